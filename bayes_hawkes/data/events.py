@@ -1,0 +1,246 @@
+"""The container that every model reads."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NoReturn, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bayes_hawkes.data.clock import read_clock
+from bayes_hawkes.data.labels import Codes, Label, encode_nodes, preview
+from bayes_hawkes.data.marks import read_marks
+from bayes_hawkes.data.windows import Floats, check_windows, encode_trials, per_trial, resolve_windows, since
+
+
+class Events:
+    """Immutable, validated events, sorted by trial, then time, then node.
+
+    Parameters
+    ----------
+    times : (event,)
+        In any unit and any order; ties and duplicates are kept. Dates become seconds since 1970 (UTC).
+    nodes, trials : (event,), optional
+        Each event's label, an integer or text. History never crosses from one trial to another.
+    marks : (event,) or (event, column), or a dict or frame of columns, optional
+        Numbers that the events carry, such as magnitudes.
+    start, end : optional
+        The observed window, both ends included, in the unit of `times`: one value, one per trial in the
+        order of `trial_names`, or a dict from trial to value, which may list trials with no events. The
+        default is from the first event to the last. Trials share that window, unless no two of them
+        overlap in time: then each has its own.
+    names : (node,), optional
+        All nodes in order, silent ones too; integer `nodes` may be positions in a list of text names.
+        The default is the labels in natural order ("2" before "10").
+
+    Attributes
+    ----------
+    times, elapsed : (event,) float64
+        Time as given, and time since the start of the event's trial. `elapsed` is subtracted before
+        rounding, so it keeps the precision of integer nanoseconds.
+    nodes, trials : (event,) int64
+        Positions in the tuples `names` and `trial_names`.
+    marks : (event, column) float64, or None
+        Its columns are named by `mark_names`.
+    starts, durations : (trial,) float64
+        The window of each trial.
+    has_trials : bool
+        Whether trials were given. If not, there is one.
+
+    Examples
+    --------
+    >>> events = Events([2.5, 0.5, 1.0], ["b", "a", "b"], start=0, end=4)
+    >>> events
+    Events(3 events, 2 nodes ['a', 'b'], window 0 to 4)
+    >>> events.counts.tolist()
+    [1, 2]
+    """
+
+    times: Floats
+    elapsed: Floats
+    nodes: Codes
+    trials: Codes
+    marks: Floats | None
+    mark_names: tuple[str, ...]
+    names: tuple[Label, ...]
+    trial_names: tuple[Label, ...]
+    has_trials: bool
+    starts: Floats
+    durations: Floats
+    _ends: Floats
+
+    def __init__(
+        self,
+        times: ArrayLike,
+        nodes: ArrayLike | None = None,
+        *,
+        trials: ArrayLike | None = None,
+        marks: Any = None,
+        start: Any = None,
+        end: Any = None,
+        names: Iterable[Label] | None = None,
+    ) -> None:
+        clock = read_clock(times)
+        ticks, size = clock.ticks, len(clock.ticks)
+        if size == 0:
+            raise ValueError("There are no events: times is empty. Give at least one event.")
+        node_codes, node_names = encode_nodes(nodes, names, size)
+        trial_codes, trial_names = encode_trials(trials, size, start, end)
+        mark_values, mark_names = read_marks(marks, size)
+        given = [
+            None if bound is None else [clock.bound(x, what) for x in per_trial(bound, trial_names, what)]
+            for what, bound in (("start", start), ("end", end))
+        ]
+        starts, ends = resolve_windows(ticks, trial_codes, trial_names, *given)
+        check_windows(ticks, trial_codes, trial_names, starts, ends, clock.scale)
+        durations = since(np.array(ends), np.arange(len(ends)), starts)
+        self._store(
+            times=ticks / clock.scale,
+            elapsed=np.minimum(since(ticks, trial_codes, starts), durations[trial_codes]) / clock.scale,
+            nodes=node_codes,
+            trials=trial_codes,
+            marks=mark_values,
+            mark_names=mark_names,
+            names=node_names,
+            trial_names=trial_names,
+            has_trials=trials is not None,
+            starts=np.array(starts, dtype=np.float64) / clock.scale,
+            durations=durations / clock.scale,
+            _ends=np.array(ends, dtype=np.float64) / clock.scale,
+        )
+
+    @classmethod
+    def _from_codes(
+        cls,
+        times: ArrayLike,
+        nodes: ArrayLike,
+        trials: ArrayLike,
+        *,
+        names: Sequence[Label],
+        trial_names: Sequence[Label],
+        has_trials: bool,
+        starts: ArrayLike,
+        ends: ArrayLike,
+        marks: ArrayLike | None = None,
+        mark_names: Sequence[str] = (),
+    ) -> Self:
+        """Sort coded events without checking them. There may be none."""
+        times, trials = np.asarray(times, dtype=np.float64), np.asarray(trials, dtype=np.int64)
+        starts, ends = (np.full(len(trial_names), bound, dtype=np.float64) for bound in (starts, ends))
+        events = cls.__new__(cls)
+        events._store(
+            times=times,
+            elapsed=times - starts[trials],
+            nodes=np.asarray(nodes, dtype=np.int64),
+            trials=trials,
+            marks=None if marks is None else np.column_stack([np.asarray(marks, dtype=np.float64)]),
+            mark_names=tuple(mark_names),
+            names=tuple(names),
+            trial_names=tuple(trial_names),
+            has_trials=has_trials,
+            starts=starts,
+            durations=ends - starts,
+            _ends=ends,
+        )
+        return events
+
+    def _store(self, **state: Any) -> None:
+        # Marks break the last ties, so that the order of the input leaves no trace.
+        marks = () if state["marks"] is None else state["marks"].T[::-1]
+        order = np.lexsort((*marks, state["nodes"], state["elapsed"], state["trials"]))
+        for key in ("times", "elapsed", "nodes", "trials", "marks"):
+            if state[key] is not None:
+                state[key] = state[key][order]
+        self.__setstate__(state)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for value in state.values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+        vars(self).update(state)
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError(f"Events is immutable. Build a new one to change {name}.")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        raise AttributeError(f"Events is immutable. Build a new one to change {name}.")
+
+    @property
+    def _shared(self) -> bool:
+        return bool(np.all(self.starts == self.starts[0]) and np.all(self._ends == self._ends[0]))
+
+    @property
+    def start(self) -> float | Floats:
+        """Start of the window: a float if the trials share it, otherwise shaped (trial,)."""
+        return float(self.starts[0]) if self._shared else self.starts
+
+    @property
+    def end(self) -> float | Floats:
+        """End of the window: a float if the trials share it, otherwise shaped (trial,)."""
+        return float(self._ends[0]) if self._shared else self._ends
+
+    @property
+    def n_nodes(self) -> int:
+        """Number of nodes, silent ones too."""
+        return len(self.names)
+
+    @property
+    def n_trials(self) -> int:
+        """Number of trials, empty ones too."""
+        return len(self.trial_names)
+
+    @property
+    def counts(self) -> Codes:
+        """Number of events of each node over all trials, shaped (node,)."""
+        return np.bincount(self.nodes, minlength=self.n_nodes)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Give one row per event: `time`, `node`, `trial` if there are trials, and the marks.
+
+        Examples
+        --------
+        >>> Events([2.5, 0.5], ["b", "a"]).to_frame()
+           time node
+        0   0.5    a
+        1   2.5    b
+        """
+        frame = pd.DataFrame({"time": self.times, "node": pd.Index(self.names)[self.nodes]})
+        if self.has_trials:
+            frame["trial"] = pd.Index(self.trial_names)[self.trials]
+        if self.marks is None:
+            return frame
+        return pd.concat([frame, pd.DataFrame(self.marks, columns=list(self.mark_names))], axis=1)
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Events):
+            return NotImplemented
+        theirs = vars(other)
+        return all(
+            value == theirs[key] if isinstance(value, tuple) else np.array_equal(value, theirs[key])
+            for key, value in vars(self).items()
+        )
+
+    def __hash__(self) -> int:
+        return hash((len(self), self.names, self.trial_names))
+
+    def __repr__(self) -> str:
+        parts = [_count(len(self), "event"), f"{_count(self.n_nodes, 'node')} [{preview(self.names, 6)}]"]
+        if silent := int((self.counts == 0).sum()):
+            parts[-1] += f" of which {silent} silent"
+        span = f"{self.starts.min():.15g} to {self._ends.max():.15g}"
+        if not self.has_trials:
+            parts.append(f"window {span}")
+        elif self._shared:
+            parts.append(f"{_count(self.n_trials, 'trial')} with the shared window {span}")
+        else:
+            parts.append(f"{self.n_trials:,} trials each with its own window, within {span}")
+        if self.mark_names:
+            parts.append(f"marks [{preview(self.mark_names)}]")
+        return f"Events({', '.join(parts)})"
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
