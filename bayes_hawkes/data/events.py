@@ -7,9 +7,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bayes_hawkes.data.cells import Spelling
 from bayes_hawkes.data.clock import read_clock
+from bayes_hawkes.data.containers import list_arguments
+from bayes_hawkes.data.frames import Columns, LabelColumn, frame_arguments
 from bayes_hawkes.data.labels import Codes, Label, encode_nodes, preview
 from bayes_hawkes.data.marks import read_marks
+from bayes_hawkes.data.split import split_by_time, split_by_trial
 from bayes_hawkes.data.windows import Floats, check_windows, encode_trials, per_trial, resolve_windows, since
 
 
@@ -82,8 +86,6 @@ class Events:
     ) -> None:
         clock = read_clock(times)
         ticks, size = clock.ticks, len(clock.ticks)
-        if size == 0:
-            raise ValueError("There are no events: times is empty. Give at least one event.")
         node_codes, node_names = encode_nodes(nodes, names, size)
         trial_codes, trial_names = encode_trials(trials, size, start, end)
         mark_values, mark_names = read_marks(marks, size)
@@ -110,6 +112,82 @@ class Events:
         )
 
     @classmethod
+    def from_lists(
+        cls, lists: Any, *, names: Iterable[Label] | None = None, start: Any = None, end: Any = None
+    ) -> Self:
+        """Build events from one array of times per node.
+
+        Parameters
+        ----------
+        lists
+            A list or dict of arrays, or one of those per trial: `[trial][node]` as in tick, or
+            `{trial: {node: times}}`. Also a pynapple `TsGroup`, whose epochs become trials, and neo spike
+            trains (a list, a list per trial, a `Segment` or a `Block`). Those two give seconds and bring
+            their own windows.
+        names, start, end
+            As in `Events`. Nodes and trials keep the order they are given in.
+
+        Examples
+        --------
+        >>> Events.from_lists({"a": [0.5, 2.0], "b": []}, start=0, end=3)
+        Events(2 events, 2 nodes ['a', 'b'] of which 1 silent, window 0 to 3)
+        >>> Events.from_lists([[[0.1], [0.9], [0.4]], [[0.2], [], [0.7]]], start=0, end=1)
+        Events(5 events, 3 nodes [0, 1, 2], 2 trials with the shared window 0 to 1)
+        """
+        return cls(**list_arguments(lists, names, start, end))
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: Any,
+        *,
+        time: Columns = None,
+        node: LabelColumn = None,
+        trial: LabelColumn = None,
+        marks: Columns = None,
+        unit: str | None = None,
+        start: Any = None,
+        end: Any = None,
+        names: Iterable[Label] | None = None,
+        date_order: str | None = None,
+        timezone: str | None = None,
+        decimal: str | None = None,
+    ) -> Self:
+        """Build events from a pandas or polars frame, or a dict of columns, with one row per event.
+
+        Parameters
+        ----------
+        time, node, trial
+            A column's name in any letter case, or its position from 0. Left out, each is found where that is
+            unambiguous. `node=False` and `trial=False` say that there is no such column. `time` may be a
+            pair: a column of dates and a column of times of day.
+        marks
+            A column of numbers, or a list of them. Marks are read only when asked for.
+        unit
+            What dates (counted from 1970, UTC) and durations become: "ns", "us", "ms", "s" (the default),
+            "min", "h", "days", "weeks" or "years". Numbers stay as they are.
+        start, end, names
+            As in `Events`. Where the times are dates, so are `start` and `end`.
+        date_order
+            "dmy", "mdy" or "ymd", for dates such as 01/02/2024.
+        timezone
+            The zone of dates that state none, such as "Europe/Paris". The default takes them as written.
+        decimal
+            "." or ",", for text such as 1,234.
+
+        Examples
+        --------
+        >>> frame = pd.DataFrame({"date": ["1970-01-02", "1970-01-05"], "city": ["Oslo", "Lima"]})
+        >>> Events.from_frame(frame, node="city", unit="days")
+        Events(2 events, 2 nodes ['Lima', 'Oslo'], window 1 to 4)
+        """
+        spelling = Spelling(decimal, date_order, timezone)
+        columns = frame_arguments(
+            frame, time=time, node=node, trial=trial, marks=marks, unit=unit, spelling=spelling
+        )
+        return cls(**columns, start=start, end=end, names=names)
+
+    @classmethod
     def _from_codes(
         cls,
         times: ArrayLike,
@@ -127,8 +205,7 @@ class Events:
         """Sort coded events without checking them. There may be none."""
         times, trials = np.asarray(times, dtype=np.float64), np.asarray(trials, dtype=np.int64)
         starts, ends = (np.full(len(trial_names), bound, dtype=np.float64) for bound in (starts, ends))
-        events = cls.__new__(cls)
-        events._store(
+        return cls.__new__(cls)._store(
             times=times,
             elapsed=times - starts[trials],
             nodes=np.asarray(nodes, dtype=np.int64),
@@ -142,9 +219,8 @@ class Events:
             durations=ends - starts,
             _ends=ends,
         )
-        return events
 
-    def _store(self, **state: Any) -> None:
+    def _store(self, **state: Any) -> Self:
         # Marks break the last ties, so that the order of the input leaves no trace.
         marks = () if state["marks"] is None else state["marks"].T[::-1]
         order = np.lexsort((*marks, state["nodes"], state["elapsed"], state["trials"]))
@@ -152,6 +228,7 @@ class Events:
             if state[key] is not None:
                 state[key] = state[key][order]
         self.__setstate__(state)
+        return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for value in state.values():
@@ -194,6 +271,34 @@ class Events:
         """Number of events of each node over all trials, shaped (node,)."""
         return np.bincount(self.nodes, minlength=self.n_nodes)
 
+    def split(
+        self, at: float | None = None, *, fraction: float | None = None, trials: Iterable[Label] | None = None
+    ) -> tuple[Self, Self]:
+        """Divide into (train, test), both with all the nodes. The test part starts with no history.
+
+        Parameters
+        ----------
+        at
+            A time, in the unit of `times`. Events from then on are the test part.
+        fraction
+            The share of each trial's window, from its start, that is the training part.
+        trials
+            The labels of the trials that are the test part.
+
+        Examples
+        --------
+        >>> train, test = Events([1, 2, 9], ["a", "b", "a"], start=0, end=10).split(fraction=0.8)
+        >>> test
+        Events(1 event, 2 nodes ['a', 'b'] of which 1 silent, window 8 to 10)
+        """
+        if sum(choice is not None for choice in (at, fraction, trials)) != 1:
+            raise ValueError("Pass exactly one of at=, fraction= and trials=.")
+        parts = (
+            split_by_time(vars(self), at, fraction) if trials is None else split_by_trial(vars(self), trials)
+        )
+        train, test = (self.__new__(type(self))._store(**part) for part in parts)
+        return train, test
+
     def to_frame(self) -> pd.DataFrame:
         """Give one row per event: `time`, `node`, `trial` if there are trials, and the marks.
 
@@ -230,7 +335,7 @@ class Events:
         parts = [_count(len(self), "event"), f"{_count(self.n_nodes, 'node')} [{preview(self.names, 6)}]"]
         if silent := int((self.counts == 0).sum()):
             parts[-1] += f" of which {silent} silent"
-        span = f"{self.starts.min():.15g} to {self._ends.max():.15g}"
+        span = f"{_show(self.starts.min())} to {_show(self._ends.max())}"
         if not self.has_trials:
             parts.append(f"window {span}")
         elif self._shared:
@@ -240,6 +345,10 @@ class Events:
         if self.mark_names:
             parts.append(f"marks [{preview(self.mark_names)}]")
         return f"Events({', '.join(parts)})"
+
+
+def _show(time: float) -> str:
+    return f"{time:.13g}" if abs(time) < 1e13 else f"{time:.0f}"
 
 
 def _count(number: int, noun: str) -> str:

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,13 @@ Label = int | str
 Codes = NDArray[np.int64]
 
 MAX_NODES = 10_000
+
+
+class Coded(NamedTuple):
+    """Labels that a reader has already coded. `names` may list some that no event has."""
+
+    codes: Codes
+    names: tuple[Label, ...]
 
 
 def preview(values: Iterable[Any], limit: int = 8) -> str:
@@ -84,6 +91,8 @@ def factorize(values: Any, size: int, what: str) -> tuple[Codes, tuple[Label, ..
         codes, found = pd.factorize(array)
     except TypeError as error:
         raise ValueError(f"{what} must be flat, with one whole number or text per event.") from error
+    if np.ma.is_masked(values):
+        codes[np.ma.getmaskarray(values)] = -1
     if (codes < 0).any():
         raise ValueError(
             f"{what} is missing for {(codes < 0).sum()} events, first at position {np.argmax(codes < 0)}. "
@@ -102,6 +111,8 @@ def recode(codes: Codes, found: Sequence[Label], names: Sequence[Label]) -> Code
 
 def encode_nodes(nodes: Any, names: Iterable[Any] | None, size: int) -> tuple[Codes, tuple[Label, ...]]:
     """Give each event's node code, and all names in order."""
+    if isinstance(nodes, Coded):
+        return nodes
     listed = None if names is None else as_names(names, "names")
     if nodes is None:
         if listed is not None and len(listed) != 1:
@@ -111,6 +122,9 @@ def encode_nodes(nodes: Any, names: Iterable[Any] | None, size: int) -> tuple[Co
     if listed is None:
         listed = natural_order(found)
     check_node_count(len(listed))
+    # Labels from a text file match the integers they spell.
+    text = {str(name): name for name in listed}
+    found = tuple(text.get(label, label) if isinstance(label, str) else label for label in found)
     known = set(listed)
     unknown = [label for label in found if label not in known]
     if not unknown:

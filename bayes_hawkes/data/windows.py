@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayes_hawkes.data.labels import Codes, Label, as_names, factorize, natural_order, preview, recode
+from bayes_hawkes.data.labels import Coded, Codes, Label, as_names, factorize, natural_order, preview, recode
 
 Floats = NDArray[np.float64]
 # Python numbers, because float64 cannot hold a count of nanoseconds since 1970.
@@ -21,6 +21,8 @@ def is_keyed(bound: Any) -> bool:
 
 def encode_trials(trials: Any, size: int, start: Any, end: Any) -> tuple[Codes, tuple[Label, ...]]:
     """Give each event's trial code and all trial names, with those that only the bounds mention."""
+    if isinstance(trials, Coded):
+        return trials
     if trials is None:
         return np.zeros(size, dtype=np.int64), (0,)
     codes, found = factorize(trials, size, "trials")

@@ -1,0 +1,171 @@
+"""One array per node: lists, dicts, tick's nested lists, pynapple and neo.
+
+The libraries are recognized by their attributes, so none of them is imported.
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_hawkes.data.clock import as_column
+from bayes_hawkes.data.labels import Coded, Label, as_names, check_node_count, encode_nodes, preview
+
+_FORMS = (
+    "Give one array per node, or one such list or dict per trial; for flat arrays, use Events(times, nodes)."
+)
+
+
+def list_arguments(lists: Any, names: Iterable[Label] | None, start: Any, end: Any) -> dict[str, Any]:
+    """Give the arguments of `Events` that a container holds."""
+    if hasattr(lists, "time_support") and isinstance(lists, Mapping):
+        lists, first, last = _epochs(lists)
+        start, end = first if start is None else start, last if end is None else end
+    lists = getattr(lists, "segments", lists)
+    outer = _items(lists)
+    depths = [_depth(item) for item in outer.values()]
+    nested = 2 in depths
+    for key, depth in zip(outer, depths, strict=True):
+        if depth != 1 + nested:
+            found = ("a single value", "a flat array", "a list of arrays")[depth]
+            raise ValueError(f"The nesting is ragged or too flat: item {key!r} is {found}. {_FORMS}")
+    if nested and isinstance(lists, Mapping) and not all(isinstance(x, Mapping) for x in outer.values()):
+        raise ValueError(
+            f"The keys {preview(outer)} could be nodes or trials. Nest as {{trial: {{node: times}}}}."
+        )
+    groups = outer if nested else {0: lists}
+    trials = {key: _items(group) for key, group in groups.items()}
+    keyed = {isinstance(group, Mapping) for group in groups.values()}
+    sizes = [len(trial) for trial in trials.values()]
+    if keyed != {True} and (len(keyed) > 1 or len(set(sizes)) > 1):
+        raise ValueError(
+            f"The nesting is ragged: read as [trial][node], the trials have {preview(sizes)} nodes. "
+            "Give every trial the same nodes in the same form, with an empty array for a silent node."
+        )
+    keys = list(dict.fromkeys(key for trial in trials.values() for key in trial))
+    check_node_count(len(keys))
+    if keyed == {True}:
+        codes, names = encode_nodes(keys, keys if names is None else names, len(keys))
+    else:
+        codes, names = (
+            np.arange(len(keys)),
+            as_names(_default_names(trials) if names is None else names, "names"),
+        )
+        if len(names) != len(keys):
+            reading = f", read as {len(trials)} trials of [trial][node]" if nested else ""
+            raise ValueError(
+                f"names lists {len(names)} nodes but there are {len(keys)}{reading}. Give one each."
+            )
+    code = dict(zip(keys, codes, strict=True))
+    cells: list[tuple[Any, ...]] = [
+        (_times(train, key), code[key], i)
+        for i, trial in enumerate(trials.values())
+        for key, train in trial.items()
+    ]
+    # Empty arrays are left out, since their float type would round integer times.
+    columns, node_codes, trial_codes = ([cell[k] for cell in cells if len(cell[0])] for k in range(3))
+    if not columns:
+        raise ValueError("There are no events: every array is empty. Give at least one event.")
+    _check_units([train for trial in trials.values() for train in trial.values()])
+    lengths = [len(column) for column in columns]
+    return {
+        "times": pd.concat(columns, ignore_index=True).rename("times"),
+        "nodes": Coded(np.repeat(node_codes, lengths), names),
+        "trials": Coded(np.repeat(trial_codes, lengths), tuple(trials)) if nested else None,
+        "start": _recorded(trials, "t_start", "start") if start is None else start,
+        "end": _recorded(trials, "t_stop", "end") if end is None else end,
+    }
+
+
+def _items(container: Any) -> dict[Label, Any]:
+    container = getattr(container, "spiketrains", container)
+    if isinstance(container, Mapping):
+        return dict(zip(as_names(container.keys(), "The dict"), container.values(), strict=True))
+    if not _is_sequence(container) or hasattr(container, "columns"):
+        raise ValueError(f"A {type(container).__name__} is not a list of arrays. {_FORMS}")
+    return dict(enumerate(container))
+
+
+def _is_sequence(value: Any) -> bool:
+    return (
+        hasattr(value, "__len__")
+        and not isinstance(value, str | bytes | set)
+        and getattr(value, "ndim", 1) > 0
+    )
+
+
+def _depth(item: Any) -> int:
+    """Give 0 for a value, 1 for an array of values, and 2 for anything deeper."""
+    if isinstance(item, Mapping) or hasattr(item, "spiketrains"):
+        return 2
+    if hasattr(item, "time_support"):
+        return 1
+    if not _is_sequence(item):
+        return 0
+    first = next(iter(item), None)
+    return 2 if _is_sequence(first) or hasattr(first, "time_support") else 1
+
+
+def _times(train: Any, key: Label) -> pd.Series:
+    if hasattr(train, "rescale"):
+        train = _seconds(train)
+    if _depth(train) != 1:
+        raise ValueError(f"The nesting is ragged or too deep: node {key!r} is not a flat array. {_FORMS}")
+    return as_column(train.t if hasattr(train, "time_support") else train, f"node {key!r}")
+
+
+def _seconds(quantity: Any) -> Any:
+    # Rescaling in the array's own type would round float32 and truncate integers.
+    return np.asarray(quantity.magnitude, dtype=np.float64) * float(quantity.units.rescale("s").magnitude)
+
+
+def _check_units(trains: list[Any]) -> None:
+    if len({hasattr(train, "rescale") for train in trains if len(train)}) > 1:
+        raise ValueError("Some arrays carry a unit of time and others do not. Give all of them one, or none.")
+
+
+def _default_names(trials: dict[Label, dict[Label, Any]]) -> Iterable[Label]:
+    """Give the names of neo spike trains where they tell the nodes apart, and otherwise positions."""
+    rows: list[list[Any]] = [
+        [train.name if hasattr(train, "t_stop") else None for train in trial.values()]
+        for trial in trials.values()
+    ]
+    first = rows[0]
+    if None in first or len(set(first)) < len(first):
+        return range(len(first))
+    for row in rows:
+        if row != first and set(row) & set(first):
+            raise ValueError(
+                f"One trial has the spike trains {preview(first)} and another {preview(row)}. "
+                "Put them in one order, or pass names= to match them by position."
+            )
+    return first if all(row == first for row in rows) else range(len(first))
+
+
+def _recorded(trials: dict[Label, dict[Label, Any]], attribute: str, what: str) -> list[float] | None:
+    """Give the bound that each trial's neo spike trains record, in seconds."""
+    bounds = []
+    for trial in trials.values():
+        values = [float(_seconds(getattr(x, attribute))) for x in trial.values() if hasattr(x, attribute)]
+        if not values:
+            return None
+        low, high = min(values), max(values)
+        if not np.isclose(low, high, rtol=1e-12, atol=0):
+            raise ValueError(
+                f"The spike trains of one trial have {attribute} from {low} to {high} s, but nodes must "
+                f"be observed together. Cut them to one window with time_slice, or pass {what}=."
+            )
+        bounds.append(low if what == "start" else high)
+    return bounds
+
+
+def _epochs(group: Any) -> tuple[Any, Any, Any]:
+    """Make each epoch of a pynapple `TsGroup` a trial."""
+    starts, ends = np.asarray(group.time_support.start), np.asarray(group.time_support.end)
+    trains = {key: np.asarray(train.t) for key, train in group.items()}
+    if len(starts) <= 1:
+        return (trains, starts[0], ends[0]) if len(starts) else (trains, None, None)
+    # Cutting only at the starts leaves a spike outside every epoch to be refused, not dropped.
+    parts = {key: np.split(times, np.searchsorted(times, starts[1:])) for key, times in trains.items()}
+    return [{key: part[i] for key, part in parts.items()} for i in range(len(starts))], starts, ends

@@ -1,0 +1,77 @@
+"""The folder that Kilosort writes and Phy curates."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bayes_hawkes.data.labels import preview
+
+
+def read_phy(folder: Path, groups: str | Sequence[str] | None) -> dict[str, NDArray[Any]]:
+    """Give the columns `time` in seconds, `node`, and `amplitude` if the folder has it."""
+    clusters = _first(folder, "spike_clusters.npy", "spike_templates.npy")
+    if clusters is None or not (folder / "spike_times.npy").exists():
+        raise ValueError(
+            "This folder lacks the spike_times.npy and spike_clusters.npy of Kilosort or Phy. "
+            "Pass such a folder, or the path of one file."
+        )
+    samples = _load(folder / "spike_times.npy")
+    if np.any(samples % 1):
+        raise ValueError("spike_times.npy holds fractions, not sample numbers. Use Events(times, nodes).")
+    columns = {"time": samples.astype(np.float64) / _sample_rate(folder), "node": _load(clusters)}
+    if (folder / "amplitudes.npy").exists():
+        columns["amplitude"] = _load(folder / "amplitudes.npy")
+    if len({len(column) for column in columns.values()}) > 1:
+        sizes = {name: len(column) for name, column in columns.items()}
+        raise ValueError(f"The arrays differ in length: {sizes}. Save the sorting again.")
+    keep = np.isin(columns["node"], _select(folder, np.unique(columns["node"]).tolist(), groups))
+    return {name: column[keep] for name, column in columns.items()}
+
+
+def _first(folder: Path, *names: str) -> Path | None:
+    return next((folder / name for name in names if (folder / name).exists()), None)
+
+
+def _load(path: Path) -> NDArray[Any]:
+    try:
+        return np.load(path).ravel()
+    except (ValueError, EOFError) as error:
+        raise ValueError(f"{path.name} is damaged or is not an array of numbers. Save it again.") from error
+
+
+def _sample_rate(folder: Path) -> float:
+    # params.py is code, so it is searched and never run.
+    path = folder / "params.py"
+    text = path.read_text(encoding="latin-1") if path.exists() else ""
+    found = re.findall(r"^sample_rate\s*=\s*(\d[\d_]*\.?\d*(?:[eE]\+?\d+)?)\s*(?:#.*)?$", text, re.MULTILINE)
+    if not found or float(found[-1]) == 0:
+        raise ValueError(
+            "The sampling rate is unknown. Put a line such as 'sample_rate = 30000' in params.py."
+        )
+    return float(found[-1])
+
+
+def _select(folder: Path, clusters: list[int], groups: str | Sequence[str] | None) -> list[int]:
+    labels = dict.fromkeys(clusters, "unsorted")
+    if path := _first(folder, "cluster_group.tsv", "cluster_groups.csv", "cluster_KSLabel.tsv"):
+        table = pd.read_csv(path, sep=r"[\t,]", engine="python").dropna()
+        labels |= {row[0]: row[1] for row in table.itertuples(index=False) if row[0] in labels}
+    if groups is None:
+        if noise := [cluster for cluster, label in labels.items() if label == "noise"]:
+            warnings.warn(
+                f"Clusters {preview(noise)} are labelled noise and were read too. "
+                "Pass groups='good' or groups=['good', 'mua'] to choose.",
+                stacklevel=2,
+            )
+        return clusters
+    wanted = {groups} if isinstance(groups, str) else set(groups)
+    present = set(labels.values())
+    if not wanted & present or wanted - present - {"good", "mua", "noise", "unsorted"}:
+        raise ValueError(f"groups is {groups!r}, but the clusters are labelled {preview(sorted(present))}.")
+    return [cluster for cluster, label in labels.items() if label in wanted]
