@@ -1,0 +1,39 @@
+"""Array plumbing shared by every layer."""
+
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Array = Any  # a NumPy array on the host, or a JAX array or tracer
+
+
+def array_module(*values: Any) -> ModuleType:
+    """`jax.numpy` if any leaf is a JAX value, else `numpy`, so that one formula serves both."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np
+
+
+def bucket(size: int, smallest: int = 256, steps: int = 1) -> int:
+    """Round up to one of `steps` sizes an octave, so that one compiled program serves many inputs."""
+    step = max(1, (1 << max(int(size) - 1, 0).bit_length()) // (2 * steps))
+    return max(smallest, -(-int(size) // step) * step)
+
+
+def pad(values: np.ndarray, size: int, fill: float = 0) -> np.ndarray:
+    """Extend the first axis to `size`."""
+    padded = np.full((size, *values.shape[1:]), fill, dtype=values.dtype)
+    padded[: len(values)] = values
+    return padded
+
+
+def dot(left: Array, right: Array) -> jax.Array:
+    """A matrix product at full precision, which accelerators do not give unless asked."""
+    return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+
+
+def ranges(starts: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Flatten the ranges `starts[k] + arange(lengths[k])`; returns each entry's `k` and its value."""
+    owner = np.repeat(np.arange(lengths.size), lengths)
+    return owner, np.arange(owner.size) + (starts - (np.cumsum(lengths) - lengths))[owner]

@@ -1,0 +1,86 @@
+"""Where instants fall among the events. All of it is float64 on the host."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_hawkes.data.events import Events
+
+
+class Instants(NamedTuple):
+    """Points in time, sorted by trial and then by the time since that trial's start."""
+
+    trial: np.ndarray
+    elapsed: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return self.trial.size
+
+    def take(self, index: np.ndarray | slice) -> "Instants":
+        return Instants(self.trial[index], self.elapsed[index])
+
+    def shifted(self, lag: float | np.ndarray) -> "Instants":
+        return Instants(self.trial, self.elapsed + lag)
+
+
+class Timeline:
+    """An index over events that answers "what came before?" without crossing trials."""
+
+    def __init__(self, events: Events) -> None:
+        self.events = events
+        self.instants = Instants(events.trials, events.elapsed)
+        self.durations = events.durations
+        self.horizon = float(events.durations.max())
+        self.first = np.searchsorted(events.trials, np.arange(events.n_trials))
+        # Two lags closer than this differ only by the rounding of the clock.
+        self.jitter = 4 * float(np.spacing(np.abs(events.starts).max() + self.horizon))
+        self._keys = self.keys(self.instants)
+
+    def keys(self, at: Instants) -> np.ndarray:
+        """Sort keys. NumPy orders complex numbers lexicographically, so no digits are lost."""
+        return at.elapsed if self.durations.size == 1 else at.trial + 1j * at.elapsed
+
+    def count_before(self, at: Instants) -> np.ndarray:
+        """The index of the first event that is not strictly before each instant."""
+        return np.searchsorted(self._keys, self.keys(at))
+
+    def next_instant(self, at: Instants, delay: float = 0.0) -> np.ndarray:
+        """For each event, the index of the first instant more than `delay` after it."""
+        passed = self.count_before(at.shifted(-delay - self.jitter) if delay else at)
+        return np.repeat(np.arange(at.size + 1), np.diff(passed, prepend=0, append=len(self.events)))
+
+    def of_node(self, node: int) -> Instants:
+        return self.instants.take(np.flatnonzero(self.events.nodes == node))
+
+    def ends(self) -> Instants:
+        return Instants(np.arange(self.durations.size), self.durations)
+
+    def in_every_trial(self, elapsed: np.ndarray) -> Instants:
+        trials = np.arange(self.durations.size)
+        return Instants(np.repeat(trials, elapsed.size), np.tile(elapsed, trials.size))
+
+    def running_total(self, values: np.ndarray, at: Instants, delay: float = 0.0) -> np.ndarray:
+        """Per node, the sum of `values` (event, channel) over the trial so far: (instant, node, channel)."""
+        slot = self.next_instant(at, delay)
+        counted = np.append(at.trial, -1)[slot] == self.events.trials
+        steps = np.zeros((at.size + 1, self.events.n_nodes, values.shape[1]))
+        np.add.at(steps, (slot[counted] + 1, self.events.nodes[counted]), values[counted])
+        total = np.cumsum(steps, axis=0)
+        return total[1:] - total[np.searchsorted(at.trial, at.trial)]
+
+    def resolution(self) -> float:
+        """The smallest gap between distinct times: the clock's tick, if the times are rounded."""
+        gaps = self._gaps()
+        return float(gaps.min()) if gaps.size else self.horizon
+
+    def time_scales(self) -> tuple[float, float]:
+        """The shortest and longest lags on which these events can say anything."""
+        gaps = self._gaps()
+        longest = self.horizon / 4
+        shortest = np.quantile(gaps, min(0.25, max(0.01, 20 / gaps.size))) if gaps.size else longest
+        return min(float(shortest), longest / 4), longest
+
+    def _gaps(self) -> np.ndarray:
+        gaps = np.diff(self.events.elapsed)[np.diff(self.events.trials) == 0]
+        return gaps[gaps > self.jitter]

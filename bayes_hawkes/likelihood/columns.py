@@ -1,0 +1,112 @@
+"""The order of one target's coefficients: baseline, then nuisance, then edges."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_hawkes._arrays import Array, array_module
+from bayes_hawkes.model.hawkes import Hawkes, Params
+from bayes_hawkes.model.links import LINKS
+
+
+class Columns(NamedTuple):
+    """Sizes. A block is one source and mark channel: the unit that is switched on or off."""
+
+    n_nodes: int
+    n_baseline: int
+    n_nuisance: int  # basis functions per source
+    n_channels: int
+    n_basis: int
+
+    @classmethod
+    def of(cls, model: Hawkes, n_nodes: int, n_channels: int) -> "Columns":
+        n_nuisance = 0 if model.nuisance is None else model.nuisance.n_basis
+        return cls(n_nodes, model.baseline.n_basis, n_nuisance, n_channels, model.kernel.n_basis)
+
+    @property
+    def n_always_on(self) -> int:
+        return self.n_baseline + self.n_nodes * self.n_nuisance
+
+    @property
+    def n_blocks(self) -> int:
+        return self.n_nodes * self.n_channels
+
+    @property
+    def size(self) -> int:
+        return self.n_always_on + self.n_blocks * self.n_basis
+
+    def blocks(self, coefficients: Array) -> Array:
+        """The edges' part of (..., column), as (..., block, basis)."""
+        edges = coefficients[..., self.n_always_on :]
+        return edges.reshape(*edges.shape[:-1], self.n_blocks, self.n_basis)
+
+    def by_edge(self, coefficients: Array) -> Array:
+        """The edges' part of (..., column), as (..., source, channel, basis)."""
+        edges = coefficients[..., self.n_always_on :]
+        return edges.reshape(*edges.shape[:-1], self.n_nodes, self.n_channels, self.n_basis)
+
+    def join(self, baseline: Array, nuisance: Array, blocks: Array) -> Array:
+        """One vector from parts that broadcast to (basis,), (source, basis) and (block, basis)."""
+        xp = array_module(baseline, nuisance, blocks)
+        shapes = [(self.n_baseline,), (self.n_nodes, self.n_nuisance), (self.n_blocks, self.n_basis)]
+        parts = zip((baseline, nuisance, blocks), shapes, strict=True)
+        return xp.concatenate([xp.broadcast_to(part, shape).ravel() for part, shape in parts])
+
+    def split(self, coefficients: Array) -> dict[str, Array]:
+        """The fields of `Params` from (..., target, column), without trailing axes of length one."""
+        lead = coefficients.shape[:-1]
+        parts = {
+            "baseline": coefficients[..., : self.n_baseline],
+            "weights": coefficients[..., self.n_always_on :],
+        }
+        if self.n_nuisance:
+            parts["nuisance"] = coefficients[..., self.n_baseline : self.n_always_on]
+        return {name: part.reshape(*lead, *self._shapes()[name]) for name, part in parts.items()}
+
+    def unpack(self, coefficients: np.ndarray) -> Params:
+        return Params(**self.split(coefficients))
+
+    def pack(self, params: Params) -> Array:
+        """Checked coefficients (target, column)."""
+        if (params.nuisance is None) != (self.n_nuisance == 0):
+            raise ValueError("Give Params a nuisance array exactly when the model has a nuisance kernel.")
+        parts = []
+        for name, shape in self._shapes().items():
+            value, wanted = getattr(params, name), (self.n_nodes, *shape)
+            if value is None:
+                continue
+            if [n for n in value.shape if n != 1] != [n for n in wanted if n != 1]:
+                raise ValueError(
+                    f"{name} has shape {value.shape}, but this model with {self.n_nodes} nodes needs {wanted}."
+                )
+            parts.append(value.reshape(self.n_nodes, -1))
+        return array_module(parts).concatenate(parts, axis=1)
+
+    def _shapes(self) -> dict[str, tuple[int, ...]]:
+        def longer(*sizes: int) -> tuple[int, ...]:
+            return tuple(size for size in sizes if size > 1)
+
+        return {
+            "baseline": longer(self.n_baseline),
+            "nuisance": (self.n_nodes, *longer(self.n_nuisance)),
+            "weights": (self.n_nodes, *longer(self.n_channels, self.n_basis)),
+        }
+
+
+def checked_coefficients(model: Hawkes, columns: Columns, params: Params) -> Array:
+    """A user's parameters as (target, column), refused if the model cannot have them."""
+    coefficients = columns.pack(params)
+    if array_module(coefficients) is np:
+        if not LINKS[model.link].signed and coefficients.min() < 0:
+            raise ValueError(
+                f"A baseline or weight is {coefficients.min():g}, but under the linear link none may be "
+                "negative. For inhibition use link='relu', 'softplus' or 'exp'."
+            )
+        barred = columns.by_edge(coefficients).any(axis=(2, 3)) & ~model.candidates(columns.n_nodes)
+        if barred.any():
+            target, source = np.argwhere(barred)[0]
+            raise ValueError(
+                f"weights[{target}, {source}] is not zero, but the model's mask or self_edges=False rules "
+                "that edge out. Set it to zero or allow the edge."
+            )
+    return coefficients

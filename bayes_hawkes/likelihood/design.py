@@ -1,0 +1,129 @@
+"""The point-process log-likelihood of one target. It sees arrays and a link, nothing else."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+
+from bayes_hawkes._arrays import Array, dot
+from bayes_hawkes.model.links import LINKS
+from bayes_hawkes.model.part import Part
+
+
+class Rows(NamedTuple):
+    """Everything that the likelihood reads linearly from the coefficients.
+
+    With a leading column axis these are features; contracted with coefficients, predictors.
+    """
+
+    events: Array  # (..., event): at the target's events
+    nodes: Array  # (..., node): at the quadrature nodes; none under the linear link
+    whole: Array  # (..., 1): the integral over all windows, or for the exact ReLU the resting level
+
+    def times(self, coefficients: Array) -> "Rows":
+        if coefficients.shape[-1] == 1:  # a product with one column fuses with what follows
+            return Rows(*(coefficients * rows[0] for rows in self))
+        return Rows(*(dot(coefficients, rows) for rows in self))
+
+    def plus(self, other: "Rows", step: Array = 1.0) -> "Rows":
+        return Rows(*(mine + step * theirs for mine, theirs in zip(self, other, strict=True)))
+
+
+class Design(Part):
+    """log L = Σ log intensity(event) - ∫ intensity, as a function of a predictor."""
+
+    link: str
+    rows: Rows
+    counts: Array  # (event,): one for an event, zero for padding
+    widths: Array  # (node,): the time that each node stands for
+    decay: Array = None  # if set, the predictor relaxes at this rate from each node to the resting level
+    rounding: Array = None  # if set, the ReLU's corner in the compensator is a parabola this wide
+
+    def predict(self, coefficients: Array) -> Rows:
+        return self.rows.times(coefficients)
+
+    def rounded(self, width: Array) -> Self:
+        """A twice differentiable stand-in where the compensator has corners; otherwise the same design."""
+        return self._with(rounding=width) if self.has_corners else self
+
+    @property
+    def has_corners(self) -> bool:
+        return self.link == "relu" and self.decay is None
+
+    def compensator(self, predictor: Rows) -> jax.Array:
+        if self.link == "linear":
+            return predictor.whole[0]
+        return self._masses(predictor.nodes, predictor.whole).sum()
+
+    def log_likelihood(self, predictor: Rows) -> jax.Array:
+        return self._log_intensities(predictor.events).sum() - self.compensator(predictor)
+
+    def gain(self, old: Rows, shift: Rows) -> jax.Array:
+        """log L(old + shift) - log L(old), summed as small differences so that float32 suffices."""
+        new = old.plus(shift)
+        ratios = LINKS[self.link].log_ratio(self._real(new.events), self._real(old.events))
+        if self.link == "linear":
+            return (self.counts * ratios).sum() - shift.whole[0]
+        masses = self._masses(new.nodes, new.whole) - self._masses(old.nodes, old.whole)
+        return (self.counts * ratios).sum() - masses.sum()
+
+    def expand(self, predictor: Rows, along: Rows | None = None) -> tuple[jax.Array, jax.Array]:
+        """The gradient (column,) and minus the Hessian (column, column), in the features `along`."""
+        rows = self.rows if along is None else along
+        slope, curvature = _derivatives(self._log_intensities, predictor.events)
+        gradient, information = _project(rows.events, slope), _gram(rows.events, -curvature)
+        if self.link == "linear":
+            return gradient - rows.whole[:, 0], information
+        slope, curvature = _derivatives(lambda at: self._masses(at, predictor.whole), predictor.nodes)
+        gradient, features = gradient - _project(rows.nodes, slope), rows.nodes
+        if self.decay is not None:
+            # The mass is homogeneous in (start, rest), so it bends only along the features at the crossing.
+            rest = predictor.whole[0]
+            gradient -= rows.whole[:, 0] * jax.grad(lambda at: self._masses(predictor.nodes, at).sum())(rest)
+            features = features - rows.whole * (predictor.nodes / jnp.where(rest == 0, 1.0, rest))
+        return gradient, information + _gram(features, jnp.maximum(curvature, 0.0))
+
+    def _real(self, at_events: Array) -> jax.Array:
+        return jnp.where(self.counts > 0, at_events, 1.0)
+
+    def _log_intensities(self, at_events: Array) -> jax.Array:
+        return self.counts * LINKS[self.link].log_intensity(self._real(at_events))
+
+    def _masses(self, at_nodes: Array, rest: Array) -> jax.Array:
+        """The expected number of events that each node stands for."""
+        if self.decay is not None:
+            return relu_relaxation(at_nodes, rest, self.decay, self.widths)
+        if self.rounding is not None:
+            bend = jnp.clip(at_nodes / self.rounding + 0.5, 0.0, 1.0)
+            return self.widths * jnp.where(bend < 1, self.rounding * bend**2 / 2, at_nodes)
+        return self.widths * LINKS[self.link].intensity(jnp.where(self.widths > 0, at_nodes, 0.0))
+
+
+def relu_relaxation(start: Array, rest: Array, decay: Array, width: Array) -> jax.Array:
+    """∫ max(rest + (start - rest) exp(-decay t), 0) dt from 0 to `width`."""
+    excess = start - rest
+    end = rest + excess * jnp.exp(-decay * width)
+    crosses = ((start > 0) != (end > 0)) & (rest != 0)
+    ratio = jnp.where(crosses, -excess / jnp.where(crosses, rest, 1.0), 1.0)
+    crossing = jnp.where(crosses, jnp.log(ratio) / decay, width)
+    since = jnp.where(start > 0, 0.0, crossing)
+    length = jnp.where(start > 0, crossing, width - crossing)
+    return rest * length - excess * jnp.exp(-decay * since) * jnp.expm1(-decay * length) / decay
+
+
+def _derivatives(elementwise: Callable[[Array], Array], at: Array) -> tuple[jax.Array, jax.Array]:
+    def slope(at: Array) -> jax.Array:
+        return jax.jvp(elementwise, (at,), (jnp.ones_like(at),))[1]
+
+    return jax.jvp(slope, (at,), (jnp.ones_like(at),))
+
+
+def _project(features: Array, values: Array) -> jax.Array:
+    return (features * values).sum(axis=1) if len(features) == 1 else dot(features, values)
+
+
+def _gram(features: Array, weights: Array) -> jax.Array:
+    if len(features) == 1:
+        return (features**2 * weights).sum(axis=1, keepdims=True)
+    return dot(features * weights, features.T)

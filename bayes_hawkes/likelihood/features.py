@@ -1,0 +1,111 @@
+"""The jitted step from plans, which hold only time differences, to feature columns."""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bayes_hawkes._arrays import Array
+from bayes_hawkes.likelihood.design import Design, Rows
+from bayes_hawkes.model.hawkes import Hawkes
+from bayes_hawkes.model.kernels.base import Kernel, Sources
+from bayes_hawkes.model.marks import MarkFunction
+from bayes_hawkes.model.part import Part
+
+
+class Stream(NamedTuple):
+    """All events, padded to a bucket."""
+
+    node: Array  # (event,)
+    present: Array  # (event, 1): zero for padding
+    marks: Array | None  # (event, column), as the mark function wants them
+
+
+class Recipe(NamedTuple):
+    """All that the features at some instants need, other than the shapes."""
+
+    baseline: Array  # (instant, basis); for the totals, (basis,)
+    plans: tuple[Any, ...]  # one for each of `Filters.kernels`
+
+
+class Filters(Part):
+    """The parts of a model that turn past events into features."""
+
+    n_nodes: int
+    kernel: Kernel
+    nuisance: Kernel | None
+    marks: MarkFunction | None
+
+    @classmethod
+    def of(cls, model: Hawkes, n_nodes: int) -> Self:
+        return cls(n_nodes, model.kernel, model.nuisance, model.marks)
+
+    @property
+    def kernels(self) -> tuple[Kernel, ...]:
+        """In the order of the columns."""
+        return (self.kernel,) if self.nuisance is None else (self.nuisance, self.kernel)
+
+    @property
+    def per_target(self) -> bool:
+        return any(kernel.per_target for kernel in self.kernels)
+
+    def for_target(self, target: Array) -> Self:
+        nuisance = None if self.nuisance is None else self.nuisance.for_target(target)
+        return self._with(kernel=self.kernel.for_target(target), nuisance=nuisance)
+
+    def sources(self, stream: Stream) -> list[Sources]:
+        """The events as each of `kernels` sees them."""
+        plain = Sources(stream.node, stream.present)
+        marked = plain
+        if self.marks is not None:
+            marked = Sources(stream.node, stream.present * self.marks.factors(stream.marks))
+        return [marked] if self.nuisance is None else [plain, marked]
+
+
+@jax.jit
+def feature_columns(filters: Filters, stream: Stream, recipe: Recipe) -> jax.Array:
+    """The features at a recipe's instants: (column, instant)."""
+    parts = zip(filters.kernels, recipe.plans, filters.sources(stream), strict=True)
+    filtered = [kernel.features(plan, sources, filters.n_nodes) for kernel, plan, sources in parts]
+    return jnp.concatenate([part.reshape(len(part), -1).T for part in (recipe.baseline, *filtered)])
+
+
+@jax.jit
+def feature_totals(filters: Filters, stream: Stream, recipe: Recipe) -> jax.Array:
+    """The features' integrals over all windows: (column, 1)."""
+    parts = zip(filters.kernels, recipe.plans, filters.sources(stream), strict=True)
+    totals = [kernel.total(plan, sources, filters.n_nodes).ravel() for kernel, plan, sources in parts]
+    return jnp.concatenate([recipe.baseline, *totals])[:, None]
+
+
+class Blueprint(NamedTuple):
+    """A target's design with the shapes left open, so that it can be differentiated in them."""
+
+    events: Recipe
+    nodes: Recipe | None
+    counts: Array
+    widths: Array
+
+
+class Assembler(NamedTuple):
+    """Completes a blueprint with a target's filters. Hashable, to be a static argument of `jit`."""
+
+    link: str
+    relaxes: bool
+
+    def __call__(self, filters: Filters, stream: Stream, totals: Recipe, blueprint: Blueprint) -> Design:
+        at_events = feature_columns(filters, stream, blueprint.events)
+        at_nodes = (
+            at_events[:, :0] if blueprint.nodes is None else feature_columns(filters, stream, blueprint.nodes)
+        )
+        rows = Rows(at_events, at_nodes, feature_totals(filters, stream, totals))
+        return self.design(filters, rows, blueprint.counts, blueprint.widths)
+
+    def design(self, filters: Filters, rows: Rows, counts: Array, widths: Array) -> Design:
+        if not self.relaxes:
+            return Design(self.link, rows, counts, widths)
+        resting_level = np.eye(len(rows.whole), 1)
+        return Design(
+            self.link, rows._replace(whole=resting_level), counts, widths, filters.kernel.common_decay()
+        )

@@ -1,0 +1,238 @@
+"""Events and a model, ready to yield the design of any target."""
+
+import copy
+import threading
+from collections.abc import Callable, Hashable, Iterator
+from functools import cached_property
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from bayes_hawkes import _checks
+from bayes_hawkes._arrays import Array, bucket, pad
+from bayes_hawkes.data.events import Events
+from bayes_hawkes.data.timeline import Instants, Timeline
+from bayes_hawkes.likelihood import quadrature
+from bayes_hawkes.likelihood.columns import Columns
+from bayes_hawkes.likelihood.design import Design, Rows
+from bayes_hawkes.likelihood.features import (
+    Assembler,
+    Blueprint,
+    Filters,
+    Recipe,
+    Stream,
+    feature_columns,
+    feature_totals,
+)
+from bayes_hawkes.likelihood.quadrature import Panels
+from bayes_hawkes.model.baselines import Constant
+from bayes_hawkes.model.hawkes import Hawkes
+from bayes_hawkes.model.links import LINKS
+from bayes_hawkes.model.marks import required_marks
+
+_CACHE_BYTES = 2**30
+_ROWS_PER_COMPILATION = 60_000  # padding that costs about as much as compiling one more size
+
+
+class Problem:
+    """Builds features on demand, one target at a time, and keeps what is shared or fits in memory."""
+
+    def __init__(self, events: Events, model: Hawkes | None, *, allow_empty: bool = False) -> None:
+        model = Hawkes() if model is None else model
+        _checks.instance("events", events, Events, "Events(times, nodes) or read_events(path)")
+        _checks.instance("model", model, Hawkes, "Hawkes(kernels.Exponential())")
+        if not len(events) and not allow_empty:
+            raise ValueError("There are no events to learn from. Use a longer window or higher rates.")
+        if not events.durations.sum() > 0:
+            raise ValueError("The window has no length, as all events share one time. Give start= and end=.")
+        self.events, self.timeline = events, Timeline(events)
+        self.model = model.resolved(self.timeline)
+        self.link = LINKS[model.link]
+        self.duration = float(events.durations.sum())
+        self.rates = np.maximum(events.counts, 0.5) / self.duration
+        heard = events.counts > 0
+        # A silent node carries no evidence either way, so it gets no edges.
+        self.allowed = model.candidates(events.n_nodes) & heard & heard[:, None]
+        self.sizes = _padded_sizes(events.counts)
+        self.stream = self._stream()
+        marks = self.stream.marks
+        self.columns = Columns.of(self.model, events.n_nodes, 1 if marks is None else marks.shape[1])
+        self._start_cache()
+
+    def with_model(self, model: Hawkes) -> Self:
+        """The same problem with other shapes."""
+        other = copy.copy(self)
+        other.model = model.resolved(self.timeline)
+        return other
+
+    def __getstate__(self) -> dict[str, Any]:
+        derived = {"link", "filters", "totals_recipe", "panels", "_cache", "_locks"}
+        return {name: value for name, value in vars(self).items() if name not in derived}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, link=LINKS[state["model"].link])
+        self._start_cache()
+
+    @cached_property
+    def filters(self) -> Filters:
+        return Filters.of(self.model, self.events.n_nodes)
+
+    @property
+    def stepwise(self) -> bool:
+        return self.model.baseline.stepwise and all(kernel.stepwise for kernel in self.filters.kernels)
+
+    @property
+    def relaxes(self) -> bool:
+        """Whether this is a ReLU of one exponential relaxation, whose integral has a closed form."""
+        model = self.model
+        plain = model.link == "relu" and model.nuisance is None and isinstance(model.baseline, Constant)
+        return plain and model.kernel.for_target(0).common_decay() is not None
+
+    @property
+    def exact(self) -> bool:
+        """Whether the compensator needs no approximate quadrature."""
+        return self.model.link == "linear" or self.stepwise or self.relaxes
+
+    @cached_property
+    def totals_recipe(self) -> Recipe:
+        baseline = quadrature.baseline_integrals(self.timeline, self.model.baseline, self.timeline.ends())
+        return Recipe(
+            baseline.sum(axis=0), tuple(kernel.plan_total(self.timeline) for kernel in self.filters.kernels)
+        )
+
+    @cached_property
+    def panels(self) -> Panels:
+        """Intervals within which every feature is smooth."""
+        return self.panels_with()
+
+    def panels_with(self, *extra: Instants, kinks: bool = True) -> Panels:
+        cuts = [self.timeline.instants, *extra, *quadrature.baseline_cuts(self.timeline, self.model.baseline)]
+        for kernel in () if self.relaxes else self.filters.kernels:
+            cuts += quadrature.kernel_cuts(self.timeline, kernel, kinks=kinks)
+        return quadrature.tile(self.timeline, cuts)
+
+    @property
+    def chunk_size(self) -> int:
+        """Instants per chunk. Every chunk reads all events, so chunks grow to keep the cost linear."""
+        return bucket(max(2 * len(self.events) // self.events.n_nodes, 2**19 // self.columns.size))
+
+    def recipe(self, at: Instants, size: int) -> Recipe:
+        plans = tuple(kernel.plan(self.timeline, at, size) for kernel in self.filters.kernels)
+        return Recipe(pad(self.model.baseline.at(self.timeline, at), size), plans)
+
+    def feature_chunks(
+        self, target: int, at: Instants, size: int | None = None
+    ) -> Iterator[tuple[slice, Array]]:
+        """Padded features (column, instant) in chunks that bound the memory, with each one's instants."""
+        size = size or bucket(at.size)
+        chunk = min(size, self.chunk_size)
+        filters, stream = self.filters.for_target(target), self.device_stream()
+        for first in range(0, max(at.size, 1), chunk):
+            part = slice(first, min(first + chunk, at.size))
+            yield part, feature_columns(filters, stream, self.recipe(at.take(part), chunk))
+
+    def features(self, target: int, at: Instants, size: int) -> jax.Array:
+        """The features (column, instant), padded to `size` instants."""
+        chunks = [features for _, features in self.feature_chunks(target, at, size)]
+        if len(chunks) == 1 and chunks[0].shape[1] == size:
+            return chunks[0]
+        joined = np.zeros((self.columns.size, size), chunks[0].dtype)
+        for first, features in zip(range(0, size, chunks[0].shape[1]), chunks, strict=False):
+            joined[:, first : first + features.shape[1]] = np.asarray(features)[:, : size - first]
+        return jax.device_put(joined)
+
+    def device_stream(self) -> Stream:
+        return self.remember("stream", lambda: jax.device_put(self.stream))
+
+    def totals(self, target: int) -> jax.Array:
+        """The features' integrals over all windows: (column, 1)."""
+        filters = self.filters.for_target(target)
+        return self.shared(
+            "totals", target, lambda: feature_totals(filters, self.device_stream(), self.totals_recipe)
+        )
+
+    def design(self, target: int, level: int = 0) -> Design:
+        """A target's likelihood. Each `level` doubles the nodes of an approximate quadrature."""
+        at_events, counts = self.remember(("events", target), lambda: self._at_events(target))
+        _, at_nodes, widths = self._quadrature(target, level)
+        return self.assembler.design(
+            self.filters.for_target(target), Rows(at_events, at_nodes, self.totals(target)), counts, widths
+        )
+
+    def blueprint(self, target: int, level: int = 0) -> Blueprint:
+        at, size = self.timeline.of_node(target), self.sizes[target]
+        nodes, _, widths = self._quadrature(target, level)
+        at_nodes = None if nodes is None else self.recipe(nodes, widths.size)
+        return Blueprint(self.recipe(at, size), at_nodes, pad(np.ones(at.size), size), widths)
+
+    @property
+    def assembler(self) -> Assembler:
+        return Assembler(self.model.link, self.relaxes)
+
+    def remember(self, key: Hashable, build: Callable[[], Any], *, always: bool = False) -> Any:
+        """Build once per precision and device; past the memory budget, build every time."""
+        key = (key, jax.config.jax_enable_x64, jax.config.jax_default_device)
+        with self._locks.setdefault(key, threading.Lock()):
+            if key in self._cache:
+                return self._cache[key][0]
+            value = build()
+            size = 0 if always else sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(value))
+            if always or size + sum(used for _, used in list(self._cache.values())) < _CACHE_BYTES:
+                self._cache[key] = (value, size)
+            return value
+
+    def shared(self, key: Hashable, target: int, build: Callable[[], Any]) -> Any:
+        """Remember something that all targets have in common, unless their shapes differ."""
+        per_target = self.filters.per_target
+        return self.remember((key, target if per_target else None), build, always=not per_target)
+
+    def _start_cache(self) -> None:
+        self._cache: dict[Hashable, tuple[Any, int]] = {}
+        self._locks: dict[Hashable, threading.Lock] = {}
+
+    def _stream(self) -> Stream:
+        size, marks = bucket(len(self.events)), self.model.marks
+        inputs = None if marks is None else pad(marks.inputs(required_marks(self.timeline, marks)), size)
+        return Stream(
+            pad(self.events.nodes.astype(np.int32), size), pad(np.ones((len(self.events), 1)), size), inputs
+        )
+
+    def _at_events(self, target: int) -> tuple[jax.Array, jax.Array]:
+        at, size = self.timeline.of_node(target), self.sizes[target]
+        return self.features(target, at, size), jax.device_put(pad(np.ones(at.size), size))
+
+    def _quadrature(self, target: int, level: int) -> tuple[Instants | None, Array, Array]:
+        """The nodes, the features there and the weights."""
+        if self.model.link == "linear":
+            return None, np.empty((self.columns.size, 0)), np.empty(0)
+        wanted = 0 if self.exact else max(4096, 4 * bucket(self.sizes[target])) << level
+
+        def build() -> tuple[Instants, Array, Array]:
+            panels, sampled = self.panels, False
+            if self.exact:
+                rule = panels.gauss(1) if self.stepwise else panels.openings()
+            elif 3 * panels.width.size <= wanted:
+                rule = panels.split(wanted // (3 * panels.width.size)).gauss(3)
+            else:
+                rule, sampled = panels.sampled(wanted, seed=wanted), True
+            size = wanted or bucket(rule.width.size, steps=4)
+            features, widths = self.features(target, rule.start, size), jax.device_put(pad(rule.width, size))
+            return (
+                rule.start,
+                features,
+                quadrature.calibrate(features, widths, self.totals(target)) if sampled else widths,
+            )
+
+        return self.shared(("quadrature", wanted), target, build)
+
+
+def _padded_sizes(counts: np.ndarray) -> list[int]:
+    """Rows for each target: a smaller size gets a program of its own only if that saves time."""
+    snug = np.array([bucket(int(count), steps=2) for count in counts])
+    sizes = np.full(snug.size, snug.max())
+    for size in np.unique(snug)[::-1]:
+        fits = snug <= size
+        if (sizes[fits] - size).sum() > _ROWS_PER_COMPILATION:
+            sizes[fits] = size
+    return sizes.tolist()

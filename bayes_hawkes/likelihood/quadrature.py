@@ -1,0 +1,112 @@
+"""Where to evaluate the intensity in order to integrate it."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bayes_hawkes._arrays import Array, dot, ranges
+from bayes_hawkes.data.timeline import Instants, Timeline
+from bayes_hawkes.model.baselines import Baseline, clock_origin
+from bayes_hawkes.model.kernels.base import Kernel
+
+
+class Panels(NamedTuple):
+    """Intervals that tile the windows, in order. Also a rule: nodes `start` with weights `width`."""
+
+    start: Instants
+    width: np.ndarray
+
+    def take(self, index: np.ndarray | slice) -> "Panels":
+        return Panels(self.start.take(index), self.width[index])
+
+    def inner(self, positions: np.ndarray) -> Instants:
+        """The instants at the same increasing fractions of every panel."""
+        elapsed = self.start.elapsed[:, None] + self.width[:, None] * positions
+        return Instants(np.repeat(self.start.trial, positions.size), elapsed.ravel())
+
+    def split(self, parts: int) -> "Panels":
+        return Panels(self.inner(np.arange(parts) / parts), np.repeat(self.width / parts, parts))
+
+    def gauss(self, order: int) -> "Panels":
+        """The Gauss-Legendre rule on each panel, exact for polynomials of degree below 2 · order."""
+        positions, weights = np.polynomial.legendre.leggauss(order)
+        return Panels(self.inner((positions + 1) / 2), np.outer(self.width, weights / 2).ravel())
+
+    def openings(self) -> "Panels":
+        """Nodes just after each panel's start, where an event at the start already counts."""
+        return Panels(Instants(self.start.trial, np.nextafter(self.start.elapsed, np.inf)), self.width)
+
+    def sampled(self, size: int, seed: int) -> "Panels":
+        """An unbiased stratified rule: half of the nodes are spread over time, half over panels."""
+        share = np.minimum(self.width, np.median(self.width))  # slivers deserve no nodes
+        chance = (self.width / self.width.sum() + share / share.sum()) / 2
+        levels = (np.arange(size) + np.random.default_rng(seed).random(size)) / size
+        ends = np.cumsum(chance)
+        panel = np.minimum(np.searchsorted(ends, levels), chance.size - 1)
+        position = np.clip(1 - (ends[panel] - levels) / chance[panel], 0.0, 1.0)
+        start, width = self.take(panel)
+        return Panels(start.shifted(position * width), width / (chance[panel] * size))
+
+
+def tile(timeline: Timeline, cuts: Iterable[Instants]) -> Panels:
+    """The panels between the windows' ends and the given cuts."""
+    cuts = [timeline.in_every_trial(np.zeros(1)), timeline.ends(), *cuts]
+    every = Instants(*(np.concatenate(field) for field in zip(*cuts, strict=True)))
+    every = every.take((every.elapsed >= 0) & (every.elapsed <= timeline.durations[every.trial]))
+    every = every.take(np.argsort(timeline.keys(every), kind="stable"))
+    width = np.diff(every.elapsed)
+    kept = np.flatnonzero((np.diff(every.trial) == 0) & (width > 0))
+    return Panels(every.take(kept), width[kept])
+
+
+def baseline_cuts(timeline: Timeline, baseline: Baseline) -> list[Instants]:
+    origin = clock_origin(timeline)
+    breaks = timeline.in_every_trial(baseline.breaks(origin, origin + timeline.horizon) - origin)
+    return [breaks, timeline.instants] if baseline.follows_events else [breaks]
+
+
+def kernel_cuts(timeline: Timeline, kernel: Kernel, *, kinks: bool = True) -> list[Instants]:
+    """The events, the kernel's grid after each until the next event restarts it, and the kinks."""
+    events, grid = timeline.instants, kernel.lag_grid(timeline.horizon)
+    last = np.diff(events.trial, append=-1) != 0
+    gap = np.where(last, timeline.durations[events.trial], np.roll(events.elapsed, -1)) - events.elapsed
+    event, step = ranges(np.zeros(events.size, int), np.searchsorted(grid, gap))
+    corners = [events.shifted(lag) for lag in kernel.kinks] if kinks or kernel.stepwise else []
+    return [events, events.take(event).shifted(grid[step]), *corners]
+
+
+def baseline_integrals(timeline: Timeline, baseline: Baseline, at: Instants) -> np.ndarray:
+    """The baseline's basis integrated from the trial's start to each instant: (instant, basis)."""
+    panels = tile(timeline, [at, *baseline_cuts(timeline, baseline)])
+    nodes, weights = panels.gauss(2)
+    masses = (baseline.at(timeline, nodes) * weights[:, None]).reshape(-1, 2, baseline.n_basis).sum(axis=1)
+    return running_sum(timeline, panels, masses, at)
+
+
+def running_sum(timeline: Timeline, panels: Panels, masses: np.ndarray, at: Instants) -> np.ndarray:
+    """Sum `masses` (panel, k) from the trial's start to instants that are among the panels' ends."""
+    sums = np.cumsum(np.pad(masses, ((1, 0), (0, 0))), axis=0)
+    reached = np.searchsorted(timeline.keys(panels.start), timeline.keys(at))
+    return sums[reached] - sums[np.searchsorted(panels.start.trial, at.trial)]
+
+
+@jax.jit
+def calibrate(features: Array, widths: Array, totals: Array) -> jax.Array:
+    """Tilt a sampled rule so that it integrates every feature exactly.
+
+    The linear part of the intensity is then exact, and only the remainder carries sampling error.
+    The weights stay positive, so the log-likelihood stays concave.
+    """
+    norms = jnp.sqrt(dot(features**2, widths))
+    norms = jnp.where(norms > 0, norms, jnp.inf)
+    features, totals = features / norms[:, None], totals[:, 0] / norms
+    gram = dot(features * widths, features.T) + 1e-5 * jnp.eye(norms.size)
+    factor = jax.scipy.linalg.cho_factor(gram)
+    tilt = jnp.ones_like(widths)
+    for _ in range(3):
+        missing = totals - dot(features, widths * tilt)
+        tilt = jnp.clip(tilt + dot(jax.scipy.linalg.cho_solve(factor, missing), features), 0.2, 5.0)
+    return widths * tilt

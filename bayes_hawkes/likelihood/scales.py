@@ -1,0 +1,77 @@
+"""Natural sizes of the coefficients, which make every default free of the unit of time."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.model.kernels.base import Kernel
+
+
+class Scales(NamedTuple):
+    """For one target, all shaped (column,) but `weight`."""
+
+    rest: np.ndarray  # the coefficients of the mean rate with no edges
+    unit: np.ndarray  # a large but plausible change in each coefficient
+    free: np.ndarray  # false where a coefficient is held at zero
+    weight: float  # the unit of an edge's weights
+
+
+def target_scales(problem: Problem, target: int) -> Scales:
+    model, columns, link = problem.model, problem.columns, problem.link
+    rate, filters = problem.rates[target], problem.filters.for_target(target)
+    weight = weight_unit(problem)
+    nuisance = 1.0 if filters.nuisance is None else _unit(problem, filters.nuisance)
+    heard = problem.events.counts > 0
+    return Scales(
+        rest=columns.join(link.inverse(rate) * model.baseline.flat(), 0.0, 0.0),
+        # rate / slope is the change in the predictor that moves the intensity by its own size.
+        unit=columns.join(rate / link.slope(rate) / model.baseline.magnitudes(), nuisance, weight),
+        free=columns.join(
+            True,
+            heard[:, None] & heard[target],
+            np.repeat(problem.allowed[target], columns.n_channels)[:, None],
+        ),
+        weight=weight,
+    )
+
+
+def weight_unit(problem: Problem) -> float:
+    """The weight at which a typical event has one offspring or, under the exp link, an e-fold effect."""
+
+    def build() -> float:
+        units = [_unit(problem, kernel) for kernel in _target_kernels(problem)]
+        return float(np.median(units) / (mean_factors(problem)[problem.events.counts > 0].mean() or 1.0))
+
+    return problem.remember("weight unit", build)
+
+
+def offspring(problem: Problem) -> np.ndarray:
+    """Extra target events per source event and unit of coefficient, near the mean rates: (target, column)."""
+    columns, counts = problem.columns, np.maximum(problem.events.counts, 1)
+    causes = columns.join(np.inf, counts[:, None], np.repeat(counts, columns.n_channels)[:, None])
+    kernels = problem.filters.kernels
+    if all(kernel.additive for kernel in kernels):
+        per_event = columns.join(0.0, 1.0, mean_factors(problem).reshape(-1, 1))
+    else:
+        per_event = np.asarray(problem.totals(0))[:, 0] / causes
+    return np.outer(problem.link.slope(problem.rates) * np.ones(columns.n_nodes), per_event)
+
+
+def mean_factors(problem: Problem) -> np.ndarray:
+    """The mean mark factor of each node's events: (node, channel)."""
+    events, marks = problem.events, problem.model.marks
+    if marks is None or events.marks is None:
+        return np.ones((events.n_nodes, 1))
+    sums = [np.bincount(events.nodes, factor, events.n_nodes) for factor in marks.evaluate(events.marks).T]
+    return np.column_stack(sums) / np.maximum(events.counts, 1)[:, None]
+
+
+def _target_kernels(problem: Problem) -> list[Kernel]:
+    kernel = problem.model.kernel
+    return [kernel.for_target(target) for target in range(problem.events.n_nodes if kernel.per_target else 1)]
+
+
+def _unit(problem: Problem, kernel: Kernel) -> float:
+    area, height = kernel.for_sources(0).area_and_height(problem.timeline.horizon)
+    return float(1 / np.median(height if problem.link.multiplicative else area))

@@ -1,0 +1,92 @@
+"""Running one task per target on all cores or devices, with progress and interruption."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import jax
+from tqdm.auto import tqdm
+
+from bayes_hawkes import _checks
+from bayes_hawkes.likelihood.problem import Problem
+
+Outcome = TypeVar("Outcome")
+
+_task = threading.local()
+
+
+def stop_if_interrupted() -> None:
+    """Long tasks call this between compiled steps, so that Ctrl-C takes effect at once."""
+    if getattr(_task, "interrupted", None) is not None and _task.interrupted.is_set():
+        raise InterruptedError
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@dataclass(frozen=True)
+class Workers:
+    """Where and at what precision tasks run."""
+
+    precision: str = "float64"
+    devices: Sequence[Any] | None = None
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        _checks.one_of("precision", self.precision, ("float32", "float64"))
+        if self.devices is not None and not (
+            len(self.devices) and all(isinstance(d, jax.Device) for d in self.devices)
+        ):
+            raise ValueError(f"devices must be a list such as jax.devices(), got {self.devices!r}.")
+
+    @contextmanager
+    def context(self, target: int = 0) -> Iterator[None]:
+        """The precision and device of a target. JAX keeps both per thread, so no setting leaks out."""
+        device = self.devices[target % len(self.devices)] if self.devices else None
+        with jax.enable_x64(self.precision == "float64"), jax.default_device(device):
+            yield
+
+    def map(
+        self,
+        task: Callable[..., Outcome],
+        problem: Problem,
+        *per_target: Sequence[Any],
+        targets: Iterable[int] | None = None,
+        label: str | None = None,
+    ) -> list[Outcome]:
+        """`task(problem, target, *(values[target] for values in per_target))` for each target."""
+        targets = list(range(problem.events.n_nodes) if targets is None else targets)
+        interrupted = threading.Event()
+
+        def run(target: int) -> Outcome:
+            _task.interrupted = interrupted
+            with self.context(target):
+                return task(problem, target, *(values[target] for values in per_target))
+
+        threads = max(core_count(), len(self.devices or ()))
+        with self.bar(len(targets), label) as bar, ThreadPoolExecutor(threads) as pool:
+            # The largest go first, so that no core is left alone with one at the end.
+            futures = {
+                t: pool.submit(run, t) for t in sorted(targets, key=lambda t: -problem.events.counts[t])
+            }
+            try:
+                pending = set(futures.values())
+                while pending:
+                    done, pending = wait(pending, timeout=0.2, return_when=FIRST_EXCEPTION)
+                    for future in done:
+                        future.result()
+                    bar.update(len(done))
+            except BaseException:
+                interrupted.set()
+                pool.shutdown(cancel_futures=True)
+                raise
+        return [futures[target].result() for target in targets]
+
+    def bar(self, total: int | None, label: str | None, unit: str = "node") -> tqdm:
+        """A progress bar that appears only once a step has run for a second."""
+        return tqdm(total=total, desc=label, unit=unit, delay=1, disable=not (self.progress and label))

@@ -1,0 +1,1 @@
+"""Descriptions of models. They hold no data and do no inference."""

@@ -1,0 +1,143 @@
+"""A model as a combination of parts, and its parameters."""
+
+from dataclasses import KW_ONLY
+from typing import Any, Self
+
+import numpy as np
+
+from bayes_hawkes import _checks
+from bayes_hawkes._arrays import Array, array_module
+from bayes_hawkes.data.timeline import Timeline
+from bayes_hawkes.model.baselines import Baseline, Constant, Covariates
+from bayes_hawkes.model.kernels.base import Kernel
+from bayes_hawkes.model.kernels.exponential import Exponential
+from bayes_hawkes.model.links import LINKS
+from bayes_hawkes.model.marks import MarkFunction
+from bayes_hawkes.model.part import Part, Unknown
+
+# Shapes go by their field's name, with a prefix where two parts could clash.
+_PREFIXES = {"kernel": "", "nuisance": "nuisance_", "marks": "mark_"}
+
+
+class Hawkes(Part):
+    """intensity[i](t) = link(baseline[i](t) + Σ weights[i, j, m] · source j's past filtered by basis m).
+
+    Args:
+        kernel: From `kernels`. A shape left as None is learned.
+        baseline: From `baselines`.
+        link: "linear", where weights are not negative, or the signed "relu", "softplus" or "exp".
+        nuisance: A slower kernel that is always on between all nodes and never counts as an edge.
+            It absorbs shared slow input. Marks and the mask do not act on it.
+        marks: From `marks`: how an event's marks scale its effect.
+        mask: Booleans (target, source): True where an edge may exist, False where it is absent.
+        self_edges: Whether a node may drive itself.
+
+    Example:
+        >>> Hawkes(Exponential(decay=2.0), link="relu")
+        Hawkes(kernel=Exponential(decay=2), baseline=Constant(), link='relu')
+    """
+
+    kernel: Kernel = Exponential()
+    baseline: Baseline = Constant()
+    link: str = "linear"
+    _: KW_ONLY
+    nuisance: Kernel | None = None
+    marks: MarkFunction | None = None
+    mask: Any = None
+    self_edges: bool = True
+
+    def __post_init__(self) -> None:
+        _checks.instance("kernel", self.kernel, Kernel, "kernels.Exponential()")
+        _checks.instance("baseline", self.baseline, Baseline, "baselines.Constant()")
+        _checks.one_of("link", self.link, LINKS)
+        if self.nuisance is not None:
+            _checks.instance("nuisance", self.nuisance, Kernel, "kernels.BSpline(0.1, 4)")
+        if self.marks is not None:
+            _checks.instance("marks", self.marks, MarkFunction, "marks.Linear()")
+        if self.link == "linear" and isinstance(self.baseline, Covariates) and self.baseline.values.min() < 0:
+            raise ValueError(
+                f"A covariate is {self.baseline.values.min():g}, which could make a linear intensity "
+                "negative. Shift the covariates to start at zero, or use link='exp', 'softplus' or 'relu'."
+            )
+        if self.mask is not None:
+            mask = np.asarray(self.mask)
+            if mask.ndim != 2 or mask.shape[0] != mask.shape[1] or not np.isin(mask, (0, 1)).all():
+                raise ValueError(
+                    f"mask must be a square (target, source) matrix of booleans, got {mask.dtype} with shape "
+                    f"{mask.shape}. True marks an edge that may exist."
+                )
+            self._set(mask=mask.astype(bool))
+            self.mask.flags.writeable = False
+        self._set(self_edges=bool(self.self_edges))
+
+    def candidates(self, n_nodes: int) -> np.ndarray:
+        """Booleans (target, source): the edges that may exist."""
+        if self.mask is not None and len(self.mask) != n_nodes:
+            raise ValueError(f"mask has shape {self.mask.shape}, but there are {n_nodes} nodes.")
+        allowed = np.ones((n_nodes, n_nodes), bool) if self.mask is None else self.mask
+        return allowed if self.self_edges else allowed & ~np.eye(n_nodes, dtype=bool)
+
+    def resolved(self, timeline: Timeline) -> Self:
+        parts = {name: part for name, part in self._fields().items() if isinstance(part, Part)}
+        return self._with(**{name: part.resolved(timeline) for name, part in parts.items()})
+
+    def unknowns(self, timeline: Timeline) -> dict[str, Unknown]:
+        return {
+            prefix + name: unknown
+            for role, prefix in _PREFIXES.items()
+            if getattr(self, role) is not None
+            for name, unknown in getattr(self, role).unknowns(timeline).items()
+        }
+
+    def _with_shapes(self, shapes: dict[str, Array], share: str | None = None) -> Self:
+        """The model with shapes filled in, by the names of `unknowns`; `share` overrides the sharing."""
+        model = self
+        for label, value in shapes.items():
+            role, name = _locate(label)
+            part = getattr(model, role)
+            sharing = {"share": share} if share and name == "decay" and hasattr(part, "share") else {}
+            model = model._with(**{role: part._with(**{name: value}, **sharing)})
+        return model
+
+    def _shape(self, label: str) -> Array:
+        role, name = _locate(label)
+        return getattr(getattr(self, role), name)
+
+
+def _locate(label: str) -> tuple[str, str]:
+    role = next((role for role, prefix in _PREFIXES.items() if prefix and label.startswith(prefix)), "kernel")
+    return role, label.removeprefix(_PREFIXES[role])
+
+
+class Params(Part):
+    """The coefficients of a model. Axes of length one after the nodes may be left out.
+
+    Args:
+        baseline: (target[, basis]); a rate, in events per unit of time, under the linear link.
+        weights: (target, source[, mark channel][, basis]); under the linear link, the expected number
+            of events that one source event directly causes.
+        nuisance: (target, source[, basis]), for a model with a nuisance kernel.
+
+    Example:
+        >>> Params(baseline=[0.2, 0.1], weights=[[0.0, 0.0], [0.5, 0.0]]).weights[1, 0].item()
+        0.5
+    """
+
+    baseline: Array
+    weights: Array
+    nuisance: Array = None
+
+    def __post_init__(self) -> None:
+        for name, value in self._fields().items():
+            if value is not None and array_module(value) is np:
+                array = np.array(value, dtype=float)
+                if not np.isfinite(array).all():
+                    raise ValueError(f"{name} holds {array[~np.isfinite(array)][0]}. Use finite numbers.")
+                array.flags.writeable = False
+                self._set(**{name: array})
+        shape = np.shape(self.weights)
+        if len(shape) < 2 or shape[0] != shape[1] or np.shape(self.baseline)[:1] != shape[:1]:
+            raise ValueError(
+                f"baseline has shape {np.shape(self.baseline)} and weights {shape}. For n nodes they must "
+                "begin with (n,) and (n, n), indexed [target, source]."
+            )

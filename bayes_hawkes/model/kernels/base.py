@@ -1,0 +1,147 @@
+"""What the likelihood and the simulator ask of a kernel."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple, Protocol, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bayes_hawkes._arrays import Array, bucket, pad
+from bayes_hawkes.data.timeline import Instants, Timeline
+from bayes_hawkes.model.part import Part
+
+
+class Sources(NamedTuple):
+    """The events as causes, padded to a bucket. Padding has factor zero."""
+
+    node: Array  # (event,)
+    factors: Array  # (event, channel): the marks' scaling
+
+
+class Tracker(Protocol):
+    """A kernel's drive on every target, carried forward event by event in a simulation."""
+
+    def add(self, time: float, node: int, factors: np.ndarray) -> None:
+        """Take in an event. Times never go back."""
+
+    def drive(self, time: float) -> np.ndarray:
+        """The sum of weights times features at `time`, shaped (target,)."""
+
+    def ceiling(self, time: float) -> tuple[np.ndarray, float]:
+        """A bound on the drive just after `time`, and until when it holds if no event comes."""
+
+
+class Kernel(Part, ABC):
+    """A family of basis functions of the lag.
+
+    Features come in two steps. `plan` does the float64 bookkeeping on the host and leaves only
+    time differences; `features` is jitted, and differentiable in the kernel's shape.
+    """
+
+    @abstractmethod
+    def basis(self, lag: Array) -> Array:
+        """The basis functions at positive lags: (...,) to (..., basis), in 1 / time."""
+
+    @abstractmethod
+    def cumulative(self, lag: Array) -> Array:
+        """The integrals of the basis functions from 0 to `lag`: (...,) to (..., basis)."""
+
+    @abstractmethod
+    def plan(self, timeline: Timeline, at: Instants, size: int) -> Any:
+        """The arrays that `features` needs for the instants `at`, padded to `size` instants."""
+
+    @abstractmethod
+    def features(self, plan: Any, sources: Sources, n_nodes: int) -> jax.Array:
+        """Each source's filtered past: (instant, source, channel, basis)."""
+
+    @abstractmethod
+    def accumulated(self, timeline: Timeline, sources: Sources, at: Instants) -> np.ndarray:
+        """The features integrated from the trial's start to each instant, in closed form."""
+
+    @abstractmethod
+    def tracker(self, weights: np.ndarray, horizon: float) -> Tracker:
+        """A tracker for `weights` (target, source, channel, basis) over lags up to `horizon`."""
+
+    @abstractmethod
+    def lag_grid(self, horizon: float) -> np.ndarray:
+        """Increasing lags that resolve the basis: it is smooth and tame between neighbours."""
+
+    @property
+    def n_basis(self) -> int:
+        """The number of basis functions."""
+        return self.basis(np.ones(1)).shape[-1]
+
+    @property
+    def kinks(self) -> np.ndarray:
+        """The positive lags at which the basis is not smooth."""
+        return np.empty(0)
+
+    @property
+    def stepwise(self) -> bool:
+        """Whether the features are constant between events and kinks."""
+        return False
+
+    @property
+    def additive(self) -> bool:
+        """Whether the effects of events add up, which makes a linear model a branching process."""
+        return True
+
+    @property
+    def per_target(self) -> bool:
+        """Whether the shape differs between targets."""
+        return False
+
+    def common_decay(self) -> Array | None:
+        """The rate, if all of a target's features decay as one and the same exponential."""
+        return None
+
+    def for_target(self, target: Array) -> Self:
+        """The kernel as one target sees it."""
+        return self
+
+    def for_sources(self, source: Array) -> Self:
+        """A target's kernel, with one shape for each entry of `source`."""
+        return self
+
+    def plan_total(self, timeline: Timeline) -> Any:
+        """The arrays that `total` needs."""
+        events = timeline.events
+        return pad(events.durations[events.trials] - events.elapsed, bucket(len(events)))
+
+    def total(self, plan: Any, sources: Sources, n_nodes: int) -> jax.Array:
+        """The features integrated over all windows: (source, channel, basis)."""
+        mass = self.for_sources(sources.node).cumulative(plan)
+        return node_sums(sources.factors[:, :, None] * mass[:, None, :], sources.node, n_nodes)
+
+    def quantile(self, level: np.ndarray, index: np.ndarray, limit: np.ndarray) -> np.ndarray:
+        """The lags at which basis functions `index` have gathered the mass `level`; inf past `limit`."""
+
+        def short(lag: np.ndarray) -> np.ndarray:
+            return self._mass_by(lag)[np.arange(index.size), index] < level
+
+        lower, upper = np.zeros_like(limit), limit
+        for _ in range(54):  # bisection to the last bit
+            middle = (lower + upper) / 2
+            below = short(middle)
+            lower, upper = np.where(below, middle, lower), np.where(below, upper, middle)
+        return np.where(short(limit), np.inf, upper)
+
+    def _mass_by(self, lag: np.ndarray) -> np.ndarray:
+        """`cumulative` on the host, for any lag."""
+        return np.asarray(self.cumulative(lag))
+
+    def area_and_height(self, horizon: float) -> tuple[np.ndarray, np.ndarray]:
+        """Per basis function, its integral and its typical value, ∫b² / ∫b, for one lone event."""
+        grid = np.append(0.0, self.lag_grid(horizon))
+        values = np.asarray(self.basis((grid[1:] + grid[:-1]) / 2))
+        mass = values * np.diff(grid)[:, None]
+        area = np.ones(self.n_basis) if self.additive else mass.sum(axis=0)
+        return area, (values * mass).sum(axis=0) / np.maximum(mass.sum(axis=0), np.finfo(float).tiny)
+
+
+def node_sums(values: jax.Array, node: jax.Array, n_nodes: int) -> jax.Array:
+    """Sum by node in runs of 256, so that float32 keeps its digits over millions of events."""
+    run = jnp.arange(node.size) // 256
+    sums = jnp.zeros((-(-node.size // 256), n_nodes, *values.shape[1:]), values.dtype)
+    return sums.at[run, node].add(values).sum(axis=0)

@@ -1,0 +1,71 @@
+"""A decay that is shared by all edges, by each target's edges, or by none."""
+
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from bayes_hawkes import _checks
+from bayes_hawkes._arrays import Array, array_module
+from bayes_hawkes.data.timeline import Timeline
+from bayes_hawkes.model.kernels.recursive import RecursiveKernel
+from bayes_hawkes.model.part import Unknown, log_grid
+
+_NODE_AXES = {"all": 0, "target": 1, "edge": 2}
+
+
+class DecayingKernel(RecursiveKernel):
+    """Subclasses have the fields `decay`, shaped ([target[, source]][, term]), and `share`."""
+
+    if TYPE_CHECKING:
+
+        @property
+        def decay(self) -> Any: ...
+        @property
+        def share(self) -> str: ...
+
+    def _check_decay(self, *, sums: bool) -> None:
+        _checks.one_of("share", self.share, _NODE_AXES)
+        remedy = "A decay is a rate, one over the time scale; leave it as None to learn it."
+        self._set(decay=_checks.positive("decay", self.decay, remedy))
+        axes = _NODE_AXES[self.share]
+        if self.decay is not None and not axes <= np.ndim(self.decay) <= axes + sums:
+            raise ValueError(
+                f"decay has shape {np.shape(self.decay)}, which does not suit share={self.share!r}. Give a "
+                "number for share='all', one per target for 'target', or a (target, source) matrix for 'edge'."
+            )
+
+    @property
+    def rates(self) -> Array:
+        """The decays with a last axis over terms."""
+        decay = array_module(self).asarray(self.decay)
+        return decay[..., None] if decay.ndim == _NODE_AXES[self.share] else decay
+
+    @property
+    def per_target(self) -> bool:
+        return self.share != "all"
+
+    def resolved(self, timeline: Timeline) -> Self:
+        n_nodes, axes = timeline.events.n_nodes, _NODE_AXES[self.share]
+        if self.decay is not None and np.shape(self.decay)[:axes] != (n_nodes,) * axes:
+            raise ValueError(
+                f"decay has shape {np.shape(self.decay)}, but share={self.share!r} with {n_nodes} nodes "
+                f"needs {(n_nodes,) * axes}."
+            )
+        return self
+
+    def unknowns(self, timeline: Timeline) -> dict[str, Unknown]:
+        if self.decay is not None:
+            return {}
+        shortest, longest = timeline.time_scales()
+        lower, upper = 1 / longest, 2 / shortest
+        return {"decay": Unknown(lower, upper, log_grid(lower, upper), share=self.share)}
+
+    def for_target(self, target: Array) -> Self:
+        if self.share == "all":
+            return self
+        return self._with(decay=array_module(self, target).asarray(self.rates)[target], share="all")
+
+    def for_sources(self, source: Array) -> Self:
+        if self.rates.ndim == 1:
+            return self
+        return self._with(decay=array_module(self, source).asarray(self.rates)[source])

@@ -1,0 +1,67 @@
+"""Polynomials times an exponential, with or without oscillation (Goda)."""
+
+from typing import Any
+
+import numpy as np
+
+from bayes_hawkes import _checks
+from bayes_hawkes._arrays import Array, array_module
+from bayes_hawkes.model.kernels.decaying import DecayingKernel
+from bayes_hawkes.model.kernels.recursive import Modes
+
+_PHASES = np.exp(2j * np.pi * np.arange(3) / 3)
+
+
+class ExpPolynomial(DecayingKernel):
+    """Basis functions proportional to `lag**p * exp(-decay * lag)` for p = 0, ..., degree.
+
+    With a frequency, each is multiplied in turn by `1 + cos(frequency * lag - 2πk / 3)` for
+    k = 0, 1, 2. The three span 1, cos and sin, and none is negative. Basis `3p + k` is that product.
+
+    Args:
+        degree: The highest power.
+        decay: A rate, in 1 / time, shaped as `share` asks; None learns it.
+        frequency: In radians per unit of time; None for no oscillation.
+        share: Who shares a decay: "all", each "target", or each "edge" has its own.
+
+    Example:
+        >>> ExpPolynomial(1, decay=2.0, frequency=5.0).n_basis
+        6
+    """
+
+    degree: int
+    decay: Any = None
+    frequency: float | None = None
+    share: str = "all"
+
+    def __post_init__(self) -> None:
+        self._check_decay(sums=False)
+        self._set(
+            degree=_checks.whole("degree", self.degree, 0),
+            frequency=_checks.positive_number("frequency", self.frequency, "Use None for no oscillation."),
+        )
+
+    @property
+    def n_basis(self) -> int:
+        return (self.degree + 1) * (1 if self.frequency is None else 3)
+
+    def modes(self, horizon: Array) -> Modes:
+        xp, decay = array_module(self), self.rates
+        powers = np.eye(self.degree + 1)
+        if self.frequency is None:
+            return Modes(decay, decay[..., None, None] * powers)
+        turning = decay - 1j * self.frequency
+        # ∫ decay · (decay t)^p / p! · exp(-turning t) dt = (decay / turning)^(p + 1)
+        swing = xp.stack([(decay / turning)[..., 0] ** (p + 1) for p in range(self.degree + 1)], -1)
+        area = 1 + (swing[..., None] / _PHASES).real
+        amplitude = decay[..., None] / area  # (..., power, phase)
+        readout = xp.stack([amplitude + 0j, amplitude / _PHASES], -3)[..., None, :] * powers[:, :, None]
+        return Modes(xp.concatenate([decay + 0j, turning], -1), readout.reshape(*readout.shape[:-2], -1))
+
+    def lag_grid(self, horizon: float) -> np.ndarray:
+        reach = (30 + 3 * self.degree) / self.rates.min()
+        grid = [1 / (self.rates.max() + (self.frequency or 0.0))]
+        while grid[-1] < min(reach, horizon):
+            step = max(grid[0], grid[-1] / 3)
+            grid.append(grid[-1] + (min(step, 1.5 / self.frequency) if self.frequency else step))
+        return np.array(grid)

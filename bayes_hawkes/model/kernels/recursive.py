@@ -1,0 +1,181 @@
+"""Kernels that are sums of damped modes, whose features follow from a recursion."""
+
+import math
+from abc import abstractmethod
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bayes_hawkes._arrays import Array, array_module, bucket, pad
+from bayes_hawkes.data.timeline import Instants, Timeline
+from bayes_hawkes.model.kernels.base import Kernel, Sources, Tracker
+from bayes_hawkes.model.kernels.trackers import ModeTracker
+
+
+class Modes(NamedTuple):
+    """basis[m](t) = Re Σ readout[k, p, m] · (Re rates[k] · t)^p / p! · exp(-rates[k] · t).
+
+    A leading axis, if any, runs over sources.
+    """
+
+    rates: Array  # (..., mode)
+    readout: Array  # (..., mode, power, basis)
+
+    def terms(self, lag: Array) -> Array:
+        """One event's state after `lag`: (..., mode, power)."""
+        xp = array_module(self, lag)
+        scaled = self.rates * lag[..., None]
+        damping = xp.exp(-scaled)
+        if self.readout.shape[-2] == 1:
+            return damping[..., None]
+        age = xp.minimum(scaled.real, 800.0)  # beyond this the damping is zero, and powers overflow
+        return xp.stack([damping * age**p / math.factorial(p) for p in range(self.readout.shape[-2])], -1)
+
+    def read(self, state: Array) -> Array:
+        return (state[..., None] * self.readout).real.sum(axis=(-3, -2))
+
+    def integrate(self, state: Array, spent: Array) -> Array:
+        """The state's integral so far, from s_p' = -rate · s_p + Re rate · s_(p-1).
+
+        `spent` is what has come in less what is left in power 0.
+        """
+        integrals = [spent / self.rates]
+        for power in range(1, state.shape[-1]):
+            integrals.append((self.rates.real * integrals[-1] - state[..., power]) / self.rates)
+        return array_module(state).stack(integrals, -1)
+
+    def delayed(self, delay: Array) -> "Modes":
+        """The modes that carry on from lag `delay`; power 0 only."""
+        return Modes(self.rates, self.readout * self.terms(array_module(self).asarray(delay))[..., None])
+
+
+class Arrivals(NamedTuple):
+    slot: Array  # (event,): the first instant that the event acts on; out of range if none
+    lag: Array  # (event,): the time until that instant
+
+
+class Plan(NamedTuple):
+    gap: Array  # (instant,): the time since the previous instant
+    carried: Array  # (instant,): false where a trial begins
+    arrivals: Arrivals
+    departures: Arrivals | None  # the events again, at the end of a finite support
+    horizon: Array
+
+
+class RecursiveKernel(Kernel):
+    """Costs O(events + instants · nodes) per mode, whatever the time scale."""
+
+    @abstractmethod
+    def modes(self, horizon: Array) -> Modes:
+        """The modes, valid for lags up to `horizon`."""
+
+    @property
+    def truncation(self) -> float | None:
+        """The lag beyond which the kernel is cut to zero."""
+        return None
+
+    def basis(self, lag: Array) -> Array:
+        modes = self.modes(math.inf)
+        return modes.read(modes.terms(array_module(lag).asarray(lag)))
+
+    def cumulative(self, lag: Array) -> Array:
+        modes = self.modes(math.inf)
+        xp = array_module(modes, lag)
+        lag = xp.asarray(lag)
+        return modes.read(modes.integrate(modes.terms(lag), -xp.expm1(-modes.rates * lag[..., None])))
+
+    def plan(self, timeline: Timeline, at: Instants, size: int) -> Plan:
+        carried = np.diff(at.trial, prepend=-1) == 0
+        gap = np.where(carried, np.diff(at.elapsed, prepend=0.0), 0.0)
+        cut = self.truncation if self.truncation and self.truncation < timeline.horizon else None
+        return Plan(
+            pad(gap, size),
+            pad(carried, size),
+            _arrivals(timeline, at, size, 0.0),
+            None if cut is None else _arrivals(timeline, at, size, cut),
+            np.float64(cut or timeline.horizon),
+        )
+
+    def features(self, plan: Plan, sources: Sources, n_nodes: int) -> jax.Array:
+        parts = [_per_channel(modes).read(state) for modes, state in self._states(plan, sources, n_nodes)]
+        # The basis is not negative; rounding in a difference or an oscillation could make it so.
+        return jnp.maximum(parts[0] - sum(parts[1:]), 0.0) if len(parts) > 1 else parts[0]
+
+    def accumulated(self, timeline: Timeline, sources: Sources, at: Instants) -> np.ndarray:
+        plan = self.plan(timeline, at, bucket(at.size))
+        factors = np.asarray(sources.factors)[: len(timeline.events)]
+        states = jax.device_get(_jitted_states(self, plan, sources, timeline.events.n_nodes))
+        parts = []
+        for (modes, state), delay in zip(states, (0.0, float(plan.horizon)), strict=False):
+            modes, state = _per_channel(modes), state[: at.size]
+            spent = timeline.running_total(factors, at, delay)[..., None] - state[..., 0]
+            parts.append(modes.read(modes.integrate(state, spent)))
+        return parts[0] - sum(parts[1:])
+
+    def tracker(self, weights: np.ndarray, horizon: float) -> Tracker:
+        horizon = min(horizon, self.truncation or math.inf)
+        modes = [self.for_target(target).modes(horizon) for target in range(len(weights))]
+        rates = np.stack([np.atleast_2d(each.rates) for each in modes])
+        readout = np.stack([each.readout.reshape(-1, *each.readout.shape[-3:]) for each in modes])
+        kicks = (weights[:, :, :, None, None, :] * readout[:, :, None]).sum(axis=-1)
+        return ModeTracker(rates, kicks, self.truncation)
+
+    def _states(self, plan: Plan, sources: Sources, n_nodes: int) -> list[tuple[Modes, jax.Array]]:
+        modes = self.modes(plan.horizon)
+        states = [(modes, _recursion(modes, plan, plan.arrivals, sources, n_nodes))]
+        if plan.departures is not None:
+            states.append(
+                (modes.delayed(plan.horizon), _recursion(modes, plan, plan.departures, sources, n_nodes))
+            )
+        return states
+
+
+@partial(jax.jit, static_argnames="n_nodes")
+def _jitted_states(kernel: RecursiveKernel, plan: Plan, sources: Sources, n_nodes: int) -> list:
+    return kernel._states(plan, sources, n_nodes)
+
+
+def _per_channel(modes: Modes) -> Modes:
+    """Modes that broadcast against states shaped (instant, source, channel, mode, power)."""
+    return Modes(modes.rates[..., None, :], modes.readout[..., None, :, :, :])
+
+
+def _arrivals(timeline: Timeline, at: Instants, size: int, delay: float) -> Arrivals:
+    events = timeline.events
+    slot = timeline.next_instant(at, delay)
+    acts = np.append(at.trial, -1)[slot] == events.trials
+    lag = np.where(acts, np.append(at.elapsed, 0.0)[slot] - events.elapsed - delay, 0.0)
+    padded = bucket(len(events))
+    return Arrivals(pad(np.where(acts, slot, size).astype(np.int32), padded, size), pad(lag, padded))
+
+
+def _recursion(modes: Modes, plan: Plan, arrivals: Arrivals, sources: Sources, n_nodes: int) -> jax.Array:
+    """state[n] = state[n - 1] carried over the gap, plus the events between the two instants."""
+    per_event = modes._replace(rates=modes.rates[sources.node]) if modes.rates.ndim > 1 else modes
+    fresh = sources.factors[:, :, None, None] * per_event.terms(arrivals.lag)[:, None]
+    inflow = jnp.zeros((plan.gap.size, n_nodes, *fresh.shape[1:]), fresh.dtype)
+    inflow = inflow.at[arrivals.slot, sources.node].add(fresh, mode="drop")
+    carry = _per_channel(modes).terms(plan.gap[:, None, None]) * plan.carried[:, None, None, None, None]
+
+    def advance(state: jax.Array, by: jax.Array) -> jax.Array:
+        # By the binomial theorem, ageing convolves the powers.
+        powers = range(state.shape[-1])
+        return jnp.stack([sum(state[..., q] * by[..., p - q] for q in range(p + 1)) for p in powers], -1)
+
+    def one_by_one(carry: jax.Array, inflow: jax.Array) -> jax.Array:
+        def step(state: jax.Array, row: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            state = advance(state, row[0]) + row[1]
+            return state, state
+
+        return jax.lax.scan(step, jnp.zeros_like(inflow[0]), (carry, inflow))[1]
+
+    def in_parallel(carry: jax.Array, inflow: jax.Array) -> jax.Array:
+        def join(first: tuple, second: tuple) -> tuple:
+            return advance(first[0], second[0]), advance(first[1], second[0]) + second[1]
+
+        return jax.lax.associative_scan(join, (carry, inflow))[1]
+
+    return (one_by_one if jax.default_backend() == "cpu" else in_parallel)(carry, inflow)

@@ -1,0 +1,98 @@
+"""The base of kernels, baselines, mark functions, priors and penalties."""
+
+import dataclasses
+from typing import Any, NamedTuple, Self, dataclass_transform
+
+import jax
+import numpy as np
+
+from bayes_hawkes.data.timeline import Timeline
+
+
+class Unknown(NamedTuple):
+    """A shape parameter to be learned: its bounds and the values that a search starts from."""
+
+    lower: float
+    upper: float
+    starts: tuple[Any, ...]
+    positive: bool = True  # searched and sampled on the log scale
+    smooth: bool = True  # the likelihood has a gradient in it
+    share: str = "all"
+
+
+def log_grid(lower: float, upper: float, ratio: float = 4.0) -> tuple[float, ...]:
+    """Points spaced by about `ratio`, at the centres of equal cells on the log scale."""
+    cells = max(2, round(np.log(upper / lower) / np.log(ratio)))
+    return tuple(np.geomspace(lower, upper, 2 * cells + 1)[1::2])
+
+
+def _is_static(value: Any) -> bool:
+    return value is None or isinstance(value, str | int) or type(value) is tuple or callable(value)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+class Part:
+    """A frozen dataclass that passes through `jit`: floats and arrays are traced, the rest is static."""
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(cls, frozen=True, eq=False, repr=False)  # type: ignore[call-overload]
+        jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+
+    def unknowns(self, timeline: Timeline) -> dict[str, Unknown]:
+        """The fields left as None that are to be learned from the events."""
+        return {}
+
+    def resolved(self, timeline: Timeline) -> Self:
+        """This part checked against the events, with whatever follows directly from them filled in."""
+        return self
+
+    def _fields(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def _set(self, **values: Any) -> None:
+        """Store checked values; only for use while the part is being built."""
+        vars(self).update(values)
+
+    def _with(self, **changes: Any) -> Self:
+        """A copy that skips validation, so that it can hold traced values."""
+        copy = object.__new__(type(self))
+        copy._set(**{**self._fields(), **changes})
+        return copy
+
+    def _flatten(self) -> tuple[list[Any], tuple[Any, Any]]:
+        fields = self._fields()
+        static = tuple((name, value) for name, value in fields.items() if _is_static(value))
+        traced = tuple(name for name, value in fields.items() if not _is_static(value))
+        return [fields[name] for name in traced], (static, traced)
+
+    @classmethod
+    def _unflatten(cls, structure: tuple[Any, Any], leaves: Any) -> Self:
+        part = object.__new__(cls)
+        part._set(**dict(structure[0]), **dict(zip(structure[1], leaves, strict=True)))
+        return part
+
+    def __eq__(self, other: Any) -> bool:
+        if type(other) is not type(self):
+            return NotImplemented
+        pairs = zip(self._fields().values(), other._fields().values(), strict=True)
+        return all(np.array_equal(a, b) if isinstance(a, np.ndarray) else np.all(a == b) for a, b in pairs)
+
+    def __hash__(self) -> int:
+        return hash(type(self))
+
+    def __repr__(self) -> str:
+        shown = (
+            f"{field.name}={_show(value)}"
+            for field, value in zip(dataclasses.fields(self), self._fields().values(), strict=True)
+            if not (_is_static(value) and value == field.default)
+        )
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def _show(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.4g}"
+    if isinstance(value, np.ndarray):
+        small = value.ndim == 1 and value.size <= 8
+        return f"[{', '.join(f'{entry:.4g}' for entry in value)}]" if small else f"<array {value.shape}>"
+    return getattr(value, "__name__", None) or repr(value)

@@ -1,0 +1,1 @@
+"""What a model says about other data: simulation, forecasts and model checks."""

@@ -1,0 +1,140 @@
+"""Exact simulation of any model."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from bayes_hawkes import _checks
+from bayes_hawkes.data.events import Events
+from bayes_hawkes.data.timeline import Timeline
+from bayes_hawkes.likelihood.columns import Columns, checked_coefficients
+from bayes_hawkes.likelihood.evaluate import require_shapes
+from bayes_hawkes.likelihood.workers import Workers
+from bayes_hawkes.model.hawkes import Hawkes, Params
+from bayes_hawkes.predictive.branching import branch
+from bayes_hawkes.predictive.process import MarkSource, Process, Run
+from bayes_hawkes.predictive.thinning import thin
+
+
+def simulate(
+    model: Hawkes,
+    params: Params,
+    *,
+    end: float,
+    seed: int = 0,
+    start: float | None = None,
+    trials: int | None = None,
+    names: Sequence[Any] | None = None,
+    marks: Callable[..., Any] | None = None,
+    history: Events | None = None,
+    max_events: int | None = None,
+) -> Events:
+    """Draw events from a model, exactly: by branching under the linear link, otherwise by thinning.
+
+    Args:
+        model: A model with every shape given.
+        params: Its coefficients.
+        end: The end of the window, in the model's unit of time.
+        seed: The same seed gives the same events.
+        start: The start of the window; zero by default.
+        trials: The number of independent trials, all on the same window.
+        names: The nodes' names; 0, 1, ... by default.
+        marks: `marks(rng)` draws one event's marks, a number or (mark column,). With two arguments,
+            `marks(rng, previous)` also gets the previous event's marks, or None for the first.
+        history: Observed events to continue from. Only the new events are returned, on the window
+            from the end of the history to `end`.
+        max_events: An explosive model is stopped here with an error: by default at 20 million
+            events for branching and 2 million for thinning.
+
+    Example:
+        >>> model = bh.Hawkes(bh.kernels.Exponential(decay=1.0))
+        >>> params = bh.Params(baseline=[0.5, 0.1], weights=[[0.0, 0.0], [0.8, 0.0]])
+        >>> bh.simulate(model, params, end=100, names=["cause", "effect"]).names
+        ('cause', 'effect')
+    """
+    _checks.instance("model", model, Hawkes, "Hawkes(kernels.Exponential(1.0))")
+    _checks.instance("params", params, Params, "Params(baseline, weights)")
+    n_nodes = len(params.baseline)
+    if history is not None and not (start is None and trials is None and names is None):
+        raise ValueError("history sets the start, the trials and the names. Leave those arguments out.")
+    frame = _frame(n_nodes, start, end, trials, names) if history is None else history
+    _checks.instance("history", frame, Events, "Events(times, nodes)")
+    if frame.n_nodes != n_nodes:
+        raise ValueError(f"There are {frame.n_nodes} named nodes, but params has {n_nodes}.")
+    begins = frame.starts if history is None else frame.starts + frame.durations
+    if not (np.isfinite(end) and (end > begins).all()):
+        raise ValueError(f"end={end!r} must be finite and later than the start, {begins.max():g}.")
+    rng = np.random.default_rng(_checks.whole("seed", seed, 0))
+    with Workers().context():
+        process = make_process(model, params, frame, MarkSource.of(marks, model), max_events)
+        return draw_events(process, frame, begins, np.full(frame.n_trials, float(end)), rng)
+
+
+def make_process(
+    model: Hawkes, params: Params, frame: Events, marks: MarkSource | None, limit: int | None
+) -> Process:
+    """A checked process for the nodes, clock and history of `frame`."""
+    timeline = Timeline(frame)
+    model = model.resolved(timeline)
+    require_shapes(model.unknowns(timeline))
+    n_channels = 1
+    if model.marks is not None and marks is not None:
+        n_channels = model.marks.evaluate(marks.several(np.random.default_rng(0), 1)).shape[1]
+    columns = Columns.of(model, frame.n_nodes, n_channels)
+    coefficients = checked_coefficients(model, columns, Params(**params._fields()))
+    branches = (
+        model.link == "linear"
+        and all(kernel.additive for kernel in (model.kernel, model.nuisance) if kernel is not None)
+        and not (model.baseline.follows_events or (marks is not None and marks.chained))
+    )
+    limit = (
+        (20_000_000 if branches else 2_000_000) if limit is None else _checks.whole("max_events", limit, 1)
+    )
+    return Process(model, columns, np.asarray(coefficients), marks, limit, branches)
+
+
+def draw_events(
+    process: Process, frame: Events, begins: np.ndarray, ends: np.ndarray, rng: np.random.Generator
+) -> Events:
+    """New events from `begins` to `ends` (trial,), after the events of `frame`."""
+    runs: list[Run] = []
+    for trial, zero in enumerate(frame.starts):
+        own = slice(*np.searchsorted(frame.trials, [trial, trial + 1]))
+        past = Run(frame.elapsed[own], frame.nodes[own], None if frame.marks is None else frame.marks[own])
+        left = process._replace(produced=sum(run.times.size for run in runs))
+        origin = 0.0 if frame.has_trials else zero
+        engine = branch if process.branches else thin
+        run = engine(left, past, trial, origin, begins[trial] - zero, ends[trial] - zero, rng)
+        runs.append(run._replace(times=run.times + zero))
+    joined = Run.join(runs)
+    width = 0 if joined.marks is None else joined.marks.shape[1]
+    return Events._from_codes(
+        joined.times,
+        joined.nodes,
+        np.repeat(np.arange(frame.n_trials), [run.times.size for run in runs]),
+        names=frame.names,
+        trial_names=frame.trial_names,
+        has_trials=frame.has_trials,
+        starts=begins,
+        ends=ends,
+        marks=joined.marks,
+        mark_names=frame.mark_names
+        if len(frame.mark_names) == width
+        else [f"mark_{k}" for k in range(width)],
+    )
+
+
+def _frame(n_nodes: int, start: float | None, end: float, trials: int | None, names: Any) -> Events:
+    """A window with no events in it."""
+    names = range(n_nodes) if names is None else Events([0.0], [next(iter(names))], names=names).names
+    return Events._from_codes(
+        [],
+        [],
+        [],
+        names=list(names),
+        trial_names=list(range(1 if trials is None else _checks.whole("trials", trials, 1))),
+        has_trials=trials is not None,
+        starts=start or 0.0,
+        ends=end,
+    )
