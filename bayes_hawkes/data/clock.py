@@ -10,7 +10,14 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayes_hawkes.data.cells import Spelling, is_number, is_text, parse_numbers, refuse
-from bayes_hawkes.data.dates import is_date, is_time_of_day, localize, parse_dates, parse_spans
+from bayes_hawkes.data.dates import (
+    is_compact_date,
+    is_date,
+    is_time_of_day,
+    localize,
+    parse_dates,
+    parse_spans,
+)
 
 _NANOSECONDS = {
     name: size
@@ -134,6 +141,8 @@ def _parse(column: pd.Series, spelling: Spelling) -> tuple[pd.Series, Any]:
         if values.dt.tz is None and spelling.timezone is not None:
             values = localize(values, spelling.timezone, column)
         return values, spelling.timezone or values.dt.tz
+    if values.dtype.kind in "iu" and spelling.date_order is not None:
+        values = values.astype(str)
     if values.dtype.kind in "iufm":
         return values, None
     if held in ("decimal", "integer", "mixed-integer-float"):
@@ -150,12 +159,9 @@ def _parse(column: pd.Series, spelling: Spelling) -> tuple[pd.Series, Any]:
     if spans > max(numbers, dates):
         return parse_spans(values), None
     if numbers > dates and spelling.date_order is None:
-        if all(
-            len(text) in (8, 12, 14) and text[:2] in ("19", "20") and is_date(text + " ") for text in head
-        ):
+        if spelling.decimal is None and all(map(is_compact_date, head)):
             problem = "which may be a date. Pass date_order='ymd' if it is, or decimal='.' if it is a number."
-            if spelling.decimal is None:
-                refuse(column, 0, problem)
+            refuse(column, 0, problem)
         return pd.Series(parse_numbers(values, spelling)), None
     return parse_dates(values, spelling)
 

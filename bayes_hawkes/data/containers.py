@@ -24,6 +24,8 @@ def list_arguments(lists: Any, names: Iterable[Label] | None, start: Any, end: A
         start, end = first if start is None else start, last if end is None else end
     lists = getattr(lists, "segments", lists)
     outer = _items(lists)
+    if any(isinstance(item, Mapping) and hasattr(item, "time_support") for item in outer.values()):
+        raise ValueError("Pass one TsGroup, whose epochs become the trials: group.restrict(epochs).")
     depths = [_depth(item) for item in outer.values()]
     nested = 2 in depths
     for key, depth in zip(outer, depths, strict=True):

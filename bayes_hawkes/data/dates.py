@@ -37,6 +37,11 @@ def is_date(text: str) -> bool:
     return not text.isdigit() and bool(_readings(_split(text)[0]))
 
 
+def is_compact_date(text: str) -> bool:
+    """Whether a run of digits such as 20240131 may be a date."""
+    return bool(re.fullmatch(r"(19|20)\d{6}(\d{4}|\d{6})?", text) and _readings(_split(text)[0]))
+
+
 def _split(text: str) -> tuple[str, str, str]:
     """Give the text of the date, the ISO time of day, and the offset from UTC ("" if there is none)."""
     text = text.strip().lower()
@@ -62,7 +67,7 @@ def _readings(text: str) -> dict[str, dt.date]:
     readings = {}
     for order in _ORDERS:
         year, month, day = (parts[order.index(letter)] for letter in "ymd")
-        if len(year) not in (2, 4) or len(day) > 2:
+        if len(year) not in (2, 4) or len(day) > 2 or (month.isdigit() and len(month) > 2):
             continue
         try:
             century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900

@@ -32,7 +32,7 @@ class Events:
         The observed window, both ends included, in the unit of `times`: one value, one per trial in the
         order of `trial_names`, or a dict from trial to value, which may list trials with no events. The
         default is from the first event to the last. Trials share that window, unless no two of them
-        overlap in time: then each has its own.
+        overlap in time or their starts differ: then each has its own.
     names : (node,), optional
         All nodes in order, silent ones too; integer `nodes` may be positions in a list of text names.
         The default is the labels in natural order ("2" before "10").

@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_hawkes.data.labels import preview
-from bayes_hawkes.data.layout import Row, is_time_name, to_table
+from bayes_hawkes.data.layout import Row, is_time_name, is_value, to_table
 from bayes_hawkes.data.text import decode, split_rows
 
 _DECOMPRESS: dict[bytes, Callable[[bytes], bytes]] = {
@@ -111,7 +111,8 @@ def _sheet_rows(data: bytes, sheet: str | None) -> list[Row]:
             page.reset_dimensions()
             rows = enumerate(([_cell_text(value) for value in row] for row in page.values), start=1)
             sheets[page.title] = [(line, cells) for line, cells in rows if any(cells)]
-    filled = [rows for rows in sheets.values() if rows]
+    # A sheet of notes, without one number or date, cannot be the one meant.
+    filled = [rows for rows in sheets.values() if any(any(map(is_value, cells)) for _, cells in rows)]
     if not sheets or len(filled) > 1:
         raise ValueError(f"The workbook has the sheets {preview(book.sheetnames)}. Pass one as sheet=.")
     return filled[0] if filled else []

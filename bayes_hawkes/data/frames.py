@@ -1,6 +1,7 @@
 """Which columns of a table hold the times, nodes, trials and marks."""
 
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
@@ -11,7 +12,7 @@ from bayes_hawkes.data.cells import Spelling, is_number, is_text, parse_numbers,
 from bayes_hawkes.data.clock import as_column, read_clock
 from bayes_hawkes.data.dates import is_date, is_time_of_day
 from bayes_hawkes.data.labels import preview
-from bayes_hawkes.data.layout import is_time_name, plain
+from bayes_hawkes.data.layout import SPREADSHEET_ERROR, is_time_name, plain
 
 Column = str | int
 Columns = Column | Sequence[Column] | None
@@ -21,6 +22,7 @@ _NODE_NAME = re.compile(
     r"(?:spike|event)?(?:node|neuron|unit|cluster|cell|channel|type|label|name|source|sender|user|process"
     r"|dim|dimension|component)s?|.*ids?"
 )
+_SURE_NODE_NAME = re.compile(r"(?:neuron|cluster)s?|(?:node|neuron|unit|cluster)ids?")
 _TRIAL_NAME = re.compile(r"trials?|trial(?:id|ids|index|no|number)")
 
 
@@ -168,6 +170,8 @@ def _guess_node(table: _Table, free: list[int]) -> list[int]:
     # Frames save their index in a column without a name.
     free = [i for i in free if names[i] not in ("", "unnamed0")]
     likely = [i for i in free if _NODE_NAME.fullmatch(names[i])]
+    if len(likely) == 1 and _SURE_NODE_NAME.fullmatch(names[likely[0]]):
+        return likely
     possible = [i for i in free if i in likely or table.numbered or table.kind(i) in ("integer", "text")]
     if len(possible) == 1:
         pair = len(table.names) == 2 and table.kind(possible[0]) in ("text", "integer" * table.numbered)
@@ -185,6 +189,27 @@ def _labels(column: pd.Series) -> pd.Series:
     missing = column.isna() | column.isin([""])
     if missing.any():
         refuse(column, np.argmax(missing), "where a label is missing. Fill it in or remove that row.")
+    if not is_text(column):
+        return column
+    found = set(column.unique())
+    if all(re.fullmatch(r"(0|-?[1-9]\d*)\.0", label) for label in found):
+        # Whole numbers that were saved from a column of floats.
+        return column.str.removesuffix(".0")
+    whole = {label for label in found if re.fullmatch(r"0|-?[1-9]\d*", label)}
+    others = found - whole
+    suspect = [
+        label
+        for label in sorted(others)
+        if SPREADSHEET_ERROR.fullmatch(label)
+        or label.removesuffix(".0") in whole
+        or (len(others) == 1 < len(found) and plain(label) in ("na", "nan", "null", "none", "inf", ""))
+    ]
+    if suspect:
+        warnings.warn(
+            f"Column {column.name!r} holds {preview(suspect)}, kept as a label of its own. If it means a "
+            "missing value or for another label, correct those rows.",
+            stacklevel=2,
+        )
     return column
 
 

@@ -14,6 +14,7 @@ Row = tuple[int, list[str]]
 
 # The header is sought among this many rows.
 HEAD = 200
+SPREADSHEET_ERROR = re.compile(r"#N/A|#[A-Z/0]+[!?]|#{4,}")
 _TIME_NAME = re.compile(
     r"(?:spike|event)?(?:times?|timestamps?|t|ts|datetime|date)(?:[mun]?s|sec|seconds|utc)?"
 )
@@ -44,7 +45,11 @@ def to_table(rows: list[Row], time: Any) -> pd.DataFrame:
     body = [row for row in body if row[1] != header and not _is_comment(row[1], may_be_header=False)]
     if not body:
         raise ValueError("There are no events: the file has no rows with a time. Give at least one event.")
-    width = len(header) if header else Counter(len(cells) for _, cells in body).most_common(1)[0][0]
+    width = Counter(len(cells) for _, cells in body).most_common(1)[0][0]
+    if header:
+        # Where spaces separate the fields, the "#" before a header is a field too.
+        header = header[1:] if header[0] == "#" and len(header) > width else header
+        width = len(header)
     for line, cells in body:
         if len(cells) != width:
             if any(cells[width:]):
@@ -66,7 +71,9 @@ def _is_comment(cells: list[str], may_be_header: bool) -> bool:
     """Tell "# a remark" from the label "#tag" and from the header that `numpy.savetxt` writes."""
     if not cells[0].startswith("#") or (may_be_header and any(map(is_time_name, cells))):
         return False
-    return len(cells) == 1 or not any(map(is_value, cells))
+    if cells[0] == "#" or cells[0].startswith("# "):
+        return not any(map(is_value, cells[1:2]))
+    return len(cells) == 1 and not SPREADSHEET_ERROR.fullmatch(cells[0])
 
 
 def _find_header(rows: list[list[str]], time: Any) -> int | None:
@@ -87,13 +94,13 @@ def _find_header(rows: list[list[str]], time: Any) -> int | None:
         for i, cells in enumerate(rows)
         if not set(shapes[i]) >= set(typical)
         and (not shapes[i] or filled[i] > 2 * len(shapes[i]))
-        and (i < first or typical[0] > 0)
+        and (i < first or (typical[0] > 0 and not shapes[i]))
         and any(plain(cell) in wanted or is_time_name(cell) for cell in cells)
     ]
     unnamed = [i for i in range(first) if not shapes[i] and filled[i] >= min(2, filled[first])]
     candidates = [i for i in named if filled[i] >= min(2, filled[first])] or unnamed
-    # The widest wins, then the nearest above the events.
-    return max(candidates, key=lambda i: (filled[i], i < first, i if i < first else -i), default=None)
+    # Above the events, the widest row of pure text wins, and then the nearest.
+    return max(candidates, key=lambda i: (i < first, not shapes[i], filled[i], -abs(first - i)), default=None)
 
 
 def _skip_titles(rows: list[Row]) -> list[Row]:

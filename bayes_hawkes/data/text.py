@@ -9,7 +9,7 @@ from collections import Counter
 from itertools import islice
 
 from bayes_hawkes.data.cells import is_number
-from bayes_hawkes.data.layout import HEAD, Row, is_value
+from bayes_hawkes.data.layout import HEAD, Row, is_time_name, is_value
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8",
@@ -26,7 +26,7 @@ def decode(data: bytes, encoding: str | None) -> str:
     """Decode by the byte-order mark, the given encoding, or the content, in that order."""
     marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
     chosen = marked or encoding
-    if chosen is None and b"\0" in data[:200]:
+    if chosen is None and data[:200].count(0) > len(data[:200]) / 5:
         chosen = "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
     try:
         text = data.decode(chosen or "utf-8")
@@ -84,13 +84,15 @@ def _check_long_row(cells: list[str], line: int, delimiter: str, closed: bool) -
 def _find_delimiter(lines: list[str]) -> str:
     """Pick the delimiter that splits the most lines evenly and exposes a number or a date."""
     lines = [line for line in lines if not line.startswith("# ")] or lines
-    scores = {}
+    scores, headed = {}, set()
     for delimiter in "\t;|, ":
         rows = [
             next(csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True)) for line in lines
         ]
         widths = Counter(len(row) for row in rows if len(row) > 1 and any(is_value(c.strip()) for c in row))
         scores[delimiter] = max(widths.values(), default=0)
+        if any(widths[len(row)] == scores[delimiter] > 0 and any(map(is_time_name, row)) for row in rows):
+            headed.add(delimiter)
     # One column of dates or of decimal commas splits evenly too, but its header does not.
     whole = [line.strip().strip('"') for line in lines]
     body = [text for text in whole if is_value(text)]
@@ -101,4 +103,5 @@ def _find_delimiter(lines: list[str]) -> str:
         if not inside or (above and inside[0] not in re.sub(r"\s*[(\[].*", "", above[-1])):
             return "\t"
     # Commas and spaces also occur inside numbers and dates, so they must win clearly.
-    return next(delimiter for delimiter, score in scores.items() if score >= 0.6 * max(scores.values()))
+    close = [delimiter for delimiter, score in scores.items() if score >= 0.6 * max(scores.values())]
+    return next((delimiter for delimiter in close if delimiter in headed), close[0])

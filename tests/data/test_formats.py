@@ -1,0 +1,93 @@
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from bayes_hawkes.data import Events, read_events
+
+FRAME = pd.DataFrame({"time": pd.to_datetime([90.5, 3], unit="s"), "node": ["007", "NA"], "size": [1.125, 2]})
+EXPECTED = Events([90.5, 3], ["007", "NA"], marks={"size": [1.125, 2]})
+
+
+def test_parquet(tmp_path, monkeypatch):
+    pytest.importorskip("pyarrow")
+    path = tmp_path / "events.parquet"
+    FRAME.set_index("time").to_parquet(path)
+    assert read_events(path, marks="size") == EXPECTED
+    path.write_bytes(path.read_bytes()[:-20])
+    with pytest.raises(ValueError, match=r"events\.parquet"):
+        read_events(path)
+    monkeypatch.setitem(sys.modules, "pyarrow", None)
+    with pytest.raises(ImportError, match=r"bayes-hawkes\[parquet\]"):
+        read_events(path)
+
+
+def test_workbook(tmp_path):
+    pytest.importorskip("openpyxl")
+    path = tmp_path / "events.xlsx"
+    with pd.ExcelWriter(path) as writer:
+        pd.DataFrame({"About": ["Some notes"]}).to_excel(writer, sheet_name="notes", index=False)
+        FRAME.to_excel(writer, sheet_name="first", index=False, startrow=2, startcol=1)
+    assert read_events(path, marks="size") == EXPECTED
+    with pd.ExcelWriter(path, mode="a") as writer:
+        pd.DataFrame({"t": [1, 2.5]}).to_excel(writer, sheet_name="second", index=False)
+    with pytest.raises(ValueError, match=r"'first', 'second'.*sheet="):
+        read_events(path)
+    assert read_events(path, sheet="second") == Events([1, 2.5])
+
+
+def test_zipped_text(tmp_path):
+    FRAME.to_csv(tmp_path / "events.csv.zip", index=False)
+    assert read_events(tmp_path / "events.csv.zip", marks="size") == EXPECTED
+
+
+def test_numpy_files(tmp_path):
+    path = tmp_path / "events.npz"
+    marks = [[1, 2], [3, 4], [5, 6]]
+    np.savez(path, times=[1, 2, 3], nodes=[1, 0, 1], topics=marks, names=["a", "b", "c"], start=0, end=9)
+    made = read_events(path, marks="topics", end=5)
+    assert (made.names, made.counts.tolist(), made.start, made.end) == (("a", "b", "c"), [1, 2, 0], 0, 5)
+    assert made.marks.tolist() == marks
+    np.save(tmp_path / "events.npy", [[0.5, 3], [1.5, 4]])
+    assert read_events(tmp_path / "events.npy") == Events([0.5, 1.5], [3, 4])
+
+
+@pytest.mark.parametrize(
+    ("arrays", "message"),
+    [
+        ({"a": [1.5], "b": [2.5]}, "from_lists"),
+        ({"times": [1, 2], "nodes": [0]}, "one label per event"),
+        ({"times": np.array([[1], [2, 3]], dtype=object)}, "never pickles"),
+    ],
+)
+def test_unclear_npz(tmp_path, arrays, message):
+    np.savez(tmp_path / "events.npz", **arrays)
+    with pytest.raises(ValueError, match=message):
+        read_events(tmp_path / "events.npz")
+
+
+@pytest.fixture
+def phy(tmp_path):
+    np.save(tmp_path / "spike_times.npy", np.array([[10_000], [20_000], [60_000]], dtype=np.uint64))
+    np.save(tmp_path / "spike_templates.npy", np.zeros((3, 1), dtype=np.uint32))
+    np.save(tmp_path / "spike_clusters.npy", np.array([4, 9, 4], dtype=np.int32))
+    (tmp_path / "params.py").write_text("raise SystemExit\nsample_rate = 20000.\nhp_filtered = False\n")
+    (tmp_path / "cluster_group.tsv").write_text("cluster_id\tgroup\n4\tgood\n9\tnoise\n")
+    return tmp_path
+
+
+def test_phy_folder(phy):
+    with pytest.warns(UserWarning, match="9 are labelled noise.*groups="):
+        assert read_events(phy) == Events([0.5, 1, 3], [4, 9, 4])
+    assert read_events(phy, groups="good", unit="ms", start=0) == Events([500, 3000], [4, 4], start=0)
+
+
+def test_phy_folder_refusals(phy):
+    with pytest.raises(ValueError, match="labelled 'good', 'noise'"):
+        read_events(phy, groups=["good", "muaa"])
+    with pytest.raises(ValueError, match="Pass its folder"):
+        read_events(phy / "spike_times.npy")
+    (phy / "params.py").unlink()
+    with pytest.raises(ValueError, match="sample_rate"):
+        read_events(phy)
