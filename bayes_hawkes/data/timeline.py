@@ -74,6 +74,11 @@ class Timeline:
         gaps = self._gaps()
         return float(gaps.min()) if gaps.size else self.horizon
 
+    def is_rounded(self) -> bool:
+        """Whether the times sit on a grid: the smallest gap then comes again and again."""
+        gaps = self._gaps()
+        return bool(gaps.size and (gaps < gaps.min() * 1.001 + self.jitter).sum() >= 5)
+
     def time_scales(self) -> tuple[float, float]:
         """The shortest and longest lags on which these events can say anything."""
         gaps = self._gaps()

@@ -107,5 +107,5 @@ class Assembler(NamedTuple):
             return Design(self.link, rows, counts, widths)
         resting_level = np.eye(len(rows.whole), 1)
         return Design(
-            self.link, rows._replace(whole=resting_level), counts, widths, filters.kernel.common_decay()
+            self.link, rows._replace(whole=resting_level), counts, widths, filters.kernel.plain_decays()
         )

@@ -39,7 +39,7 @@ def compensators(
     if problem.relaxes:
         panels = problem.panels_with(at)
         start = predictors(problem, target, coefficients, panels.openings().start)
-        decay, size = problem.filters.for_target(target).kernel.common_decay(), bucket(len(start))
+        decay, size = problem.filters.for_target(target).kernel.plain_decays(), bucket(len(start))
         masses = jax.jit(relu_relaxation)(
             pad(start, size), coefficients[:, 0], decay, pad(panels.width, size)[:, None]
         )

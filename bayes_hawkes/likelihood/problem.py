@@ -66,6 +66,28 @@ class Problem:
         other.model = model.resolved(self.timeline)
         return other
 
+    def prefix(self, fraction: float) -> "Problem":
+        """The problem on the first part of the observed time, with the trials laid end to end."""
+        events = self.events
+        left = fraction * self.duration - (np.cumsum(events.durations) - events.durations)
+        durations = np.clip(left, 0.0, events.durations)
+        kept = (events.elapsed <= durations[events.trials]) & (durations[events.trials] > 0)
+        earlier = Events._from_codes(
+            events.starts[events.trials[kept]] + events.elapsed[kept],
+            events.nodes[kept],
+            events.trials[kept],
+            names=events.names,
+            trial_names=events.trial_names,
+            has_trials=events.has_trials,
+            starts=events.starts,
+            ends=events.starts + durations,
+            marks=None if events.marks is None else events.marks[kept],
+            mark_names=events.mark_names,
+        )
+        problem = Problem(earlier, self.model, allow_empty=True)
+        problem.sizes = self.sizes
+        return problem
+
     def __getstate__(self) -> dict[str, Any]:
         derived = {"link", "filters", "totals_recipe", "panels", "_cache", "_locks"}
         return {name: value for name, value in vars(self).items() if name not in derived}
@@ -87,7 +109,7 @@ class Problem:
         """Whether this is a ReLU of one exponential relaxation, whose integral has a closed form."""
         model = self.model
         plain = model.link == "relu" and model.nuisance is None and isinstance(model.baseline, Constant)
-        return plain and model.kernel.for_target(0).common_decay() is not None
+        return plain and model.kernel.n_basis == 1 and model.kernel.for_target(0).plain_decays() is not None
 
     @property
     def exact(self) -> bool:

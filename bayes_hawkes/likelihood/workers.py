@@ -44,6 +44,13 @@ class Workers:
         ):
             raise ValueError(f"devices must be a list such as jax.devices(), got {self.devices!r}.")
 
+    @classmethod
+    def choose(cls, precision: str | None, devices: Sequence[Any] | None, progress: bool) -> "Workers":
+        """From a user's arguments. Accelerators are slow in float64, or lack it."""
+        workers = cls("float64" if precision is None else precision, devices, progress)
+        platform = devices[0].platform if devices else jax.default_backend()
+        return cls("float32", devices, progress) if precision is None and platform != "cpu" else workers
+
     @contextmanager
     def context(self, target: int = 0) -> Iterator[None]:
         """The precision and device of a target. JAX keeps both per thread, so no setting leaks out."""

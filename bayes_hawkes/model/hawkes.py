@@ -1,7 +1,7 @@
 """A model as a combination of parts, and its parameters."""
 
 from dataclasses import KW_ONLY
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from bayes_hawkes.model.kernels.exponential import Exponential
 from bayes_hawkes.model.links import LINKS
 from bayes_hawkes.model.marks import MarkFunction
 from bayes_hawkes.model.part import Part, Unknown
+
+Owner = TypeVar("Owner", bound=Part)
 
 # Shapes go by their field's name, with a prefix where two parts could clash.
 _PREFIXES = {"kernel": "", "nuisance": "nuisance_", "marks": "mark_"}
@@ -89,19 +91,15 @@ class Hawkes(Part):
             for name, unknown in getattr(self, role).unknowns(timeline).items()
         }
 
-    def _with_shapes(self, shapes: dict[str, Array], share: str | None = None) -> Self:
-        """The model with shapes filled in, by the names of `unknowns`; `share` overrides the sharing."""
-        model = self
-        for label, value in shapes.items():
-            role, name = _locate(label)
-            part = getattr(model, role)
-            sharing = {"share": share} if share and name == "decay" and hasattr(part, "share") else {}
-            model = model._with(**{role: part._with(**{name: value}, **sharing)})
-        return model
 
-    def _shape(self, label: str) -> Array:
+def with_shapes(owner: Owner, shapes: dict[str, Array], share: str | None = None) -> Owner:
+    """A model or its filters with shapes filled in, named as in `unknowns`; `share` resets who shares a decay."""
+    for label, value in shapes.items():
         role, name = _locate(label)
-        return getattr(getattr(self, role), name)
+        part = getattr(owner, role)
+        sharing = {"share": share} if share and name == "decay" and hasattr(part, "share") else {}
+        owner = owner._with(**{role: part._with(**{name: value}, **sharing)})
+    return owner
 
 
 def _locate(label: str) -> tuple[str, str]:

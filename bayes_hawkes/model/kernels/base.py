@@ -92,8 +92,8 @@ class Kernel(Part, ABC):
         """Whether the shape differs between targets."""
         return False
 
-    def common_decay(self) -> Array | None:
-        """The rate, if all of a target's features decay as one and the same exponential."""
+    def plain_decays(self) -> Array | None:
+        """The rates (basis,), if each basis function is one exponential, the same for all sources."""
         return None
 
     def for_target(self, target: Array) -> Self:
@@ -126,6 +126,17 @@ class Kernel(Part, ABC):
             below = short(middle)
             lower, upper = np.where(below, middle, lower), np.where(below, upper, middle)
         return np.where(short(limit), np.inf, upper)
+
+    def values(self, lag: np.ndarray) -> np.ndarray:
+        """`basis` on the host, for any lag."""
+        return np.asarray(self.basis(np.maximum(lag, 0.0))) * (lag >= 0)[:, None]
+
+    def extent(self) -> float:
+        """A lag by which most of the effect is over, for plots."""
+        if self.kinks.size:
+            return float(self.kinks[-1])
+        grid = self.lag_grid(1e3 / self.values(np.zeros(1)).max())
+        return float(grid[min(np.searchsorted(self._mass_by(grid).min(axis=1), 0.95), grid.size - 1)])
 
     def _mass_by(self, lag: np.ndarray) -> np.ndarray:
         """`cumulative` on the host, for any lag."""

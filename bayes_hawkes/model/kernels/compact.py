@@ -111,6 +111,10 @@ class CompactKernel(Kernel):
     def tracker(self, weights: np.ndarray, horizon: float) -> Tracker:
         return RecentTracker(partial(_on_host, self.basis), self._subdivided(128), weights)
 
+    def values(self, lag: np.ndarray) -> np.ndarray:
+        inside = (lag >= 0) & (lag <= self.support)
+        return _on_host(self.basis, np.clip(lag, 0.0, self.support)) * inside[:, None]
+
     def _mass_by(self, lag: np.ndarray) -> np.ndarray:
         return _on_host(self.cumulative, np.minimum(lag, self.support))
 

@@ -54,8 +54,8 @@ class Exponential(DecayingKernel):
         rates = self.rates
         return Modes(rates, (rates[..., None] * array_module(rates).eye(self.n_basis))[..., None, :])
 
-    def common_decay(self) -> Array | None:
-        return self.rates[0] if self.rates.shape == (1,) else None
+    def plain_decays(self) -> Array | None:
+        return self.rates if self.rates.ndim == 1 else None
 
     def lag_grid(self, horizon: float) -> np.ndarray:
         return np.array(log_grid(0.4 / self.rates.max(), 40 / self.rates.min(), 1.7))

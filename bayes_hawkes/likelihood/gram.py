@@ -1,0 +1,81 @@
+"""Integrals of products of features, for least squares and the standardized group lasso."""
+
+import numpy as np
+import scipy.sparse
+
+from bayes_hawkes.data.timeline import Instants
+from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.model.baselines import Constant
+
+
+def gram_matrix(problem: Problem, target: int) -> np.ndarray:
+    """∫ features · featuresᵀ over all windows (column, column), computed once if targets share their shapes."""
+    model = problem.model
+    plain = not model.kernel.per_target and model.kernel.plain_decays() is not None
+    closed_form = plain and model.nuisance is None and isinstance(model.baseline, Constant)
+    return problem.shared(
+        "gram", target, lambda: _exponential_gram(problem) if closed_form else _panel_gram(problem, target)
+    )
+
+
+def moment(problem: Problem, target: int) -> np.ndarray:
+    """The features summed over the target's events: (column,)."""
+    return _weighted_moments(problem, target)[:, 0]
+
+
+def _weighted_moments(problem: Problem, node: int) -> np.ndarray:
+    """Sums over a node's events with weight one and then with each mark factor: (column, 1 + channel)."""
+
+    def build() -> np.ndarray:
+        at, factors = problem.timeline.of_node(node), _factors(problem, problem.events.nodes == node)
+        features = np.asarray(problem.features(node, at, problem.sizes[node]))[:, : at.size]
+        return features @ np.column_stack([np.ones(at.size), factors])
+
+    return problem.remember(("moments", node), build, always=True)
+
+
+def _factors(problem: Problem, chosen: np.ndarray) -> np.ndarray:
+    marks = problem.model.marks
+    if marks is None or problem.events.marks is None:
+        return np.ones((chosen.sum(), 1))
+    return marks.evaluate(problem.events.marks[chosen])
+
+
+def _exponential_gram(problem: Problem) -> np.ndarray:
+    """A product x·y decays at the sum of the two rates, so (rates) · ∫ x·y = its jumps - what is left."""
+    events, timeline, columns = problem.events, problem.timeline, problem.columns
+    rates = np.tile(problem.model.kernel.plain_decays(), columns.n_blocks)
+
+    def per_column(per_block: np.ndarray) -> np.ndarray:
+        return np.repeat(per_block, columns.n_basis, axis=0) * rates[:, None]
+
+    met = per_column(
+        np.vstack([_weighted_moments(problem, node)[1:, 1:].T for node in range(events.n_nodes)])
+    )
+    factors = _factors(problem, np.ones(len(events), bool))
+    instant = np.repeat(timeline.count_before(timeline.instants), columns.n_channels)
+    block = (events.nodes[:, None] * columns.n_channels + np.arange(columns.n_channels)).ravel()
+    jumps = scipy.sparse.csr_array((factors.ravel(), (instant, block)), (len(events), columns.n_blocks))
+    together = per_column(per_column((jumps.T @ jumps).toarray()).T)
+    ends = timeline.ends()
+    left = _outer_sum(
+        problem, 0, Instants(ends.trial, np.nextafter(ends.elapsed, np.inf)), np.ones(ends.size)
+    )
+
+    gram = np.empty((columns.size, columns.size))
+    gram[0] = gram[:, 0] = np.asarray(problem.totals(0))[:, 0]
+    gram[1:, 1:] = (met + met.T + together - left[1:, 1:]) / (rates[:, None] + rates)
+    return gram
+
+
+def _panel_gram(problem: Problem, target: int) -> np.ndarray:
+    """Exact for piecewise cubic features, and good to about 1e-7 for the other smooth ones."""
+    return _outer_sum(problem, target, *problem.panels.gauss(1 if problem.stepwise else 4))
+
+
+def _outer_sum(problem: Problem, target: int, at: Instants, weights: np.ndarray) -> np.ndarray:
+    total = np.zeros((problem.columns.size,) * 2)
+    for part, features in problem.feature_chunks(target, at):
+        scaled = np.asarray(features)[:, : part.stop - part.start] * np.sqrt(weights[part])
+        total += scaled @ scaled.T
+    return total

@@ -1,0 +1,62 @@
+"""One target's losses as a solver sees them. Both are in nats, whatever the unit of time."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+
+from bayes_hawkes._arrays import Array, dot
+from bayes_hawkes.likelihood.design import Design
+
+
+class Expansion(NamedTuple):
+    """A loss around one point."""
+
+    gradient: Array
+    hessian: Array
+    along: Callable[[Array], Callable[[Array], Array]]  # direction -> step -> the change in the loss
+
+
+class Likelihood(NamedTuple):
+    """Minus the log-likelihood, less its value at `reference`."""
+
+    design: Design
+    reference: Array
+
+    def value(self, coefficients: Array) -> jax.Array:
+        design = self.design
+        return -design.gain(design.predict(self.reference), design.predict(coefficients - self.reference))
+
+    def expand(self, coefficients: Array) -> Expansion:
+        design, predictor = self.design, self.design.predict(coefficients)
+        gradient, information = design.expand(predictor)
+
+        def along(direction: Array) -> Callable[[Array], Array]:
+            shift = design.predict(direction)
+            return lambda step: -design.gain(predictor, jax.tree.map(lambda part: step * part, shift))
+
+        return Expansion(-gradient, information, along)
+
+
+class LeastSquares(NamedTuple):
+    """(½ ∫ predictor² - Σ predictor at the events) / the target's mean rate."""
+
+    gram: Array  # (column, column): ∫ features · featuresᵀ
+    moment: Array  # (column,): the features summed over the target's events
+    rate: Array
+
+    def value(self, coefficients: Array) -> jax.Array:
+        return dot(coefficients, dot(self.gram, coefficients) / 2 - self.moment) / self.rate
+
+    def expand(self, coefficients: Array) -> Expansion:
+        hessian = self.gram / self.rate
+        gradient = dot(hessian, coefficients) - self.moment / self.rate
+
+        def along(direction: Array) -> Callable[[Array], Array]:
+            slope, bend = dot(gradient, direction), dot(direction, dot(hessian, direction))
+            return lambda step: step * slope + step**2 * bend / 2
+
+        return Expansion(gradient, hessian, along)
+
+
+Loss = Likelihood | LeastSquares

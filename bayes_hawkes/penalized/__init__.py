@@ -1,0 +1,1 @@
+"""Point estimates: penalties, solvers, paths and their selection."""

@@ -1,0 +1,41 @@
+"""Information criteria: lower is better."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Step(NamedTuple):
+    """One target's fit at one strength, as a selection rule sees it."""
+
+    loss: float  # in nats, up to a constant
+    df: float  # the number of non-zero weights; under a ridge, the effective number
+    n_edges: int
+    n_events: int  # of the target
+    n_candidates: int  # the edges that the target could have
+    n_nodes: int
+    duration: float  # of all trials together
+
+
+Criterion = Callable[[Step], float]
+
+
+def bic(step: Step) -> float:
+    """The sample size is the number of events, which unlike the duration has no unit."""
+    return 2 * step.loss + step.df * np.log(max(step.n_events, 3))
+
+
+def ebic(step: Step) -> float:
+    """Chen and Chen's extended BIC with gamma = 1/2, which also pays for the search among edges."""
+    return bic(step) + step.n_edges * np.log(max(step.n_candidates, 1))
+
+
+def gic(step: Step) -> float:
+    """Cai, Zhang and Guan's (9) times the duration, with the events as the sample size."""
+    return 2 * step.loss + step.n_edges * max(np.log(step.n_nodes) ** 2 / 2, 1.0) * np.log(
+        max(step.n_events, 3)
+    )
+
+
+CRITERIA: dict[str, Criterion] = {"bic": bic, "ebic": ebic, "gic": gic}

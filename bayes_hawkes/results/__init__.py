@@ -1,0 +1,1 @@
+"""What the methods return: edge tables, fits, posteriors, and their comparison and storage."""

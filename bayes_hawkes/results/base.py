@@ -1,0 +1,207 @@
+"""What every result has."""
+
+import html
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_hawkes.likelihood.columns import Columns
+from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.likelihood.scales import offspring, weight_unit
+from bayes_hawkes.model.baselines import Moments
+from bayes_hawkes.model.hawkes import Hawkes, Params
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """What a result keeps of its problem in order to read its coefficients."""
+
+    names: tuple[Any, ...]
+    channels: tuple[str, ...]
+    columns: Columns
+    counts: np.ndarray  # (node,)
+    allowed: np.ndarray  # (target, source): the candidates whose nodes both have events
+    offspring: np.ndarray  # (target, column): events caused per source event and unit of coefficient
+    weight_unit: float
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Layout":
+        events, columns, marks = problem.events, problem.columns, problem.model.marks
+        channels = ("0",) if marks is None else marks.channel_names(events.mark_names, columns.n_channels)
+        return cls(
+            events.names,
+            channels,
+            columns,
+            events.counts,
+            problem.allowed,
+            offspring(problem),
+            weight_unit(problem),
+        )
+
+    def index(self, name: Any) -> int:
+        labels = [str(label) for label in self.names]
+        if str(name) not in labels:
+            raise ValueError(f"There is no node {name!r}. The nodes are {self.listed(range(len(labels)))}.")
+        return labels.index(str(name))
+
+    def listed(self, nodes: Any, most: int = 8) -> str:
+        """Node names for a message."""
+        names = [repr(self.names[node]) for node in nodes]
+        return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+    def spectral_radius(self, coefficients: np.ndarray) -> float:
+        """Of the matrix of excitation, for coefficients (target, column). Inhibition is left out."""
+        columns, effects = self.columns, coefficients * self.offspring
+        matrix = columns.by_edge(effects).sum(axis=(2, 3))
+        matrix += (
+            effects[:, columns.n_baseline : columns.n_always_on]
+            .reshape(*matrix.shape, columns.n_nuisance)
+            .sum(axis=2)
+        )
+        return float(np.abs(np.linalg.eigvals(np.maximum(matrix, 0.0))).max())
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result(ABC):
+    """A fitted network.
+
+    Attributes:
+        model: The model, with its learned shapes filled in.
+        converged: False if the solver or the chains failed their checks.
+        warnings: The text of every warning that was issued.
+        shapes: For each learned shape, "plugged in" or "sampled".
+        quadrature_error: How far a finer quadrature moves any weight, in standard errors; zero if exact.
+        settings: The arguments that the result was made with.
+    """
+
+    model: Hawkes
+    converged: bool
+    warnings: tuple[str, ...] = ()
+    shapes: dict[str, str]
+    quadrature_error: float
+    settings: dict[str, Any]
+    _layout: Layout
+    _coefficients: np.ndarray  # (target, column)
+
+    @property
+    def names(self) -> tuple[Any, ...]:
+        """The nodes, in the order of the axes of `params`."""
+        return self._layout.names
+
+    @property
+    def params(self) -> Params:
+        """The estimated coefficients; for a posterior, their means."""
+        return self._layout.columns.unpack(self._coefficients)
+
+    @property
+    def spectral_radius(self) -> float:
+        """Of the estimated excitation. At one or more, a linear model explodes."""
+        return self._layout.spectral_radius(self._coefficients)
+
+    @abstractmethod
+    def edges(self) -> pd.DataFrame:
+        """One row per candidate edge, with `source`, `target`, `weight` and `selected`."""
+
+    def kernel_curve(
+        self, source: Any, target: Any, lags: Any = None, *, level: float = 0.95
+    ) -> pd.DataFrame:
+        """One edge's effect on the target's predictor after a lone event whose mark factors are one.
+
+        Args:
+            source: The name of the driving node.
+            target: The name of the driven node.
+            lags: (lag,), in units of time; None spans the kernel.
+            level: The mass of a posterior's pointwise band.
+
+        Returns:
+            A frame with `lag` and `value`, and for a posterior `lower` and `upper`.
+        """
+        j, i = self._layout.index(source), self._layout.index(target)
+        if lags is None:
+            lags = np.linspace(0, self.model.kernel.for_target(i).for_sources(j).extent(), 201)
+        lags = np.atleast_1d(np.asarray(lags, dtype=float))
+        weights = self._layout.columns.by_edge(self._draws(i))[:, j].sum(axis=1)
+        values = [
+            own @ model.kernel.for_target(i).for_sources(j).values(lags).T
+            for model, own in self._by_shape(weights)
+        ]
+        return self._curve("lag", lags, np.vstack(values), level)
+
+    def baseline_curve(self, target: Any, times: Any, *, trial: int = 0, level: float = 0.95) -> pd.DataFrame:
+        """One node's baseline, before the link.
+
+        Args:
+            target: The node's name.
+            times: (time,); with trials, counted from a trial's start.
+            trial: The trial's position, for covariates that differ between trials.
+            level: The mass of a posterior's pointwise band.
+
+        Returns:
+            A frame with `time` and `value`, and for a posterior `lower` and `upper`.
+        """
+        times = np.atleast_1d(np.asarray(times, dtype=float))
+        basis = self.model.baseline.basis(Moments(np.full(times.size, trial), times))
+        return self._curve(
+            "time", times, self._draws(self._layout.index(target))[:, : basis.shape[1]] @ basis.T, level
+        )
+
+    def _draws(self, target: int) -> np.ndarray:
+        """A target's coefficients (draw, column); a point estimate is one draw."""
+        return self._coefficients[target][None]
+
+    def _by_shape(self, draws: np.ndarray) -> list[tuple[Hawkes, np.ndarray]]:
+        """The draws, grouped by the model that they go with."""
+        return [(self.model, draws)]
+
+    def _curve(self, axis: str, points: np.ndarray, values: np.ndarray, level: float) -> pd.DataFrame:
+        return pd.DataFrame({axis: points, "value": values.mean(axis=0)})
+
+    def _weights(self, coefficients: np.ndarray, by_mark: bool) -> np.ndarray:
+        """Sums over basis functions: (..., source, channel), with one channel unless `by_mark`."""
+        sums = self._layout.columns.by_edge(coefficients).sum(axis=-1)
+        return sums if by_mark else sums.sum(axis=-1, keepdims=True)
+
+    def _table(self, by_mark: bool, **values: np.ndarray) -> pd.DataFrame:
+        """The candidate edges' rows from arrays (target, source, channel)."""
+        names = pd.Index(self.names)
+        candidates = self.model.candidates(len(names))[:, :, None]
+        index = np.nonzero(np.broadcast_to(candidates, values["weight"].shape))
+        labels = {"source": names[index[1]], "target": names[index[0]]}
+        if by_mark:
+            labels["mark"] = pd.Index(self._layout.channels)[index[2]]
+        return pd.DataFrame(labels | {name: value[index] for name, value in values.items()})
+
+    def _facts(self) -> dict[str, str]:
+        """The lines of the printed summary."""
+        edges = self.edges()
+        facts = {
+            "model": repr(self.model),
+            "data": f"{self._layout.counts.sum():,} events on {len(self.names)} nodes",
+            "edges": f"{edges['selected'].sum():,} selected of {len(edges):,} candidates",
+            "spectral radius": f"{self.spectral_radius:.3f}",
+        }
+        if self.shapes:
+            facts["learned"] = ", ".join(f"{name} ({how})" for name, how in self.shapes.items())
+        if self.quadrature_error:
+            facts["quadrature"] = f"approximate, to {self.quadrature_error:.2f} standard errors"
+        return facts
+
+    def _lines(self) -> list[tuple[str, str]]:
+        status = ("converged", "yes" if self.converged else "NO")
+        return [*self._facts().items(), status, *(("warning", text) for text in self.warnings)]
+
+    def __repr__(self) -> str:
+        return "\n".join([type(self).__name__, *(f"  {name:<16} {text}" for name, text in self._lines())])
+
+    def _repr_html_(self) -> str:
+        cell = '<td style="text-align: left">{}</td>'
+        rows = "".join(
+            f"<tr><th>{name}</th>{cell.format(html.escape(text))}</tr>" for name, text in self._lines()
+        )
+        edges = self.edges().query("selected").drop(columns="selected")
+        strongest = edges.sort_values("weight", key=abs, ascending=False).head(10)
+        table = strongest.to_html(index=False, float_format="{:.3g}".format) if len(edges) else ""
+        return f"<b>{type(self).__name__}</b><table>{rows}</table>{table}"

@@ -1,0 +1,49 @@
+"""Warnings that apply to any result, and the one place where warnings are issued."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import TypeVar
+
+import numpy as np
+
+from bayes_hawkes._warnings import AccuracyWarning, ConvergenceWarning
+from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.results.base import Result
+
+AnyResult = TypeVar("AnyResult", bound=Result)
+
+
+def announce(
+    result: AnyResult, problem: Problem, failures: Iterable[str], doubts: Iterable[str] = ()
+) -> AnyResult:
+    """Warn, and return the result carrying the same words. Any failure makes it unconverged."""
+    failures, doubts = list(failures), [*doubts, *_doubts(result, problem)]
+    for category, texts in ((ConvergenceWarning, failures), (AccuracyWarning, doubts)):
+        for text in texts:
+            warnings.warn(text, category, stacklevel=3)
+    return dataclasses.replace(result, converged=not failures, warnings=(*failures, *doubts))
+
+
+def _doubts(result: Result, problem: Problem) -> Iterator[str]:
+    if result.quadrature_error > 0.5:
+        yield (
+            f"The quadrature moves weights by up to {result.quadrature_error:.1f} standard errors even at its "
+            "finest. Use a smoother kernel, or steps (BSpline with degree=0), whose integral is exact."
+        )
+    if not problem.link.signed and (radius := result.spectral_radius) >= 1:
+        yield (
+            f"The spectral radius is {radius:.2f}: at one or more the fitted model explodes, so it cannot be "
+            "simulated far. A drifting rate is the usual cause: try baseline=baselines.BSpline(size)."
+        )
+    tick = problem.timeline.resolution()
+    if problem.timeline.is_rounded():
+        kernel = problem.model.kernel.for_target(0).for_sources(0)
+        area, _ = kernel.area_and_height(problem.timeline.horizon)
+        hidden = (kernel._mass_by(np.array([tick]))[0] / area).max()
+        if hidden > 0.5:
+            yield (
+                f"The kernel is finer than the clock: times are rounded to {tick:.3g}, and {hidden:.0%} of the "
+                "effect falls within one tick, where events tie and cannot act on each other. Weights are "
+                "biased. Use finer times, or a slower kernel to study slower effects."
+            )
