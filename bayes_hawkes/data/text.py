@@ -91,17 +91,29 @@ def _find_delimiter(lines: list[str]) -> str:
         ]
         widths = Counter(len(row) for row in rows if len(row) > 1 and any(is_value(c.strip()) for c in row))
         scores[delimiter] = max(widths.values(), default=0)
-        if any(widths[len(row)] == scores[delimiter] > 0 and any(map(is_time_name, row)) for row in rows):
+        headers = [row for row in rows if len(row) > 1 and any(map(is_time_name, row))]
+        if any(widths[len(row)] == scores[delimiter] for row in headers):
             headed.add(delimiter)
-    # One column of dates or of decimal commas splits evenly too, but its header does not.
-    whole = [line.strip().strip('"') for line in lines]
-    body = [text for text in whole if is_value(text)]
-    if body and len(body) >= max(scores.values()) and not any(scores[mark] for mark in "\t;|"):
-        above = whole[: whole.index(body[0])]
-        # Without such a header, "12,3" is more likely a time and a node, as is "12 345".
-        inside = [mark for mark in ", " if scores[mark] and any(is_number(x) and mark in x for x in body)]
-        if not inside or (above and inside[0] not in re.sub(r"\s*[(\[].*", "", above[-1])):
-            return "\t"
+    if _is_one_column(lines, scores):
+        return "\t"
     # Commas and spaces also occur inside numbers and dates, so they must win clearly.
     close = [delimiter for delimiter, score in scores.items() if score >= 0.6 * max(scores.values())]
     return next((delimiter for delimiter in close if delimiter in headed), close[0])
+
+
+def _is_one_column(lines: list[str], scores: dict[str, int]) -> bool:
+    """Dates and decimal commas split evenly too, but the header above them does not."""
+    whole = [line.strip().strip('"') for line in lines]
+    body = [text for text in whole if is_value(text)]
+    if not body or len(body) < max(scores.values()) or any(scores[mark] for mark in "\t;|"):
+        return False
+    above = whole[: whole.index(body[0])]
+    header = re.sub(r"\s*[(\[].*[)\]]", "", above[-1]) if above else None
+    if header is not None and "," in header and scores[","]:
+        return False
+    # With no header, "12,3", "12 345" and "10:00:12,3" are more likely a time and a node.
+    if any(is_number(text) and " " in text for text in body):
+        return header is not None and " " not in header
+    return header is not None or not any(
+        "," in text and (is_number(text) or re.search(r":\d\d,\d", text)) for text in body
+    )

@@ -81,6 +81,18 @@ def test_a_single_stream(read, content):
     assert read(content) == Events([0.5, 2.25])
 
 
+@pytest.mark.parametrize("header", ["time,node\n", "When (UTC),Neuron\n", ""])
+def test_a_node_after_a_date_is_not_a_fraction_of_a_second(read, header):
+    assert read(header + "1970-01-01 00:00:05,1\n1970-01-01 00:00:09,2\n") == Events([5, 9], ["1", "2"])
+
+
+@pytest.mark.parametrize(
+    "content", ["Jan 1, 1970\nJan 2, 1970\n", "time\n1970-01-01 00:00:00,0\n1970-01-02 00:00:00,0\n"]
+)
+def test_one_column_of_dates_is_not_split_at_its_commas(read, content):
+    assert read(content, unit="days") == Events([0, 1])
+
+
 def test_an_earthquake_catalogue_is_one_stream(read):
     content = 'time,latitude,longitude,mag,place\n2,1.5,2.5,6.1,"Hilo, Hawaii"\n1,3.5,4.5,7,Fiji\n'
     assert read(content, marks="mag") == Events([1, 2], marks={"mag": [7, 6.1]})
@@ -128,6 +140,7 @@ def test_ambiguity_names_the_argument_that_settles_it(read, content, message, op
     [
         ("", "no events"),
         ("time,node\n", "no events"),
+        ("time,node\nnan,a\ninf,b\n", "'nan' at line 2"),
         ("time,node\n#N/A,a\n1,a\n2,b\n", "'#N/A' at line 2"),
         ("time\n1\n#VALUE!\n2\n", "'#VALUE!' at line 3"),
         ("node,time\n#tag,\na,1\nb,2\n", "'' at line 2"),
