@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -68,21 +69,35 @@ class Workers:
     ) -> list[Outcome]:
         """`task(problem, target, *(values[target] for values in per_target))` for each target."""
         targets = list(range(problem.events.n_nodes) if targets is None else targets)
+        # The largest go first, so that no core is left alone with one at the end.
+        ordered = sorted(targets, key=lambda target: -problem.events.counts[target])
+        calls = [
+            partial(task, problem, target, *(values[target] for values in per_target)) for target in ordered
+        ]
+        outcomes = dict(zip(ordered, self.run(calls, label, places=ordered), strict=True))
+        return [outcomes[target] for target in targets]
+
+    def run(
+        self,
+        calls: Sequence[Callable[[], Outcome]],
+        label: str | None = None,
+        places: Sequence[int] | None = None,
+    ) -> list[Outcome]:
+        """Make the calls on threads; `places` picks each one's device."""
         interrupted = threading.Event()
 
-        def run(target: int) -> Outcome:
+        def make(call: Callable[[], Outcome], place: int) -> Outcome:
             _task.interrupted = interrupted
-            with self.context(target):
-                return task(problem, target, *(values[target] for values in per_target))
+            with self.context(place):
+                return call()
 
         threads = max(core_count(), len(self.devices or ()))
-        with self.bar(len(targets), label) as bar, ThreadPoolExecutor(threads) as pool:
-            # The largest go first, so that no core is left alone with one at the end.
-            futures = {
-                t: pool.submit(run, t) for t in sorted(targets, key=lambda t: -problem.events.counts[t])
-            }
+        with self.bar(len(calls), label) as bar, ThreadPoolExecutor(threads) as pool:
             try:
-                pending = set(futures.values())
+                futures = [
+                    pool.submit(make, *pair) for pair in zip(calls, places or range(len(calls)), strict=True)
+                ]
+                pending = set(futures)
                 while pending:
                     done, pending = wait(pending, timeout=0.2, return_when=FIRST_EXCEPTION)
                     for future in done:
@@ -92,7 +107,7 @@ class Workers:
                 interrupted.set()
                 pool.shutdown(cancel_futures=True)
                 raise
-        return [futures[target].result() for target in targets]
+        return [future.result() for future in futures]
 
     def bar(self, total: int | None, label: str | None, unit: str = "node") -> tqdm:
         """A progress bar that appears only once a step has run for a second."""

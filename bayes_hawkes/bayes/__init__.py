@@ -1,0 +1,1 @@
+"""Posteriors: priors, the NumPyro model and the samplers."""

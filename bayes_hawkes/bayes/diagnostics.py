@@ -1,0 +1,50 @@
+"""Whether chains have mixed: rank-normalized split R-hat and bulk effective sample size."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.special
+import scipy.stats
+from numpyro.diagnostics import effective_sample_size, gelman_rubin
+
+from bayes_hawkes.likelihood.columns import Columns
+
+R_HAT_LIMIT = 1.05
+LEAST_ESS = 100
+
+
+class Mixing(NamedTuple):
+    """The worst over the quantities watched."""
+
+    r_hat: float
+    ess: float
+
+
+def mixing(values: np.ndarray) -> Mixing:
+    """For draws (chain, draw, quantity)."""
+    half = values.shape[1] // 2
+    if half < 4:
+        return Mixing(np.nan, 0.0)
+    halves = np.concatenate([values[:, :half], values[:, -half:]])
+    if not np.isfinite(halves).all() or (np.ptp(halves, axis=(0, 1)) == 0).any():
+        return Mixing(np.inf, 0.0)
+    bulk, folded = _normal_scores(halves), _normal_scores(np.abs(halves - np.median(halves, axis=(0, 1))))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        r_hat = np.nanmax([gelman_rubin(bulk), gelman_rubin(folded)])
+        # Antithetic draws can make the estimate negative; that means plenty.
+        ess = effective_sample_size(bulk)
+    return Mixing(float(r_hat), float(np.where(ess < 0, bulk[..., 0].size, np.nan_to_num(ess)).min()))
+
+
+def target_mixing(columns: Columns, draws: np.ndarray) -> Mixing:
+    """Watches the baseline and the weight of every block that is on in over a tenth of some chain's draws."""
+    weights = columns.blocks(draws).sum(axis=-1)
+    watched = (weights != 0).mean(axis=1).max(axis=0) > 0.1
+    return mixing(np.concatenate([draws[..., : columns.n_baseline], weights[..., watched]], axis=-1))
+
+
+def _normal_scores(values: np.ndarray) -> np.ndarray:
+    flat = values.reshape(-1, values.shape[-1])
+    return scipy.special.ndtri((scipy.stats.rankdata(flat, axis=0) - 0.375) / (len(flat) + 0.25)).reshape(
+        values.shape
+    )

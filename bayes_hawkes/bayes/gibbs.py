@@ -1,0 +1,165 @@
+"""Warming up and running the spike-and-slab sampler on every target."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy.special import logit
+
+from bayes_hawkes.bayes import hyperparameters
+from bayes_hawkes.bayes.blocks import BlockPrior, arrange, block_columns
+from bayes_hawkes.bayes.diagnostics import target_mixing
+from bayes_hawkes.bayes.gibbs_kernel import CHUNK, Rates, Stats, run_chains
+from bayes_hawkes.bayes.priors import Setting, SpikeSlab
+from bayes_hawkes.bayes.runs import Run, Schedule, TargetDraws
+from bayes_hawkes.likelihood.evaluate import design_log_likelihood
+from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.likelihood.scales import Scales, target_scales, weight_unit
+from bayes_hawkes.likelihood.workers import Workers, stop_if_interrupted
+from bayes_hawkes.penalized.target import settle
+
+_ROUNDS = 5  # of warm-up; the tuning and the hyperparameters are renewed after each
+_ROWS_PER_ITERATION = 12_000  # what the exact moves may read where the surrogate does well
+_ESS_GOAL = 0.25  # of the draws
+_MOST_THINNING = 16
+
+
+class Chains(NamedTuple):
+    """One target's chains between runs, with their tuning."""
+
+    level: int
+    quadrature_error: float
+    points: np.ndarray  # (chain, column)
+    reference: np.ndarray  # (column,)
+    rates: Rates
+    tally: hyperparameters.Tally | None = None
+
+
+def run_gibbs(problem: Problem, prior: SpikeSlab, schedule: Schedule, workers: Workers) -> Run:
+    given, columns = prior.given(), problem.columns
+    with workers.context():
+        typical = Setting(columns, weight_unit(problem), None, None).typical
+    values = hyperparameters.first_guess(given, columns, typical)
+    chains = workers.map(partial(_start, schedule=schedule), problem, label="Starting")
+    with workers.bar(_ROUNDS, "Warming up", "round") as bar:
+        for stage in range(_ROUNDS):
+            task = partial(_warm, prior=_filled(prior, values), schedule=schedule, stage=stage)
+            chains = workers.map(task, problem, chains)
+            if stage < _ROUNDS - 1 and np.isnan(given).any():
+                values = hyperparameters.update(
+                    values, given, [each.tally for each in chains if each.tally], columns, typical
+                )
+            bar.update()
+    prior = _filled(prior, values)
+    targets = workers.map(partial(_draw, prior=prior, schedule=schedule), problem, chains, label="Sampling")
+    return Run(targets, prior, max(each.quadrature_error for each in chains))
+
+
+def _filled(prior: SpikeSlab, values: np.ndarray) -> SpikeSlab:
+    return prior._with(
+        **dict(
+            zip(("inclusion", "scale", "self_inclusion", "self_scale"), values.ravel().tolist(), strict=True)
+        )
+    )
+
+
+def block_prior(problem: Problem, target: int, prior: SpikeSlab, scales: Scales) -> BlockPrior:
+    columns, signed = problem.columns, problem.link.signed
+    inclusion, scale = prior.given()[hyperparameters.is_self(columns, target).astype(int)].T
+    centre, spread = prior.always_on(columns, scales, signed)
+    spread = np.append(spread, np.repeat(scale, columns.n_basis))
+    height = (1 if signed else 2) / (scale * np.sqrt(2 * np.pi))
+    log_odds = logit(inclusion) + columns.n_basis * np.log(height)
+    return BlockPrior(spread**-2.0, np.pad(centre, (0, columns.size - centre.size)), log_odds, scales.free)
+
+
+def _start(problem: Problem, index: int, schedule: Schedule) -> Chains:
+    """Chains start far apart: from no edges, through random subsets, to all that a dense fit has."""
+    target, level, pilot, error = settle(problem, index)
+    columns, rest, rng = problem.columns, target.scales.rest, schedule.generator(index, 0)
+    dense = 0.95 * pilot.coefficients + 0.05 * rest  # off the boundary
+    points = []
+    for share in np.linspace(0, 1, schedule.chains) if schedule.chains > 1 else [1.0]:
+        point = dense * columns.join(1.0, 1.0, rng.random((columns.n_blocks, 1)) < share)
+        point[: columns.n_always_on] += (1 - share) * (rest - dense)[: columns.n_always_on]
+        possible = np.isfinite(design_log_likelihood(problem.design(index, level), point))
+        points.append(point if possible else rest)
+    every = np.ones(len(block_columns(columns)))
+    return Chains(level, error, np.array(points), dense, Rates(every, every))
+
+
+def _advance(
+    problem: Problem,
+    index: int,
+    chains: Chains,
+    prior: SpikeSlab,
+    rng: np.random.Generator,
+    draws: int,
+    thin: int = 1,
+) -> tuple[np.ndarray, Stats]:
+    """Draws (chain, draw, column), and their statistics."""
+    arrays = block_prior(problem, index, prior, target_scales(problem, index))
+    rounding = np.float64(0.2 * problem.rates[index])
+    blocks = arrange(problem.columns, problem.design(index, chains.level), rounding, arrays, chains.reference)
+    points, pieces = chains.points, []
+    chunk = max(CHUNK // thin, 1)
+    for done in range(0, draws, chunk):
+        stop_if_interrupted()
+        count, seed = min(chunk, draws - done), rng.integers(2**32, size=2, dtype=np.uint32)
+        filled = run_chains(blocks, chains.rates, points, seed, np.int32(count), np.int32(thin))
+        pieces.append(jax.tree.map(lambda rows, count=count: np.asarray(rows)[:count].swapaxes(0, 1), filled))
+        points = pieces[-1][0][:, -1]
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *pieces)
+
+
+def _warm(
+    problem: Problem, index: int, chains: Chains, prior: SpikeSlab, schedule: Schedule, stage: int
+) -> Chains:
+    # The first round visits every block with exact moves, which is slow, so it is short.
+    first = -(-schedule.warmup // 16)
+    length = first if stage == 0 else -(-(schedule.warmup - first) // (_ROUNDS - 1))
+    draws, stats = _advance(
+        problem, index, chains, prior, schedule.generator(index, 1 + stage), max(length, 1)
+    )
+    settled = slice(length // 4 if stage else length // 2, None)
+    draws, stats = draws[:, settled], jax.tree.map(lambda values: values[:, settled], stats)
+    return chains._replace(
+        points=draws[:, -1],
+        reference=draws.mean(axis=(0, 1), dtype=float),
+        rates=_tune(problem, index, chains, draws, stats),
+        tally=hyperparameters.tally(problem.columns, index, target_scales(problem, index).free, draws),
+    )
+
+
+def _tune(problem: Problem, index: int, chains: Chains, draws: np.ndarray, stats: Stats) -> Rates:
+    """Spend moves on the blocks that are sometimes on, and exact ones where the surrogate misleads."""
+    columns, design = problem.columns, problem.design(index, chains.level)
+    on = (draws[..., block_columns(columns)[:, 0]] != 0).mean(axis=(0, 1))
+    visits = np.maximum(chains.rates.exact * draws.shape[0] * draws.shape[1], 20)
+    surprise = stats.surprise.sum(axis=(0, 1)) / visits
+    misleading = surprise > 0.5
+    interest = np.clip(3 * on, 0.05, 1.0)
+    moves = max(_ROWS_PER_ITERATION / (design.counts.size + design.widths.size), 1.0)
+    moves += interest.sum() * np.clip(1.2 - 2 * stats.sweep_accepted.mean(), 0.0, 1.0)
+    exact = np.where(misleading, 1.0, np.minimum(interest * moves / interest.sum(), 1.0))
+    return Rates(np.where(misleading, 0.05, np.clip(5 * on, 0.2, 1.0)), exact)
+
+
+def _draw(problem: Problem, index: int, chains: Chains, prior: SpikeSlab, schedule: Schedule) -> TargetDraws:
+    """A target that mixes slowly is run again, for longer and thinned to the same number of draws."""
+    rng, goal, thin = schedule.generator(index, 1 + _ROUNDS), _ESS_GOAL * schedule.chains * schedule.draws, 1
+    while True:
+        draws, stats = _advance(problem, index, chains, prior, rng, schedule.draws, thin)
+        mixing = target_mixing(problem.columns, draws)
+        if (
+            (mixing.ess >= goal and mixing.r_hat < 1 + 2 * schedule.chains / goal)
+            or thin == _MOST_THINNING
+            or not np.isfinite(mixing.r_hat)
+        ):
+            break
+        thin = int(np.clip(np.ceil(1.3 * thin * goal / mixing.ess), thin + 1, min(6 * thin, _MOST_THINNING)))
+        chains = chains._replace(points=draws[:, -1], reference=draws.mean(axis=(0, 1), dtype=float))
+        chains = chains._replace(rates=_tune(problem, index, chains, draws, stats))
+    kept = {"sweep_accepted": stats.sweep_accepted, "acceptance_rate": stats.acceptance_rate}
+    return TargetDraws.of(draws, kept | {"thinning": np.full(draws.shape[:2], thin, np.int8)}, mixing)

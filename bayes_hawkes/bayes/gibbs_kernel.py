@@ -1,0 +1,192 @@
+"""An exact spike-and-slab sampler for one target.
+
+An iteration has two Metropolis-Hastings stages, and each leaves the posterior invariant.
+
+1. Blocks are updated under the surrogate, which costs nothing per event. They come in a random
+   order that is as likely as its reverse, so the sweep is reversible, and its end point is accepted
+   with the ratio of exact to surrogate likelihoods.
+2. Blocks are updated one at a time against the exact likelihood. These moves carry the chain where
+   the surrogate is poor, as it is with few events.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from numpyro.infer.mcmc import MCMCKernel
+
+from bayes_hawkes._arrays import Array, dot
+from bayes_hawkes.bayes.blocks import Blocks
+from bayes_hawkes.bayes.proposal import Proposal, is_on
+from bayes_hawkes.likelihood.design import Rows
+
+CHUNK = 50  # draws per compiled call, between which a run can be interrupted
+
+
+class Rates(NamedTuple):
+    """The chance that a stage visits each block (block,). They do not depend on the state."""
+
+    surrogate: Array
+    exact: Array
+
+
+class Stats(NamedTuple):
+    sweep_accepted: Array
+    acceptance_rate: Array  # of the exact moves
+    surprise: Array  # (block,): how far the surrogate misjudged the block's exact move, if accepted
+
+
+class State(NamedTuple):
+    z: Array  # (column,): the coefficients
+    predictor: Rows
+    stats: Stats
+    rng_key: Array
+    schedule_key: Array  # chains may share it, and then read the same features at the same time
+
+
+class SpikeSlabGibbs(MCMCKernel):
+    """The sampler as a NumPyro kernel. It does not adapt; `blocks` and `rates` are tuned beforehand."""
+
+    sample_field = "z"
+
+    def __init__(self, blocks: Blocks, rates: Rates) -> None:
+        self.blocks, self.rates = blocks, rates
+
+    def init(
+        self,
+        rng_key: Array,
+        num_warmup: int,
+        init_params: Array,
+        model_args: Any = (),
+        model_kwargs: Any = None,
+    ) -> State:
+        z = self.blocks.reference if init_params is None else init_params
+        stats = Stats(jnp.array(False), jnp.zeros((), z.dtype), jnp.zeros_like(self.blocks.log_odds))
+        return State(z, self.blocks.design.predict(z), stats, *jax.random.split(rng_key))
+
+    def sample(self, state: State, model_args: Any = (), model_kwargs: Any = None) -> State:
+        blocks, dtype = self.blocks, state.z.dtype
+        n_blocks, n_basis = blocks.real.shape
+        rng_key, noise_key = jax.random.split(state.rng_key)
+        schedule_key, order_key = jax.random.split(state.schedule_key)
+        noise = jax.random.uniform(
+            noise_key, (2, n_blocks + 1, n_basis + 2), dtype, jnp.finfo(dtype).epsneg / 2
+        )
+        # Given that u < rate, u / rate is uniform: one sort picks the blocks and shuffles them.
+        ranks = jax.random.uniform(order_key, (2, n_blocks), dtype) / (
+            jnp.stack(self.rates) * blocks.real.any(axis=1)
+        )
+        order, counts = jnp.argsort(ranks, axis=1), (ranks < 1).sum(axis=1)
+
+        swept = _surrogate_sweep(blocks, state.z, order[0], counts[0], noise[0])
+        move, fresh = swept - state.z, blocks.design.predict(swept)
+        promised = dot(move, blocks.surrogate_slope(state.z + move / 2))
+        shift = fresh.plus(state.predictor, -1.0)._replace(whole=dot(move, blocks.design.rows.whole))
+        accepted = jnp.log(noise[0, -1, 0]) < blocks.design.gain(state.predictor, shift) - promised
+        z, predictor = _choose(accepted, (swept, fresh), (state.z, state.predictor))
+
+        def visit(step: Array, carry: tuple) -> tuple:
+            z, predictor, taken, surprise = carry
+            block = order[1, step]
+            z, predictor, success, miss = _exact_move(blocks, z, predictor, block, noise[1, step])
+            return z, predictor, taken + success, surprise.at[block].set(miss)
+
+        first = (z, predictor, jnp.zeros((), dtype), jnp.zeros(n_blocks, dtype))
+        z, predictor, taken, surprise = jax.lax.fori_loop(0, counts[1], visit, first)
+        rate = jnp.where(counts[1] > 0, taken / counts[1], jnp.nan)
+        return State(z, predictor, Stats(accepted, rate, surprise), rng_key, schedule_key)
+
+
+def _choose(condition: Array, yes: Any, no: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def _combine(weights: Array, rows: Array) -> jax.Array:
+    return (weights[:, None] * rows).sum(axis=0)
+
+
+def _propose(
+    blocks: Blocks, z: Array, block: Array, pull: Array, curvature: Array, noise: Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The proposed coefficients, the change in the block's weights, and the log ratio without the smooth terms."""
+    old, log_odds = blocks.own(z, block), blocks.log_odds[block]
+    proposal = Proposal.fit(pull, curvature, log_odds, blocks.real[block], blocks.signed)
+    new = proposal.draw(noise[1:])
+    switched = 1.0 * is_on(new, log_odds) - is_on(old, log_odds)
+    log_ratio = (
+        jnp.where(switched == 0, 0.0, switched * log_odds)
+        + proposal.log_density(old)
+        - proposal.log_density(new)
+    )
+    # The block's own directions are exactly one, so a weight that is switched off is exactly zero.
+    moved = z + _combine(new - old, blocks.directions[block])
+    return moved, new - old, log_ratio if blocks.signed else jnp.where(moved.min() < 0, -jnp.inf, log_ratio)
+
+
+def _surrogate_sweep(blocks: Blocks, z: Array, order: Array, count: Array, noise: Array) -> jax.Array:
+    origin = blocks.surrogate_slope(z) + blocks.prior_slope(z)
+
+    def visit(step: Array, current: Array) -> jax.Array:
+        block = order[step]
+        curvature = blocks.curvatures[block]
+        slope = (blocks.directions[block] * origin - blocks.pushes[block] * (current - z)).sum(axis=1)
+        pull = slope + _combine(blocks.own(current, block), curvature)
+        moved, change, log_ratio = _propose(blocks, current, block, pull, curvature, noise[step])
+        log_ratio += (change * (slope - _combine(change, curvature) / 2)).sum()
+        return jnp.where(jnp.log(noise[step, 0]) < log_ratio, moved, current)
+
+    return jax.lax.fori_loop(0, count, visit, z)
+
+
+def _exact_move(blocks: Blocks, z: Array, predictor: Rows, block: Array, noise: Array) -> tuple:
+    features, directions = jax.tree.map(lambda rows: rows[block], blocks.features), blocks.directions[block]
+    anchor, precision = blocks.anchors[block], blocks.prior.precision
+    # The proposal is one Newton step from the anchor, a point that the block's own weights do not affect.
+    to_anchor = anchor - blocks.own(z, block)
+    anchored = z + _combine(to_anchor, directions)
+    slope, curvature = blocks.design.rounded(blocks.rounding).expand(
+        predictor.plus(features.times(to_anchor)), features
+    )
+    slope += (directions * blocks.prior_slope(anchored)).sum(axis=1)
+    curvature += (directions[:, None] * precision * directions).sum(axis=2) + 1e-5 * curvature * jnp.eye(
+        anchor.size
+    )
+    usable = jnp.isfinite(slope).all() & jnp.isfinite(curvature).all()
+    slope, curvature = _choose(usable, (slope, curvature), (0 * anchor, blocks.curvatures[block]))
+
+    moved, change, log_ratio = _propose(
+        blocks, z, block, slope + _combine(anchor, curvature), curvature, noise
+    )
+    shift, middle = features.times(change), (z + moved) / 2
+    gain = blocks.design.gain(predictor, shift)
+    prior_gain = ((moved - z) * blocks.prior_slope(middle)).sum()
+    accepted = jnp.log(noise[0]) < log_ratio + gain + prior_gain
+    origin = blocks.gradient + blocks.prior_slope(blocks.reference)
+    promised = (
+        _combine(change, directions * origin - blocks.pushes[block] * (middle - blocks.reference))
+    ).sum()
+    miss = jnp.where(accepted, jnp.minimum(jnp.abs(gain + prior_gain - promised), 3.0), 0.0)
+    return *_choose(accepted, (moved, predictor.plus(shift)), (z, predictor)), accepted, miss
+
+
+@jax.jit
+def run_chains(
+    blocks: Blocks, rates: Rates, starts: Array, seed: Array, draws: Array, thin: Array
+) -> tuple[jax.Array, Stats]:
+    """Advance chains (chain, column) together. Of the `CHUNK` rows returned, the first `draws` are filled."""
+    kernel = SpikeSlabGibbs(blocks, rates)
+    keys = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"), len(starts) + 1)
+    axes = State(0, 0, 0, 0, None)  # type: ignore[arg-type]
+    first = jax.vmap(partial(kernel.init, num_warmup=0))(keys[1:], init_params=starts)._replace(
+        schedule_key=keys[0]
+    )
+
+    def iterate(step: Array, carry: tuple) -> tuple:
+        state = jax.vmap(kernel.sample, (axes,), axes)(carry[0])
+        return state, jax.tree.map(
+            lambda kept, new: kept.at[step // thin].set(new), carry[1], (state.z, state.stats)
+        )
+
+    kept = jax.tree.map(lambda leaf: jnp.zeros((CHUNK, *leaf.shape), leaf.dtype), (first.z, first.stats))
+    return jax.lax.fori_loop(0, draws * thin, iterate, (first, kept))[1]

@@ -1,0 +1,108 @@
+"""The proposal for one block: zero, or a draw near the mode of a quadratic log density."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from bayes_hawkes._arrays import Array
+
+# A logistic of this scale resembles a unit normal. Its heavier tails keep chains from sticking.
+_SCALE = 0.6
+_LEAST_LOG_ODDS = 5.0
+
+
+class Proposal(NamedTuple):
+    """Each coordinate is logistic given the earlier ones, and cut off at zero unless signed."""
+
+    mode: Array  # (basis,)
+    root: Array  # (basis, basis): lower triangular, with rootᵀ root the precision
+    real: Array  # (basis,): false for padding, which stays at zero
+    log_odds: Array  # of proposing that the block is on
+    signed: bool
+
+    @classmethod
+    def fit(cls, pull: Array, precision: Array, log_odds: Array, real: Array, signed: bool) -> "Proposal":
+        """For the density exp(log_odds + pull·w - ½ wᵀ precision w), against mass one at w = 0.
+
+        Infinite `log_odds` make the block always on.
+        """
+        pull = jnp.where(real, pull, 0.0)
+        precision = jnp.where(real & real[:, None], precision, jnp.eye(real.size))
+        if signed:
+            root = _root(precision)
+            mode = _solve(root, pull)
+        else:
+            mode = _nonnegative_mode(pull, precision)
+            # A weight pressed against zero falls off at the rate of that pressure.
+            pressure = jnp.maximum(_times(precision, mode) - pull, 0.0)
+            root = _root(precision + jnp.diag((_SCALE * pressure) ** 2))
+        draft = cls(mode, root, real, jnp.inf, signed)
+        # The ratio of the two densities at the mode estimates the odds that the block is on.
+        evidence = log_odds + (mode * (pull - _times(precision, mode) / 2)).sum() - draft._log_slab(mode)
+        odds = jnp.where(jnp.isinf(log_odds), log_odds, jnp.clip(evidence, -_LEAST_LOG_ODDS, _LEAST_LOG_ODDS))
+        return draft._replace(log_odds=odds)
+
+    def draw(self, uniforms: Array) -> jax.Array:
+        """From uniforms (1 + basis,) in (0, 1)."""
+        size, diagonal = self.mode.size, jnp.diag(self.root)
+        weights = self.mode
+        for k in range(size):
+            centre = self.mode[k] - (self.root[k, :k] * (weights - self.mode)[:k]).sum() / diagonal[k]
+            scale = _SCALE / diagonal[k]
+            # Invert the survival function in logs, which holds up far into the tail.
+            log_survival = jnp.log(uniforms[1 + k]) + (
+                0.0 if self.signed else jax.nn.log_sigmoid(centre / scale)
+            )
+            value = centre + scale * (jnp.log(-jnp.expm1(log_survival)) - log_survival)
+            value = value if self.signed else jnp.maximum(value, 1e-7 * scale)
+            weights = jnp.where(jnp.arange(size) == k, value, weights)
+        return jnp.where(self.real & (uniforms[0] < jax.nn.sigmoid(self.log_odds)), weights, 0.0)
+
+    def log_density(self, weights: Array) -> jax.Array:
+        """With respect to a point mass at zero plus volume, and up to a constant."""
+        odds = jnp.where(jnp.isinf(self.log_odds), 0.0, self.log_odds)
+        return jnp.where(is_on(weights, self.log_odds), odds + self._log_slab(weights), 0.0)
+
+    def _log_slab(self, weights: Array) -> jax.Array:
+        steepness = jnp.diag(self.root) / _SCALE
+        score = _times(self.root, weights - self.mode) / _SCALE
+        terms = jnp.log(steepness) - jnp.abs(score) - 2 * jnp.log1p(jnp.exp(-jnp.abs(score)))
+        if not self.signed:
+            terms -= jax.nn.log_sigmoid(weights * steepness - score)
+        return jnp.where(self.real, terms, 0.0).sum()
+
+
+def is_on(weights: Array, log_odds: Array) -> jax.Array:
+    return (weights != 0).any() | jnp.isinf(log_odds)
+
+
+def _times(matrix: Array, vector: Array) -> jax.Array:
+    return (matrix * vector).sum(axis=-1)
+
+
+def _root(precision: Array) -> jax.Array:
+    """The Cholesky factor taken from the last coordinate back, so that row k gives w[k] given w[:k]."""
+    if len(precision) == 1:
+        return jnp.sqrt(precision)
+    return jnp.linalg.cholesky(precision[::-1, ::-1])[::-1, ::-1].T
+
+
+def _solve(root: Array, pull: Array) -> jax.Array:
+    """(rootᵀ root)⁻¹ pull."""
+    if len(root) == 1:
+        return pull / root[0] ** 2
+    return jax.scipy.linalg.cho_solve((root.T[::-1, ::-1], True), pull[::-1])[::-1]
+
+
+def _nonnegative_mode(pull: Array, precision: Array) -> jax.Array:
+    size = pull.size
+    if size == 1:
+        return jnp.maximum(pull / precision[0], 0.0)
+
+    def update(step: Array, mode: Array) -> jax.Array:
+        row = precision[step % size]
+        moved = mode[step % size] + (pull[step % size] - (row * mode).sum()) / row[step % size]
+        return mode.at[step % size].set(jnp.maximum(moved, 0.0))
+
+    return jax.lax.fori_loop(0, 6 * size, update, jnp.zeros_like(pull))

@@ -1,0 +1,41 @@
+"""What every sampler takes and gives."""
+
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from bayes_hawkes.bayes.diagnostics import Mixing
+from bayes_hawkes.bayes.priors import Prior
+
+
+class Schedule(NamedTuple):
+    chains: int
+    warmup: int
+    draws: int
+    seed: int
+
+    def generator(self, *stream: int) -> np.random.Generator:
+        """Random numbers that do not depend on where or in what order tasks run."""
+        return np.random.default_rng([self.seed, *stream])
+
+
+class TargetDraws(NamedTuple):
+    coefficients: scipy.sparse.csr_array  # (chain · draw, column)
+    stats: dict[str, np.ndarray]  # each (chain, draw)
+    mixing: Mixing
+
+    @classmethod
+    def of(cls, draws: np.ndarray, stats: dict[str, np.ndarray], mixing: Mixing) -> "TargetDraws":
+        return cls(scipy.sparse.csr_array(draws.reshape(-1, draws.shape[-1])), stats, mixing)
+
+
+class Run(NamedTuple):
+    targets: list[TargetDraws]
+    prior: Prior  # with whatever was plugged in
+    quadrature_error: float
+    hyperparameters: Mapping[str, np.ndarray] = MappingProxyType({})  # each (chain, draw, target)
+    shapes: Mapping[str, np.ndarray] = MappingProxyType({})  # each (chain, draw, ...)
+    failures: tuple[str, ...] = ()

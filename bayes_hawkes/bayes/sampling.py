@@ -1,0 +1,155 @@
+"""From events to a posterior."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from bayes_hawkes import _checks
+from bayes_hawkes.bayes.diagnostics import LEAST_ESS, R_HAT_LIMIT, mixing
+from bayes_hawkes.bayes.gibbs import run_gibbs
+from bayes_hawkes.bayes.nuts import run_nuts
+from bayes_hawkes.bayes.priors import Horseshoe, Prior, SpikeSlab
+from bayes_hawkes.bayes.runs import Run, Schedule
+from bayes_hawkes.bayes.svi import run_svi
+from bayes_hawkes.data.events import Events
+from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.likelihood.workers import Workers
+from bayes_hawkes.model.hawkes import Hawkes, with_shapes
+from bayes_hawkes.penalized.shapes import learn_shapes
+from bayes_hawkes.results.base import Layout
+from bayes_hawkes.results.cautions import announce
+from bayes_hawkes.results.posterior import Posterior
+
+
+def sample(
+    events: Events,
+    model: Hawkes | None = None,
+    *,
+    prior: Prior | None = None,
+    sampler: str = "auto",
+    chains: int = 4,
+    warmup: int | None = None,
+    draws: int = 500,
+    seed: int = 0,
+    progress: bool = True,
+    sample_shapes: bool | None = None,
+    precision: str | None = None,
+    devices: Sequence[Any] | None = None,
+) -> Posterior:
+    """Draw from the posterior of the network. Chains that do not mix warn, and `converged` is False.
+
+    Args:
+        events: The observed events.
+        model: By default the linear model with an exponential kernel whose decay is learned.
+        prior: From `priors`: by default `SpikeSlab()`, or `Horseshoe()` for "nuts" and "svi".
+        sampler: "gibbs" is exact for the spike-and-slab and "nuts" for the other priors; "auto"
+            picks between them. "svi" is a quick approximation whose intervals are too narrow.
+        chains: The number of chains.
+        warmup: Iterations per chain that are discarded: by default 120 for Gibbs and 500 for NUTS.
+        draws: Draws kept per chain. Gibbs runs longer, and thins, for a target that mixes slowly.
+        seed: The same seed gives the same draws.
+        progress: Show bars for steps that take over a second.
+        sample_shapes: Whether a learned shape, such as the decay, is sampled with the weights or
+            plugged in. By default NUTS samples it, which is much slower, and the others plug it in.
+        precision: "float64" or "float32"; by default float64 on a CPU and float32 elsewhere.
+        devices: JAX devices to spread the targets over.
+
+    Example:
+        >>> posterior = bh.sample(events, model)
+        >>> posterior.edges().query("selected")[["source", "target"]].to_numpy().tolist()
+        [['cause', 'effect']]
+    """
+    problem, workers = Problem(events, model), Workers.choose(precision, devices, progress)
+    prior, sampler = _pair(prior, sampler, sample_shapes)
+    warmup = (120 if sampler == "gibbs" else 500) if warmup is None else warmup
+    counts = zip(Schedule._fields, (chains, warmup, draws, seed), (1, 0, 1, 0), strict=True)
+    schedule = Schedule(*(_checks.whole(*count) for count in counts))
+    learned = learn_shapes(problem, workers, sparse=True)
+    problem = learned.problem
+    if isinstance(prior, SpikeSlab):
+        run = run_gibbs(problem, prior, schedule, workers)
+    else:
+        engine = run_nuts if sampler == "nuts" else run_svi
+        run = engine(
+            learned,
+            prior,
+            schedule,
+            workers,
+            sample_shapes=sampler == "nuts" if sample_shapes is None else sample_shapes,
+        )
+
+    with workers.context():
+        layout = Layout.of(problem)
+    medians = {label: np.median(values, axis=(0, 1)).astype(float) for label, values in run.shapes.items()}
+    diagnosed = [(np.nan, np.nan) if sampler == "svi" else target.mixing for target in run.targets]
+    posterior = Posterior(
+        model=with_shapes(problem.model, {k: v if v.ndim else float(v) for k, v in medians.items()}),
+        converged=True,
+        shapes={label: "sampled" if label in run.shapes else "plugged in" for label in learned.shapes},
+        quadrature_error=run.quadrature_error,
+        settings={"sampler": sampler, "prior": prior, **schedule._asdict(), "precision": workers.precision},
+        _layout=layout,
+        _coefficients=np.array([target.coefficients.astype(float).mean(axis=0) for target in run.targets]),
+        prior=run.prior,
+        _exact_zeros=sampler == "gibbs",
+        _samples=tuple(target.coefficients for target in run.targets),
+        _stats={
+            name: np.stack([target.stats[name] for target in run.targets], -1)
+            for name in run.targets[0].stats
+        },
+        _hyperparameters=dict(run.hyperparameters),
+        _shape_draws=dict(run.shapes),
+        _mixing=np.array(diagnosed),
+    )
+    failures = [*learned.failures(), *run.failures, *(() if sampler == "svi" else _failures(layout, run))]
+    return announce(posterior, problem, failures, learned.doubts())
+
+
+def _pair(prior: Prior | None, sampler: str, sample_shapes: bool | None) -> tuple[Prior, str]:
+    _checks.one_of("sampler", sampler, ("auto", "gibbs", "nuts", "svi"))
+    if prior is None:
+        prior = SpikeSlab() if sampler in ("auto", "gibbs") else Horseshoe()
+    _checks.instance("prior", prior, Prior, "priors.SpikeSlab()")
+    discrete = isinstance(prior, SpikeSlab)
+    if sampler == "auto":
+        sampler = "gibbs" if discrete else "nuts"
+    if discrete and sampler != "gibbs":
+        raise ValueError(
+            f"sampler={sampler!r} follows gradients, and cannot switch SpikeSlab's edges on and off. Use "
+            "sampler='gibbs', or a continuous prior such as priors.Horseshoe()."
+        )
+    if not discrete and sampler == "gibbs":
+        raise ValueError(f"sampler='gibbs' serves only priors.SpikeSlab. For {prior!r} use sampler='nuts'.")
+    if discrete and sample_shapes:
+        raise ValueError("The Gibbs sampler plugs shapes in. To sample them, use sampler='nuts'.")
+    return prior, sampler
+
+
+def _failures(layout: Layout, run: Run) -> Iterator[str]:
+    r_hat, ess = np.array([target.mixing for target in run.targets]).T
+    if (r_hat > R_HAT_LIMIT).any():
+        yield (
+            f"The chains disagree for the targets {layout.listed(np.flatnonzero(r_hat > R_HAT_LIMIT))} (R-hat up to "
+            f"{np.nanmax(r_hat):.2f}), so do not trust their edges. Raise warmup and draws; if that fails, use fewer "
+            "basis functions or merge near-duplicate sources."
+        )
+    if (ess < LEAST_ESS).any():
+        yield (
+            f"There are too few effective draws for the targets {layout.listed(np.flatnonzero(ess < LEAST_ESS))} "
+            f"(ESS down to {ess.min():.0f}), so their probabilities and intervals are noisy. Raise draws."
+        )
+    diverged = np.array([np.sum(target.stats.get("diverging", 0)) for target in run.targets])
+    if diverged.any():
+        yield (
+            f"NUTS had up to {diverged.max()} divergences for the targets {layout.listed(np.flatnonzero(diverged))}, "
+            "so it may have missed part of the posterior. Raise warmup, or use the default spike-and-slab prior, "
+            "whose sampler cannot diverge."
+        )
+    for label, values in run.shapes.items():
+        shape = mixing(values.reshape(*values.shape[:2], -1))
+        if shape.r_hat > R_HAT_LIMIT or shape.ess < LEAST_ESS:
+            yield (
+                f"The chains did not mix in {label} (R-hat {shape.r_hat:.2f}, ESS {shape.ess:.0f}). Raise draws, "
+                "or plug it in with sample_shapes=False."
+            )

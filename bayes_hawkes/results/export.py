@@ -1,0 +1,78 @@
+"""Draws with named axes, for both lines of ArviZ."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayes_hawkes.model.hawkes import Hawkes
+from bayes_hawkes.results.base import Layout
+
+_DRAW = ("chain", "draw")
+
+
+def inference_data(
+    layout: Layout,
+    coefficients: np.ndarray,
+    others: dict[str, np.ndarray],
+    stats: dict[str, np.ndarray],
+    model: Hawkes,
+    attributes: dict[str, Any],
+) -> Any:
+    """From coefficients (chain, draw, target, column), other sampled variables and per-target statistics."""
+    columns = layout.columns
+    parts, edge = columns.split(coefficients), (*_DRAW, "target", "source")
+    variables: dict[str, Any] = {
+        "weight": (edge, columns.by_edge(coefficients).sum(axis=(-2, -1))),
+        "baseline": ((*_DRAW, "target", "baseline_basis")[: parts["baseline"].ndim], parts["baseline"]),
+    }
+    axes = ("mark",) * (columns.n_channels > 1) + ("basis",) * (columns.n_basis > 1)
+    if axes:
+        variables["basis_weight"] = ((*edge, *axes), parts["weights"])
+    if "nuisance" in parts:
+        variables["nuisance"] = ((*edge, "nuisance_basis")[: parts["nuisance"].ndim], parts["nuisance"])
+    for name, values in others.items():
+        variables[name] = ((*_DRAW, *_axes(name, model))[: values.ndim], values)
+    labels = {"target": list(layout.names), "source": list(layout.names), "mark": list(layout.channels)}
+
+    summaries: dict[str, Any] = {
+        f"{name}_by_target": ((*_DRAW, "target"), values) for name, values in stats.items()
+    }
+    if "diverging" in stats:  # ArviZ's plots expect one flag per draw
+        summaries["diverging"] = (_DRAW, stats["diverging"].any(axis=-1))
+    if "energy" in stats:
+        joint = (stats["energy"] == stats["energy"][..., :1]).all()
+        summaries["energy"] = (_DRAW, stats["energy"][..., 0] if joint else stats["energy"].sum(axis=-1))
+    if "acceptance_rate" in stats:
+        summaries["acceptance_rate"] = (
+            _DRAW,
+            np.ma.masked_invalid(stats["acceptance_rate"]).mean(axis=-1).filled(np.nan),
+        )
+    groups = {"posterior": variables, "sample_stats": summaries}
+    return as_arviz({name: labelled(group, labels, attributes) for name, group in groups.items() if group})
+
+
+def labelled(variables: dict[str, Any], labels: dict[str, list], attributes: dict[str, Any]) -> xr.Dataset:
+    dataset = xr.Dataset(variables, attrs={"inference_library": "bayes_hawkes", **attributes})
+    return dataset.assign_coords(
+        {axis: labels.get(str(axis), np.arange(size)) for axis, size in dataset.sizes.items()}
+    )
+
+
+def as_arviz(groups: dict[str, xr.Dataset]) -> Any:
+    with warnings.catch_warnings():
+        # ArviZ 0.23 announces its successor on import; the export works with both.
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+        import arviz as az
+
+    return az.InferenceData(**groups) if az.__version__.startswith("0.") else xr.DataTree.from_dict(groups)
+
+
+def _axes(name: str, model: Hawkes) -> tuple[str, ...]:
+    """The axes of a hyperparameter or a shape; the caller keeps as many as it has."""
+    if not name.endswith("decay"):
+        return ("target",)
+    share = getattr(model.nuisance if name.startswith("nuisance") else model.kernel, "share", "all")
+    nodes = {"all": (), "target": ("target",), "edge": ("target", "source")}[share]
+    return (*nodes, name.replace("decay", "basis"))

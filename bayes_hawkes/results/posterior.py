@@ -1,0 +1,188 @@
+"""A posterior over networks."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+
+from bayes_hawkes import _checks
+from bayes_hawkes.model.hawkes import Hawkes, Params, with_shapes
+from bayes_hawkes.results.base import Result
+from bayes_hawkes.results.export import inference_data
+
+_THRESHOLD = 0.05  # of the weights' unit: what counts as an edge under a continuous prior
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Posterior(Result):
+    """What `sample` returns. It has the attributes of every result, and `prior`.
+
+    Attributes:
+        prior: The prior, with any values that were learned and plugged in.
+
+    Example:
+        >>> posterior = bh.sample(events, model)
+        >>> list(posterior.edges().columns)[:7]
+        ['source', 'target', 'weight', 'selected', 'probability', 'lower', 'upper']
+    """
+
+    prior: Any
+    _exact_zeros: bool
+    _samples: tuple[scipy.sparse.csr_array, ...]  # per target, (chain · draw, column)
+    _stats: dict[str, np.ndarray]  # each (chain, draw, target)
+    _hyperparameters: dict[str, np.ndarray]  # each (chain, draw, target)
+    _shape_draws: dict[str, np.ndarray]  # each (chain, draw, ...)
+    _mixing: np.ndarray  # (target, 2): the worst R-hat and the least ESS
+
+    @property
+    def approximate(self) -> bool:
+        """Whether the draws come from a variational approximation and not from the posterior itself."""
+        return self.settings["sampler"] == "svi"
+
+    @property
+    def diagnostics(self) -> pd.DataFrame:
+        """Per target: the worst `r_hat` and least `ess` of its baseline and likely edges, and `divergences`."""
+        table = pd.DataFrame(self._mixing, pd.Index(self.names, name="target"), ["r_hat", "ess"])
+        diverging = self._stats.get("diverging")
+        return table.assign(divergences=0 if diverging is None else diverging.sum(axis=(0, 1)))
+
+    def edges(
+        self,
+        *,
+        fdr: float | None = None,
+        min_weight: float | None = None,
+        level: float = 0.95,
+        by_mark: bool = False,
+    ) -> pd.DataFrame:
+        """One row per candidate edge.
+
+        Args:
+            fdr: Select the most edges whose expected share of false ones stays within this. By
+                default an edge is selected if its probability is over one half.
+            min_weight: An edge is one whose weight exceeds this in size. By default, under the
+                spike-and-slab any weight but zero counts. Under a continuous prior no weight is
+                zero, and the default is 0.05 offspring (under the exp link, a 5% change in rate).
+            level: The mass of the central interval.
+            by_mark: Give a row per edge and mark channel, named in a column `mark`.
+
+        Returns:
+            `source`, `target`, the posterior mean `weight`, `selected`, the edge's `probability`,
+            the interval's `lower` and `upper`, and the probabilities of a `positive` and a
+            `negative` edge. The mean and the interval include the draws in which the edge is absent.
+        """
+        tails = _tails(level)
+        if _checks.positive_number("min_weight", min_weight, allow_zero=True) is None:
+            min_weight = 0.0 if self._exact_zeros else _THRESHOLD * self._layout.weight_unit
+        rows = []
+        for target in range(len(self.names)):
+            weights = self._weights(self._draws(target), by_mark)
+            signs = [(sign * weights > min_weight).mean(axis=0) for sign in (1, -1)]
+            rows.append([*np.quantile(weights, tails, axis=0), *signs])
+        lower, upper, positive, negative = np.array(rows, dtype=float).swapaxes(0, 1)
+        probability = np.minimum(positive + negative, 1.0)
+        table = self._table(
+            by_mark,
+            weight=self._weights(self._coefficients, by_mark),
+            selected=probability > 0.5,
+            probability=probability,
+            lower=lower,
+            upper=upper,
+            positive=positive,
+            negative=negative,
+        )
+        if fdr is not None:
+            table["selected"] = _within_fdr(table["probability"].to_numpy(), _checks.fraction("fdr", fdr))
+        return table
+
+    def draw(self, index: int) -> tuple[Hawkes, Params]:
+        """One draw's model and coefficients, for `simulate` or `log_likelihood`. Chains are laid end to end."""
+        return self._model_at(index), self._layout.columns.unpack(self._coefficients_at(index))
+
+    def spectral_radii(self, draws: int = 200) -> np.ndarray:
+        """The spectral radius in each of at most `draws` evenly spaced draws."""
+        return np.array([self._layout.spectral_radius(self._coefficients_at(k)) for k in self._spaced(draws)])
+
+    def to_arviz(self) -> Any:
+        """The draws as ArviZ wants them: an `InferenceData` under ArviZ 0.x, a `DataTree` from 1.0 on.
+
+        The posterior has `weight` (chain, draw, target, source), `baseline`, and whatever else was
+        sampled. The draws are made dense, which takes 8 · chains · draws · nodes² bytes.
+        """
+        shape = (self.settings["chains"], self.settings["draws"])
+        coefficients = np.stack([self._draws(target) for target in range(len(self.names))], axis=1)
+        return inference_data(
+            self._layout,
+            coefficients.reshape(*shape, *coefficients.shape[1:]),
+            self._hyperparameters | self._shape_draws,
+            self._stats,
+            self.model,
+            {
+                "sampler": self.settings["sampler"],
+                "approximate": int(self.approximate),
+                "converged": int(self.converged),
+            },
+        )
+
+    def _draws(self, target: int) -> np.ndarray:
+        return self._samples[target].toarray()
+
+    def _spaced(self, most: int) -> np.ndarray:
+        total = self._samples[0].shape[0]
+        return np.linspace(0, total - 1, min(_checks.whole("draws", most, 1), total)).round().astype(int)
+
+    def _coefficients_at(self, index: int) -> np.ndarray:
+        index = range(self._samples[0].shape[0])[index]
+        coefficients = np.zeros_like(self._coefficients)
+        for row, samples in zip(coefficients, self._samples, strict=True):
+            stored = slice(*samples.indptr[index : index + 2])
+            row[samples.indices[stored]] = samples.data[stored]
+        return coefficients
+
+    def _model_at(self, index: int) -> Hawkes:
+        shapes = {k: v.reshape(-1, *v.shape[2:])[index].astype(float) for k, v in self._shape_draws.items()}
+        return with_shapes(self.model, {k: v if v.ndim else float(v) for k, v in shapes.items()})
+
+    def _by_shape(self, draws: np.ndarray) -> list[tuple[Hawkes, np.ndarray]]:
+        if not self._shape_draws:
+            return super()._by_shape(draws)
+        return [(self._model_at(index), draw[None]) for index, draw in enumerate(draws)]
+
+    def _curve(self, axis: str, points: np.ndarray, values: np.ndarray, level: float) -> pd.DataFrame:
+        lower, upper = np.quantile(values, _tails(level), axis=0)
+        return super()._curve(axis, points, values, level).assign(lower=lower, upper=upper)
+
+    def _facts(self) -> dict[str, str]:
+        settings = self.settings
+        sampler = f"{settings['sampler']}, {settings['chains']} chains of {settings['draws']} draws"
+        facts = {
+            "sampler": "svi: an APPROXIMATION, with intervals that are too narrow"
+            if self.approximate
+            else sampler
+        }
+        facts["prior"] = repr(self.prior) + ", learned and plugged in" * (
+            self._exact_zeros and bool(np.isnan(settings["prior"].given()).any())
+        )
+        facts |= super()._facts()
+        if len(self.names) <= 200:
+            lower, upper = np.quantile(self.spectral_radii(100), _tails(0.95))
+            facts["spectral radius"] += f" (95% of draws from {lower:.3f} to {upper:.3f})"
+        if not self.approximate:
+            facts["mixing"] = (
+                f"R-hat up to {self._mixing[:, 0].max():.3f}, ESS down to {self._mixing[:, 1].min():.0f}"
+            )
+        return facts
+
+
+def _tails(level: float) -> list[float]:
+    return [(1 - _checks.fraction("level", level)) / 2, (1 + level) / 2]
+
+
+def _within_fdr(probability: np.ndarray, fdr: float) -> np.ndarray:
+    """The largest set above a cut-off whose mean chance of being false is within `fdr`. Ties stay together."""
+    ranked = np.sort(probability)[::-1]
+    passes = (np.cumsum(1 - ranked) <= fdr * np.arange(1, ranked.size + 1)) & (
+        np.diff(ranked, append=0.0) < 0
+    )
+    return probability >= (ranked[passes].min() if passes.any() else np.inf)

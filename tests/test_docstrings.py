@@ -1,0 +1,22 @@
+import doctest
+import importlib
+import pkgutil
+
+import pytest
+
+import bayes_hawkes as bh
+
+MODULES = [module.name for module in pkgutil.walk_packages(bh.__path__, "bayes_hawkes.")]
+
+
+def examples(name):
+    return [test for test in doctest.DocTestFinder().find(importlib.import_module(name)) if test.examples]
+
+
+@pytest.mark.parametrize("name", [name for name in MODULES if examples(name)])
+def test_examples_run(name, events, model, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
+    for test in examples(name):
+        test.globs.update(bh=bh, events=events, model=model)
+        assert runner.run(test).failed == 0, test.name
