@@ -39,6 +39,7 @@ class Blocks(NamedTuple):
     directions: Array  # (block, basis, column)
     features: Rows  # (block, basis, ...): the design's rows along the directions
     anchors: Array  # (block, basis): the block's mode when on, with the rest at the reference
+    hints: Array  # (block,): roughly the chance that the block is on, judged there
     # The surrogate: a quadratic expansion of the log-likelihood at the reference.
     reference: Array  # (column,)
     gradient: Array  # (column,)
@@ -82,7 +83,9 @@ def arrange(columns: Columns, design: Design, rounding: Array, prior: BlockPrior
     log_odds = jnp.concatenate([jnp.full(len(index) - columns.n_blocks, jnp.inf), prior.log_odds])
     slope = dot(directions, gradient + prior.precision * (prior.centre - reference))
     pulls = slope + (curvatures * (reference[column] * real)[:, None, :]).sum(axis=2)
-    anchors = jax.vmap(lambda *block: Proposal.fit(*block, signed).mode)(pulls, curvatures, log_odds, real)
+    anchors, _, _, odds = jax.vmap(lambda *block: Proposal.fit(*block, signed)[:4])(
+        pulls, curvatures, log_odds, real
+    )
     yielding = columns.n_always_on if signed else columns.n_baseline
     own = (real & (index >= yielding))[:, :, None]
     features = Rows(
@@ -98,6 +101,7 @@ def arrange(columns: Columns, design: Design, rounding: Array, prior: BlockPrior
         directions,
         features,
         anchors,
+        jax.nn.sigmoid(odds),
         reference,
         gradient,
         information,

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.special import logit
 
 from bayes_hawkes.bayes import hyperparameters
-from bayes_hawkes.bayes.blocks import BlockPrior, arrange, block_columns
+from bayes_hawkes.bayes.blocks import BlockPrior, Blocks, arrange, block_columns
 from bayes_hawkes.bayes.diagnostics import target_mixing
-from bayes_hawkes.bayes.gibbs_kernel import CHUNK, Rates, Stats, run_chains
+from bayes_hawkes.bayes.gibbs_kernel import CHUNK, Rates, Stats, chunk_noise, run_chains
 from bayes_hawkes.bayes.priors import Setting, SpikeSlab
 from bayes_hawkes.bayes.runs import Run, Schedule, TargetDraws
 from bayes_hawkes.likelihood.evaluate import design_log_likelihood
@@ -20,7 +20,7 @@ from bayes_hawkes.likelihood.workers import Workers, stop_if_interrupted
 from bayes_hawkes.penalized.target import settle
 
 _ROUNDS = 5  # of warm-up; the tuning and the hyperparameters are renewed after each
-_ROWS_PER_ITERATION = 12_000  # what the exact moves may read where the surrogate does well
+_ROWS_PER_ITERATION = 8_000  # what the exact moves may read where the surrogate does well
 _ESS_GOAL = 0.25  # of the draws
 _MOST_THINNING = 16
 
@@ -34,6 +34,18 @@ class Chains(NamedTuple):
     reference: np.ndarray  # (column,)
     rates: Rates
     tally: hyperparameters.Tally | None = None
+
+
+class Trace(NamedTuple):
+    draws: np.ndarray  # (chain, iteration, column)
+    stats: Stats
+
+    def part(self, iterations: slice) -> "Trace":
+        return jax.tree.map(lambda values: values[:, iterations], self)
+
+    @staticmethod
+    def join(traces: "list[Trace]") -> "Trace":
+        return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *traces)
 
 
 def run_gibbs(problem: Problem, prior: SpikeSlab, schedule: Schedule, workers: Workers) -> Run:
@@ -89,77 +101,72 @@ def _start(problem: Problem, index: int, schedule: Schedule) -> Chains:
     return Chains(level, error, np.array(points), dense, Rates(every, every))
 
 
-def _advance(
-    problem: Problem,
-    index: int,
-    chains: Chains,
-    prior: SpikeSlab,
-    rng: np.random.Generator,
-    draws: int,
-    thin: int = 1,
-) -> tuple[np.ndarray, Stats]:
-    """Draws (chain, draw, column), and their statistics."""
+def _arranged(problem: Problem, index: int, chains: Chains, prior: SpikeSlab) -> Blocks:
     arrays = block_prior(problem, index, prior, target_scales(problem, index))
     rounding = np.float64(0.2 * problem.rates[index])
-    blocks = arrange(problem.columns, problem.design(index, chains.level), rounding, arrays, chains.reference)
-    points, pieces = chains.points, []
-    chunk = max(CHUNK // thin, 1)
-    for done in range(0, draws, chunk):
+    return arrange(problem.columns, problem.design(index, chains.level), rounding, arrays, chains.reference)
+
+
+def _advance(blocks: Blocks, chains: Chains, rng: np.random.Generator, iterations: int) -> Trace:
+    live = np.asarray(blocks.real).any(axis=1)
+    rates, points, pieces = Rates(*(rate * live for rate in chains.rates)), chains.points, []
+    for done in range(0, iterations, CHUNK):
         stop_if_interrupted()
-        count, seed = min(chunk, draws - done), rng.integers(2**32, size=2, dtype=np.uint32)
-        filled = run_chains(blocks, chains.rates, points, seed, np.int32(count), np.int32(thin))
-        pieces.append(jax.tree.map(lambda rows, count=count: np.asarray(rows)[:count].swapaxes(0, 1), filled))
-        points = pieces[-1][0][:, -1]
-    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *pieces)
+        count = min(CHUNK, iterations - done)
+        filled = jax.device_get(
+            run_chains(blocks, points, chunk_noise(blocks, rates, len(points), rng), np.int32(count))
+        )
+        pieces.append(jax.tree.map(lambda rows: rows.swapaxes(0, 1), Trace(*filled)).part(slice(count)))
+        points = filled[0][count - 1]
+    return Trace.join(pieces)
 
 
 def _warm(
     problem: Problem, index: int, chains: Chains, prior: SpikeSlab, schedule: Schedule, stage: int
 ) -> Chains:
     # The first round visits every block with exact moves, which is slow, so it is short.
-    first = -(-schedule.warmup // 16)
-    length = first if stage == 0 else -(-(schedule.warmup - first) // (_ROUNDS - 1))
-    draws, stats = _advance(
-        problem, index, chains, prior, schedule.generator(index, 1 + stage), max(length, 1)
-    )
-    settled = slice(length // 4 if stage else length // 2, None)
-    draws, stats = draws[:, settled], jax.tree.map(lambda values: values[:, settled], stats)
+    first = -(-schedule.warmup // 20)
+    length = max(first if stage == 0 else -(-(schedule.warmup - first) // (_ROUNDS - 1)), 1)
+    blocks = _arranged(problem, index, chains, prior)
+    trace = _advance(blocks, chains, schedule.generator(index, 1 + stage), length)
+    trace = trace.part(slice(length // 4 if stage else length // 2, None))
+    tally = hyperparameters.tally(problem.columns, index, np.asarray(blocks.prior.free), trace.draws)
+    return _tuned(chains, blocks, trace)._replace(tally=tally)
+
+
+def _tuned(chains: Chains, blocks: Blocks, trace: Trace, effort: float = 1.0) -> Chains:
+    """Spend moves on the blocks that may be on, and exact ones where the surrogate misleads."""
+    draws, stats = trace
+    on = np.maximum((draws[..., np.asarray(blocks.column)[:, 0]] != 0).mean(axis=(0, 1)), blocks.hints)
+    visits = np.maximum(chains.rates.exact * stats.sweep_accepted.size, 20)
+    misleading = stats.surprise.sum(axis=(0, 1)) / visits > 0.5
+    interest = np.clip(3 * on, 0.02, 1.0) * np.asarray(blocks.real).any(axis=1)
+    moves = max(_ROWS_PER_ITERATION / (blocks.design.counts.size + blocks.design.widths.size + 500), 1.0)
+    moves += interest.sum() * np.clip(1.3 - 2 * stats.sweep_accepted.mean(), 0.0, 1.0)
+    exact = np.where(misleading, 1.0, np.minimum(interest * effort * moves / interest.sum(), 1.0))
+    surrogate = np.where(misleading, 0.05, np.clip(25 * on, 0.0, 1.0))
     return chains._replace(
-        points=draws[:, -1],
-        reference=draws.mean(axis=(0, 1), dtype=float),
-        rates=_tune(problem, index, chains, draws, stats),
-        tally=hyperparameters.tally(problem.columns, index, target_scales(problem, index).free, draws),
+        points=draws[:, -1], reference=draws.mean(axis=(0, 1), dtype=float), rates=Rates(surrogate, exact)
     )
-
-
-def _tune(problem: Problem, index: int, chains: Chains, draws: np.ndarray, stats: Stats) -> Rates:
-    """Spend moves on the blocks that are sometimes on, and exact ones where the surrogate misleads."""
-    columns, design = problem.columns, problem.design(index, chains.level)
-    on = (draws[..., block_columns(columns)[:, 0]] != 0).mean(axis=(0, 1))
-    visits = np.maximum(chains.rates.exact * draws.shape[0] * draws.shape[1], 20)
-    surprise = stats.surprise.sum(axis=(0, 1)) / visits
-    misleading = surprise > 0.5
-    interest = np.clip(3 * on, 0.05, 1.0)
-    moves = max(_ROWS_PER_ITERATION / (design.counts.size + design.widths.size), 1.0)
-    moves += interest.sum() * np.clip(1.2 - 2 * stats.sweep_accepted.mean(), 0.0, 1.0)
-    exact = np.where(misleading, 1.0, np.minimum(interest * moves / interest.sum(), 1.0))
-    return Rates(np.where(misleading, 0.05, np.clip(5 * on, 0.2, 1.0)), exact)
 
 
 def _draw(problem: Problem, index: int, chains: Chains, prior: SpikeSlab, schedule: Schedule) -> TargetDraws:
-    """A target that mixes slowly is run again, for longer and thinned to the same number of draws."""
-    rng, goal, thin = schedule.generator(index, 1 + _ROUNDS), _ESS_GOAL * schedule.chains * schedule.draws, 1
-    while True:
-        draws, stats = _advance(problem, index, chains, prior, rng, schedule.draws, thin)
-        mixing = target_mixing(problem.columns, draws)
-        if (
-            (mixing.ess >= goal and mixing.r_hat < 1 + 2 * schedule.chains / goal)
-            or thin == _MOST_THINNING
-            or not np.isfinite(mixing.r_hat)
-        ):
-            break
-        thin = int(np.clip(np.ceil(1.3 * thin * goal / mixing.ess), thin + 1, min(6 * thin, _MOST_THINNING)))
-        chains = chains._replace(points=draws[:, -1], reference=draws.mean(axis=(0, 1), dtype=float))
-        chains = chains._replace(rates=_tune(problem, index, chains, draws, stats))
-    kept = {"sweep_accepted": stats.sweep_accepted, "acceptance_rate": stats.acceptance_rate}
-    return TargetDraws.of(draws, kept | {"thinning": np.full(draws.shape[:2], thin, np.int8)}, mixing)
+    """A target that mixes slowly runs on, and is thinned to the same number of draws."""
+    rng, goal = schedule.generator(index, 1 + _ROUNDS), _ESS_GOAL * schedule.chains * schedule.draws
+    pieces: list[Trace] = []
+    thin, done = 1, 0
+    while thin > done:
+        blocks = _arranged(problem, index, chains, prior)
+        pieces.append(_advance(blocks, chains, rng, (thin - done) * schedule.draws))
+        kept, done = Trace.join(pieces).part(slice(thin - 1, None, thin)), thin
+        mixing = target_mixing(problem.columns, kept.draws)
+        # Chains that mix have an R-hat of about 1 + chains / ESS.
+        if np.isfinite(mixing.r_hat) and (mixing.ess < goal or mixing.r_hat > 1 + 2 * schedule.chains / goal):
+            thin = min(
+                int(np.clip(np.ceil(1.2 * thin * goal / mixing.ess), thin + 1, 4 * thin)), _MOST_THINNING
+            )
+            chains = _tuned(chains, blocks, pieces[-1], effort=2.0)
+    stats = {"sweep_accepted": kept.stats.sweep_accepted, "acceptance_rate": kept.stats.acceptance_rate}
+    return TargetDraws.of(
+        kept.draws, stats | {"thinning": np.full(kept.draws.shape[:2], thin, np.int8)}, mixing
+    )

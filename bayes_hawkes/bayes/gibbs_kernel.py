@@ -14,14 +14,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from numpyro.infer.mcmc import MCMCKernel
 
-from bayes_hawkes._arrays import Array, dot
+from bayes_hawkes._arrays import Array, array_module, dot
 from bayes_hawkes.bayes.blocks import Blocks
 from bayes_hawkes.bayes.proposal import Proposal, is_on
 from bayes_hawkes.likelihood.design import Rows
 
-CHUNK = 50  # draws per compiled call, between which a run can be interrupted
+CHUNK = 50  # iterations per compiled call, between which a run can be interrupted
 
 
 class Rates(NamedTuple):
@@ -29,6 +30,23 @@ class Rates(NamedTuple):
 
     surrogate: Array
     exact: Array
+
+
+class Noise(NamedTuple):
+    """The randomness of an iteration. The first axis is the stage."""
+
+    order: Array  # (2, block): the blocks to visit come first
+    count: Array  # (2,): how many they are
+    uniforms: Array  # (2, block + 1, basis + 2), in (0, 1)
+
+    @classmethod
+    def of(cls, rates: Rates, ranks: Array, uniforms: Array) -> "Noise":
+        """From uniform `ranks` (..., 2, block). Given that u < rate, u / rate is uniform: one sort picks and shuffles."""
+        xp = array_module(ranks)
+        ranks = ranks / xp.maximum(xp.stack(rates), 1e-30)
+        return cls(
+            xp.argsort(ranks, axis=-1).astype("int32"), (ranks < 1).sum(axis=-1, dtype="int32"), uniforms
+        )
 
 
 class Stats(NamedTuple):
@@ -41,17 +59,20 @@ class State(NamedTuple):
     z: Array  # (column,): the coefficients
     predictor: Rows
     stats: Stats
-    rng_key: Array
-    schedule_key: Array  # chains may share it, and then read the same features at the same time
+    rng_key: Array | None
 
 
 class SpikeSlabGibbs(MCMCKernel):
-    """The sampler as a NumPyro kernel. It does not adapt; `blocks` and `rates` are tuned beforehand."""
+    """The sampler as a NumPyro kernel. It does not adapt; `blocks` and `rates` are tuned beforehand.
+
+    It draws its own randomness, unless a `Noise` is passed as the one model argument.
+    """
 
     sample_field = "z"
 
-    def __init__(self, blocks: Blocks, rates: Rates) -> None:
-        self.blocks, self.rates = blocks, rates
+    def __init__(self, blocks: Blocks, rates: Rates | None = None) -> None:
+        self.blocks = blocks
+        self.rates = Rates(*jnp.ones((2, len(blocks.real)))) if rates is None else rates
 
     def init(
         self,
@@ -63,21 +84,11 @@ class SpikeSlabGibbs(MCMCKernel):
     ) -> State:
         z = self.blocks.reference if init_params is None else init_params
         stats = Stats(jnp.array(False), jnp.zeros((), z.dtype), jnp.zeros_like(self.blocks.log_odds))
-        return State(z, self.blocks.design.predict(z), stats, *jax.random.split(rng_key))
+        return State(z, self.blocks.design.predict(z), stats, rng_key)
 
     def sample(self, state: State, model_args: Any = (), model_kwargs: Any = None) -> State:
         blocks, dtype = self.blocks, state.z.dtype
-        n_blocks, n_basis = blocks.real.shape
-        rng_key, noise_key = jax.random.split(state.rng_key)
-        schedule_key, order_key = jax.random.split(state.schedule_key)
-        noise = jax.random.uniform(
-            noise_key, (2, n_blocks + 1, n_basis + 2), dtype, jnp.finfo(dtype).epsneg / 2
-        )
-        # Given that u < rate, u / rate is uniform: one sort picks the blocks and shuffles them.
-        ranks = jax.random.uniform(order_key, (2, n_blocks), dtype) / (
-            jnp.stack(self.rates) * blocks.real.any(axis=1)
-        )
-        order, counts = jnp.argsort(ranks, axis=1), (ranks < 1).sum(axis=1)
+        rng_key, (order, counts, noise) = (state.rng_key, *model_args) if model_args else self._noise(state)
 
         swept = _surrogate_sweep(blocks, state.z, order[0], counts[0], noise[0])
         move, fresh = swept - state.z, blocks.design.predict(swept)
@@ -90,12 +101,24 @@ class SpikeSlabGibbs(MCMCKernel):
             z, predictor, taken, surprise = carry
             block = order[1, step]
             z, predictor, success, miss = _exact_move(blocks, z, predictor, block, noise[1, step])
-            return z, predictor, taken + success, surprise.at[block].set(miss)
+            return (
+                z,
+                predictor,
+                taken + success,
+                jnp.where(jnp.arange(surprise.size) == block, miss, surprise),
+            )
 
-        first = (z, predictor, jnp.zeros((), dtype), jnp.zeros(n_blocks, dtype))
+        first = (z, predictor, jnp.zeros((), dtype), jnp.zeros_like(blocks.log_odds))
         z, predictor, taken, surprise = jax.lax.fori_loop(0, counts[1], visit, first)
         rate = jnp.where(counts[1] > 0, taken / counts[1], jnp.nan)
-        return State(z, predictor, Stats(accepted, rate, surprise), rng_key, schedule_key)
+        return State(z, predictor, Stats(accepted, rate, surprise), rng_key)
+
+    def _noise(self, state: State) -> tuple[Array, Noise]:
+        assert state.rng_key is not None
+        (n_blocks, n_basis), dtype = self.blocks.real.shape, state.z.dtype
+        rng_key, first, second = jax.random.split(state.rng_key, 3)
+        uniforms = jax.random.uniform(first, (2, n_blocks + 1, n_basis + 2), dtype, jnp.finfo(dtype).epsneg)
+        return rng_key, Noise.of(self.rates, jax.random.uniform(second, (2, n_blocks), dtype), uniforms)
 
 
 def _choose(condition: Array, yes: Any, no: Any) -> Any:
@@ -170,23 +193,27 @@ def _exact_move(blocks: Blocks, z: Array, predictor: Rows, block: Array, noise: 
     return *_choose(accepted, (moved, predictor.plus(shift)), (z, predictor)), accepted, miss
 
 
+def chunk_noise(blocks: Blocks, rates: Rates, chains: int, rng: np.random.Generator) -> Noise:
+    """Randomness for `CHUNK` iterations. Chains share the order of blocks, to read the same features together."""
+    (n_blocks, n_basis), dtype = blocks.real.shape, blocks.gradient.dtype
+    uniforms = rng.random((CHUNK, chains, 2, n_blocks + 1, n_basis + 2), dtype)
+    return Noise.of(rates, rng.random((CHUNK, 2, n_blocks)), np.maximum(uniforms, np.finfo(dtype).epsneg))
+
+
 @jax.jit
-def run_chains(
-    blocks: Blocks, rates: Rates, starts: Array, seed: Array, draws: Array, thin: Array
-) -> tuple[jax.Array, Stats]:
-    """Advance chains (chain, column) together. Of the `CHUNK` rows returned, the first `draws` are filled."""
-    kernel = SpikeSlabGibbs(blocks, rates)
-    keys = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"), len(starts) + 1)
-    axes = State(0, 0, 0, 0, None)  # type: ignore[arg-type]
-    first = jax.vmap(partial(kernel.init, num_warmup=0))(keys[1:], init_params=starts)._replace(
-        schedule_key=keys[0]
-    )
+def run_chains(blocks: Blocks, starts: Array, noise: Noise, iterations: Array) -> tuple[jax.Array, Stats]:
+    """Advance chains (chain, column) together. Of the `CHUNK` rows returned, the first `iterations` are filled."""
+    kernel = SpikeSlabGibbs(blocks)
+    first = jax.vmap(lambda start: kernel.init(None, 0, start))(starts)
 
     def iterate(step: Array, carry: tuple) -> tuple:
-        state = jax.vmap(kernel.sample, (axes,), axes)(carry[0])
+        order, count, uniforms = (part[step] for part in noise)
+        state = jax.vmap(lambda state, own: kernel.sample(state, (Noise(order, count, own),)))(
+            carry[0], uniforms
+        )
         return state, jax.tree.map(
-            lambda kept, new: kept.at[step // thin].set(new), carry[1], (state.z, state.stats)
+            partial(jax.lax.dynamic_update_index_in_dim, index=step, axis=0), carry[1], (state.z, state.stats)
         )
 
     kept = jax.tree.map(lambda leaf: jnp.zeros((CHUNK, *leaf.shape), leaf.dtype), (first.z, first.stats))
-    return jax.lax.fori_loop(0, draws * thin, iterate, (first, kept))[1]
+    return jax.lax.fori_loop(0, iterations, iterate, (first, kept))[1]

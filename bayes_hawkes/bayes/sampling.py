@@ -34,7 +34,7 @@ def sample(
     seed: int = 0,
     progress: bool = True,
     sample_shapes: bool | None = None,
-    precision: str | None = None,
+    precision: str = "float32",
     devices: Sequence[Any] | None = None,
 ) -> Posterior:
     """Draw from the posterior of the network. Chains that do not mix warn, and `converged` is False.
@@ -52,7 +52,7 @@ def sample(
         progress: Show bars for steps that take over a second.
         sample_shapes: Whether a learned shape, such as the decay, is sampled with the weights or
             plugged in. By default NUTS samples it, which is much slower, and the others plug it in.
-        precision: "float64" or "float32"; by default float64 on a CPU and float32 elsewhere.
+        precision: "float32", whose rounding is far below Monte Carlo error, or the slower "float64".
         devices: JAX devices to spread the targets over.
 
     Example:

@@ -64,19 +64,19 @@ class Design(Part):
         new = old.plus(shift)
         ratios = LINKS[self.link].log_ratio(self._real(new.events), self._real(old.events))
         if self.link == "linear":
-            return (self.counts * ratios).sum() - shift.whole[0]
+            return dot(ratios, self.counts) - shift.whole[0]
         masses = self._masses(new.nodes, new.whole) - self._masses(old.nodes, old.whole)
-        return (self.counts * ratios).sum() - masses.sum()
+        return dot(ratios, self.counts) - dot(masses, jnp.ones_like(self.widths))
 
     def expand(self, predictor: Rows, along: Rows | None = None) -> tuple[jax.Array, jax.Array]:
         """The gradient (column,) and minus the Hessian (column, column), in the features `along`."""
         rows = self.rows if along is None else along
         slope, curvature = _derivatives(self._log_intensities, predictor.events)
-        gradient, information = _project(rows.events, slope), _gram(rows.events, -curvature)
+        gradient, information = dot(rows.events, slope), _gram(rows.events, -curvature)
         if self.link == "linear":
             return gradient - rows.whole[:, 0], information
         slope, curvature = _derivatives(lambda at: self._masses(at, predictor.whole), predictor.nodes)
-        gradient, features = gradient - _project(rows.nodes, slope), rows.nodes
+        gradient, features = gradient - dot(rows.nodes, slope), rows.nodes
         if self.decay is not None:
             # The mass is homogeneous in (start, rest), so it bends only along the features at the crossing.
             rest = predictor.whole[0]
@@ -119,11 +119,7 @@ def _derivatives(elementwise: Callable[[Array], Array], at: Array) -> tuple[jax.
     return jax.jvp(slope, (at,), (jnp.ones_like(at),))
 
 
-def _project(features: Array, values: Array) -> jax.Array:
-    return (features * values).sum(axis=1) if len(features) == 1 else dot(features, values)
-
-
 def _gram(features: Array, weights: Array) -> jax.Array:
-    if len(features) == 1:
-        return (features**2 * weights).sum(axis=1, keepdims=True)
+    if len(features) == 1:  # a matrix-vector product, which is much faster on a CPU
+        return dot(features**2, weights)[:, None]
     return dot(features * weights, features.T)
