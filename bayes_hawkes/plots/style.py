@@ -1,0 +1,76 @@
+"""Colours, labels and axes that all figures share."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+
+# Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
+BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9"
+BLACK, GREY = "#000000", "#999999"
+PALETTE = (BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY)
+
+_LONGEST_LABEL = 24
+_MOST_LABELS = 100
+
+
+def axes(ax: Axes | None, width: float = 6.4, height: float = 4.2) -> Axes:
+    """The given axes, or new ones on a figure of this size in inches."""
+    import matplotlib.pyplot as plt
+
+    if ax is None:
+        return plt.subplots(figsize=(width, height), layout="constrained")[1]
+    if not isinstance(ax, plt.Axes):
+        raise TypeError(f"ax must be one matplotlib Axes or None, got a {type(ax).__name__}.")
+    return ax
+
+
+def label(name: Any) -> str:
+    """A name as plain text on one line: a `$` does not start mathtext."""
+    text, half = " ".join(str(name).split()), _LONGEST_LABEL // 2
+    if len(text) > _LONGEST_LABEL:
+        text = f"{text[:half]}…{text[1 - half :]}"
+    return text.replace("$", r"\$")
+
+
+def side(n_nodes: int) -> float:
+    """Inches that leave room for a label on each node."""
+    return float(np.clip(3.6 + 0.055 * n_nodes, 4.2, 9.1))
+
+
+def labelled_nodes(n_nodes: int, inches: float) -> tuple[range, float]:
+    """The nodes that get a label along a line of this length, and the font's size in points."""
+    most = int(np.clip(72 * inches / 5, 1, _MOST_LABELS))
+    shown = range(0, n_nodes, -(-n_nodes // most))
+    return shown, float(np.clip(0.9 * 72 * inches / len(shown), 4.5, 10))
+
+
+def inches(ax: Axes) -> np.ndarray:
+    """The width and height of the axes."""
+    return ax.bbox.size / ax.figure.dpi
+
+
+def name_ticks(axis: Axis, names: Sequence[Any], length: float, **text: Any) -> None:
+    """Put node k's name at k, on an axis of `length` inches."""
+    shown, size = labelled_nodes(len(names), length)
+    axis.set_ticks(list(shown), [label(names[node]) for node in shown], fontsize=size, **text)
+    axis.set_tick_params(length=2, pad=2)
+
+
+def positions(names: Sequence[Any], wanted: Sequence[Any] | None) -> np.ndarray:
+    """Where the `wanted` nodes are among `names`; None wants all."""
+    if wanted is None:
+        return np.arange(len(names))
+    wanted = [wanted] if np.ndim(wanted) == 0 else list(wanted)
+    codes = {str(name): code for code, name in enumerate(names)}
+    if not wanted:
+        raise ValueError("The list of nodes is empty. Name at least one, or leave it out.")
+    if unknown := [name for name in wanted if str(name) not in codes]:
+        raise ValueError(f"There is no node {unknown[0]!r}. The first nodes are {list(names[:8])}.")
+    return np.array([codes[str(name)] for name in wanted])
