@@ -12,7 +12,7 @@ def branch(
     """New events in (begin, end]; the baseline's clock reads `origin` at time zero."""
 
     def marked(times: np.ndarray, nodes: np.ndarray) -> Run:
-        return Run(times, nodes, None if process.marks is None else process.marks.several(rng, times.size))
+        return Run(times, nodes, None if process.marks is None else process.marks.several(rng, nodes))
 
     channels = process.channels()
     born = [marked(*_immigrants(process, trial, origin, begin, end, rng))]
@@ -59,7 +59,7 @@ def _children(
     # One row of cumulative weights per source and channel, over its (target, basis) outlets.
     outlets = np.cumsum(np.moveaxis(channel.weights, 0, 2).reshape(-1, n_targets * n_basis), axis=1)
     rows = parents.nodes[:, None] * n_channels + np.arange(n_channels)
-    expected = process.factors(channel, parents) * outlets[rows, -1]
+    expected = channel.factors(parents) * outlets[rows, -1]
     process.check_size(count + expected.sum() / 10)  # a tenth, as some fall outside the window
     entry = np.repeat(np.arange(rows.size), rng.poisson(expected).ravel())
     parent, row = entry // n_channels, rows.ravel()[entry]

@@ -1,14 +1,15 @@
 """What both simulation engines work from."""
 
-import inspect
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.model.hawkes import Hawkes
 from bayes_hawkes.model.kernels.base import Kernel
+from bayes_hawkes.model.marks import MarkFunction
+from bayes_hawkes.predictive.mark_sources import MarkSource
 
 
 class Run(NamedTuple):
@@ -28,44 +29,34 @@ class Run(NamedTuple):
         return Run(times, nodes, np.concatenate(marks) if marks else None)
 
 
-class MarkSource(NamedTuple):
-    """A user's mark distribution."""
-
-    function: Callable[..., Any]
-    chained: bool  # it depends on the previous marks
-
-    @classmethod
-    def of(cls, function: Callable[..., Any] | None, model: Hawkes) -> "MarkSource | None":
-        if function is None:
-            if model.marks is not None or model.baseline.follows_events:
-                raise ValueError(
-                    "This model uses marks. Give their distribution, as in marks=lambda rng: rng.random()."
-                )
-            return None
-        if not callable(function):
-            raise TypeError(f"marks must be a function such as lambda rng: rng.random(), got {function!r}.")
-        return cls(function, len(inspect.signature(function).parameters) > 1)
-
-    def one(self, rng: np.random.Generator, previous: np.ndarray | None) -> np.ndarray:
-        drawn = self.function(rng, previous) if self.chained else self.function(rng)
-        marks = np.atleast_1d(np.asarray(drawn, dtype=float))
-        if marks.ndim != 1 or not np.isfinite(marks).all():
-            raise ValueError(
-                f"marks returned {drawn!r}. Return a finite number, or one for each mark column."
-            )
-        return marks
-
-    def several(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """Independent first marks: (count, mark column)."""
-        return np.array([self.one(rng, None) for _ in range(max(count, 1))])[:count]
-
-
 class Channel(NamedTuple):
     """One of a model's kernels with its weights (target, source, channel, basis)."""
 
     kernel: Kernel
     weights: np.ndarray
-    marked: bool
+    marks: MarkFunction | None
+
+    def factors(self, run: Run) -> np.ndarray:
+        """How much each of a run's events counts: (event, channel)."""
+        if self.marks is None or not run.times.size:
+            return np.ones((run.times.size, self.weights.shape[2]))
+        assert run.marks is not None
+        return self.marks.evaluate(run.marks)
+
+    def memory(self, longest: float) -> float:
+        """A lag after which no basis function has any mass left before `longest`, to rounding."""
+        n_nodes, lags = len(self.weights), longest / 2.0 ** np.arange(48)
+        sources = np.arange(n_nodes if self.kernel.per_target else 1)
+        spent = np.ones(lags.size, bool)
+        for target in sources:
+            kernel = self.kernel.for_target(target).for_sources(np.repeat(sources, lags.size))
+            mass = kernel._mass_by(np.tile(lags, sources.size)).reshape(sources.size, lags.size, -1)
+            spent &= (mass[:, :1] - mass <= 1e-14 * mass[:, :1]).all(axis=(0, 2))
+        return float(lags[spent].min())
+
+
+class Explosion(RuntimeError):
+    """A simulation passed its limit of events."""
 
 
 class Process(NamedTuple):
@@ -83,24 +74,25 @@ class Process(NamedTuple):
 
     def channels(self) -> list[Channel]:
         model, columns = self.model, self.columns
-        channels = [Channel(model.kernel, columns.by_edge(self.coefficients), model.marks is not None)]
+        channels = [Channel(model.kernel, columns.by_edge(self.coefficients), model.marks)]
         if model.nuisance is not None:
             slow = self.coefficients[:, columns.n_baseline : columns.n_always_on]
             channels.append(
-                Channel(model.nuisance, slow.reshape(columns.n_nodes, columns.n_nodes, 1, -1), False)
+                Channel(model.nuisance, slow.reshape(columns.n_nodes, columns.n_nodes, 1, -1), None)
             )
         return channels
 
-    def factors(self, channel: Channel, run: Run) -> np.ndarray:
-        """How much each of a run's events counts: (event, channel)."""
-        if not channel.marked or self.model.marks is None or not run.times.size:
-            return np.ones((run.times.size, channel.weights.shape[2]))
-        assert run.marks is not None
-        return self.model.marks.evaluate(run.marks)
+    def remembered(self, past: Run, begin: float, end: float) -> Run:
+        """The part of the past that still acts after `begin`. The latest event stays, for its marks."""
+        if not past.times.size:
+            return past
+        memory = max(channel.memory(end) for channel in self.channels())
+        first = past.times.searchsorted(min(begin - memory, past.times[-1]))
+        return Run(past.times[first:], past.nodes[first:], None if past.marks is None else past.marks[first:])
 
     def check_size(self, count: float) -> None:
         if not count + self.produced <= self.limit:
-            raise RuntimeError(
+            raise Explosion(
                 f"The simulation would pass its limit of {self.limit:,} events. The model is probably explosive: "
                 "lower the weights until their spectral radius is below one. If it is merely large, raise max_events."
             )

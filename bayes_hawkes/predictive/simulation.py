@@ -1,5 +1,6 @@
 """Exact simulation of any model."""
 
+import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,13 +8,15 @@ import numpy as np
 
 from bayes_hawkes import _checks
 from bayes_hawkes.data.events import Events
+from bayes_hawkes.data.labels import as_names
 from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.likelihood.columns import Columns, checked_coefficients
 from bayes_hawkes.likelihood.evaluate import require_shapes
 from bayes_hawkes.likelihood.workers import Workers
 from bayes_hawkes.model.hawkes import Hawkes, Params
 from bayes_hawkes.predictive.branching import branch
-from bayes_hawkes.predictive.process import MarkSource, Process, Run
+from bayes_hawkes.predictive.mark_sources import MarkSource, mark_source
+from bayes_hawkes.predictive.process import Process, Run
 from bayes_hawkes.predictive.thinning import thin
 
 
@@ -63,11 +66,11 @@ def simulate(
     if frame.n_nodes != n_nodes:
         raise ValueError(f"There are {frame.n_nodes} named nodes, but params has {n_nodes}.")
     begins = frame.starts if history is None else frame.starts + frame.durations
-    if not (np.isfinite(end) and (end > begins).all()):
+    if not (isinstance(end, numbers.Real) and np.isfinite(end) and (end > begins).all()):
         raise ValueError(f"end={end!r} must be finite and later than the start, {begins.max():g}.")
     rng = np.random.default_rng(_checks.whole("seed", seed, 0))
     with Workers().context():
-        process = make_process(model, params, frame, MarkSource.of(marks, model), max_events)
+        process = make_process(model, params, frame, mark_source(marks, model), max_events)
         return draw_events(process, frame, begins, np.full(frame.n_trials, float(end)), rng)
 
 
@@ -79,8 +82,14 @@ def make_process(
     model = model.resolved(timeline)
     require_shapes(model.unknowns(timeline))
     n_channels = 1
-    if model.marks is not None and marks is not None:
-        n_channels = model.marks.evaluate(marks.several(np.random.default_rng(0), 1)).shape[1]
+    if marks is not None:
+        example = marks.one(np.random.default_rng(0), 0, None)[None]
+        if frame.marks is not None and len(frame) and frame.marks.shape[1] != example.size:
+            raise ValueError(
+                f"marks returns {example.size} numbers, but the observed events have {frame.marks.shape[1]} mark "
+                "columns. Return one number for each."
+            )
+        n_channels = 1 if model.marks is None else model.marks.evaluate(example).shape[1]
     columns = Columns.of(model, frame.n_nodes, n_channels)
     coefficients = checked_coefficients(model, columns, Params(**params._fields()))
     branches = (
@@ -102,11 +111,12 @@ def draw_events(
     for trial, zero in enumerate(frame.starts):
         own = slice(*np.searchsorted(frame.trials, [trial, trial + 1]))
         past = Run(frame.elapsed[own], frame.nodes[own], None if frame.marks is None else frame.marks[own])
-        left = process._replace(produced=sum(run.times.size for run in runs))
         origin = 0.0 if frame.has_trials else zero
         engine = branch if process.branches else thin
-        run = engine(left, past, trial, origin, begins[trial] - zero, ends[trial] - zero, rng)
+        begin, end = begins[trial] - zero, ends[trial] - zero
+        run = engine(process, process.remembered(past, begin, end), trial, origin, begin, end, rng)
         runs.append(run._replace(times=run.times + zero))
+        process = process._replace(produced=process.produced + run.times.size)
     joined = Run.join(runs)
     width = 0 if joined.marks is None else joined.marks.shape[1]
     return Events._from_codes(
@@ -127,7 +137,7 @@ def draw_events(
 
 def _frame(n_nodes: int, start: float | None, end: float, trials: int | None, names: Any) -> Events:
     """A window with no events in it."""
-    names = range(n_nodes) if names is None else Events([0.0], [next(iter(names))], names=names).names
+    names = range(n_nodes) if names is None else as_names(names, "names")
     return Events._from_codes(
         [],
         [],

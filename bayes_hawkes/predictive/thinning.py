@@ -7,6 +7,7 @@ from bayes_hawkes.model.links import LINKS
 from bayes_hawkes.predictive.process import Process, Run
 
 
+@np.errstate(over="ignore")  # an infinite bound is an explosion, reported below
 def thin(
     process: Process, past: Run, trial: int, origin: float, begin: float, end: float, rng: np.random.Generator
 ) -> Run:
@@ -15,18 +16,15 @@ def thin(
     trackers = [channel.kernel.tracker(channel.weights, end) for channel in channels]
     constant = baseline.n_basis == 1 or baseline.follows_events  # at least between events
 
-    def take_in(run: Run) -> None:
-        for channel, tracker in zip(channels, trackers, strict=True):
-            for time, node, factors in zip(run.times, run.nodes, process.factors(channel, run), strict=True):
-                tracker.add(time, node, factors)
-
     def level(time: float) -> np.ndarray:
         moments = Moments(
             np.array([trial]), np.array([time + origin]), None if latest is None else latest[None]
         )
         return process.baseline @ baseline.basis(moments)[0]
 
-    take_in(past)
+    for channel, tracker in zip(channels, trackers, strict=True):
+        for event in zip(past.times, past.nodes, channel.factors(past), strict=True):
+            tracker.add(*event)
     latest = None
     if past.marks is not None and past.times.size:
         latest = past.marks[past.times == past.times[-1]].mean(axis=0)
@@ -34,19 +32,20 @@ def thin(
     times: list[float] = []
     nodes: list[int] = []
     marks: list[np.ndarray] = []
-    now = begin
+    now, tick, plain = begin, float(np.spacing(end)), np.ones(1)
     while now < end:
-        drives, limits = zip(*(tracker.ceiling(now) for tracker in trackers), strict=True)
-        with np.errstate(over="ignore"):
-            bound = float(link.intensity(top + sum(drives)).sum())
-        if bound * np.spacing(end) > 1:  # more than an event per tick of the clock
+        highest, until = top, end
+        for tracker in trackers:
+            drive, limit = tracker.ceiling(now)
+            highest, until = highest + drive, min(until, limit)
+        bound = float(link.intensity(highest).sum())
+        if not bound * tick <= 1:  # more than an event per tick of the clock
             process.check_size(np.inf)
-        until = min(end, *limits)
         now = now + rng.exponential() / bound if bound > 0 else until
         if now >= until:
             now = until
             continue
-        predictor = (top if constant else level(now)) + sum(tracker.drive(now) for tracker in trackers)
+        predictor = sum([tracker.drive(now) for tracker in trackers], top if constant else level(now))
         cumulative = link.intensity(predictor).cumsum()
         if cumulative[-1] > bound * (1 + 1e-9):
             raise RuntimeError(f"{process.model.kernel!r} has peaks too narrow to bound. Give it more kinks.")
@@ -57,8 +56,13 @@ def thin(
         nodes.append(node)
         process.check_size(len(times))
         if process.marks is not None:
-            marks.append(latest := process.marks.one(rng, latest))
+            marks.append(latest := process.marks.one(rng, node, latest))
             top = level(now) if baseline.follows_events else top
-        take_in(Run(np.array([now]), np.array([node]), marks[-1][None] if marks else None))
-    drawn = None if process.marks is None else np.array(marks) if marks else process.marks.several(rng, 0)
-    return Run(np.array(times), np.array(nodes, dtype=int), drawn)
+        for channel, tracker in zip(channels, trackers, strict=True):
+            tracker.add(
+                now, node, plain if channel.marks is None else channel.marks.evaluate(marks[-1][None])[0]
+            )
+    run = Run(np.array(times), np.array(nodes, dtype=int), None)
+    if process.marks is None:
+        return run
+    return run._replace(marks=np.array(marks) if marks else process.marks.several(rng, run.nodes))

@@ -6,6 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from bayes_hawkes._arrays import pad
+
 
 class ModeTracker:
     """drive(now + s) = Re Σ state[target, source, k, p] · (Re rate · s)^p / p! · exp(-rate · s).
@@ -42,9 +44,10 @@ class ModeTracker:
         # Fast modes die out after an event, so the look-ahead can grow with the time since.
         until = time + max(self.shortest, time - self.latest)
         until = min(until, self.departures[0][0]) if self.departures else until
-        age = self.rates.real * (until - time)
         if self.monotone:
-            return np.maximum(self.state[..., 0], self.state[..., 0] * np.exp(-age)).sum(axis=(1, 2)), until
+            level = self.state[..., 0]
+            return np.maximum(level, level * np.exp(self.rates * (time - until))).sum(axis=(1, 2)), until
+        age = self.rates.real * (until - time)
         power = np.arange(self.state.shape[-1])
         peak = np.minimum(age[..., None], power)  # u^p exp(-u) rises until u = p
         heights = peak**power * np.exp(-peak) / np.cumprod(np.maximum(power, 1))
@@ -60,7 +63,7 @@ class ModeTracker:
     def _age(self, time: float) -> None:
         if time > self.now:
             scaled = self.rates[..., None] * (time - self.now)
-            aged = self.state.copy()
+            aged = self.state.copy() if self.state.shape[-1] > 1 else self.state
             for shift in range(1, aged.shape[-1]):
                 aged[..., :-shift] += self.state[..., shift:] * scaled.real**shift / math.factorial(shift)
             self.state, self.now = aged * np.exp(-scaled), time
@@ -71,42 +74,58 @@ class RecentTracker:
 
     def __init__(self, basis: Callable, grid: np.ndarray, weights: np.ndarray) -> None:
         self.basis, self.reach = basis, grid[-1]
-        self.weights = np.moveaxis(weights, (1, 2), (0, -1)).copy()  # (source, target, basis, channel)
-        self.times = np.empty(0)
-        self.kicks = np.empty((0, *self.weights.shape[1:3]))  # (event, target, basis)
+        self.weights = weights.transpose(1, 3, 0, 2).copy()  # (source, basis, target, channel)
+        # The events within the support are rows `first` to `last` of buffers that grow as needed.
+        self.first = self.last = 0
+        self.times = np.empty(64)
+        self.kicks = np.empty((64, *self.weights.shape[1:3]))  # (event, basis, target)
+        self.rises = np.empty_like(self.kicks)  # their positive parts
         # The range of each basis function over a cell and the next, which the look-ahead can reach.
         self.edges = np.linspace(0, self.reach, 17)
         lags = np.union1d(grid, self.edges)
         values = np.asarray(basis(lags))
         margin = 0.01 * values.max(axis=0)  # covers a smooth peak between two lags of the grid
         spans = [values[(lags >= edge) & (lags <= edge + 2.001 * self.edges[1])] for edge in self.edges]
-        self.highest = np.array([span.max(axis=0) + margin for span in spans])
         self.lowest = np.maximum(np.array([span.min(axis=0) - margin for span in spans]), 0.0)
         self.lowest[-3:] = 0.0  # the event may leave the support
+        self.range = np.array([span.max(axis=0) + margin for span in spans]) - self.lowest
 
     def add(self, time: float, node: int, factors: np.ndarray) -> None:
-        self._forget(time)
-        self.times = np.append(self.times, time)
-        self.kicks = np.concatenate([self.kicks, (self.weights[node] @ factors)[None]])
+        self._recent(time)
+        if self.last == self.times.size:
+            kept = [rows[self.first :] for rows in (self.times, self.kicks, self.rises)]
+            self.first, self.last = 0, len(kept[0])
+            self.times, self.kicks, self.rises = (pad(rows, 2 * self.last + 64) for rows in kept)
+        kick = self.weights[node] @ factors
+        self.times[self.last], self.kicks[self.last], self.rises[self.last] = (
+            time,
+            kick,
+            np.maximum(kick, 0.0),
+        )
+        self.last += 1
 
     def drive(self, time: float) -> np.ndarray:
-        self._forget(time)
-        return _weighted(self.kicks, np.asarray(self.basis(time - self.times)))
+        recent = self._recent(time)
+        if self.first == self.last:
+            return np.zeros(self.kicks.shape[2])
+        return _weighted(self.kicks[recent], self.basis(time - self.times[recent]))
 
     def ceiling(self, time: float) -> tuple[np.ndarray, float]:
-        self._forget(time)
-        cell = ((time - self.times) / self.edges[1]).astype(int)
-        rising = np.maximum(self.kicks, 0.0)
-        bound = _weighted(rising, self.highest[cell]) + _weighted(self.kicks - rising, self.lowest[cell])
-        return bound, time + self.edges[1] if self.times.size else math.inf
+        recent = self._recent(time)
+        cell = ((time - self.times[recent]) / self.edges[1]).astype(int)
+        bound = _weighted(self.kicks[recent], self.lowest[cell]) + _weighted(
+            self.rises[recent], self.range[cell]
+        )
+        return bound, time + self.edges[1] if cell.size else math.inf
 
-    def _forget(self, time: float) -> None:
-        oldest = self.times.searchsorted(time - self.reach)
-        self.times, self.kicks = self.times[oldest:], self.kicks[oldest:]
+    def _recent(self, time: float) -> slice:
+        while self.first < self.last and self.times[self.first] < time - self.reach:
+            self.first += 1
+        return slice(self.first, self.last)
 
 
 def _weighted(kicks: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return np.einsum("etb,eb->t", kicks, values)
+    return values.ravel() @ kicks.reshape(-1, kicks.shape[2])
 
 
 class CountTracker:
