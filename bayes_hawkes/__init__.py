@@ -13,6 +13,10 @@ from bayes_hawkes.model import baselines, kernels, marks, presets
 from bayes_hawkes.model.hawkes import Hawkes, Params
 from bayes_hawkes.penalized import penalties
 from bayes_hawkes.penalized.fitting import fit
+from bayes_hawkes.predictive.checks import posterior_predictive_check, prior_predictive_check
+from bayes_hawkes.predictive.forecasting import Forecast, forecast
+from bayes_hawkes.predictive.held_out import fitted_intensity, held_out_log_likelihood
+from bayes_hawkes.predictive.rescaling import goodness_of_fit
 from bayes_hawkes.predictive.simulation import simulate
 from bayes_hawkes.results.comparison import compare_edges
 from bayes_hawkes.results.edge_tests import EdgeTests
@@ -29,6 +33,7 @@ __all__ = [
     "EdgeTests",
     "Events",
     "Fit",
+    "Forecast",
     "Hawkes",
     "Params",
     "Posterior",
@@ -37,6 +42,10 @@ __all__ = [
     "compare_edges",
     "compensator",
     "fit",
+    "fitted_intensity",
+    "forecast",
+    "goodness_of_fit",
+    "held_out_log_likelihood",
     "intensity",
     "kernels",
     "log_likelihood",
@@ -44,7 +53,9 @@ __all__ = [
     "numpyro_model",
     "penalties",
     "plots",
+    "posterior_predictive_check",
     "presets",
+    "prior_predictive_check",
     "priors",
     "read_events",
     "sample",

@@ -1,0 +1,1 @@
+"""Frequentist tests of edges and baselines."""

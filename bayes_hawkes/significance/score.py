@@ -1,0 +1,181 @@
+"""The decorrelated score test of Wang, Kolar and Shojaie, in continuous time."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from bayes_hawkes import _checks
+from bayes_hawkes._warnings import AccuracyWarning, ConvergenceWarning
+from bayes_hawkes.data.events import Events
+from bayes_hawkes.likelihood.columns import Columns
+from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.likelihood.workers import Workers
+from bayes_hawkes.model.hawkes import Hawkes
+from bayes_hawkes.penalized.fitting import fit
+from bayes_hawkes.penalized.penalties import Lasso
+from bayes_hawkes.penalized.selection import CRITERIA
+from bayes_hawkes.penalized.shapes import learn_shapes
+from bayes_hawkes.results.cautions import announce
+from bayes_hawkes.results.edge_tests import EdgeTests, JointTest, chi_squared_tail
+from bayes_hawkes.significance.incoming import Incoming, assess_incoming
+
+
+def score_test(
+    events: Events,
+    model: Hawkes | None = None,
+    *,
+    edges: Sequence[tuple[Any, Any]] | None = None,
+    select: str = "bic",
+    precision: str | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool = True,
+) -> EdgeTests:
+    """A p-value and a confidence interval for every edge, allowing for all the other edges.
+
+    Both are large-sample approximations, for a sparse network, and take any learned shapes as known.
+    An edge with several basis functions is tested as a whole.
+
+    Args:
+        events: The observed events.
+        model: By default the linear model with an exponential kernel whose decay is learned.
+        edges: (source, target) pairs of names, chosen before seeing the data. Only these are tested,
+            one by one and jointly. The other edges stay in the model.
+        select: How the first fit, a lasso, picks its strength: "bic", "ebic", "gic", or "cv" for
+            sequential cross-validation.
+        precision: "float64" or "float32"; by default float64 on a CPU and float32 elsewhere.
+        devices: JAX devices to spread the targets over.
+        progress: Show bars for steps that take over a second.
+
+    Example:
+        >>> tests = bh.score_test(events, model)
+        >>> tests.edges(fdr=0.01).query("selected")[["source", "target"]].values.tolist()
+        [['cause', 'effect']]
+        >>> bh.score_test(events, model, edges=[("cause", "effect"), ("effect", "cause")]).joint.df
+        2
+    """
+    problem, workers = Problem(events, model), Workers.choose(precision, devices, progress)
+    _checks.one_of("select", select, (*CRITERIA, "cv"))
+    tested = problem.model.candidates(events.n_nodes)
+    pairs = None if edges is None else _locate(edges, events.names, tested)
+    if pairs is not None:
+        tested = np.zeros_like(tested)
+        tested[*pairs.T] = True
+
+    learned = learn_shapes(problem, workers, sparse=True)
+    problem = learned.problem
+    with warnings.catch_warnings():  # what applies to the tests is announced below
+        for category in (AccuracyWarning, ConvergenceWarning):
+            warnings.simplefilter("ignore", category)
+        where: dict[str, Any] = {"precision": precision, "devices": devices, "progress": progress}
+        first = fit(events, problem.model, penalty=Lasso(), select=select, **where)
+    groupings = [_groupings(problem.columns, sources, joint=pairs is not None) for sources in tested]
+    outcomes = workers.map(assess_incoming, problem, list(first._coefficients), groupings, label="Testing")
+
+    by_edge, n_channels = _gather(outcomes, tested, "edges", 1), problem.columns.n_channels
+    result = EdgeTests(
+        model=problem.model,
+        converged=True,
+        shapes=dict.fromkeys(learned.shapes, "plugged in"),
+        quadrature_error=first.quadrature_error,
+        settings={
+            "method": f"decorrelated score tests after a lasso by {select.upper()}",
+            "select": select,
+            "precision": workers.precision,
+        },
+        _layout=first._layout,
+        _coefficients=np.array([outcome.coefficients for outcome in outcomes]),
+        joint=None if pairs is None else _join(outcomes, pairs),
+        _tested=tested,
+        _by_edge=by_edge,
+        _by_mark=_gather(outcomes, tested, "marks", n_channels) if n_channels > 1 else by_edge,
+    )
+    failures = [*learned.failures(), *_failures(result, outcomes, first.converged)]
+    return announce(result, problem, failures, [*learned.doubts(), *_doubts(result, problem)])
+
+
+def _locate(edges: Any, names: Sequence[Any], candidates: np.ndarray) -> np.ndarray:
+    """The positions (edge, [target, source]) of a user's (source, target) pairs."""
+    listed = list(edges) if np.iterable(edges) else []
+    if not listed or not all(isinstance(p, tuple | list | np.ndarray) and len(p) == 2 for p in listed):
+        raise ValueError(f"edges must be a list of (source, target) pairs such as [(0, 1)], got {edges!r}.")
+    codes = {str(name): code for code, name in enumerate(names)}
+    pairs: list[tuple[int, int]] = []
+    for source, target in listed:
+        if unknown := {str(source), str(target)} - codes.keys():
+            raise ValueError(f"edges names the node {min(unknown)!r}, which is not among events.names.")
+        pair = codes[str(target)], codes[str(source)]
+        if not candidates[pair]:
+            raise ValueError(
+                f"The model's mask or self_edges=False rules out the edge from {source!r} to {target!r}. "
+                "Allow it, or take it out of edges."
+            )
+        if pair in pairs:
+            raise ValueError(f"edges lists the edge from {source!r} to {target!r} twice. List it once.")
+        pairs.append(pair)
+    return np.array(pairs)
+
+
+def _groupings(columns: Columns, sources: np.ndarray, *, joint: bool) -> dict[str, np.ndarray]:
+    """The blocks (group, edge, block) of one target's tests."""
+    blocks = np.arange(columns.n_blocks).reshape(columns.n_nodes, -1)[sources]
+    groupings = {"edges": blocks[:, None]}
+    if columns.n_channels > 1:
+        groupings["marks"] = blocks.reshape(-1, 1, 1)
+    if joint:
+        groupings["joint"] = blocks[None]
+    return groupings
+
+
+def _gather(outcomes: Sequence[Incoming], tested: np.ndarray, name: str, width: int) -> dict[str, np.ndarray]:
+    """One grouping's tests as arrays (target, source, channel)."""
+    kinds = {"weight": float, "standard_error": float, "statistic": float, "df": int, "few_events": bool}
+    arrays: dict[str, np.ndarray] = {k: np.zeros((*tested.shape, width), kind) for k, kind in kinds.items()}
+    for target in np.flatnonzero(tested.any(axis=1)):
+        tests = outcomes[target].tests[name]
+        error = np.sqrt(np.where(tests.identified, tests.covariance[:, 0], np.inf))
+        found = (tests.weights, error, tests.statistic, tests.df, tests.few_events)
+        for array, values in zip(arrays.values(), found, strict=True):
+            array[target, tested[target]] = values.reshape(-1, width)
+    return arrays
+
+
+def _join(outcomes: Sequence[Incoming], pairs: np.ndarray) -> JointTest:
+    """No two targets share an event, so their scores are uncorrelated and their statistics add."""
+    weights, covariance = np.zeros(len(pairs)), np.zeros((len(pairs), len(pairs)))
+    statistic, df, few_events = 0.0, 0, False
+    for target in np.unique(pairs[:, 0]):
+        tests, own = outcomes[target].tests["joint"], np.flatnonzero(pairs[:, 0] == target)
+        own = own[np.argsort(pairs[own, 1])]
+        weights[own], covariance[np.ix_(own, own)] = tests.weights[0], tests.covariance[0]
+        statistic, df = statistic + float(tests.statistic[0]), df + int(tests.df[0])
+        few_events |= bool(tests.few_events[0])
+    return JointTest(statistic, df, float(chi_squared_tail(statistic, df)), few_events, weights, covariance)
+
+
+def _failures(result: EdgeTests, outcomes: Sequence[Incoming], lasso_converged: bool) -> Iterator[str]:
+    remedy = "Use fewer basis functions, or precision='float64'."
+    if not lasso_converged:
+        yield f"The lasso that the tests start from did not converge. {remedy}"
+    if stuck := [target for target, outcome in enumerate(outcomes) if not outcome.converged]:
+        yield (
+            f"A refit did not converge for the targets {result._layout.listed(stuck)}, so their p-values "
+            f"may be wrong. {remedy}"
+        )
+
+
+def _doubts(result: EdgeTests, problem: Problem) -> Iterator[str]:
+    table = result.edges(fdr=0.001, correction="holm")
+    if flagged := table["few_events"].sum():
+        yield (
+            f"{flagged:,} of {len(table):,} edges have too few events to trust their p-values and intervals; "
+            "edges() marks them in few_events. Use a longer record, fewer basis functions, or sample()."
+        )
+    if result.joint is not None and result.joint.few_events:
+        yield "The joint test has too few events to trust its p-value and region. Test fewer edges at once."
+    if not problem.link.signed and (negative := (table["selected"] & (table["upper"] < 0)).sum()):
+        yield (
+            f"{negative:,} of the edges are clearly negative, which the linear link cannot fit, so the other "
+            "tests of their targets may be off. For inhibition use link='relu', 'softplus' or 'exp'."
+        )
