@@ -17,6 +17,7 @@ from bayes_hawkes.likelihood.evaluate import design_log_likelihood
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.scales import Scales, target_scales, weight_unit
 from bayes_hawkes.likelihood.workers import Workers, stop_if_interrupted
+from bayes_hawkes.penalized.shapes import Learned, refine_shapes
 from bayes_hawkes.penalized.target import settle
 
 _ROUNDS = 5  # of warm-up; the tuning and the hyperparameters are renewed after each
@@ -33,7 +34,6 @@ class Chains(NamedTuple):
     points: np.ndarray  # (chain, column)
     reference: np.ndarray  # (column,)
     rates: Rates
-    tally: hyperparameters.Tally | None = None
 
 
 class Trace(NamedTuple):
@@ -48,24 +48,34 @@ class Trace(NamedTuple):
         return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *traces)
 
 
-def run_gibbs(problem: Problem, prior: SpikeSlab, schedule: Schedule, workers: Workers) -> Run:
-    given, columns = prior.given(), problem.columns
-    with workers.context():
-        typical = Setting(columns, weight_unit(problem), None, None).typical
-    values = hyperparameters.first_guess(given, columns, typical)
-    chains = workers.map(partial(_start, schedule=schedule), problem, label="Starting")
+def run_gibbs(
+    learned: Learned, prior: SpikeSlab, schedule: Schedule, workers: Workers
+) -> tuple[Learned, Run]:
+    """Warm-up also settles what the targets share: the prior's hyperparameters and the shapes."""
+    given, columns = prior.given(), learned.problem.columns
+
+    def typical() -> float:
+        with workers.context():
+            return Setting(columns, weight_unit(learned.problem), None, None).typical
+
+    values = hyperparameters.first_guess(given, columns, typical())
+    chains = workers.map(partial(_start, schedule=schedule), learned.problem, label="Starting")
     with workers.bar(_ROUNDS, "Warming up", "round") as bar:
         for stage in range(_ROUNDS):
             task = partial(_warm, prior=_filled(prior, values), schedule=schedule, stage=stage)
-            chains = workers.map(task, problem, chains)
+            chains, draws = zip(*workers.map(task, learned.problem, chains), strict=True)
             if stage < _ROUNDS - 1 and np.isnan(given).any():
                 values = hyperparameters.update(
-                    values, given, [each.tally for each in chains if each.tally], columns, typical
+                    values, given, draws, learned.problem.allowed, columns, typical()
                 )
+            if 0 < stage < _ROUNDS - 1:
+                learned = refine_shapes(learned, workers, draws)
             bar.update()
     prior = _filled(prior, values)
-    targets = workers.map(partial(_draw, prior=prior, schedule=schedule), problem, chains, label="Sampling")
-    return Run(targets, prior, max(each.quadrature_error for each in chains))
+    targets = workers.map(
+        partial(_draw, prior=prior, schedule=schedule), learned.problem, chains, label="Sampling"
+    )
+    return learned, Run(targets, prior, max(each.quadrature_error for each in chains))
 
 
 def _filled(prior: SpikeSlab, values: np.ndarray) -> SpikeSlab:
@@ -95,10 +105,24 @@ def _start(problem: Problem, index: int, schedule: Schedule) -> Chains:
     for share in np.linspace(0, 1, schedule.chains) if schedule.chains > 1 else [1.0]:
         point = dense * columns.join(1.0, 1.0, rng.random((columns.n_blocks, 1)) < share)
         point[: columns.n_always_on] += (1 - share) * (rest - dense)[: columns.n_always_on]
-        possible = np.isfinite(design_log_likelihood(problem.design(index, level), point))
-        points.append(point if possible else rest)
+        points.append(point)
     every = np.ones(len(block_columns(columns)))
     return Chains(level, error, np.array(points), dense, Rates(every, every))
+
+
+def _possible(problem: Problem, index: int, chains: Chains) -> Chains:
+    """Under the ReLU, a random start or new shapes can make an event impossible. Such points are drawn in."""
+    if problem.model.link != "relu":
+        return chains
+    design, rest = problem.design(index, chains.level), target_scales(problem, index).rest
+
+    def drawn_in(point: np.ndarray) -> np.ndarray:
+        steps = (rest + share * (point - rest) for share in (1.0, 0.9, 0.7, 0.4))
+        return next((step for step in steps if np.isfinite(design_log_likelihood(design, step))), rest)
+
+    return chains._replace(
+        points=np.array([*map(drawn_in, chains.points)]), reference=drawn_in(chains.reference)
+    )
 
 
 def _arranged(problem: Problem, index: int, chains: Chains, prior: SpikeSlab) -> Blocks:
@@ -123,15 +147,15 @@ def _advance(blocks: Blocks, chains: Chains, rng: np.random.Generator, iteration
 
 def _warm(
     problem: Problem, index: int, chains: Chains, prior: SpikeSlab, schedule: Schedule, stage: int
-) -> Chains:
+) -> tuple[Chains, np.ndarray]:
     # The first round visits every block with exact moves, which is slow, so it is short.
     first = -(-schedule.warmup // 20)
     length = max(first if stage == 0 else -(-(schedule.warmup - first) // (_ROUNDS - 1)), 1)
+    chains = _possible(problem, index, chains)
     blocks = _arranged(problem, index, chains, prior)
     trace = _advance(blocks, chains, schedule.generator(index, 1 + stage), length)
     trace = trace.part(slice(length // 4 if stage else length // 2, None))
-    tally = hyperparameters.tally(problem.columns, index, np.asarray(blocks.prior.free), trace.draws)
-    return _tuned(chains, blocks, trace)._replace(tally=tally)
+    return _tuned(chains, blocks, trace), trace.draws.reshape(-1, problem.columns.size)
 
 
 def _tuned(chains: Chains, blocks: Blocks, trace: Trace, effort: float = 1.0) -> Chains:

@@ -1,7 +1,6 @@
 """Learning the spike-and-slab's inclusion and scale from the whole network (empirical Bayes)."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit, log_expit, logit, logsumexp, softmax
@@ -10,24 +9,9 @@ from bayes_hawkes.bayes.priors import sparsity
 from bayes_hawkes.likelihood.columns import Columns
 
 
-class Tally(NamedTuple):
-    """All that one target's draws say about the hyperparameters. The first axis is (others, self)."""
-
-    candidates: np.ndarray  # (2,)
-    on: np.ndarray  # (2, draw): the blocks that are on
-    squares: np.ndarray  # (2, draw): their weights' sum of squares
-
-
 def is_self(columns: Columns, target: int) -> np.ndarray:
     """Which of a target's blocks (block,) come from itself."""
     return np.arange(columns.n_blocks) // columns.n_channels == target
-
-
-def tally(columns: Columns, target: int, free: np.ndarray, draws: np.ndarray) -> Tally:
-    own = is_self(columns, target)
-    kinds = np.array([~own, own], dtype=float) * columns.blocks(free)[:, 0]
-    squares = (columns.blocks(draws.reshape(-1, columns.size)).astype(float) ** 2).sum(axis=-1).T
-    return Tally(kinds.sum(axis=1), kinds @ (squares > 0), kinds @ squares)
 
 
 def first_guess(given: np.ndarray, columns: Columns, typical: float) -> np.ndarray:
@@ -36,7 +20,12 @@ def first_guess(given: np.ndarray, columns: Columns, typical: float) -> np.ndarr
 
 
 def update(
-    current: np.ndarray, given: np.ndarray, tallies: Sequence[Tally], columns: Columns, typical: float
+    current: np.ndarray,
+    given: np.ndarray,
+    draws: Sequence[np.ndarray],
+    allowed: np.ndarray,
+    columns: Columns,
+    typical: float,
 ) -> np.ndarray:
     """The posterior mean of logit inclusion and log scale, on a grid around the current values.
 
@@ -54,11 +43,14 @@ def update(
             - np.log(scales / typical) ** 2 / 2
         )
         log_density += np.log(_cell_widths(odds[:, 0])[:, None] * _cell_widths(np.log(scales)))
-        for each in tallies:
-            on, squares = each.on[kind, :, None, None], each.squares[kind, :, None, None]
-            ratios = on * (odds - logit(inclusion) - columns.n_basis * np.log(scales / scale))
-            ratios = ratios - squares * (scales**-2.0 - scale**-2.0) / 2
-            log_density += logsumexp(ratios, axis=0) + each.candidates[kind] * log_expit(-odds)
+        for target, own in enumerate(draws):
+            blocks = (is_self(columns, target) == kind) & np.repeat(allowed[target], columns.n_channels)
+            squares = (columns.blocks(own)[:, blocks].astype(float) ** 2).sum(axis=-1)[..., None, None]
+            ratios = (squares > 0).sum(axis=1) * (
+                odds - logit(inclusion) - columns.n_basis * np.log(scales / scale)
+            )
+            ratios -= squares.sum(axis=1) * (scales**-2.0 - scale**-2.0) / 2
+            log_density += logsumexp(ratios, axis=0) + blocks.sum() * log_expit(-odds)
         mass = softmax(log_density)
         updated[kind] = expit((mass * odds).sum()), np.exp((mass * np.log(scales)).sum())
     return np.where(np.isnan(given), updated, given)

@@ -14,9 +14,12 @@ import numpyro.distributions as dist
 
 from bayes_hawkes import _checks
 from bayes_hawkes._arrays import Array
+from bayes_hawkes.bayes.modes import HorseshoePenalty
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.scales import Scales
 from bayes_hawkes.model.part import Part
+from bayes_hawkes.penalized.penalties import GroupLasso, Penalty, Ridge
+from bayes_hawkes.penalized.target import Target
 
 __all__ = ["Horseshoe", "Laplace", "Normal", "SpikeSlab"]
 
@@ -49,6 +52,13 @@ class Prior(Part, ABC):
     @abstractmethod
     def block_scales(self, setting: Setting) -> tuple[Array, Array]:
         """Sample, with NumPyro, every block's scale and whether it is on; both broadcast to (target, block)."""
+
+    def penalty(self) -> Penalty:
+        """Minus the log density of the edges' weights, for `fit(prior=...)`."""
+        raise ValueError(
+            f"{self!r} has a point mass at zero and so no density whose mode could be found. Use "
+            "sample(events, prior=...), or for a MAP priors.Horseshoe(), Laplace() or Normal()."
+        )
 
     def always_on(self, columns: Columns, scales: Scales, signed: bool) -> tuple[np.ndarray, np.ndarray]:
         """The mean and scale of the (half-)normal prior on the baseline and the nuisance weights."""
@@ -122,6 +132,10 @@ def sparsity(n_blocks: int) -> float:
 class Horseshoe(Prior):
     """The regularized horseshoe (Piironen and Vehtari), with one local scale for each edge.
 
+    Its density is unbounded at zero, so the MAP of `fit(prior=...)` is a local mode: the one that
+    expectation-maximization reaches from the maximum likelihood estimate, with the local scales
+    integrated out. There a scale or slab left as None is set to the median of its own prior.
+
     Args:
         scale: The global scale. None gives each target a half-Cauchy one that expects two parents.
         slab: The scale that large weights are held to. None gives each target a log-normal one.
@@ -146,12 +160,21 @@ class Horseshoe(Prior):
         local = scale * _local("_local", dist.HalfCauchy(), setting.is_self.shape)
         return slab * local / jnp.hypot(slab, local), 1.0
 
+    def penalty(self) -> Penalty:
+        def scales(target: Target) -> tuple[float, float]:
+            columns, unit = target.problem.columns, target.scales.weight
+            noise = unit / np.sqrt(max(target.problem.events.counts[target.index], 1))
+            typical = Setting(columns, unit, noise, None).typical
+            return self.scale or noise / sparsity(columns.n_blocks), self.slab or typical
+
+        return HorseshoePenalty(scales=scales)
+
 
 class Laplace(Prior):
     """A density proportional to exp(-‖an edge's weights‖ / scale): the Bayesian (group) lasso.
 
     Args:
-        scale: None gives each target a log-normal one.
+        scale: None gives each target a log-normal one; for a MAP, `select` picks it.
         baseline_scale: As for `SpikeSlab`.
 
     Example:
@@ -166,12 +189,15 @@ class Laplace(Prior):
         variance = _local("_local", dist.Gamma((setting.columns.n_basis + 1) / 2, 0.5), setting.is_self.shape)
         return scale * jnp.sqrt(variance), 1.0
 
+    def penalty(self) -> Penalty:
+        return GroupLasso(self.scale and 1 / self.scale, standardize=False)
+
 
 class Normal(Prior):
     """Every weight is Normal(0, scale). It shrinks, but does not favour sparse networks.
 
     Args:
-        scale: None gives each target a log-normal one.
+        scale: None gives each target a log-normal one; for a MAP, `select` picks it.
         baseline_scale: As for `SpikeSlab`.
 
     Example:
@@ -183,3 +209,6 @@ class Normal(Prior):
 
     def block_scales(self, setting: Setting) -> tuple[Array, Array]:
         return _given_or_learned("scale", self.scale, setting.typical / 2, 1.5, setting), 1.0
+
+    def penalty(self) -> Penalty:
+        return Ridge(self.scale and self.scale**-2)

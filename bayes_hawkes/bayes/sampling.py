@@ -66,9 +66,8 @@ def sample(
     counts = zip(Schedule._fields, (chains, warmup, draws, seed), (1, 0, 1, 0), strict=True)
     schedule = Schedule(*(_checks.whole(*count) for count in counts))
     learned = learn_shapes(problem, workers, sparse=True)
-    problem = learned.problem
     if isinstance(prior, SpikeSlab):
-        run = run_gibbs(problem, prior, schedule, workers)
+        learned, run = run_gibbs(learned, prior, schedule, workers)
     else:
         engine = run_nuts if sampler == "nuts" else run_svi
         run = engine(
@@ -79,6 +78,7 @@ def sample(
             sample_shapes=sampler == "nuts" if sample_shapes is None else sample_shapes,
         )
 
+    problem = learned.problem
     with workers.context():
         layout = Layout.of(problem)
     medians = {label: np.median(values, axis=(0, 1)).astype(float) for label, values in run.shapes.items()}

@@ -1,0 +1,126 @@
+"""One target's loss as a function of the shapes."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bayes_hawkes._arrays import Array
+from bayes_hawkes.likelihood.features import Assembler, Filters
+from bayes_hawkes.likelihood.losses import Likelihood
+from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.likelihood.scales import target_scales
+from bayes_hawkes.model.hawkes import with_shapes
+from bayes_hawkes.penalized.climb import Shapes
+from bayes_hawkes.penalized.newton import Solution
+from bayes_hawkes.penalized.target import Target
+
+POINTS = 32  # coefficient vectors that a loss averages over
+
+
+class Profile(NamedTuple):
+    """A target's fit on the edges that it uses."""
+
+    kept: np.ndarray  # (block, basis or 1)
+    point: np.ndarray
+    score: float  # the loss, plus a price for each edge if they were selected
+
+
+class Evaluation(NamedTuple):
+    loss: float
+    gradient: Shapes
+    state: np.ndarray
+
+
+def profile(problem: Problem, index: int, support: np.ndarray | None = None, *, sparse: bool) -> Profile:
+    """A rough fit on `support` or else on all edges or, if `sparse`, on those worth their price by the BIC."""
+    target = Target.of(problem, index)
+    target = target if support is None else target.restricted(support)
+    solution, kept = target.pilot(within=0.3), problem.columns.blocks(target.scales.free)
+    if not sparse or support is not None:
+        return Profile(kept, solution.coefficients, float(solution.loss))
+    price = np.log(max(problem.events.counts[index], 20)) + 2 * (problem.columns.n_basis - 1)
+    kept = np.broadcast_to(_eliminate(target, solution, price)[:, None], kept.shape)
+    start = 0.9 * solution.coefficients + 0.1 * target.scales.rest
+    solution = target.restricted(kept).pilot(start, within=0.3)
+    return Profile(kept, solution.coefficients, float(solution.loss) + price * kept[:, 0].sum() / 2)
+
+
+def _eliminate(target: Target, solution: Solution, price: float) -> np.ndarray:
+    """Drop the block of least Wald statistic, in the quadratic approximation, while that is under `price`."""
+    columns = target.problem.columns
+    point = np.array(solution.coefficients, dtype=float)
+    nonzero = columns.blocks(point) != 0
+    covariance = target.restricted(nonzero).covariance(solution.hessian)
+    index, kept = columns.blocks(np.arange(columns.size)), nonzero.any(axis=1)
+    while kept.any():
+        own = index[kept]
+        blocks = (
+            covariance[own[:, :, None], own[:, None, :]] + np.eye(columns.n_basis) * ~nonzero[kept][:, None]
+        )
+        wald = (point[own] * np.linalg.solve(blocks, point[own][..., None])[..., 0]).sum(axis=1)
+        weakest = int(wald.argmin())
+        if wald[weakest] > price:
+            break
+        gain = np.linalg.solve(blocks[weakest], covariance[own[weakest]]).T
+        point -= gain @ point[own[weakest]]
+        covariance -= gain @ covariance[own[weakest]]
+        kept[np.flatnonzero(kept)[weakest]] = False
+    return kept
+
+
+def profile_loss(
+    problem: Problem, index: int, kept: np.ndarray, start: np.ndarray, shapes: Shapes, within: float
+) -> Evaluation:
+    """The loss at the best coefficients, whose own change drops out of its gradient. The state is those."""
+    data = _data(problem, index)
+    design = problem.assembler(with_shapes(problem.filters, shapes), *data)
+    target = Target.from_design(problem, index, design).restricted(kept)
+    point = target.solve(start, within=within).coefficients
+    points = np.tile(point, (POINTS, 1))
+    return _evaluate(problem, index, points, np.zeros(POINTS), shapes)._replace(state=point)
+
+
+def marginal_loss(
+    problem: Problem, index: int, draws: np.ndarray, offsets: np.ndarray | None, shapes: Shapes
+) -> Evaluation:
+    """Minus the log marginal likelihood, by importance sampling from posterior `draws` (POINTS, column).
+
+    The first call, with no `offsets`, must be at the shapes of that posterior. Its state is the offsets.
+    """
+    if offsets is None:
+        offsets = _evaluate(problem, index, draws, np.zeros(POINTS), shapes).state
+    return _evaluate(problem, index, draws, offsets, shapes)._replace(state=offsets)
+
+
+def _data(problem: Problem, index: int) -> tuple:
+    blueprint = problem.remember(("blueprint", index), lambda: jax.device_put(problem.blueprint(index)))
+    totals = problem.remember("totals recipe", lambda: jax.device_put(problem.totals_recipe))
+    return problem.device_stream(), totals, blueprint
+
+
+def _evaluate(
+    problem: Problem, index: int, points: np.ndarray, offsets: np.ndarray, shapes: Shapes
+) -> Evaluation:
+    arrays = (_data(problem, index), target_scales(problem, index).rest, points, offsets)
+    (loss, losses), gradient = jax.device_get(
+        _averaged_loss(problem.assembler, problem.filters, shapes, *arrays)
+    )
+    return Evaluation(float(loss), gradient, losses)
+
+
+@partial(jax.jit, static_argnums=0)
+@partial(jax.value_and_grad, argnums=2, has_aux=True)
+def _averaged_loss(
+    assembler: Assembler,
+    filters: Filters,
+    shapes: Shapes,
+    data: tuple,
+    rest: Array,
+    points: Array,
+    offsets: Array,
+) -> tuple[jax.Array, jax.Array]:
+    losses = jax.vmap(Likelihood(assembler(with_shapes(filters, shapes), *data), rest).value)(points)
+    return jnp.log(POINTS) - jax.nn.logsumexp(offsets - losses), losses
