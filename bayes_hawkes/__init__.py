@@ -13,6 +13,8 @@ from bayes_hawkes.model import baselines, kernels, marks, presets
 from bayes_hawkes.model.hawkes import Hawkes, Params
 from bayes_hawkes.penalized import penalties
 from bayes_hawkes.penalized.fitting import fit
+from bayes_hawkes.penalized.palm import PALM
+from bayes_hawkes.penalized.tuning import choose_basis_sizes, choose_window
 from bayes_hawkes.predictive.checks import posterior_predictive_check, prior_predictive_check
 from bayes_hawkes.predictive.forecasting import Forecast, forecast
 from bayes_hawkes.predictive.held_out import fitted_intensity, held_out_log_likelihood
@@ -28,6 +30,7 @@ from bayes_hawkes.significance.score import score_test
 __version__ = _version("bayes-hawkes")
 
 __all__ = [
+    "PALM",
     "AccuracyWarning",
     "ConvergenceWarning",
     "EdgeTests",
@@ -39,6 +42,8 @@ __all__ = [
     "Posterior",
     "baseline_test",
     "baselines",
+    "choose_basis_sizes",
+    "choose_window",
     "compare_edges",
     "compensator",
     "fit",

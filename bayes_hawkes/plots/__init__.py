@@ -3,6 +3,22 @@
 Matplotlib is imported when the first figure is drawn.
 """
 
+from bayes_hawkes.plots.checks import goodness_of_fit, predictive_check
+from bayes_hawkes.plots.curves import baselines, kernels, path
 from bayes_hawkes.plots.graphs import network, networks
+from bayes_hawkes.plots.tables import matrix, weights
+from bayes_hawkes.plots.timelines import forecast, raster
 
-__all__ = ["network", "networks"]
+__all__ = [
+    "baselines",
+    "forecast",
+    "goodness_of_fit",
+    "kernels",
+    "matrix",
+    "network",
+    "networks",
+    "path",
+    "predictive_check",
+    "raster",
+    "weights",
+]

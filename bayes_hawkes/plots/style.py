@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9"
 BLACK, GREY = "#000000", "#999999"
 PALETTE = (BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY)
+BACKGROUND: dict[str, Any] = {"color": GREY, "linewidth": 0.5, "alpha": 0.6}  # curves without a name
 
 _LONGEST_LABEL = 24
 _MOST_LABELS = 100
@@ -74,3 +75,15 @@ def positions(names: Sequence[Any], wanted: Sequence[Any] | None) -> np.ndarray:
     if unknown := [name for name in wanted if str(name) not in codes]:
         raise ValueError(f"There is no node {unknown[0]!r}. The first nodes are {list(names[:8])}.")
     return np.array([codes[str(name)] for name in wanted])
+
+
+def line(index: int) -> dict[str, Any]:
+    """The look of the `index`-th named curve. Dashes tell curves apart where colour does not."""
+    dashes = ("-", "--", "-.", ":")[(index // 2 + index // len(PALETTE) * 2) % 4]
+    return {"color": PALETTE[index % len(PALETTE)], "linestyle": dashes, "zorder": 3}
+
+
+def legend(ax: Axes, handles: Sequence[Any]) -> None:
+    """Beside the axes, where it hides nothing. Given as handles, names that begin with `_` are kept."""
+    if handles:
+        ax.legend(handles=handles, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")

@@ -17,7 +17,7 @@ class GivenMarks:
         if not callable(function):
             raise TypeError(f"marks must be a function such as lambda rng: rng.random(), got {function!r}.")
         self.function = function
-        # A second argument with a default is a setting, as in `lambda rng, scale=2`, unless named for the role.
+        # A second argument with a default is a setting, as in `lambda rng, scale=2`, unless it is `previous`.
         second = list(inspect.signature(function).parameters.values())[1:2]
         self.chained = any(
             (each.default is each.empty or each.name == "previous")

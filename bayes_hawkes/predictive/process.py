@@ -93,6 +93,7 @@ class Process(NamedTuple):
     def check_size(self, count: float) -> None:
         if not count + self.produced <= self.limit:
             raise Explosion(
-                f"The simulation would pass its limit of {self.limit:,} events. The model is probably explosive: "
-                "lower the weights until their spectral radius is below one. If it is merely large, raise max_events."
+                f"The simulation would pass its limit of {self.limit:,} events. The model is probably "
+                "explosive: lower the weights until their spectral radius is below one. If it is merely "
+                "large, raise max_events."
             )

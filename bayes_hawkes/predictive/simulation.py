@@ -86,8 +86,8 @@ def make_process(
         example = marks.one(np.random.default_rng(0), 0, None)[None]
         if frame.marks is not None and len(frame) and frame.marks.shape[1] != example.size:
             raise ValueError(
-                f"marks returns {example.size} numbers, but the observed events have {frame.marks.shape[1]} mark "
-                "columns. Return one number for each."
+                f"marks returns {example.size} numbers, but the observed events have {frame.marks.shape[1]} "
+                "mark columns. Return one number for each."
             )
         n_channels = 1 if model.marks is None else model.marks.evaluate(example).shape[1]
     columns = Columns.of(model, frame.n_nodes, n_channels)

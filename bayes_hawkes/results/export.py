@@ -6,10 +6,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayes_hawkes.data.events import Events
+from bayes_hawkes.likelihood.pointwise import Blocks
+from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.hawkes import Hawkes
-from bayes_hawkes.results.base import Layout
+from bayes_hawkes.results.base import Layout, Result
+from bayes_hawkes.results.scoring import arranged, log_likelihoods
 
 _DRAW = ("chain", "draw")
+_BLOCKS = 50
 
 
 def inference_data(
@@ -19,6 +24,7 @@ def inference_data(
     stats: dict[str, np.ndarray],
     model: Hawkes,
     attributes: dict[str, Any],
+    observations: dict[str, dict[str, Any]] | None = None,
 ) -> Any:
     """From coefficients (chain, draw, target, column), other sampled variables and per-target statistics."""
     columns = layout.columns
@@ -49,8 +55,33 @@ def inference_data(
             _DRAW,
             np.ma.masked_invalid(stats["acceptance_rate"]).mean(axis=-1).filled(np.nan),
         )
-    groups = {"posterior": variables, "sample_stats": summaries}
+    groups = {"posterior": variables, "sample_stats": summaries, **(observations or {})}
     return as_arviz({name: labelled(group, labels, attributes) for name, group in groups.items() if group})
+
+
+def observation_groups(
+    posterior: Result, events: Events | None, blocks: int | str | None
+) -> dict[str, dict[str, Any]]:
+    """The variables of the groups `log_likelihood` and `observed_data`; none without events."""
+    if events is None:
+        if blocks is not None:
+            raise ValueError("blocks= divides the events. Pass them too, as in to_arviz(events, blocks=50).")
+        return {}
+    problem = Problem(arranged(posterior, events), posterior.model, allow_empty=True)
+    if not np.array_equal(problem.events.counts, posterior._layout.counts):
+        raise ValueError(
+            "These are not the events that the posterior was sampled from, so leaving some out would mean "
+            "nothing. Pass those, or score new events with held_out_log_likelihood."
+        )
+    tiling = Blocks.of(problem.timeline, _BLOCKS if blocks is None else blocks)
+    values = log_likelihoods(posterior, problem, tiling)
+    counts = np.zeros(values.shape[1:], int)
+    np.add.at(counts, (tiling.of_events, problem.events.nodes), 1)
+    values = values.reshape(posterior.settings["chains"], -1, *counts.shape)
+    return {
+        "log_likelihood": {"events": ((*_DRAW, "block", "target"), values)},
+        "observed_data": {"events": (("block", "target"), counts)},
+    }
 
 
 def labelled(variables: dict[str, Any], labels: dict[str, list], attributes: dict[str, Any]) -> xr.Dataset:

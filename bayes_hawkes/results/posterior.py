@@ -8,9 +8,10 @@ import pandas as pd
 import scipy.sparse
 
 from bayes_hawkes import _checks
+from bayes_hawkes.data.events import Events
 from bayes_hawkes.model.hawkes import Hawkes, Params, with_shapes
 from bayes_hawkes.results.base import Result
-from bayes_hawkes.results.export import inference_data
+from bayes_hawkes.results.export import inference_data, observation_groups
 
 _THRESHOLD = 0.05  # of the weights' unit: what counts as an edge under a continuous prior
 
@@ -104,11 +105,16 @@ class Posterior(Result):
         """The spectral radius in each of at most `draws` evenly spaced draws."""
         return np.array([self._layout.spectral_radius(self._coefficients_at(k)) for k in self._spaced(draws)])
 
-    def to_arviz(self) -> Any:
+    def to_arviz(self, events: Events | None = None, *, blocks: int | str | None = None) -> Any:
         """The draws as ArviZ wants them: an `InferenceData` under ArviZ 0.x, a `DataTree` from 1.0 on.
 
         The posterior has `weight` (chain, draw, target, source), `baseline`, and whatever else was
         sampled. The draws are made dense, which takes 8 · chains · draws · nodes² bytes.
+
+        Args:
+            events: The fitted events. They add the group `log_likelihood` that `az.loo` and `az.compare`
+                need: `events` (chain, draw, block, target), each given all earlier events.
+            blocks: The number of equal parts of the observed time, 50 by default, or "trials".
         """
         shape = (self.settings["chains"], self.settings["draws"])
         coefficients = np.stack([self._draws(target) for target in range(len(self.names))], axis=1)
@@ -123,6 +129,7 @@ class Posterior(Result):
                 "approximate": int(self.approximate),
                 "converged": int(self.converged),
             },
+            observation_groups(self, events, blocks),
         )
 
     def _draws(self, target: int) -> np.ndarray:

@@ -1,0 +1,53 @@
+"""New events, arranged as the events that a model was fitted to."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from bayes_hawkes import _checks
+from bayes_hawkes._warnings import AccuracyWarning
+from bayes_hawkes.data.events import Events
+from bayes_hawkes.data.labels import preview
+from bayes_hawkes.model.hawkes import Hawkes
+
+
+def matched(events: Events, model: Hawkes, names: Sequence[Any], channels: Sequence[str]) -> Events:
+    """The events with their nodes in the order of `names`, and topic marks in the order of `channels`."""
+    _checks.instance("events", events, Events, "Events(times, nodes) or read_events(path)")
+    codes = {str(name): code for code, name in enumerate(names)}
+    labels = [str(name) for name in events.names]
+    active = [label for label, count in zip(labels, events.counts, strict=True) if count]
+    if unknown := [label for label in active if label not in codes]:
+        raise ValueError(
+            f"The events have the nodes {preview(unknown)}, but the result knows only {preview(names)}. "
+            "Nodes are matched by name: rename them, leave them out, or fit again with them."
+        )
+    if absent := sorted(codes.keys() - set(labels)):
+        message = (
+            f"The events lack the nodes {preview(absent)}, which are taken to be observed and silent. If "
+            "they were, say so with names= when you load the events; if not, fit again without them."
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=4)
+    nodes = np.array([codes.get(label, -1) for label in labels], dtype=np.int64)[events.nodes]
+    return changed(events, nodes=nodes, names=tuple(names), **_marks(events, model, tuple(channels)))
+
+
+def changed(events: Events, **state: Any) -> Events:
+    """A copy with some attributes replaced, sorted anew and not checked."""
+    return Events.__new__(Events)._store(**vars(events) | state)
+
+
+def _marks(events: Events, model: Hawkes, channels: tuple[str, ...]) -> dict[str, Any]:
+    if model.marks is None or events.marks is None:
+        return {}
+    given = model.marks.channel_names(events.mark_names, model.marks.evaluate(events.marks[:1]).shape[1])
+    if given == channels:
+        return {}
+    if sorted(given) != sorted(channels):
+        raise ValueError(
+            f"The events' marks give the channels {preview(given)}, but the result has {preview(channels)}. "
+            "Load the same mark columns, under the same names."
+        )
+    return {"marks": events.marks[:, [given.index(name) for name in channels]], "mark_names": channels}

@@ -1,0 +1,138 @@
+"""The log-likelihood of each node in each block of time, given all earlier events, for many draws."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from bayes_hawkes import _checks
+from bayes_hawkes._arrays import Array
+from bayes_hawkes._warnings import AccuracyWarning
+from bayes_hawkes.data.timeline import Instants, Timeline
+from bayes_hawkes.likelihood.evaluate import integrated
+from bayes_hawkes.likelihood.integration import compensators
+from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.likelihood.workers import Workers, stop_if_interrupted
+
+_BATCH = 2**22  # values held at once for a batch of draws
+
+
+class Blocks(NamedTuple):
+    """Segments that tile the windows, each in one block. The label -1 leaves something out."""
+
+    size: int
+    opens: Instants  # (segment,): every trial has one at its start
+    labels: np.ndarray  # (segment,)
+    of_events: np.ndarray  # (event,)
+
+    @classmethod
+    def of(cls, timeline: Timeline, blocks: int | str) -> "Blocks":
+        """The trials, or equal parts of the observed time with the trials laid end to end."""
+        starts, durations = timeline.in_every_trial(np.zeros(1)), timeline.durations
+        if isinstance(blocks, str):
+            if blocks != "trials" or durations.size == 1:
+                raise ValueError(
+                    f"blocks is {blocks!r}. Give a number of blocks, or 'trials' for events with several "
+                    "trials."
+                )
+            return cls(durations.size, starts, starts.trial, timeline.events.trials)
+        size, offsets = _checks.whole("blocks", blocks, 1), np.cumsum(durations) - durations
+        bounds = durations.sum() * np.arange(size) / size
+        trial = np.searchsorted(offsets, bounds, side="right") - 1
+        every = Instants(np.append(starts.trial, trial), np.append(starts.elapsed, bounds - offsets[trial]))
+        order = np.argsort(timeline.keys(every), kind="stable")
+        labels = np.append(np.searchsorted(bounds, offsets, side="right") - 1, np.arange(size))[order]
+        tiling = cls(size, every.take(order), labels, np.empty(0))
+        return tiling._replace(of_events=tiling.at(timeline, timeline.instants))
+
+    def at(self, timeline: Timeline, at: Instants) -> np.ndarray:
+        return self.labels[np.searchsorted(timeline.keys(self.opens), timeline.keys(at), side="right") - 1]
+
+    def closes(self, timeline: Timeline) -> Instants:
+        trial, elapsed = self.opens
+        last = np.diff(trial, append=-1) != 0
+        return Instants(trial, np.where(last, timeline.durations[trial], np.roll(elapsed, -1)))
+
+    def increments(self, at_closes: np.ndarray) -> np.ndarray:
+        """From totals since the trial's start (segment, k) to totals within each block (block, k)."""
+        first = np.diff(self.opens.trial, prepend=-1) != 0
+        steps = at_closes - np.where(first[:, None], 0.0, np.roll(at_closes, 1, axis=0))
+        return self.adder(self.labels, np.ones(self.labels.size)) @ steps
+
+    def adder(self, labels: np.ndarray, weights: np.ndarray) -> scipy.sparse.csr_array:
+        """The matrix (block, item) that sums weighted items by their labels."""
+        kept = np.flatnonzero(labels >= 0)
+        return scipy.sparse.csr_array((weights[kept], (labels[kept], kept)), shape=(self.size, labels.size))
+
+
+def block_log_likelihoods(problem: Problem, draws: Callable[[int], np.ndarray], blocks: Blocks) -> np.ndarray:
+    """(draw, block, target), where `draws(target)` is that target's coefficients (draw, column)."""
+    centres = np.array([draws(target).mean(axis=0, dtype=float) for target in range(problem.events.n_nodes)])
+    expected = blocks.increments(integrated(problem, centres, blocks.closes(problem.timeline)))
+
+    def of_target(problem: Problem, target: int) -> tuple[np.ndarray, float]:
+        own, timeline = draws(target).astype(float), problem.timeline
+        labels = blocks.of_events[problem.events.nodes == target]
+        at, adder = timeline.of_node(target), blocks.adder(labels, np.ones(labels.size))
+        logs = _sums(problem, target, own, at, adder, problem.link.log_intensity)
+        if len(own) == 1:
+            return logs - expected[:, target], 0.0
+        excess, error = _excess(problem, target, np.vstack([centres[target], own]), blocks)
+        return logs - expected[:, target] - excess, error
+
+    values, errors = zip(*Workers().map(of_target, problem), strict=True)
+    if max(errors) > 0.1:
+        message = (
+            f"The log-likelihood of a block is only good to about {max(errors):.2g}. Use a smoother kernel."
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=4)
+    return np.stack(values, axis=-1)
+
+
+def _excess(problem: Problem, target: int, points: np.ndarray, blocks: Blocks) -> tuple[np.ndarray, float]:
+    """The compensators of all points but the first, less the first's: (draw, block). Also their error."""
+    timeline = problem.timeline
+
+    def precisely(rows: np.ndarray) -> np.ndarray:
+        stop_if_interrupted()
+        return blocks.increments(compensators(problem, target, rows, blocks.closes(timeline))[0]).T
+
+    if problem.exact:
+        held = blocks.labels.size + (0 if problem.model.link == "linear" else problem.panels.width.size)
+        masses = np.vstack([precisely(points[rows]) for rows in _batches(len(points), held)])
+        return masses[1:] - masses[0], 0.0
+    # Adapting the quadrature to every draw costs too much. One fixed rule serves them all, as its error
+    # largely cancels in the differences; the adaptive rule measures what is left, on one draw.
+    nodes, widths = problem.panels_with(blocks.opens).gauss(3)
+    adder = blocks.adder(blocks.at(timeline, nodes), widths)
+    masses, check = (
+        _sums(problem, target, points, nodes, adder, problem.link.intensity),
+        precisely(points[:2]),
+    )
+    return masses[1:] - masses[0], float(np.abs(np.diff(masses[:2] - check, axis=0)).max())
+
+
+def _sums(
+    problem: Problem,
+    target: int,
+    draws: np.ndarray,
+    at: Instants,
+    adder: scipy.sparse.csr_array,
+    function: Callable[[Array], Array],
+) -> np.ndarray:
+    """A function of the predictor at the instants, summed by `adder` (block, instant): (draw, block)."""
+    counted = np.unique(adder.indices)
+    sums, columns = np.zeros((len(draws), adder.shape[0])), adder.tocsc()[:, counted]
+    for part, padded in problem.feature_chunks(target, at.take(counted)):
+        features, own = np.asarray(padded).T, columns[:, part]
+        for rows in _batches(len(draws), len(features)):
+            stop_if_interrupted()
+            sums[rows] += (own @ np.asarray(function(features @ draws[rows].T))[: own.shape[1]]).T
+    return sums
+
+
+def _batches(count: int, values_each: int) -> Iterator[slice]:
+    step = max(1, _BATCH // values_each)
+    return (slice(first, first + step) for first in range(0, count, step))

@@ -1,0 +1,187 @@
+"""Simulated futures of an observed history."""
+
+import html
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_hawkes import _checks
+from bayes_hawkes._warnings import AccuracyWarning
+from bayes_hawkes.data.events import Events
+from bayes_hawkes.data.timeline import Timeline
+from bayes_hawkes.model.baselines import clock_origin
+from bayes_hawkes.predictive.inputs import checked_events
+from bayes_hawkes.predictive.replicates import central_interval, replicates
+from bayes_hawkes.results.fit import Fit
+from bayes_hawkes.results.posterior import Posterior
+from bayes_hawkes.results.scoring import each_draw
+
+_MOST_EXPLOSIONS = 20  # if these are also most of the futures so far, the forecast is abandoned
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecast:
+    """What `forecast` returns.
+
+    Attributes:
+        names: The nodes.
+        horizon: The length of the forecast, in units of time.
+        futures: The simulated `Events` after the end of the history, less those that exploded.
+        exploded: How many further futures were stopped at `max_events`.
+        parameter_uncertainty: False for a fit, whose futures all share one set of parameters.
+        warnings: The text of every warning that was issued.
+
+    Example:
+        >>> future = bh.forecast(bh.fit(events, model), events, horizon=10, draws=20).futures[0]
+        >>> future.start, future.end
+        (400.0, 410.0)
+    """
+
+    names: tuple[Any, ...]
+    horizon: float
+    futures: tuple[Events, ...]
+    exploded: int
+    parameter_uncertainty: bool
+    warnings: tuple[str, ...]
+
+    def counts(self, *, level: float = 0.95, steps: int = 1, total: bool = False) -> pd.DataFrame:
+        """The number of events from the end of the history until some time, summed over any trials.
+
+        An exploded future's counts are unknown: zero for `lower`, and infinite for `median` and `upper`.
+        If there is one, `expected` is missing.
+
+        Args:
+            level: The least mass of the central interval, which includes its ends.
+            steps: The number of equally spaced times up to the horizon.
+            total: Sum over the nodes, and leave out the column `node`.
+
+        Returns:
+            One row per `node` and time `ahead`, with `expected`, `median`, `lower` and `upper`.
+        """
+        _checks.fraction("level", level)
+        ahead = np.linspace(0, self.horizon, _checks.whole("steps", steps, 1) + 1)[1:]
+        size = 1 if total else len(self.names)
+        tallies = np.zeros((len(self.futures) + self.exploded, size, steps))
+        for tally, future in zip(tallies, self.futures, strict=False):
+            np.add.at(tally, (future.nodes * (not total), np.searchsorted(ahead[:-1], future.elapsed)), 1)
+        lowest = tallies.cumsum(axis=2).reshape(len(tallies), -1)
+        highest = np.where(np.arange(len(lowest))[:, None] < len(self.futures), lowest, np.inf)
+        lower, upper = central_interval(lowest, highest, level)
+        labels = {} if total else {"node": pd.Index(self.names).repeat(steps)}
+        summary = {
+            "ahead": np.tile(ahead, size),
+            "expected": np.nan if self.exploded else lowest.mean(axis=0),
+            "median": np.quantile(highest, 0.5, axis=0, method="higher"),
+        }
+        return pd.DataFrame(labels | summary | {"lower": lower, "upper": upper})
+
+    def _headlines(self) -> list[str]:
+        source = "a posterior" if self.parameter_uncertainty else "a fit, without its parameters' uncertainty"
+        count = len(self.futures) + self.exploded
+        return [
+            f"Forecast of counts {self.horizon:g} ahead, with 95% intervals: {count:,} futures from "
+            f"{source}.",
+            *(f"Warning: {text}" for text in self.warnings),
+        ]
+
+    def __repr__(self) -> str:
+        table = self.counts().drop(columns="ahead").to_string(index=False, max_rows=20, float_format=_number)
+        return "\n".join([*self._headlines(), table])
+
+    def _repr_html_(self) -> str:
+        table = self.counts().drop(columns="ahead").to_html(index=False, max_rows=20, float_format=_number)
+        return "".join(f"<p>{html.escape(line)}</p>" for line in self._headlines()) + table
+
+
+def _number(value: float) -> str:
+    return f"{value:,.2f}".removesuffix(".00")
+
+
+def forecast(
+    result: Fit | Posterior,
+    events: Events,
+    horizon: float,
+    *,
+    draws: int = 1000,
+    seed: int = 0,
+    marks: Callable[..., Any] | None = None,
+    max_events: int | None = None,
+) -> Forecast:
+    """Simulate what follows the observed events, with a different posterior draw for each future.
+
+    Args:
+        result: From `sample`. One from `fit` works too, but leaves out the parameters' uncertainty.
+        events: The history, whose nodes are matched by name. Each trial is continued from the end of its
+            window, which is the last event unless `end=` was given.
+        horizon: How far to look ahead, in units of time.
+        draws: The number of futures.
+        seed: The same seed gives the same futures.
+        marks: The distribution of future marks, as in `simulate`. By default a model that uses marks
+            resamples each node's observed ones, so none exceeds the largest seen.
+        max_events: A future with more events is stopped and counted as exploded. The default is 10,000,
+            plus the observed events, plus 100 times the number expected at the observed rate.
+
+    Raises:
+        RuntimeError: If most futures explode.
+
+    Example:
+        >>> bh.forecast(bh.fit(events, model), events, horizon=10, draws=100).counts().columns.tolist()
+        ['node', 'ahead', 'expected', 'median', 'lower', 'upper']
+    """
+    events = checked_events(result, events)
+    horizon = _checks.positive_number("horizon", horizon, "It is a length of time, in the events' unit.")
+    if horizon is None or (events._ends + horizon <= events._ends).any():
+        raise ValueError(f"horizon is {horizon}, which does not move the clock. Give a length of time.")
+    rng, draws = np.random.default_rng(_checks.whole("seed", seed, 0)), _checks.whole("draws", draws, 1)
+    if max_events is None:
+        max_events = 10_000 + int(len(events) * (1 + 100 * horizon / events.durations.mean()))
+    columns, futures, exploded = result._layout.columns, [], 0
+    for future in replicates(each_draw(result, draws), columns, events, horizon, marks, max_events, rng):
+        futures += [] if future is None else [future]
+        exploded += future is None
+        if exploded >= min(_MOST_EXPLOSIONS, draws // 2 + 1) and exploded > len(futures):
+            raise RuntimeError(
+                f"{exploded} of the first {exploded + len(futures)} futures passed {max_events:,} events: "
+                f"the model is probably explosive (spectral radius {result.spectral_radius:.2f}). Shorten "
+                "the horizon, or fit a baseline that can drift. If such counts are plausible, raise "
+                "max_events."
+            )
+    doubts = list(_doubts(result, events))
+    if exploded:
+        doubts.append(
+            f"{exploded} of {draws} futures passed {max_events:,} events and were stopped. The intervals "
+            "allow for them, but the expected counts are unknown. Use the median, shorten the horizon or "
+            "raise max_events."
+        )
+    for text in doubts:
+        warnings.warn(text, AccuracyWarning, stacklevel=2)
+    uncertain = isinstance(result, Posterior)
+    return Forecast(result.names, horizon, tuple(futures), exploded, uncertain, tuple(doubts))
+
+
+def _doubts(result: Fit | Posterior, events: Events) -> Iterator[str]:
+    if not result.converged:
+        yield "The result did not converge, so neither can its forecast be trusted. See its warnings."
+    if result.model.link == "linear" and result.model.kernel.additive:
+        radii = (
+            result.spectral_radii(50) if isinstance(result, Posterior) else np.array([result.spectral_radius])
+        )
+        if (radii >= 1).any():
+            yield (
+                f"The spectral radius is one or more in {(radii >= 1).mean():.0%} of the draws. Their counts "
+                "grow without bound and can dominate the expected counts. Use the median, and a short "
+                "horizon."
+            )
+    timeline = Timeline(events)
+    now = clock_origin(timeline) + timeline.horizon
+    breaks = result.model.baseline.breaks(now, now + timeline.horizon)
+    if breaks.size and breaks.max() <= now + timeline.jitter:
+        yield (
+            "The baseline is not known past the end of the history, and is held at its last value. The "
+            "intervals ignore how it may change. Use baselines.Periodic, or Covariates that cover the "
+            "horizon."
+        )

@@ -1,0 +1,164 @@
+"""What a result makes of events that it was not fitted to."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp, softmax
+
+from bayes_hawkes import _checks
+from bayes_hawkes._warnings import AccuracyWarning
+from bayes_hawkes.data.events import Events
+from bayes_hawkes.data.timeline import Instants, Timeline
+from bayes_hawkes.likelihood.evaluate import _instants
+from bayes_hawkes.likelihood.integration import predictors
+from bayes_hawkes.likelihood.matching import changed
+from bayes_hawkes.likelihood.pointwise import Blocks
+from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.likelihood.workers import Workers
+from bayes_hawkes.model.baselines import Covariates
+from bayes_hawkes.predictive.inputs import checked_events
+from bayes_hawkes.results.fit import Fit
+from bayes_hawkes.results.posterior import Posterior
+from bayes_hawkes.results.scoring import draw_count, each_draw, log_likelihoods, shapes_vary
+
+_LEAST_DRAWS = 10  # effective ones; with fewer, the log of their mean is noticeably too low
+
+
+def held_out_log_likelihood(result: Fit | Posterior, train: Events | None, test: Events) -> float:
+    """The log predictive density of the `test` events given those before them, in nats. Higher is better.
+
+    For a posterior it is the log of the likelihood's mean over the draws, not the mean of the logs.
+
+    Args:
+        result: From `fit` or `sample`, made without the test events.
+        train: The history: a test trial continues the training trial of the same name, and must start
+            where that ends. Other test trials start afresh, as do all if this is None.
+        test: The events to score, over their whole window. Nodes are matched by name.
+
+    Example:
+        >>> train, test = events.split(fraction=0.8)
+        >>> no_edges = bh.Hawkes(model.kernel, mask=[[False, False], [False, False]])
+        >>> full, empty = bh.fit(train, model), bh.fit(train, no_edges)
+        >>> bh.held_out_log_likelihood(full, train, test) > bh.held_out_log_likelihood(empty, train, test)
+        True
+    """
+    test = checked_events(result, test)
+    if train is None:
+        whole, blocks = test, Blocks.of(Timeline(test), 1)
+    else:
+        whole, blocks = _joined(checked_events(result, train), test)
+        baseline = result.model.baseline
+        if (
+            isinstance(baseline, Covariates)
+            and baseline.values.ndim == 3
+            and train.trial_names != test.trial_names
+        ):
+            raise ValueError(
+                "The covariates differ between trials, and the model holds only those of the training "
+                "trials. Split by time, with at= or fraction=, so that both parts have the same trials."
+            )
+    values = log_likelihoods(result, Problem(whole, result.model, allow_empty=True), blocks)[:, 0]
+    if (impossible := np.isneginf(values).all(axis=0)).any():
+        message = (
+            f"The nodes {result._layout.listed(np.flatnonzero(impossible))} have test events where their "
+            "fitted intensity is zero, so the log-likelihood is -inf. Use sample, or link='softplus' or "
+            "'exp'."
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    # Independent targets are averaged one by one, which takes far fewer draws than averaging their product.
+    return _log_mean(values.sum(axis=1, keepdims=True) if shapes_vary(result) else values)
+
+
+def _log_mean(values: np.ndarray) -> float:
+    """Σ log mean exp over the draws of (draw, independent part)."""
+    total = float((logsumexp(values, axis=0) - np.log(len(values))).sum())
+    if len(values) > 1 and np.isfinite(total):
+        effective = 1 / (softmax(values, axis=0) ** 2).sum(axis=0).max()
+        if effective < _LEAST_DRAWS:
+            message = (
+                f"The held-out log-likelihood rests on about {effective:.0f} of {len(values)} draws, so it "
+                "is noisy and probably too low. Raise draws, or hold out less."
+            )
+            warnings.warn(message, AccuracyWarning, stacklevel=3)
+    return total
+
+
+def _joined(train: Events, test: Events) -> tuple[Events, Blocks]:
+    """The test trials with their histories put back, and the one block that is the test part."""
+    codes = {str(name): code for code, name in enumerate(test.trial_names)}
+    continued = np.array([codes.get(str(name), -1) for name in train.trial_names])
+    earlier, later = np.flatnonzero(continued >= 0), continued[continued >= 0]
+    gaps = test.starts[later] - train._ends[earlier]
+    if (apart := np.abs(gaps) > Timeline(test).jitter).any():
+        raise ValueError(
+            f"The history ends at {train._ends[earlier][apart][0]:.12g}, but the test events start at "
+            f"{test.starts[later][apart][0]:.12g}. Make them meet, as events.split does, or pass train=None "
+            "for an unrelated recording."
+        )
+    if train.mark_names != test.mark_names:
+        raise ValueError(f"train has the marks {train.mark_names} and test {test.mark_names}. Load the same.")
+    starts, lengths = test.starts.copy(), np.zeros(test.n_trials)
+    starts[later], lengths[later] = train.starts[earlier], train.durations[earlier]
+    kept = continued[train.trials] >= 0
+    state = {
+        "trials": np.append(continued[train.trials][kept], test.trials),
+        "elapsed": np.append(train.elapsed[kept], test.elapsed + lengths[test.trials]),
+    }
+    for name in ("times", "nodes", *(() if test.marks is None else ("marks",))):
+        state[name] = np.concatenate([getattr(train, name)[kept], getattr(test, name)])
+    order = np.lexsort((state["nodes"], state["elapsed"], state["trials"]))
+    opens = Instants(np.repeat(np.arange(test.n_trials), 2), np.column_stack([0 * lengths, lengths]).ravel())
+    blocks = Blocks(1, opens, np.tile([-1, 0], test.n_trials), np.where(order < kept.sum(), -1, 0))
+    return changed(test, **state, starts=starts, durations=lengths + test.durations), blocks
+
+
+def fitted_intensity(
+    result: Fit | Posterior,
+    events: Events,
+    times: Any,
+    *,
+    trial: Any = None,
+    level: float = 0.95,
+    draws: int = 200,
+) -> pd.DataFrame:
+    """Every node's rate given the strictly earlier events, in events per unit of time.
+
+    Args:
+        result: From `fit` or `sample`.
+        events: The history, fitted or new. Nodes are matched by name.
+        times: (time,) on the events' clock, within the window and in any order.
+        trial: The trial's name, or a name for each time; needed if there are several trials.
+        level: The mass of a posterior's pointwise band.
+        draws: The most draws of a posterior to use.
+
+    Returns:
+        One row per `time` and `node`, with the mean `value`, and for a posterior `lower` and `upper`.
+
+    Example:
+        >>> bh.fitted_intensity(bh.fit(events, model), events, [10.0, 20.0]).shape
+        (4, 3)
+    """
+    problem = Problem(checked_events(result, events), result.model, allow_empty=True)
+    tails = [(1 - _checks.fraction("level", level)) / 2, (1 + level) / 2]
+    times = np.atleast_1d(np.asarray(times, dtype=float))
+    at, restore = _instants(problem, times, trial)
+    total = draw_count(result)
+    count = min(_checks.whole("draws", draws, 1), total)
+    varied = [problem.with_model(model) for model, _ in each_draw(result, count * shapes_vary(result))]
+
+    def summary(problem: Problem, target: int) -> np.ndarray:
+        own = result._draws(target)[np.arange(count) * total // count].astype(float)
+        pairs = zip(varied, own[:, None], strict=True) if varied else [(problem, own)]
+        rates = problem.link.intensity(
+            np.hstack([predictors(each, target, rows, at) for each, rows in pairs])
+        )
+        return np.vstack([rates.mean(axis=1), np.quantile(rates, tails, axis=1)])[:, restore]
+
+    value, lower, upper = np.stack(Workers().map(summary, problem), axis=-1).reshape(3, -1)
+    names = pd.Index(result.names)
+    table = pd.DataFrame(
+        {"time": times.repeat(names.size), "node": np.tile(names, times.size), "value": value}
+    )
+    return table.assign(lower=lower, upper=upper) if isinstance(result, Posterior) else table

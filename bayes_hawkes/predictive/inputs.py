@@ -1,0 +1,15 @@
+"""The checks that every prediction starts with."""
+
+from typing import Any
+
+from bayes_hawkes.data.events import Events
+from bayes_hawkes.results.fit import Fit
+from bayes_hawkes.results.posterior import Posterior
+from bayes_hawkes.results.scoring import arranged
+
+
+def checked_events(result: Any, events: Events) -> Events:
+    """The events with their nodes matched by name to those of a result that can predict."""
+    if not isinstance(result, Fit | Posterior):
+        raise TypeError(f"result must come from fit or sample, got a {type(result).__name__}.")
+    return arranged(result, events)
