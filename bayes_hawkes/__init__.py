@@ -24,6 +24,7 @@ from bayes_hawkes.results.comparison import compare_edges
 from bayes_hawkes.results.edge_tests import EdgeTests
 from bayes_hawkes.results.fit import Fit
 from bayes_hawkes.results.posterior import Posterior
+from bayes_hawkes.results.storage import load
 from bayes_hawkes.significance.baseline import baseline_test
 from bayes_hawkes.significance.score import score_test
 
@@ -53,6 +54,7 @@ __all__ = [
     "held_out_log_likelihood",
     "intensity",
     "kernels",
+    "load",
     "log_likelihood",
     "marks",
     "numpyro_model",

@@ -4,18 +4,32 @@ import numpy as np
 import scipy.sparse
 
 from bayes_hawkes.data.timeline import Instants
+from bayes_hawkes.likelihood import spline_gram
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.baselines import Constant
+from bayes_hawkes.model.kernels.bspline import BSpline
 
 
 def gram_matrix(problem: Problem, target: int) -> np.ndarray:
-    """∫ features · featuresᵀ over all windows (column, column), computed once if targets share their shapes."""
+    """∫ features · featuresᵀ over all windows (column, column), computed once if targets share shapes."""
+
+    def build() -> np.ndarray:
+        # The closed forms subtract, which would leave rounding noise where a feature is always zero.
+        present = np.asarray(problem.totals(target))[:, 0] != 0
+        present[: problem.columns.n_baseline] = True
+        return _integrate(problem, target) * np.outer(present, present)
+
+    return problem.shared("gram", target, build)
+
+
+def _integrate(problem: Problem, target: int) -> np.ndarray:
     model = problem.model
+    if model.nuisance is None and isinstance(model.kernel, BSpline):
+        return _spline_gram(problem, model.kernel)
     plain = not model.kernel.per_target and model.kernel.plain_decays() is not None
-    closed_form = plain and model.nuisance is None and isinstance(model.baseline, Constant)
-    return problem.shared(
-        "gram", target, lambda: _exponential_gram(problem) if closed_form else _panel_gram(problem, target)
-    )
+    if plain and model.nuisance is None and isinstance(model.baseline, Constant):
+        return _exponential_gram(problem)
+    return _panel_gram(problem, target)
 
 
 def moment(problem: Problem, target: int) -> np.ndarray:
@@ -65,6 +79,15 @@ def _exponential_gram(problem: Problem) -> np.ndarray:
     gram = np.empty((columns.size, columns.size))
     gram[0] = gram[:, 0] = np.asarray(problem.totals(0))[:, 0]
     gram[1:, 1:] = (met + met.T + together - left[1:, 1:]) / (rates[:, None] + rates)
+    return gram
+
+
+def _spline_gram(problem: Problem, kernel: BSpline) -> np.ndarray:
+    factors, lead = _factors(problem, np.ones(len(problem.events), bool)), problem.columns.n_baseline
+    gram = -_outer_sum(problem, 0, *spline_gram.overrun(problem.timeline, kernel))
+    gram[lead:, lead:] += spline_gram.edge_products(problem.timeline, kernel, factors)
+    gram[:, :lead] = spline_gram.baseline_products(problem, kernel, factors)
+    gram[:lead] = gram[:, :lead].T
     return gram
 
 

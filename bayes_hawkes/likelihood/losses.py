@@ -60,3 +60,14 @@ class LeastSquares(NamedTuple):
 
 
 Loss = Likelihood | LeastSquares
+
+
+@jax.jit
+def value(loss: Loss, coefficients: Array) -> jax.Array:
+    return loss.value(coefficients)
+
+
+@jax.jit
+def derivatives(loss: Loss, coefficients: Array) -> tuple[jax.Array, jax.Array]:
+    """The gradient and the Hessian."""
+    return loss.expand(coefficients)[:2]

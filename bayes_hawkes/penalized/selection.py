@@ -38,4 +38,15 @@ def gic(step: Step) -> float:
     )
 
 
-CRITERIA: dict[str, Criterion] = {"bic": bic, "ebic": ebic, "gic": gic}
+def gao(step: Step) -> float:
+    """Gao, Zhang and Zhou's BIC (appendix A-B) times the duration, which is its sample size."""
+    return 2 * step.loss + step.df * np.log(step.duration)
+
+
+def cai(step: Step) -> float:
+    """Cai, Zhang and Guan's (9) times the duration, with the constant of their simulations."""
+    return 2 * step.loss + step.n_edges * np.log(step.n_nodes) ** 2 * np.log(step.duration) / 2
+
+
+CRITERIA: dict[str, Criterion] = {"bic": bic, "ebic": ebic, "gic": gic, "gao": gao, "cai": cai}
+PATHS = {"gao": 0.7 ** np.arange(13)}  # the rules that come with strengths of their own

@@ -15,11 +15,18 @@ class Fit(Result):
     """What `fit` returns. It has the attributes of every result, and these.
 
     Attributes:
-        log_likelihood: At `params`, in nats, without the penalty.
-        strength: (target,), the penalty's strength as given or chosen; None without a penalty.
+        log_likelihood: At `params`, in nats, without the penalty, and on the fit's own quadrature. It is
+            -inf if least squares leaves some event with no rate.
+        strength: (target,), the penalty's strength as given or chosen; None if there is none.
         residual: (target,), the worst violation of the optimality conditions, in standard errors.
         path: An `xarray.Dataset` of `strength` and `score` (target, step), `weight` (target, step,
             source) and `chosen` (target,), padded with NaN; None if no path was followed.
+        standard_errors: If computed, arrays by name: "baseline" and "weights" shaped as in `params`,
+            "amplitudes" (weight times the peak of its basis function), and each learned shape. They
+            allow for the shapes' uncertainty, but not for the selection of edges. An estimate that is
+            zero, undefined or on a bound has NaN, and one that the data do not determine has inf.
+        history: Under a PALM solver, the objective at the start and after each iteration; else None.
+        search: From `choose_window` and `choose_basis_sizes`, a frame of the candidates' scores.
 
     Example:
         >>> lasso = bh.fit(events, model, penalty=bh.penalties.Lasso())
@@ -31,11 +38,16 @@ class Fit(Result):
     strength: np.ndarray | None
     residual: np.ndarray
     path: Any = None
+    standard_errors: dict[str, np.ndarray] | None = None
+    history: np.ndarray | None = None
+    search: pd.DataFrame | None = None
+    _sum_errors: np.ndarray | None = None  # (target, source, channel + 1); the last is the whole edge's
 
     def edges(self, *, min_weight: float = 0.0, by_mark: bool = False) -> pd.DataFrame:
         """One row per candidate edge: `source`, `target`, `weight` and `selected`.
 
-        With a decay per edge there is a `decay` too, missing where the edge is absent.
+        With a decay per edge there is a `decay` too, and with standard errors the weight's
+        `std_error`. Both are missing where the edge is absent.
 
         Args:
             min_weight: An edge is selected if it is not zero and its weight is at least this in size.
@@ -45,14 +57,17 @@ class Fit(Result):
         weight = self._weights(self._coefficients, by_mark)
         present = self._weights(self._coefficients != 0, by_mark) > 0
         values = {"weight": weight, "selected": present & (np.abs(weight) >= min_weight)}
+        if self._sum_errors is not None:
+            values["std_error"] = self._sum_errors[..., :-1] if by_mark else self._sum_errors[..., -1:]
         kernel: Any = self.model.kernel
         if getattr(kernel, "share", None) == "edge" and kernel.decay.ndim == 2:
             values["decay"] = np.where(present, kernel.decay[:, :, None], np.nan)
         return self._table(by_mark, **values)
 
     def _facts(self) -> dict[str, str]:
+        impossible = " (the fit gives some event no rate)" if self.log_likelihood == -np.inf else ""
         return {
             "method": self.settings["method"],
             **super()._facts(),
-            "log-likelihood": f"{self.log_likelihood:.3f}",
+            "log-likelihood": f"{self.log_likelihood:.3f}{impossible}",
         }

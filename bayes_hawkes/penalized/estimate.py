@@ -1,0 +1,146 @@
+"""The stages of a point estimate: shapes, coefficients, and the refit on what was selected."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_hawkes.likelihood.gram import moment
+from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.likelihood.workers import Workers
+from bayes_hawkes.penalized.acyclic import remove_cycles
+from bayes_hawkes.penalized.amplitudes import amplitudes
+from bayes_hawkes.penalized.joint import NODE_AXES
+from bayes_hawkes.penalized.nuclear import fit_nuclear
+from bayes_hawkes.penalized.options import Options
+from bayes_hawkes.penalized.palm import PALM, Penalized, fit_palm, starting_shapes
+from bayes_hawkes.penalized.penalties import PO, AdaptiveLasso, GroupLasso, Nuclear
+from bayes_hawkes.penalized.shapes import Learned, Shapes, learn_shapes
+from bayes_hawkes.penalized.task import FOLD_ENDS, Outcome, Plan, Task, fit_target
+
+
+class Estimate(NamedTuple):
+    learned: Learned
+    outcomes: list[Outcome]
+    doubts: tuple[str, ...] = ()
+    history: np.ndarray | None = None
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        return np.array([outcome.coefficients for outcome in self.outcomes], dtype=float)
+
+    @property
+    def support(self) -> np.ndarray:
+        return self.learned.problem.columns.blocks(self.coefficients) != 0
+
+
+def estimate(problem: Problem, options: Options, workers: Workers) -> Estimate:
+    plan, solver = options.plan, options.solver
+    if isinstance(plan.penalty, PO):
+        return _three_steps(problem, options, plan.penalty, workers)
+    first = _stage(problem, plan, solver, workers, acyclic=options.acyclic)
+    return _refit(problem, first, first.support, options, workers) if options.refit else first
+
+
+def _stage(
+    problem: Problem,
+    plan: Plan,
+    solver: PALM | None,
+    workers: Workers,
+    *,
+    acyclic: bool = False,
+    start: Shapes | None = None,
+) -> Estimate:
+    # A strength or weights that come from the data are settled by Newton before PALM starts.
+    adapts = plan.searches or isinstance(plan.penalty, AdaptiveLasso | GroupLasso)
+    if solver is not None and not adapts and plan.loss == "likelihood":
+        learned, outcomes, history = fit_palm(
+            problem, starting_shapes(problem, solver, workers), plan, None, solver, workers
+        )
+        return Estimate(learned, outcomes, history=history)
+    sparse = plan.penalty is not None and plan.penalty.selects
+    learned = learn_shapes(problem, workers, sparse=sparse, support=plan.support, start=start)
+    found = _at_shapes(learned, plan, workers, acyclic)
+    return found if solver is None else _again_by_palm(problem, found, plan, solver, workers)
+
+
+def _at_shapes(learned: Learned, plan: Plan, workers: Workers, acyclic: bool) -> Estimate:
+    problem, doubts = learned.problem, []
+    if plan.searches and plan.criterion is None:
+        plan = plan._replace(prefixes=[problem.prefix(fraction) for fraction in FOLD_ENDS])
+        if not np.all(plan.prefixes[0].totals_recipe.baseline[problem.totals_recipe.baseline != 0]):
+            doubts.append(
+                "Cross-validation trains on the past, which says nothing of this baseline's later values, so "
+                "the strengths may be badly chosen. Use select='ebic' or 'gic'."
+            )
+    if plan.loss == "least_squares":
+        for each in (problem, *plan.prefixes):
+            workers.map(moment, each)  # on all cores, before the Gram matrix asks for them one by one
+    if isinstance(plan.penalty, Nuclear):
+        return Estimate(learned, fit_nuclear(problem, plan, plan.penalty, workers), tuple(doubts))
+    outcomes = workers.map(partial(fit_target, plan=plan), problem, label="Fitting")
+    if acyclic:
+        outcomes, complete = remove_cycles(problem, plan, workers, outcomes)
+        if not complete:
+            doubts.append(
+                "There were too many cycles to search in full. The network is acyclic, but may not be the "
+                "best such. A stronger penalty leaves fewer cycles."
+            )
+    return Estimate(learned, outcomes, tuple(doubts))
+
+
+def _again_by_palm(problem: Problem, found: Estimate, plan: Plan, solver: PALM, workers: Workers) -> Estimate:
+    terms = workers.map(lambda own, index: Task(own, index, plan).term, found.learned.problem)
+    penalized = Penalized(terms, [outcome.strength for outcome in found.outcomes])
+    start = starting_shapes(problem, solver, workers) if plan.loss == "likelihood" else found.learned
+    learned, outcomes, history = fit_palm(problem, start, plan, penalized, solver, workers)
+    outcomes = [new._replace(path=old.path) for new, old in zip(outcomes, found.outcomes, strict=True)]
+    return Estimate(learned, outcomes, found.doubts, history)
+
+
+def _three_steps(problem: Problem, options: Options, penalty: PO, workers: Workers) -> Estimate:
+    plan, first = Plan(options.plan.loss), None
+    if penalty.first is None:
+        first = _stage(problem, plan, options.solver, workers)
+        kernel, coefficients = first.learned.problem.model.kernel, first.coefficients
+    else:
+        kernel, coefficients = penalty.first.model.kernel, penalty.first._coefficients
+    with workers.context():
+        support = penalty.kept(amplitudes(kernel, problem.columns, coefficients), problem.duration)
+    if options.acyclic:
+        first = _stage(problem, plan._replace(support=support), None, workers, acyclic=True)
+        support = first.support
+    final = _refit(problem, first, support, options, workers)
+    strengths = penalty.strengths(problem.events.n_nodes, problem.duration)
+    outcomes = [new._replace(strength=value) for new, value in zip(final.outcomes, strengths, strict=True)]
+    return final._replace(outcomes=outcomes)
+
+
+def _refit(
+    problem: Problem, first: Estimate | None, support: np.ndarray, options: Options, workers: Workers
+) -> Estimate:
+    """Without the penalty, shapes included. It has converged only if the first stage had."""
+    plan = Plan(options.plan.loss, support=support)
+    if first is None:
+        return _stage(problem, plan, options.solver, workers)
+    final = _stage(problem, plan, options.solver, workers, start=_shared(first.learned))
+    outcomes = [
+        new._replace(
+            strength=old.strength,
+            path=old.path,
+            converged=new.converged and old.converged,
+            residual=new.residual if old.converged else old.residual,
+        )
+        for new, old in zip(final.outcomes, first.outcomes, strict=True)
+    ]
+    learned = final.learned._replace(converged=final.learned.converged and first.learned.converged)
+    return Estimate(learned, outcomes, first.doubts, final.history)
+
+
+def _shared(learned: Learned) -> Shapes:
+    """One value of each shape for all nodes."""
+    return {
+        label: np.median(value, axis=tuple(range(axes))) if axes else value
+        for label, value in learned.shapes.items()
+        for axes in [NODE_AXES[learned.unknowns[label].share]]
+    }

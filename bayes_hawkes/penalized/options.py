@@ -1,0 +1,154 @@
+"""The arguments of `fit`, checked together before anything is compiled."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+
+from bayes_hawkes import _checks
+from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.model.part import Part
+from bayes_hawkes.penalized.palm import PALM, SOLVERS
+from bayes_hawkes.penalized.penalties import PO, Nuclear, Penalty
+from bayes_hawkes.penalized.reweighting import Reweighted
+from bayes_hawkes.penalized.selection import CRITERIA, PATHS
+from bayes_hawkes.penalized.task import Plan
+
+
+@runtime_checkable
+class HasMode(Protocol):
+    """A prior, as far as `fit` needs to know it."""
+
+    @property
+    def baseline_scale(self) -> float | None:
+        """None unless the baselines were given a prior."""
+
+    def penalty(self) -> Penalty:
+        """Minus its log density, or an error that says why it has none."""
+
+
+class Options(NamedTuple):
+    plan: Plan
+    solver: PALM | None  # None for Newton
+    prior: HasMode | None
+    rule: str
+    refit: bool
+    acyclic: bool
+    standard_errors: bool
+
+    @property
+    def method(self) -> str:
+        """In words."""
+        plan, solver = self.plan, self.solver
+        text = "maximum likelihood" if plan.loss == "likelihood" else "least squares"
+        if self.prior is not None:
+            text = f"MAP under {self.prior!r}"
+        elif plan.penalty is not None:
+            text += f" with {plan.penalty!r}"
+        parts = [
+            text,
+            f"strength by {self.rule}" * plan.searches,
+            "acyclic" * self.acyclic,
+            "refitted" * self.refit,
+        ]
+        if solver is not None:
+            parts.append("by " + "AA-" * bool(solver.memory) + "i" * bool(solver.momentum) + "PALM")
+        return ", ".join(filter(None, parts))
+
+
+def checked_options(
+    problem: Problem,
+    *,
+    penalty: Penalty | None,
+    prior: HasMode | None,
+    loss: str,
+    select: str | Callable[[Any], float],
+    solver: str | PALM,
+    path: Any,
+    refit: bool,
+    acyclic: bool,
+    standard_errors: bool | None,
+) -> Options:
+    _checks.one_of("loss", loss, ("likelihood", "least_squares"))
+    if loss == "least_squares" and problem.model.link not in ("linear", "relu"):
+        raise ValueError(
+            f"Least squares fits the predictor to the rate, so it cannot serve link={problem.model.link!r}. "
+            "Use loss='likelihood', or the link 'linear' or 'relu'."
+        )
+    penalty = _penalty(problem, penalty, prior, loss)
+    plan = _plan(loss, penalty, select, path)
+    refit = isinstance(penalty, PO) or (bool(refit) and penalty is not None)
+    is_mle = loss == "likelihood" and (penalty is None or refit)
+    if standard_errors and not is_mle:
+        raise ValueError(
+            "Standard errors come from the curvature of the unpenalized likelihood. Use loss='likelihood', "
+            "and with a penalty or prior refit=True."
+        )
+    if acyclic and isinstance(penalty, Nuclear):
+        raise ValueError("acyclic=True fits targets one by one, and Nuclear ties them together. Use Lasso.")
+    errors = is_mle and isinstance(penalty, PO) if standard_errors is None else bool(standard_errors)
+    rule = (
+        "a custom rule"
+        if callable(select)
+        else {"gao": "Gao's BIC", "cai": "Cai's GIC"}.get(select, select.upper())
+    )
+    return Options(plan, _solver(problem, solver, plan, acyclic), prior, rule, refit, bool(acyclic), errors)
+
+
+def _penalty(problem: Problem, penalty: Penalty | None, prior: HasMode | None, loss: str) -> Penalty | None:
+    if prior is not None:
+        if not (isinstance(prior, Part) and isinstance(prior, HasMode)):
+            raise TypeError(
+                f"prior must be an object such as priors.Laplace(), got {prior!r}. Penalties go in penalty=."
+            )
+        if penalty is not None or loss != "likelihood":
+            raise ValueError("The MAP has the likelihood and the prior alone. Leave out penalty= and loss=.")
+        if prior.baseline_scale is not None:
+            raise ValueError("The MAP gives baselines a flat prior. Leave out baseline_scale, or use sample.")
+        return prior.penalty()
+    if penalty is not None:
+        _checks.instance("penalty", penalty, Penalty, "penalties.Lasso() (priors go in prior=)")
+        if np.shape(penalty.strength) not in ((), (problem.events.n_nodes,)):
+            raise ValueError(
+                f"strength has shape {np.shape(penalty.strength)}. Give one number, or one per target."
+            )
+    if isinstance(penalty, PO) and penalty.first is not None:
+        first = penalty.first
+        if first.names != problem.events.names or first._layout.columns != problem.columns:
+            raise ValueError(
+                "PO's first estimate has other nodes or basis functions than this fit. Make it from the "
+                "same events and model."
+            )
+    return penalty
+
+
+def _plan(loss: str, penalty: Penalty | None, select: Any, path: Any) -> Plan:
+    if not callable(select):
+        _checks.one_of("select", select, (*CRITERIA, "cv"))
+    plan = Plan(loss, penalty, select if callable(select) else CRITERIA.get(select))
+    if path is None:
+        return plan if callable(select) else plan._replace(fractions=PATHS.get(select), may_stop=True)
+    if not plan.searches:
+        raise ValueError("path needs a penalty whose strength is chosen, such as penalties.Lasso().")
+    fractions = _checks.positive("path", path, "It lists fractions of the largest useful strength.")
+    return plan._replace(fractions=np.sort(fractions, axis=None)[::-1])
+
+
+def _solver(problem: Problem, solver: Any, plan: Plan, acyclic: bool) -> PALM | None:
+    if not isinstance(solver, PALM):
+        _checks.one_of("solver, unless it is a PALM(...),", solver, ("auto", *SOLVERS))
+        if solver == "auto":
+            return None
+        solver = SOLVERS[solver]
+    if acyclic or isinstance(plan.penalty, Nuclear | Reweighted):
+        raise ValueError(
+            "PALM needs a convex penalty on each target alone, so it cannot serve acyclic=True, Nuclear or "
+            "the horseshoe. Use solver='auto'."
+        )
+    solver.ranges(problem)
+    if plan.loss != "likelihood" and (solver.bounds or solver.start):
+        raise ValueError(
+            "Under least squares the shapes are learned beforehand, by likelihood, so PALM's bounds and "
+            "start do not reach them. Leave those out, or use loss='likelihood'."
+        )
+    return solver

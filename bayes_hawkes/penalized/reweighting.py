@@ -1,0 +1,48 @@
+"""A local mode under a scale mixture of normals, by expectation-maximization."""
+
+from abc import abstractmethod
+
+import numpy as np
+
+from bayes_hawkes.penalized.descent import Descent
+from bayes_hawkes.penalized.newton import Solution
+from bayes_hawkes.penalized.penalties import Penalty
+from bayes_hawkes.penalized.target import Target
+from bayes_hawkes.penalized.terms import Separable, Term
+
+_ROUNDS = 2000
+_TOLERANCE = 1e-5  # standard errors
+_POLE = 1e-3  # standard errors: from here on, the pull of the pole outgrows any from the data
+
+
+class Reweighted(Penalty):
+    """Minus the log of a density that is normal given each edge's scale, and has a pole at zero."""
+
+    @abstractmethod
+    def precisions(self, target: Target, norms: np.ndarray) -> np.ndarray:
+        """The mean of 1 / scale² given that an edge's weights have these positive norms."""
+
+    @property
+    def searches(self) -> bool:
+        return False
+
+    def term(self, target: Target) -> Term:
+        return Separable(*np.zeros((2, target.problem.columns.n_blocks, target.problem.columns.n_basis)))
+
+    def mode(self, target: Target) -> Solution:
+        """Ridge fits from the unpenalized one on. Each lowers the objective."""
+        columns, descent = target.problem.columns, Descent(target)
+        solution = descent.solve(1e-3, precision=target.ridge)
+        information = columns.blocks(np.diag(solution.hessian) + target.ridge)
+        for _ in range(_ROUNDS):
+            weights = columns.blocks(solution.coefficients).astype(float)
+            alive = (information * weights**2).sum(axis=1) > _POLE**2
+            squared = np.zeros_like(weights)
+            squared[alive] = self.precisions(target, np.linalg.norm(weights[alive], axis=1))[:, None]
+            free = target.restricted(alive[:, None]).scales.free
+            solution = descent.solve(
+                _TOLERANCE, term=Separable(0 * squared, squared), strength=1.0, free=free
+            )
+            if solution.iterations == 0 and np.array_equal(columns.blocks(solution.coefficients), weights):
+                return solution
+        return solution._replace(converged=False)

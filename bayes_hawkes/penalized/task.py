@@ -1,0 +1,131 @@
+"""What is to be fitted, and the fit of one target by itself."""
+
+from collections.abc import Collection, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_hawkes.likelihood.evaluate import design_log_likelihood
+from bayes_hawkes.likelihood.losses import Likelihood, Loss
+from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.penalized.descent import Descent
+from bayes_hawkes.penalized.path import Fold, Path, follow_path
+from bayes_hawkes.penalized.penalties import Penalty
+from bayes_hawkes.penalized.reweighting import Reweighted
+from bayes_hawkes.penalized.selection import Criterion
+from bayes_hawkes.penalized.target import Target, settle
+from bayes_hawkes.penalized.terms import Term
+
+FOLD_ENDS = (0.4, 0.55, 0.7, 0.85)  # the shares of the observed time that the folds train on
+
+
+class Plan(NamedTuple):
+    """The estimator."""
+
+    loss: str
+    penalty: Penalty | None = None
+    criterion: Criterion | None = None  # None for cross-validation
+    fractions: np.ndarray | None = None  # the path, if not the default one
+    may_stop: bool = False  # whether that path may end once it is far past its best
+    support: np.ndarray | None = None  # (target, block, basis): false holds a weight at zero
+    prefixes: Sequence[Problem] = ()  # for cross-validation
+
+    @property
+    def searches(self) -> bool:
+        return self.penalty is not None and self.penalty.searches
+
+
+class Outcome(NamedTuple):
+    """One target's fit."""
+
+    coefficients: np.ndarray
+    log_likelihood: float
+    level: int  # of the quadrature
+    quadrature_error: float
+    residual: float
+    converged: bool
+    strength: float = 0.0
+    score: float = 0.0  # what the fit minimized: the selection rule on a path, otherwise the objective
+    path: Path | None = None
+
+
+class Task:
+    """A target with its loss built, under a quadrature that is fine enough."""
+
+    def __init__(self, problem: Problem, index: int, plan: Plan) -> None:
+        self.plan, self.level, self.error, self.start = plan, 0, 0.0, None
+        if plan.loss == "likelihood" and not problem.exact:
+            _, self.level, pilot, self.error = settle(problem, index)
+            self.start = pilot.coefficients
+        self.target = Target.of(problem, index, plan.loss, self.level)
+        if plan.support is not None:
+            self.target = self.target.restricted(plan.support[index])
+
+    @cached_property
+    def term(self) -> Term:
+        penalty = self.plan.penalty
+        return self.target.objective().term if penalty is None else penalty.term(self.target)
+
+    @property
+    def strength(self) -> float:
+        """The one that was given."""
+        given = 0.0 if self.plan.penalty is None else self.plan.penalty.strength
+        return float(np.broadcast_to(given, self.target.problem.events.n_nodes)[self.target.index])
+
+    def folds(self, target: Target) -> list[Fold]:
+        problem = target.problem
+        parts = [target._replace(problem=prefix, loss=self._loss_on(prefix)) for prefix in self.plan.prefixes]
+        return [
+            Fold(train, through, np.sqrt(train.problem.duration / problem.duration))
+            for train, through in zip(parts, [*parts[1:], target], strict=False)
+        ]
+
+    def fit(self, banned: Collection[int] = ()) -> Outcome:
+        """Fit without edges from the `banned` sources."""
+        plan, columns = self.plan, self.target.problem.columns
+        sources = np.repeat(np.arange(columns.n_nodes), columns.n_channels)
+        target, path = self.target.restricted(~np.isin(sources, list(banned))[:, None]), None
+        if isinstance(plan.penalty, Reweighted):
+            solution = plan.penalty.mode(target)
+            strength, score = (
+                np.nan,
+                float(solution.loss),
+            )  # its density has a pole, so only the loss compares
+        elif plan.penalty is not None and plan.searches:
+            rule = plan.criterion or self.folds(target)
+            solution, path = follow_path(
+                target, plan.penalty, rule, plan.fractions, may_stop=plan.may_stop, term=self.term
+            )
+            strength, score = path.strengths[path.chosen], path.scores[path.chosen]
+        else:
+            strength = self.strength
+            solution = Descent(target, self.start).solve(term=self.term, strength=strength)
+            score = float(solution.loss)
+            if strength:
+                score += strength * float(self.term.value(columns.blocks(solution.coefficients)))
+        outcome = self.outcome(solution.coefficients, solution.residual, solution.converged)
+        return outcome._replace(strength=strength, score=score, path=path)
+
+    def outcome(self, coefficients: np.ndarray, residual: float, converged: bool) -> Outcome:
+        design = self.target.problem.design(self.target.index, self.level)
+        log_likelihood = float(design_log_likelihood(design, coefficients))
+        return Outcome(coefficients, log_likelihood, self.level, self.error, float(residual), bool(converged))
+
+    def _loss_on(self, prefix: Problem) -> Loss:
+        """With the whole target's scale and origin, so that two prefixes' losses can be subtracted."""
+        whole, loss = self.target, Target.of(prefix, self.target.index, self.plan.loss, self.level).loss
+        if isinstance(loss, Likelihood):
+            return loss._replace(reference=whole.scales.rest)
+        return loss._replace(rate=whole.problem.rates[whole.index])
+
+
+def fit_target(problem: Problem, index: int, plan: Plan) -> Outcome:
+    return Task(problem, index, plan).fit()
+
+
+def smooth_loss(target: Target) -> Loss:
+    """The target's loss, with any corner of the ReLU rounded over a hundredth of the mean rate."""
+    if not isinstance(target.loss, Likelihood):
+        return target.loss
+    return target.loss._replace(design=target.loss.design.rounded(0.01 * target.problem.rates[target.index]))

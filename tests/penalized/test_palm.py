@@ -1,0 +1,118 @@
+import jax
+import numpy as np
+import pytest
+import scipy.optimize
+
+import bayes_hawkes as bh
+from bayes_hawkes.penalized.anderson import Memory
+from bayes_hawkes.penalized.palm_kernel import Joint, Visit, is_safe
+from tests.penalized.conftest import rows_of, selected
+
+RIDGE = bh.penalties.Ridge(30.0)
+
+
+@pytest.fixture(scope="module")
+def fits(chain):
+    solvers = {"palm": (0, 0), "ipalm": (0.9, 0), "aa-ipalm": (0.9, 20)}
+    return {
+        k: bh.fit(chain, penalty=RIDGE, solver=bh.PALM(*v, start={"decay": 5.0})) for k, v in solvers.items()
+    }
+
+
+@pytest.mark.parametrize("name", ["palm", "ipalm", "aa-ipalm"])
+def test_each_solver_descends_to_the_joint_optimum(fits, direct, name):
+    fit = fits[name]
+    rows, decay = rows_of(fit), fit.model.kernel.decay
+
+    def objective(x):
+        parts = [direct.loss(target, row, x[12])[0] for target, row in enumerate(x[:12].reshape(3, 4))]
+        return sum(parts) + 15 * (x[:12].reshape(3, 4)[:, 1:] ** 2).sum()
+
+    point = np.append(rows, decay)
+    assert fit.converged and (np.diff(fit.history) < 1e-9).all()
+    assert fit.history[-1] == pytest.approx(objective(point), rel=1e-10)
+    if name == "aa-ipalm":
+        slope = scipy.optimize.approx_fprime(point, objective, 1e-7)
+        assert np.abs(slope[point > 0]).max() < 0.02 and (slope[point == 0] > 0).all()
+    assert fit.history[-1] == pytest.approx(fits["aa-ipalm"].history[-1], rel=1e-8)
+
+
+def test_acceleration_saves_iterations(fits):
+    assert fits["aa-ipalm"].history.size < fits["ipalm"].history.size < fits["palm"].history.size
+
+
+def test_bounds_hold_and_are_reported(chain):
+    with pytest.warns(bh.AccuracyWarning, match="end of its range"):
+        fit = bh.fit(chain, penalty=RIDGE, solver=bh.PALM(bounds={"decay": (3.0, 9.0)}))
+    fixed = bh.fit(chain, bh.Hawkes(bh.kernels.Exponential(3.0)), penalty=RIDGE)
+    assert fit.converged and fit.model.kernel.decay == pytest.approx(3.0)
+    np.testing.assert_allclose(rows_of(fit), rows_of(fixed), atol=1e-4)
+
+
+def test_too_few_iterations_warn(chain):
+    with pytest.warns(bh.ConvergenceWarning, match="iterations"):
+        fit = bh.fit(chain, penalty=RIDGE, solver=bh.PALM(iterations=3))
+    assert not fit.converged and fit.history.size == 4
+
+
+def test_it_combines_with_least_squares_and_a_chosen_strength(chain, model):
+    options = {"penalty": bh.penalties.Lasso(), "loss": "least_squares"}
+    newton, palm = bh.fit(chain, model, **options), bh.fit(chain, model, solver="ipalm", **options)
+    assert palm.converged and selected(palm) == selected(newton) and palm.path is not None
+    np.testing.assert_allclose(rows_of(palm), rows_of(newton), atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "model",
+    [
+        bh.Hawkes(bh.kernels.PowerLaw(cutoff=1.0)),
+        bh.Hawkes(bh.kernels.Exponential(share="edge"), mask=np.eye(3, k=-1)),
+        bh.Hawkes(bh.kernels.Exponential(), link="relu"),
+        bh.presets.gao(),
+    ],
+    ids=str,
+)
+def test_other_models_reach_newtons_maximum(chain, model):
+    palm = bh.fit(chain, model, solver="aa-ipalm")
+    assert palm.converged
+    assert palm.log_likelihood == pytest.approx(bh.fit(chain, model).log_likelihood, rel=1e-6)
+
+
+def test_the_memory_follows_the_papers_dense_recursion():
+    rng, restarts, damped = np.random.default_rng(0), 0, 0
+    inverse, basis = np.eye(6), []
+    with jax.enable_x64(True):
+        memory, update = Memory.empty(3, 6), jax.jit(Memory.updated)
+        step = np.ones(6)
+        for k in range(30):
+            step = step + 1e-3 * rng.normal(size=6) if k % 7 == 6 else rng.normal(size=6)
+            change, residual = rng.normal(size=(2, 6))
+            fresh = step - sum((old @ step / (old @ old) * old for old in basis), np.zeros(6))
+            if len(basis) == 3 or np.linalg.norm(fresh) < 0.1 * np.linalg.norm(step):
+                inverse, basis, fresh, restarts = np.eye(6), [], step, restarts + (len(basis) < 3)
+            ratio = fresh @ inverse @ change / (fresh @ fresh)
+            share = 1 if abs(ratio) >= 0.1 else (1 - np.sign(ratio) * 0.1) / (1 - ratio)
+            tilde, damped = share * change - (1 - share) * residual, damped + (share != 1)
+            inverse = inverse + np.outer(step - inverse @ tilde, fresh @ inverse) / (fresh @ inverse @ tilde)
+            basis.append(fresh)
+            memory = update(memory, step, change, residual)
+            np.testing.assert_allclose(np.eye(6) + memory.left.T @ memory.right, inverse, atol=1e-8)
+    assert restarts and damped
+
+
+@pytest.mark.parametrize(
+    ("gradient", "candidate", "value", "safe"),
+    [
+        (1.0, (1.5, 1.0), 9.0, True),
+        (1e9, (1.5, 1.0), 9.0, False),
+        (1.0, (2.5, 1.0), 9.0, False),
+        (1.0, (1.5, 1e9), 9.0, False),
+        (1.0, (1.5, 1.0), 9.999, False),
+    ],
+    ids=["safe", "steep", "outside", "far", "small-gain"],
+)
+def test_each_safeguard_refuses(gradient, candidate, value, safe):
+    joint = Joint((), None, np.zeros(1), np.full(1, 2.0), np.ones(1), False, 0.9)
+    here = Visit(np.array([[1.0], [0.9]]), np.array([[1.1], [1.0]]), 10.0, np.array([gradient]), None)
+    assert is_safe(joint, here, Visit(np.array(candidate)[:, None], None, value, None, None)) == safe
