@@ -1,13 +1,24 @@
+import itertools
+
 import numpy as np
 import pytest
 from scipy import stats
 
 import bayes_hawkes as bh
-from tests.reference import CASES, KERNELS, Case
+from bayes_hawkes.predictive.process import Run
+from bayes_hawkes.predictive.simulation import make_process
+from tests.reference import BASELINES, CASES, KERNELS, Case
 
 # Every kernel by branching and by thinning, and every baseline and mark function.
 SIMULATED = [
     case for case in CASES if case.link in ("linear", "relu") or case.kernel == "window" or case.nuisance
+]
+# Rescaling compiles anew for each model, so the quick run takes one for each path through the engines.
+QUICK = [
+    Case("per-edge"),
+    Case("exponential", "relu"),
+    Case("window", "exp", "covariates", "magnitude"),
+    Case("spline", "linear", "spline", "topics", nuisance="exponential"),
 ]
 
 
@@ -19,12 +30,76 @@ def rescaled_gaps(events, model, params):
     return np.concatenate([np.diff(clock[events.nodes == node], prepend=0) for node in range(events.n_nodes)])
 
 
-@pytest.mark.parametrize("case", SIMULATED, ids=str)
+@pytest.mark.parametrize(
+    "case",
+    [pytest.param(case, marks=() if case in QUICK else pytest.mark.slow) for case in SIMULATED],
+    ids=str,
+)
 def test_rescaled_events_are_unit_exponential(case):
     params = case.params(np.random.default_rng(0))
     events = bh.simulate(case.model, params, end=300, trials=2, marks=case.draw_marks)
     assert len(events) > 300
     assert stats.kstest(rescaled_gaps(events, case.model, params), "expon").pvalue > 0.01 / len(SIMULATED)
+
+
+@pytest.mark.parametrize("name", [name for name in KERNELS if name != "user"])
+def test_trackers_match_the_double_loop_and_stay_under_their_ceilings(name):
+    case, rng = Case(name, "relu", marks="topics"), np.random.default_rng(0)
+    params, times = case.params(rng), np.sort(rng.uniform(0, 12, 150))
+    events = bh.Events(times, rng.integers(0, 3, 150), marks=rng.random((150, 2)), start=0, end=12)
+    tracker = case.model.kernel.tracker(params.weights, 12.0)
+    for k, (time, following) in enumerate(itertools.pairwise(times)):
+        tracker.add(time, events.nodes[k], events.marks[k])
+        ceiling, until = tracker.ceiling(time)
+        later = rng.uniform(time, min(until, following))
+        drive = tracker.drive(later)
+        assert (drive <= ceiling + 1e-12).all()
+        if k % 10 == 0:
+            expected = case.predictor(events, params, 0, later) - params.baseline[:, 0]
+            np.testing.assert_allclose(drive, expected, atol=1e-5 if "power" in name else 1e-9)
+
+
+@pytest.mark.parametrize("name", [name for name in KERNELS if "window" not in name and name != "user"])
+def test_offspring_follow_each_kernel(name):
+    model, grid = Case(name).model, np.linspace(0, 5, 20_001)
+    weights = np.zeros((3, 3, model.kernel.n_basis))
+    weights[2, 1] = np.arange(1, model.kernel.n_basis + 1) / model.kernel.n_basis**2 * 3
+    history = bh.Events(np.zeros(1000), np.ones(1000, int), names=[0, 1, 2], start=-1, end=0.1)
+    children = bh.simulate(model, bh.Params(np.zeros(3), weights), end=5, history=history)
+    mass = 1000 * np.cumsum(KERNELS[name].shape(grid, 2, 1) @ weights[2, 1] * (grid > 0.1)) * grid[1]
+    assert children.counts[:2].sum() == 0 and abs(len(children) - mass[-1]) < 4 * np.sqrt(mass[-1])
+    assert stats.kstest(np.interp(children.times, grid, mass / mass[-1]), "uniform").pvalue > 0.01 / len(
+        KERNELS
+    )
+
+
+@pytest.mark.parametrize("link", ["linear", "relu"])
+@pytest.mark.parametrize("name", ["spline", "periodic", "covariates"])
+def test_events_follow_each_baseline(name, link):
+    model, grid = Case(link=link, baseline=name).model, np.linspace(0, 6, 1201)[1:] - 0.0025
+    levels = np.random.default_rng(0).uniform(0, 200, (1, model.baseline.n_basis))
+    events = bh.simulate(model, bh.Params(levels, [[0.0]]), end=6, trials=2)
+    mass = np.cumsum([BASELINES[name].shape(t, trial) @ levels[0] for trial in (0, 1) for t in grid]) * 0.005
+    shares = np.interp(events.times + 6 * events.trials, np.r_[grid, grid + 6], mass / mass[-1])
+    assert abs(len(events) - mass[-1]) < 4 * np.sqrt(mass[-1])
+    assert stats.kstest(shares, "uniform").pvalue > 0.01 / 6
+
+
+@pytest.mark.parametrize(
+    ("name", "kept"), [("exponential", 32), ("per-edge", 64), ("steps", 2), ("power-law", 1023)]
+)
+def test_only_history_that_no_longer_acts_is_forgotten(name, kept):
+    case, history = (
+        Case(name),
+        bh.Events(np.arange(1023.0), names=[0, 1, 2], nodes=np.zeros(1023, int), end=1023),
+    )
+    process = make_process(case.model, case.params(np.random.default_rng(0)), history, None, None)
+    assert process.remembered(Run(history.times, history.nodes, None), 1023, 1024).times.size == kept
+
+
+def test_a_mark_function_may_have_settings():
+    events = bh.simulate(Case().model, bh.Params([1.0], [[0.5]]), end=20, marks=lambda rng, size=7: size)
+    assert set(events.marks[:, 0]) == {7}
 
 
 def test_rescaling_detects_a_transposed_network():
