@@ -1,6 +1,7 @@
 """What every result has."""
 
 import html
+import os
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +14,7 @@ from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.scales import offspring, weight_unit
 from bayes_hawkes.model.baselines import Moments
 from bayes_hawkes.model.hawkes import Hawkes, Params
+from bayes_hawkes.results import storage
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +66,9 @@ class Layout:
         return float(np.abs(np.linalg.eigvals(np.maximum(matrix, 0.0))).max())
 
 
+storage.storable(Layout)
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result(ABC):
     """A fitted network.
@@ -86,6 +91,9 @@ class Result(ABC):
     _layout: Layout
     _coefficients: np.ndarray  # (target, column)
 
+    def __init_subclass__(cls) -> None:
+        storage.storable(cls)
+
     @property
     def names(self) -> tuple[Any, ...]:
         """The nodes, in the order of the axes of `params`."""
@@ -104,6 +112,22 @@ class Result(ABC):
     @abstractmethod
     def edges(self) -> pd.DataFrame:
         """One row per candidate edge, with `source`, `target`, `weight` and `selected`."""
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write everything to one NetCDF file for `load`. An existing file is replaced whole or not at all."""
+        storage.save(self, path)
+
+    def to_networkx(self, **selection: Any) -> Any:
+        """A `networkx.DiGraph` of all nodes and the edges that `edges(**selection)` selects, with its columns."""
+        try:
+            import networkx
+        except ImportError:
+            raise ImportError("to_networkx needs networkx. Install it, or the extra [networkx].") from None
+        edges = self.edges(**selection).query("selected").drop(columns="selected")
+        graph = networkx.MultiDiGraph() if "mark" in edges else networkx.DiGraph()
+        graph.add_nodes_from(self.names)
+        graph.add_edges_from((row.pop("source"), row.pop("target"), row) for row in edges.to_dict("records"))
+        return graph
 
     def kernel_curve(
         self, source: Any, target: Any, lags: Any = None, *, level: float = 0.95

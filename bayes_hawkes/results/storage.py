@@ -1,0 +1,212 @@
+"""Results in NetCDF files: arrays as variables, and the structure around them as JSON. Nothing is pickled."""
+
+import dataclasses
+import json
+import os
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import xarray as xr
+
+from bayes_hawkes.likelihood.columns import Columns
+from bayes_hawkes.model.part import Part
+
+FORMAT_VERSION = 1
+
+_RECORDS: dict[str, type] = {"Columns": Columns}
+
+
+def storable(cls: type) -> None:
+    """Let a dataclass of the package be saved. Its name and fields become part of the file format."""
+    _RECORDS[cls.__name__] = cls
+
+
+@contextmanager
+def atomic_path(path: Path) -> Iterator[Path]:
+    """A scratch file that replaces `path` only once it is whole."""
+    scratch = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
+    try:
+        yield scratch
+        with scratch.open("rb+") as file:
+            os.fsync(file.fileno())
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def save(result: Any, path: str | os.PathLike) -> None:
+    path = Path(path).expanduser()
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"The folder {str(path.parent)!r} does not exist. Create it first.")
+    arrays: dict[str, np.ndarray] = {}
+    structure = json.dumps(_encode(result, "result", arrays))
+    dataset = xr.Dataset(
+        {name: ([f"{name}:{axis}" for axis in range(array.ndim)], array) for name, array in arrays.items()},
+        attrs={
+            "format": "bayes_hawkes",
+            "format_version": FORMAT_VERSION,
+            "written_by": version("bayes-hawkes"),
+            "structure": structure,
+        },
+    )
+    # The checksum turns a damaged array into an error, and not into wrong numbers.
+    encoding = {
+        name: {"zlib": True, "complevel": 1, "fletcher32": True}
+        for name, array in arrays.items()
+        if array.ndim and array.size
+    }
+    with atomic_path(path) as scratch:
+        dataset.to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
+
+
+def load(path: str | os.PathLike, *, functions: Mapping[str, Any] | None = None) -> Any:
+    """Open a result that `result.save(path)` wrote. No code in the file is run.
+
+    Args:
+        path: The NetCDF file.
+        functions: For a model with `marks.Function`, the function under its name; code is not saved.
+            A kernel class of your own only has to be defined before loading.
+
+    Example:
+        >>> bh.fit(events, model).save("mle.nc")
+        >>> bh.load("mle.nc").names
+        ('cause', 'effect')
+    """
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file {str(path)!r}.")
+    try:
+        dataset = xr.load_dataset(path, engine="h5netcdf", phony_dims="sort")
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise ValueError(
+            f"{str(path)!r} is truncated, damaged or not a saved result. Copy it again from where it was written."
+        ) from error
+    if dataset.attrs.get("format") != "bayes_hawkes":
+        raise ValueError(
+            f"{str(path)!r} is a NetCDF file, but was not written by result.save. Try xarray or ArviZ."
+        )
+    if dataset.attrs["format_version"] > FORMAT_VERSION:
+        raise ValueError(
+            f"{str(path)!r} has format version {dataset.attrs['format_version']}, newer than the {FORMAT_VERSION} that "
+            f"this release reads. Upgrade bayes_hawkes to {dataset.attrs.get('written_by', 'the latest release')} or later."
+        )
+    return _decode(json.loads(dataset.attrs["structure"]), dataset, functions or {})
+
+
+def _part_name(cls: type) -> str:
+    """Such as "kernels.Exponential": the public name, which stays when files move."""
+    path = cls.__module__.split(".")
+    if path[0] != "bayes_hawkes":
+        return f"user.{cls.__qualname__}"
+    families = [family for family in ("kernels", "baselines", "marks", "priors") if family in path]
+    return ".".join([*(families or ["penalties"] * ("penalized" in path)), cls.__name__])
+
+
+def _part_classes(base: type = Part) -> dict[str, type]:
+    classes = {}
+    for cls in base.__subclasses__():
+        classes |= {_part_name(cls): cls} | _part_classes(cls)
+    return classes
+
+
+def _encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
+    """JSON scalars stand for themselves; anything else is an object with one key, its kind."""
+
+    def fields(items: Any) -> dict[str, Any]:
+        return {key: _encode(item, f"{name}.{key.lstrip('_')}", arrays) for key, item in items}
+
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, np.ndarray):
+        if value.dtype.kind in "OUT":
+            return {"labels": value.tolist()}
+        arrays[name] = value
+        return {"array": name}
+    if isinstance(value, scipy.sparse.csr_array):
+        return {
+            "sparse": fields((key, getattr(value, key)) for key in ("data", "indices", "indptr", "shape"))
+        }
+    if isinstance(value, xr.Dataset):
+        return {
+            "dataset": fields((key, (array.dims, array.values)) for key, array in value.variables.items())
+        }
+    if isinstance(value, Part):
+        return {"part": [_part_name(type(value)), fields(value._fields().items())]}
+    if _RECORDS.get(type(value).__name__) is type(value):
+        keys = (
+            value._fields if isinstance(value, tuple) else [field.name for field in dataclasses.fields(value)]
+        )  # type: ignore[attr-defined]
+        return {"record": [type(value).__name__, fields((key, getattr(value, key)) for key in keys)]}
+    if isinstance(value, dict):
+        return {"dict": fields(value.items())}
+    if isinstance(value, tuple | list):
+        if value and all(isinstance(item, scipy.sparse.csr_array) for item in value):
+            return {"stacked": [len(value), _encode(scipy.sparse.vstack(value, format="csr"), name, arrays)]}
+        return {"tuple": [_encode(item, f"{name}.{index}", arrays) for index, item in enumerate(value)]}
+    if callable(value):
+        return {"function": getattr(value, "__name__", "function")}
+    raise TypeError(
+        f"{name} is a {type(value).__name__}, which cannot be saved. Use numbers, text and NumPy arrays."
+    )
+
+
+def _decode(node: Any, dataset: xr.Dataset, functions: Mapping[str, Any]) -> Any:
+    if not isinstance(node, dict):
+        return node
+
+    def fields(items: dict[str, Any]) -> dict[str, Any]:
+        return {key: _decode(item, dataset, functions) for key, item in items.items()}
+
+    match next(iter(node.items())):
+        case "array", name:
+            return dataset[name].to_numpy()
+        case "labels", labels:
+            return np.array(labels)
+        case "tuple", items:
+            return tuple(_decode(item, dataset, functions) for item in items)
+        case "dict", items:
+            return fields(items)
+        case "dataset", items:
+            return xr.Dataset(fields(items))
+        case "sparse", items:
+            parts = fields(items)
+            return scipy.sparse.csr_array((parts["data"], parts["indices"], parts["indptr"]), parts["shape"])
+        case "stacked", [count, matrix]:
+            whole = _decode(matrix, dataset, functions)
+            rows = whole.shape[0] // count
+            return tuple(whole[index * rows : (index + 1) * rows] for index in range(count))
+        case "record", [name, items] if name in _RECORDS:
+            return _RECORDS[name](**fields(items))
+        case "part", [name, items]:
+            if name not in (classes := _part_classes()):
+                raise ValueError(
+                    f"The result uses {name.removeprefix('user.')}, which is not defined. Define or import it, then load again."
+                )
+            part: Part = object.__new__(classes[name])
+            part._set(**fields(items))
+            return part
+        case "function", name:
+            return functions.get(name) or _MissingFunction(name)
+    raise ValueError(
+        f"The file holds something that this release does not know: {str(node)[:60]}. Upgrade bayes_hawkes."
+    )
+
+
+class _MissingFunction:
+    """Lets a result open without the user's code, and says what to do if that is needed."""
+
+    def __init__(self, name: str) -> None:
+        self.__name__ = name
+
+    def __call__(self, *arguments: Any) -> Any:
+        raise ValueError(
+            f"Code is not saved with a result. Load it with functions={{{self.__name__!r}: your_function}}."
+        )
