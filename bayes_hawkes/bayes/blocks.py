@@ -70,11 +70,17 @@ def block_columns(columns: Columns) -> np.ndarray:
 
 
 @partial(jax.jit, static_argnames="columns")
-def arrange(columns: Columns, design: Design, rounding: Array, prior: BlockPrior, reference: Array) -> Blocks:
-    """`reference` must have a finite likelihood. It affects how well the chain mixes, and nothing else."""
+def arrange(
+    columns: Columns, design: Design, rounding: Array, prior: BlockPrior, reference: Array, probes: Array
+) -> Blocks:
+    """`reference` and `probes` (probe, column) are typical points. They affect mixing, and nothing else."""
     signed, index = LINKS[design.link].signed, block_columns(columns)
     column, real = np.maximum(index, 0), (index >= 0) & prior.free[index]
-    gradient, information = design.rounded(rounding).expand(design.predict(reference))
+    smooth = design.rounded(rounding)
+    information = smooth.expand(design.predict(reference))[1]
+    # In many dimensions the slope at the mean is not the mean slope, which is what a sweep meets.
+    slopes = jax.vmap(lambda probe: smooth.expand(design.predict(probe))[0])(probes)
+    gradient = slopes.mean(axis=0) + dot(information, probes.mean(axis=0) - reference)
     total = information + jnp.diag(prior.precision)
     directions = _directions(columns, index, total, reference, prior.free, signed) * real[:, :, None]
     pushes = dot(directions, total)

@@ -15,6 +15,7 @@ from bayes_hawkes.bayes.priors import Setting, SpikeSlab
 from bayes_hawkes.bayes.runs import Run, Schedule, TargetDraws
 from bayes_hawkes.likelihood.evaluate import design_log_likelihood
 from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.likelihood.quadrature import Level
 from bayes_hawkes.likelihood.scales import Scales, target_scales, weight_unit
 from bayes_hawkes.likelihood.workers import Workers, stop_if_interrupted
 from bayes_hawkes.penalized.shapes import Learned, refine_shapes
@@ -22,6 +23,7 @@ from bayes_hawkes.penalized.target import settle
 
 _ROUNDS = 5  # of warm-up; the tuning and the hyperparameters are renewed after each
 _ROWS_PER_ITERATION = 8_000  # what the exact moves may read where the surrogate does well
+_PROBES = 12
 _ESS_GOAL = 0.25  # of the draws
 _MOST_THINNING = 16
 
@@ -29,10 +31,11 @@ _MOST_THINNING = 16
 class Chains(NamedTuple):
     """One target's chains between runs, with their tuning."""
 
-    level: int
+    level: Level
     quadrature_error: float
     points: np.ndarray  # (chain, column)
     reference: np.ndarray  # (column,)
+    probes: np.ndarray  # (probe, column): recent draws
     rates: Rates
 
 
@@ -107,7 +110,7 @@ def _start(problem: Problem, index: int, schedule: Schedule) -> Chains:
         point[: columns.n_always_on] += (1 - share) * (rest - dense)[: columns.n_always_on]
         points.append(point)
     every = np.ones(len(block_columns(columns)))
-    return Chains(level, error, np.array(points), dense, Rates(every, every))
+    return Chains(level, error, np.array(points), dense, np.tile(dense, (_PROBES, 1)), Rates(every, every))
 
 
 def _possible(problem: Problem, index: int, chains: Chains) -> Chains:
@@ -120,15 +123,21 @@ def _possible(problem: Problem, index: int, chains: Chains) -> Chains:
         steps = (rest + share * (point - rest) for share in (1.0, 0.9, 0.7, 0.4))
         return next((step for step in steps if np.isfinite(design_log_likelihood(design, step))), rest)
 
-    return chains._replace(
-        points=np.array([*map(drawn_in, chains.points)]), reference=drawn_in(chains.reference)
-    )
+    points, probes = (np.array([*map(drawn_in, rows)]) for rows in (chains.points, chains.probes))
+    return chains._replace(points=points, reference=drawn_in(chains.reference), probes=probes)
 
 
 def _arranged(problem: Problem, index: int, chains: Chains, prior: SpikeSlab) -> Blocks:
     arrays = block_prior(problem, index, prior, target_scales(problem, index))
     rounding = np.float64(0.2 * problem.rates[index])
-    return arrange(problem.columns, problem.design(index, chains.level), rounding, arrays, chains.reference)
+    return arrange(
+        problem.columns,
+        problem.design(index, chains.level),
+        rounding,
+        arrays,
+        chains.reference,
+        chains.probes,
+    )
 
 
 def _advance(blocks: Blocks, chains: Chains, rng: np.random.Generator, iterations: int) -> Trace:
@@ -169,8 +178,12 @@ def _tuned(chains: Chains, blocks: Blocks, trace: Trace, effort: float = 1.0) ->
     moves += interest.sum() * np.clip(1.3 - 2 * stats.sweep_accepted.mean(), 0.0, 1.0)
     exact = np.where(misleading, 1.0, np.minimum(interest * effort * moves / interest.sum(), 1.0))
     surrogate = np.where(misleading, 0.05, np.clip(25 * on, 0.0, 1.0))
+    flat = draws.reshape(-1, draws.shape[-1])
     return chains._replace(
-        points=draws[:, -1], reference=draws.mean(axis=(0, 1), dtype=float), rates=Rates(surrogate, exact)
+        points=draws[:, -1],
+        reference=flat.mean(axis=0, dtype=float),
+        probes=flat[np.linspace(0, len(flat) - 1, _PROBES).astype(int)],
+        rates=Rates(surrogate, exact),
     )
 
 

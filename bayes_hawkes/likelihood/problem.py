@@ -25,7 +25,7 @@ from bayes_hawkes.likelihood.features import (
     feature_columns,
     feature_totals,
 )
-from bayes_hawkes.likelihood.quadrature import Panels
+from bayes_hawkes.likelihood.quadrature import COARSE, Level, Panels, Rule
 from bayes_hawkes.model.baselines import Constant
 from bayes_hawkes.model.hawkes import Hawkes
 from bayes_hawkes.model.links import LINKS
@@ -174,17 +174,43 @@ class Problem:
             "totals", target, lambda: feature_totals(filters, self.device_stream(), self.totals_recipe)
         )
 
-    def design(self, target: int, level: int = 0) -> Design:
-        """A target's likelihood. Each `level` doubles the nodes of an approximate quadrature."""
+    def design(self, target: int, level: Level = COARSE) -> Design:
+        """A target's likelihood. The `level` matters only where the quadrature is approximate."""
         at_events, counts = self.remember(("events", target), lambda: self._at_events(target))
-        _, at_nodes, widths = self._quadrature(target, level)
+        _, at_nodes, widths = self.rule(target, level)
         return self.assembler.design(
             self.filters.for_target(target), Rows(at_events, at_nodes, self.totals(target)), counts, widths
         )
 
-    def blueprint(self, target: int, level: int = 0) -> Blueprint:
+    def rule(self, target: int, level: Level = COARSE) -> Rule:
+        """The quadrature nodes, the features there and the weights."""
+        if self.model.link == "linear":
+            return Rule(None, np.empty((self.columns.size, 0)), np.empty(0))
+        level = level or COARSE
+        if level.focus is not None:
+            fine, size = level._replace(focus=None), self._condensed_size(target)
+            return self.remember(
+                ("rule", target, level),
+                lambda: quadrature.condensed(
+                    self.rule(target, fine), self.model.link, np.array(level.focus), size
+                ),
+                slot=("rule", target),
+            )
+        size = (
+            0
+            if self.exact
+            else self.fine_size(level.fineness)
+            if level.fineness
+            else self._condensed_size(target)
+        )
+        return self.shared(("rule", size), target, lambda: self._whole_rule(target, size))
+
+    def fine_size(self, fineness: int) -> int:
+        return bucket(max(2**14, 2 * max(self.sizes))) << fineness
+
+    def blueprint(self, target: int, level: Level = COARSE) -> Blueprint:
         at, size = self.timeline.of_node(target), self.sizes[target]
-        nodes, _, widths = self._quadrature(target, level)
+        nodes, _, widths = self.rule(target, level)
         at_nodes = None if nodes is None else self.recipe(nodes, widths.size)
         return Blueprint(self.recipe(at, size), at_nodes, pad(np.ones(at.size), size), widths)
 
@@ -192,16 +218,19 @@ class Problem:
     def assembler(self) -> Assembler:
         return Assembler(self.model.link, self.relaxes)
 
-    def remember(self, key: Hashable, build: Callable[[], Any], *, always: bool = False) -> Any:
-        """Build once per precision and device; past the memory budget, build every time."""
-        key = (key, jax.config.jax_enable_x64, jax.config.jax_default_device)
-        with self._locks.setdefault(key, threading.Lock()):
-            if key in self._cache:
-                return self._cache[key][0]
+    def remember(
+        self, key: Hashable, build: Callable[[], Any], *, always: bool = False, slot: Hashable = None
+    ) -> Any:
+        """Build once per precision and device; past the memory budget, every time. A `slot` holds one key."""
+        place = (slot or key, jax.config.jax_enable_x64, jax.config.jax_default_device)
+        with self._locks.setdefault(place, threading.Lock()):
+            if place in self._cache and self._cache[place][0] == key:
+                return self._cache[place][1]
+            self._cache.pop(place, None)
             value = build()
             size = 0 if always else sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(value))
-            if always or size + sum(used for _, used in list(self._cache.values())) < _CACHE_BYTES:
-                self._cache[key] = (value, size)
+            if always or size + sum(entry[2] for entry in list(self._cache.values())) < _CACHE_BYTES:
+                self._cache[place] = (key, value, size)
             return value
 
     def shared(self, key: Hashable, target: int, build: Callable[[], Any]) -> Any:
@@ -210,7 +239,7 @@ class Problem:
         return self.remember((key, target if per_target else None), build, always=not per_target)
 
     def _start_cache(self) -> None:
-        self._cache: dict[Hashable, tuple[Any, int]] = {}
+        self._cache: dict[Hashable, tuple[Hashable, Any, int]] = {}
         self._locks: dict[Hashable, threading.Lock] = {}
 
     def _stream(self) -> Stream:
@@ -224,29 +253,25 @@ class Problem:
         at, size = self.timeline.of_node(target), self.sizes[target]
         return self.features(target, at, size), jax.device_put(pad(np.ones(at.size), size))
 
-    def _quadrature(self, target: int, level: int) -> tuple[Instants | None, Array, Array]:
-        """The nodes, the features there and the weights."""
-        if self.model.link == "linear":
-            return None, np.empty((self.columns.size, 0)), np.empty(0)
-        wanted = 0 if self.exact else max(4096, 4 * bucket(self.sizes[target])) << level
+    def _condensed_size(self, target: int) -> int:
+        return max(4096, 2 * self.sizes[target])
 
-        def build() -> tuple[Instants, Array, Array]:
-            panels, sampled = self.panels, False
-            if self.exact:
-                rule = panels.gauss(1) if self.stepwise else panels.openings()
-            elif 3 * panels.width.size <= wanted:
-                rule = panels.split(wanted // (3 * panels.width.size)).gauss(3)
-            else:
-                rule, sampled = panels.sampled(wanted, seed=wanted), True
-            size = wanted or bucket(rule.width.size, steps=4)
-            features, widths = self.features(target, rule.start, size), jax.device_put(pad(rule.width, size))
-            return (
-                rule.start,
-                features,
-                quadrature.calibrate(features, widths, self.totals(target)) if sampled else widths,
+    def _whole_rule(self, target: int, size: int) -> Rule:
+        """An exact rule, or Gauss rules on all panels if they fit in `size` nodes, or else a sample."""
+        panels, sampled = self.panels, False
+        if self.exact:
+            nodes, widths = panels.gauss(1) if self.stepwise else panels.openings()
+            size = bucket(widths.size, steps=4)
+        elif 3 * panels.width.size <= size:
+            nodes, widths = panels.split(size // (3 * panels.width.size)).gauss(3)
+        else:
+            (nodes, widths), sampled = panels.sampled(size), True
+        features, widths = self.features(target, nodes, size), pad(widths, size)
+        if sampled:
+            widths = widths * np.asarray(
+                quadrature.calibration(features, widths, np.asarray(self.totals(target))[:, 0])
             )
-
-        return self.shared(("quadrature", wanted), target, build)
+        return Rule(nodes, features, jax.device_put(widths))
 
 
 def _padded_sizes(counts: np.ndarray) -> list[int]:

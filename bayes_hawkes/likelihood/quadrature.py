@@ -1,6 +1,7 @@
 """Where to evaluate the intensity in order to integrate it."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from bayes_hawkes._arrays import Array, dot, ranges
 from bayes_hawkes.data.timeline import Instants, Timeline
 from bayes_hawkes.model.baselines import Baseline, clock_origin
 from bayes_hawkes.model.kernels.base import Kernel
+from bayes_hawkes.model.links import LINKS
 
 
 class Panels(NamedTuple):
@@ -39,11 +41,11 @@ class Panels(NamedTuple):
         """Nodes just after each panel's start, where an event at the start already counts."""
         return Panels(Instants(self.start.trial, np.nextafter(self.start.elapsed, np.inf)), self.width)
 
-    def sampled(self, size: int, seed: int) -> "Panels":
+    def sampled(self, size: int) -> "Panels":
         """An unbiased stratified rule: half of the nodes are spread over time, half over panels."""
         share = np.minimum(self.width, np.median(self.width))  # slivers deserve no nodes
         chance = (self.width / self.width.sum() + share / share.sum()) / 2
-        levels = (np.arange(size) + np.random.default_rng(seed).random(size)) / size
+        levels = _strata(size)
         ends = np.cumsum(chance)
         panel = np.minimum(np.searchsorted(ends, levels), chance.size - 1)
         position = np.clip(1 - (ends[panel] - levels) / chance[panel], 0.0, 1.0)
@@ -93,20 +95,71 @@ def running_sum(timeline: Timeline, panels: Panels, masses: np.ndarray, at: Inst
     return sums[reached] - sums[np.searchsorted(panels.start.trial, at.trial)]
 
 
+class Level(NamedTuple):
+    """Which approximate rule a target uses."""
+
+    fineness: int = 0  # 0 is a coarse rule for searches; from 1 on, each step doubles a fine rule
+    focus: tuple[float, ...] | None = None  # coefficients around which the fine rule is condensed
+
+
+COARSE = Level()
+
+
+class Rule(NamedTuple):
+    nodes: Instants | None
+    features: Array  # (column, node), padded
+    widths: Array  # (node,), zero for padding
+
+
+@partial(jax.jit, static_argnames="link")
+def rates_and_totals(link: str, features: Array, widths: Array, coefficients: Array) -> tuple[jax.Array, ...]:
+    """The intensity and its slope at the nodes, and the compensator's gradient (column,)."""
+    predictor = dot(coefficients, features)
+    rates, slopes = jax.jvp(LINKS[link].intensity, (predictor,), (jnp.ones_like(predictor),))
+    return rates, slopes, dot(features, widths * slopes)
+
+
+def condensed(rule: Rule, link: str, coefficients: np.ndarray, size: int) -> Rule:
+    """A few of a fine rule's nodes that stand in for all of them near `coefficients`.
+
+    Nodes are drawn where the intensity is high, then weighted so that the compensator and its gradient
+    at `coefficients` are those of the fine rule. Only the curvature is left to chance.
+    """
+    assert rule.nodes is not None
+    rates, slopes, totals = jax.device_get(rates_and_totals(link, rule.features, rule.widths, coefficients))
+    widths = np.asarray(rule.widths, dtype=float)
+    mass = widths @ rates
+    chance = np.minimum(widths, np.median(widths[widths > 0])) * (rates + 0.3 * mass / widths.sum())
+    chance /= chance.sum()
+    chosen = np.minimum(np.searchsorted(np.cumsum(chance), _strata(size)), rule.nodes.size - 1)
+    features, slopes = np.asarray(rule.features)[:, chosen], slopes[chosen]
+    widths = widths[chosen] / (chance[chosen] * size)
+    rate_row = np.divide(rates[chosen], slopes, out=np.zeros_like(slopes), where=slopes > 0)
+    tilt = calibration(np.vstack([features, rate_row]), widths * slopes, np.append(totals, mass))
+    return Rule(
+        rule.nodes.take(chosen),
+        *jax.device_put((np.ascontiguousarray(features), widths * np.where(slopes > 0, tilt, 1.0))),
+    )
+
+
 @jax.jit
-def calibrate(features: Array, widths: Array, totals: Array) -> jax.Array:
-    """Tilt a sampled rule so that it integrates every feature exactly.
+def calibration(features: Array, widths: Array, totals: Array) -> jax.Array:
+    """Factors on a sampled rule's weights that make it integrate every feature to its total.
 
     The linear part of the intensity is then exact, and only the remainder carries sampling error.
     The weights stay positive, so the log-likelihood stays concave.
     """
-    norms = jnp.sqrt(dot(features**2, widths))
-    norms = jnp.where(norms > 0, norms, jnp.inf)
-    features, totals = features / norms[:, None], totals[:, 0] / norms
-    gram = dot(features * widths, features.T) + 1e-5 * jnp.eye(norms.size)
-    factor = jax.scipy.linalg.cho_factor(gram)
-    tilt = jnp.ones_like(widths)
-    for _ in range(3):
-        missing = totals - dot(features, widths * tilt)
-        tilt = jnp.clip(tilt + dot(jax.scipy.linalg.cho_solve(factor, missing), features), 0.2, 5.0)
-    return widths * tilt
+    gram = dot(features * widths, features.T)
+    norms = jnp.where(jnp.diag(gram) > 0, jnp.sqrt(jnp.diag(gram)), jnp.inf)
+    factor = jax.scipy.linalg.cho_factor(gram / norms / norms[:, None] + 1e-4 * jnp.eye(norms.size))
+
+    def improve(_: Array, tilt: Array) -> jax.Array:
+        missing = (totals - dot(features, widths * tilt)) / norms
+        return jnp.clip(tilt + dot(jax.scipy.linalg.cho_solve(factor, missing) / norms, features), 0.2, 5.0)
+
+    return jax.lax.fori_loop(0, 4, improve, jnp.ones_like(widths))
+
+
+def _strata(size: int) -> np.ndarray:
+    """One uniform point in each of `size` equal cells of [0, 1]; the same on every call."""
+    return (np.arange(size) + np.random.default_rng(size).random(size)) / size

@@ -9,13 +9,14 @@ from bayes_hawkes.likelihood.design import Design
 from bayes_hawkes.likelihood.gram import gram_matrix, moment
 from bayes_hawkes.likelihood.losses import LeastSquares, Likelihood, Loss
 from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.likelihood.quadrature import COARSE, Level, rates_and_totals
 from bayes_hawkes.likelihood.scales import Scales, target_scales
 from bayes_hawkes.likelihood.workers import stop_if_interrupted
 from bayes_hawkes.penalized.newton import Objective, Solution, solve
 from bayes_hawkes.penalized.terms import Separable
 
 QUADRATURE_GOAL = 0.25  # standard errors
-_FINEST_LEVEL = 4
+_MOST_FEATURE_VALUES = 2**28  # in the finest rule
 
 
 def tolerance() -> float:
@@ -30,7 +31,7 @@ class Target(NamedTuple):
     loss: Loss
 
     @classmethod
-    def of(cls, problem: Problem, index: int, loss: str = "likelihood", level: int = 0) -> "Target":
+    def of(cls, problem: Problem, index: int, loss: str = "likelihood", level: Level = COARSE) -> "Target":
         if loss == "likelihood":
             return cls.from_design(problem, index, problem.design(index, level))
         moments = moment(problem, index)  # first, as the Gram matrix may need every target's
@@ -99,22 +100,48 @@ class Settled(NamedTuple):
     """A target whose quadrature is fine enough."""
 
     target: Target
-    level: int
+    level: Level
     pilot: Solution
-    error: float  # how far a rule twice as fine moves any edge weight, in standard errors
+    error: float  # the estimated effect of the quadrature on any edge weight, in standard errors
 
 
 def settle(problem: Problem, index: int) -> Settled:
     """Refine a target's quadrature until its error is small beside the statistical one."""
-    level, target = 0, Target.of(problem, index)
-    pilot = target.pilot()
-    while not problem.exact:
-        finer = Target.of(problem, index, level=level + 1)
-        check = finer.pilot(pilot.coefficients)
-        errors = np.sqrt(np.diag(finer.covariance(check.hessian)))
-        shifts = np.abs(check.coefficients - pilot.coefficients) / np.where(errors > 0, errors, np.inf)
-        error = float(problem.columns.blocks(shifts).max())
-        if error < QUADRATURE_GOAL or level == _FINEST_LEVEL:
-            return Settled(target, level, pilot, error)
-        level, target, pilot = level + 1, finer, check
-    return Settled(target, level, pilot, 0.0)
+    level, target = COARSE, Target.of(problem, index)
+    pilot, blocks = target.pilot(), problem.columns.blocks
+    if problem.exact:
+        return Settled(target, level, pilot, 0.0)
+    covariance = target.covariance(pilot.hessian)
+    for attempt in range(6):
+        fineness, errors = max(level.fineness, 2), _errors(covariance)
+        while True:
+            # The rule half as fine has at least twice the variance, so their difference has three times.
+            coarser, finer = (
+                _compensator_gradient(problem, index, Level(step), pilot) for step in (fineness - 1, fineness)
+            )
+            drift = float(blocks(np.abs(covariance @ (finer - coarser)) / errors).max() / np.sqrt(3))
+            affordable = problem.fine_size(fineness + 1) * problem.columns.size <= _MOST_FEATURE_VALUES
+            if (
+                drift < QUADRATURE_GOAL or not affordable or attempt == 0
+            ):  # the first pilot is too rough to judge by
+                break
+            fineness += 1
+        level = Level(fineness, tuple(pilot.coefficients.tolist()))
+        target, previous = Target.of(problem, index, level=level), pilot
+        pilot = target.pilot(previous.coefficients)
+        covariance = target.covariance(pilot.hessian)
+        if attempt and (np.abs(pilot.coefficients - previous.coefficients) / errors).max() < 1:
+            break
+    # Two condensed rules differ in their curvature, and so in the standard errors.
+    free = blocks(target.scales.free)
+    bend = np.abs(blocks(_errors(covariance))[free] / blocks(errors)[free] - 1).max(initial=0.0)
+    return Settled(target, level, pilot, max(drift, float(bend) / np.sqrt(2)))
+
+
+def _errors(covariance: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.where(np.diag(covariance) > 0, np.diag(covariance), np.inf))
+
+
+def _compensator_gradient(problem: Problem, index: int, level: Level, pilot: Solution) -> np.ndarray:
+    _, features, widths = problem.rule(index, level)
+    return np.asarray(rates_and_totals(problem.model.link, features, widths, pilot.coefficients)[2])

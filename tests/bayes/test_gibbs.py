@@ -80,7 +80,12 @@ def test_the_kernel_runs_under_numpyro_mcmc(few_events, model):
     problem = Problem(few_events, model)
     scales = target_scales(problem, 1)
     blocks = arrange(
-        problem.columns, problem.design(1), 0.1, gibbs.block_prior(problem, 1, PRIOR, scales), scales.rest
+        problem.columns,
+        problem.design(1),
+        0.1,
+        gibbs.block_prior(problem, 1, PRIOR, scales),
+        scales.rest,
+        scales.rest[None],
     )
     mcmc = MCMC(SpikeSlabGibbs(blocks), num_warmup=100, num_samples=10_000, progress_bar=False)
     mcmc.run(jax.random.key(0))
