@@ -71,6 +71,8 @@ def baselines(
 ) -> Axes:
     """Baselines over the window of the events, with a posterior's pointwise bands.
 
+    Baselines that do not change with time are drawn as one point and interval for each node.
+
     Args:
         result: Any result.
         events: They give the window. With trials, time runs from a trial's start.
@@ -88,6 +90,10 @@ def baselines(
     times = clock_origin(timeline) + np.linspace(0, timeline.horizon, 401)
     names = [result.names[node] for node in style.positions(result.names, nodes)]
     curves = [result.baseline_curve(name, times, level=level) for name in names]
+    if all(np.ptp(curve["value"]) == 0 for curve in curves):
+        return _levels(
+            ax, names, pd.DataFrame([curve.iloc[0] for curve in curves]), _on_scale("baseline", result)
+        )
     ranked = np.argsort([-curve["value"].max() for curve in curves], kind="stable")
     named = sorted(ranked[: len(style.PALETTE) if nodes is None else None])
     ax = style.axes(ax)
@@ -133,6 +139,16 @@ def path(fit: Fit, ax: Axes | None = None, *, target: Any = None) -> Axes:
     )
     ax.xaxis.set_inverted(True)
     style.legend(ax, lines)
+    return ax
+
+
+def _levels(ax: Axes | None, names: Sequence[Any], levels: pd.DataFrame, quantity: str) -> Axes:
+    ax, places = style.axes(ax, style.side(len(names)) + 1.5), np.arange(len(names))
+    if "lower" in levels:
+        ax.vlines(places, levels["lower"], levels["upper"], color=style.SKY)
+    ax.plot(places, levels["value"], "o", color=style.BLUE, markersize=3 if len(names) > 30 else 6)
+    style.name_ticks(ax.xaxis, names, style.inches(ax)[0], rotation=90)
+    ax.set(xlim=(-0.8, len(names) - 0.2), ylabel=quantity)
     return ax
 
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # Each kind of arrow with its colour and line style. Later ones are drawn on top.
-_KINDS = {
+_KINDS: dict[str, tuple[str, Any]] = {
     "excites": (style.BLUE, "solid"),
     "inhibits": (style.ORANGE, "solid"),
     "not in every panel": (style.BLACK, "solid"),
@@ -46,7 +46,7 @@ def network(
     arrows = _arrows(edges, "result")
     shown = arrows[["source", "target"]].astype(str).isin([str(name) for name in names]).all(axis=1)
     ax = style.axes(ax, style.side(len(names)), style.side(len(names)) + 0.3)
-    _draw(ax, names, arrows[shown], _largest([arrows]))
+    _draw(ax, names, arrows[shown], [arrows[shown]])
     _legend(ax, [arrows[shown]], loc="upper center", bbox_to_anchor=(0.5, 0.0))
     return ax
 
@@ -79,7 +79,7 @@ def networks(truth: Any = None, **results: Result | pd.DataFrame) -> Figure:
         1, len(results), figsize=(side * len(results), side + 0.8), layout="constrained", squeeze=False
     )
     for ax, arrows, (name, summary) in zip(row[0], panels, comparison.summary.iterrows(), strict=True):
-        _draw(ax, names, arrows, _largest(panels))
+        _draw(ax, names, arrows, panels)
         facts = f"{summary['selected']:,.0f} edge{'s' * (int(summary['selected']) != 1)}"
         if truth is not None:
             facts += "".join(f", {(arrows['kind'] == kind).sum():,} {kind}" for kind in ("false", "missed"))
@@ -111,23 +111,24 @@ def _largest(panels: Sequence[pd.DataFrame]) -> float:
     return float(sizes.quantile(0.95, interpolation="higher")) if sizes.any() else 1.0
 
 
-def _draw(ax: Axes, names: Sequence[Any], arrows: pd.DataFrame, largest: float) -> None:
-    """Points of the plane are complex numbers here, and the nodes lie on the unit circle."""
+def _draw(ax: Axes, names: Sequence[Any], arrows: pd.DataFrame, panels: Sequence[pd.DataFrame]) -> None:
+    """One of `panels`, which set the widths. Points are complex numbers, with nodes on the unit circle."""
     from matplotlib.collections import LineCollection, PolyCollection
 
     places = 1j * np.exp(-2j * np.pi * np.arange(len(names)) / len(names))
     radius, index = min(0.075, 1.5 / len(names)), pd.Index([str(name) for name in names])
-    boldness = float(np.clip(9 / np.sqrt(len(arrows) + 1), 0.2, 1.5))
+    largest, crowd = _largest(panels), max(map(len, panels))
+    boldness = float(np.clip(9 / np.sqrt(crowd + 1), 0.2, 1.5))
     for layer, (kind, (colour, dashes)) in enumerate(_KINDS.items()):
         own = arrows[arrows["kind"] == kind]
         source, target = (places[index.get_indexer(own[end].astype(str))] for end in ("source", "target"))
         widths = boldness * (0.6 + 1.8 * np.minimum(own["size"].to_numpy(float) / largest, 1.0))
         widths = np.nan_to_num(widths, nan=max(boldness, 0.9)) * np.where(source == target, 0.6, 1.0)
         length = np.minimum(
-            0.02 + 0.03 * boldness + 0.022 * widths, np.where(source == target, 1.1 * radius, np.inf)
+            0.02 + 0.03 * boldness + 0.022 * widths, radius * np.where(source == target, 1.1, 2.0)
         )
         shafts, heads = _with_heads(_paths(source, target, radius), length)
-        shared: dict[str, Any] = {"alpha": 0.55 if layer < 2 and len(arrows) > 60 else 0.9, "zorder": layer}
+        shared: dict[str, Any] = {"alpha": 0.55 if layer < 2 and crowd > 60 else 0.9, "zorder": layer}
         ax.add_collection(
             LineCollection(list(shafts), colors=colour, lw=widths, ls=dashes, label=kind, **shared)
         )

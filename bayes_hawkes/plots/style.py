@@ -47,14 +47,14 @@ def side(n_nodes: int) -> float:
 
 def labelled_nodes(n_nodes: int, inches: float) -> tuple[range, float]:
     """The nodes that get a label along a line of this length, and the font's size in points."""
-    most = int(np.clip(72 * inches / 5, 1, _MOST_LABELS))
+    most = int(np.clip(72 * inches / 4.5, 1, _MOST_LABELS))
     shown = range(0, n_nodes, -(-n_nodes // most))
     return shown, float(np.clip(0.9 * 72 * inches / len(shown), 4.5, 10))
 
 
 def inches(ax: Axes) -> np.ndarray:
     """The width and height of the axes."""
-    return ax.bbox.size / ax.figure.dpi
+    return np.array(ax.bbox.size) / ax.figure.dpi
 
 
 def name_ticks(axis: Axis, names: Sequence[Any], length: float, **text: Any) -> None:

@@ -91,7 +91,7 @@ def labelled(variables: dict[str, Any], labels: dict[str, list], attributes: dic
     )
 
 
-def as_arviz(groups: dict[str, xr.Dataset]) -> Any:
+def as_arviz(groups: dict[str, Any]) -> Any:
     with warnings.catch_warnings():
         # ArviZ 0.23 announces its successor on import; the export works with both.
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)

@@ -93,6 +93,14 @@ def test_weights_put_the_first_result_upright(result, renamed, model):
     np.testing.assert_allclose(ax.collections[0].get_segments()[0][:, 1], [0.405, 0.595])
 
 
+def test_a_varying_baseline_is_a_curve_within_its_band(events, model):
+    draws = [bh.Params([[0.1, top], [0.2, 0.2]], PARAMS.weights) for top in (0.4, 0.6)]
+    result = known(events, bh.Hawkes(model.kernel, bh.baselines.BSpline(2)), *draws)
+    ax = bh.plots.baselines(result, events, level=0.5)
+    np.testing.assert_allclose(labelled(ax, "cause").get_xydata()[[0, -1]], [[0, 0.1], [400, 0.5]])
+    assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(0.55)
+
+
 def test_the_path_marks_the_chosen_fit(lasso):
     ax = bh.plots.path(lasso)
     strength, weight = labelled(ax, "cause").get_data()
