@@ -58,11 +58,12 @@ def matrix(
     ax = style.axes(ax, style.side(shown.size) + 1.1, style.side(shown.size))
     ax.patch.set(hatch="xxxx", hatchcolor="0.75")
     image = ax.imshow(cells, interpolation="nearest", **scale)
-    ax.figure.colorbar(image, ax=ax, label=value, shrink=0.8)
-    names, length = [result.names[node] for node in shown], style.inches(ax).min()
+    # The layout has yet to stretch the axes, hence the factor.
+    names, length = [result.names[node] for node in shown], 1.15 * min(style.inches(ax))
     style.name_ticks(ax.xaxis, names, length, rotation=90)
     style.name_ticks(ax.yaxis, names, length)
     ax.set(xlabel="source", ylabel="target")
+    ax.figure.colorbar(image, ax=ax, label=value, shrink=0.8)
     return ax
 
 

@@ -24,7 +24,8 @@ _REMEDIES = {
     "kernels.Exponential(size=2), or a nuisance= kernel for shared slow input.",
     "regular": "Events are more regular than the model expects, as after a refractory period: try a link "
     "that allows inhibition, such as link='softplus', with kernels.BSpline.",
-    "drift": "The rate drifts: try baseline=baselines.BSpline(size), or Periodic or Covariates.",
+    "drift": "The rate drifts: try baseline=baselines.BSpline(size), or Periodic, or Covariates, which "
+    "can also differ between trials.",
     "count": "The number of events is off: the rate has changed since the fit, or a penalty is too strong.",
 }
 
