@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import bayes_hawkes as bh
-from bayes_hawkes.results.storage import atomic_path
+from bayes_hawkes._files import atomic_path
 
 _FIT_FILES = ("edges.csv", "posterior.nc", "lasso.nc", "networks.png", "goodness_of_fit.png")
 _READ_OPTIONS = {

@@ -1,9 +1,24 @@
+import os
+
+import jax
 import matplotlib
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
 import bayes_hawkes as bh
 
 matplotlib.use("Agg")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def shared_compilation(tmp_path_factory):
+    """Most of the tests' time is compilation, so parallel workers share theirs."""
+    if not jax.config.jax_compilation_cache_dir:
+        base = tmp_path_factory.getbasetemp()
+        folder = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+        jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+        compilation_cache.reset_cache()
 
 
 @pytest.fixture(scope="session")

@@ -69,6 +69,7 @@ def wave(power, phase):
 
 
 EDGE_DECAYS = np.array([[1.0, 2.0, 0.7], [3.0, 1.5, 0.9], [0.6, 4.0, 2.5]])
+ALPHA = normalized([lambda t: t * np.exp(-t / 0.21)], 1.68)
 K = bh.kernels
 KERNELS = {
     "exponential": Filter(K.Exponential(1.3), decaying(lambda i, j: 1.3)),
@@ -86,6 +87,14 @@ KERNELS = {
     "spline": Filter(K.BSpline(1.77, 5), spline(np.linspace(0, 1.77, 3), 3), [0.885, 1.77]),
     "delayed-spline": Filter(
         K.BSpline(knots=[0.23, 0.51, 1.37], degree=1), spline([0.23, 0.51, 1.37], 1), [0.23, 0.51, 1.37]
+    ),
+    "alpha": Filter(
+        K.Alpha(0.21, [0.0, 0.37], blend=0.6),
+        lambda t, *_: (
+            np.column_stack([ALPHA(t - delay)[:, 0] * (t > delay) for delay in (0.0, 0.37)])
+            @ [[0.75, 0.25], [0.25, 0.75]]
+        ),
+        [0.37, 1.68, 2.05],
     ),
     "steps": Filter(K.BSpline(1.23, 3, 0), spline(np.linspace(0, 1.23, 4), 0), [0.41, 0.82, 1.23]),
     "window": Filter(

@@ -1,24 +1,26 @@
 """Warming up and running the spike-and-slab sampler on every target."""
 
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy.special import logit
 
-from bayes_hawkes.bayes import hyperparameters
-from bayes_hawkes.bayes.blocks import BlockPrior, Blocks, arrange, block_columns
+from bayes_hawkes.bayes.blocks import Blocks, arrange, block_columns
 from bayes_hawkes.bayes.diagnostics import target_mixing
 from bayes_hawkes.bayes.gibbs_kernel import CHUNK, Rates, Stats, chunk_noise, run_chains
-from bayes_hawkes.bayes.priors import Setting, SpikeSlab
+from bayes_hawkes.bayes.hyperparameters import Shared
+from bayes_hawkes.bayes.priors import SpikeSlab
 from bayes_hawkes.bayes.runs import Run, Schedule, TargetDraws
 from bayes_hawkes.likelihood.evaluate import design_log_likelihood
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.likelihood.quadrature import Level
-from bayes_hawkes.likelihood.scales import Scales, target_scales, weight_unit
-from bayes_hawkes.likelihood.workers import Workers, stop_if_interrupted
-from bayes_hawkes.penalized.shapes import Learned, refine_shapes
+from bayes_hawkes.likelihood.quadrature import COARSE, Level
+from bayes_hawkes.likelihood.scales import target_scales
+from bayes_hawkes.likelihood.workers import Workers, core_count, stop_if_interrupted
+from bayes_hawkes.model.hawkes import with_shapes
+from bayes_hawkes.penalized.climb import plain
+from bayes_hawkes.penalized.shapes import Learned, learn_shapes, refine_shapes
 from bayes_hawkes.penalized.target import settle
 
 _ROUNDS = 5  # of warm-up; the tuning and the hyperparameters are renewed after each
@@ -52,51 +54,53 @@ class Trace(NamedTuple):
 
 
 def run_gibbs(
-    learned: Learned, prior: SpikeSlab, schedule: Schedule, workers: Workers
+    problem: Problem, prior: SpikeSlab, schedule: Schedule, workers: Workers
 ) -> tuple[Learned, Run]:
     """Warm-up also settles what the targets share: the prior's hyperparameters and the shapes."""
-    given, columns = prior.given(), learned.problem.columns
-
-    def typical() -> float:
-        with workers.context():
-            return Setting(columns, weight_unit(learned.problem), None, None).typical
-
-    values = hyperparameters.first_guess(given, columns, typical())
-    chains = workers.map(partial(_start, schedule=schedule), learned.problem, label="Starting")
-    with workers.bar(_ROUNDS, "Warming up", "round") as bar:
+    with ThreadPoolExecutor(1) as background:
+        if workers.client is None and core_count() > 1:
+            background.submit(_compile, problem, schedule, workers)
+        learned = learn_shapes(problem, workers, sparse=True)
+        chains = workers.map(partial(_start, schedule=schedule), learned.problem, label="Starting")
+    with workers.context(), workers.bar(_ROUNDS, "Warming up", "round") as bar:
+        shared = Shared.of(learned.problem, prior)
         for stage in range(_ROUNDS):
-            task = partial(_warm, prior=_filled(prior, values), schedule=schedule, stage=stage)
+            task = partial(_warm, shared=shared, schedule=schedule, stage=stage)
             chains, draws = zip(*workers.map(task, learned.problem, chains), strict=True)
-            if stage < _ROUNDS - 1 and np.isnan(given).any():
-                values = hyperparameters.update(
-                    values, given, draws, learned.problem.allowed, columns, typical()
-                )
+            if stage < _ROUNDS - 1:
+                shared = shared.updated(learned.problem, draws)
             if 0 < stage < _ROUNDS - 1:
                 learned = refine_shapes(learned, workers, draws)
             bar.update()
-    prior = _filled(prior, values)
     targets = workers.map(
-        partial(_draw, prior=prior, schedule=schedule), learned.problem, chains, label="Sampling"
+        partial(_draw, shared=shared, schedule=schedule), learned.problem, chains, label="Sampling"
     )
-    return learned, Run(targets, prior, max(each.quadrature_error for each in chains))
+    names = ("inclusion", "scale", "self_inclusion", "self_scale")
+    filled = prior._with(**dict(zip(names, shared.slab.ravel().tolist(), strict=True)))
+    return learned, Run(targets, filled, max(each.quadrature_error for each in chains))
 
 
-def _filled(prior: SpikeSlab, values: np.ndarray) -> SpikeSlab:
-    return prior._with(
-        **dict(
-            zip(("inclusion", "scale", "self_inclusion", "self_scale"), values.ravel().tolist(), strict=True)
-        )
+def _compile(problem: Problem, schedule: Schedule, workers: Workers) -> None:
+    """Compile the sampler on one core while the pilot's solver compiles on another."""
+    shapes = {
+        label: plain(each.starts[0]) for label, each in problem.model.unknowns(problem.timeline).items()
+    }
+    problem, index = (
+        problem.with_model(with_shapes(problem.model, shapes, "all")),
+        int(problem.events.counts.argmax()),
     )
+    with workers.context(index):
+        rest = target_scales(problem, index).rest
+        shared = Shared.of(problem, SpikeSlab())
+        chains = _chains(problem, COARSE, 0.0, np.tile(rest, (schedule.chains, 1)), rest)
+        _advance(_arranged(problem, index, chains, shared), chains, schedule.generator(), 1)
 
 
-def block_prior(problem: Problem, target: int, prior: SpikeSlab, scales: Scales) -> BlockPrior:
-    columns, signed = problem.columns, problem.link.signed
-    inclusion, scale = prior.given()[hyperparameters.is_self(columns, target).astype(int)].T
-    centre, spread = prior.always_on(columns, scales, signed)
-    spread = np.append(spread, np.repeat(scale, columns.n_basis))
-    height = (1 if signed else 2) / (scale * np.sqrt(2 * np.pi))
-    log_odds = logit(inclusion) + columns.n_basis * np.log(height)
-    return BlockPrior(spread**-2.0, np.pad(centre, (0, columns.size - centre.size)), log_odds, scales.free)
+def _chains(
+    problem: Problem, level: Level, error: float, points: np.ndarray, reference: np.ndarray
+) -> Chains:
+    every = np.ones(len(block_columns(problem.columns)))
+    return Chains(level, error, points, reference, np.tile(reference, (_PROBES, 1)), Rates(every, every))
 
 
 def _start(problem: Problem, index: int, schedule: Schedule) -> Chains:
@@ -107,10 +111,10 @@ def _start(problem: Problem, index: int, schedule: Schedule) -> Chains:
     points = []
     for share in np.linspace(0, 1, schedule.chains) if schedule.chains > 1 else [1.0]:
         point = dense * columns.join(1.0, 1.0, rng.random((columns.n_blocks, 1)) < share)
-        point[: columns.n_always_on] += (1 - share) * (rest - dense)[: columns.n_always_on]
+        if not problem.link.signed:  # the baseline takes over what the dropped edges explained
+            point[: columns.n_baseline] += (1 - share) * np.maximum(rest - dense, 0.0)[: columns.n_baseline]
         points.append(point)
-    every = np.ones(len(block_columns(columns)))
-    return Chains(level, error, np.array(points), dense, np.tile(dense, (_PROBES, 1)), Rates(every, every))
+    return _chains(problem, level, error, np.array(points), dense)
 
 
 def _possible(problem: Problem, index: int, chains: Chains) -> Chains:
@@ -127,8 +131,8 @@ def _possible(problem: Problem, index: int, chains: Chains) -> Chains:
     return chains._replace(points=points, reference=drawn_in(chains.reference), probes=probes)
 
 
-def _arranged(problem: Problem, index: int, chains: Chains, prior: SpikeSlab) -> Blocks:
-    arrays = block_prior(problem, index, prior, target_scales(problem, index))
+def _arranged(problem: Problem, index: int, chains: Chains, shared: Shared) -> Blocks:
+    arrays = shared.block_prior(problem, index)
     rounding = np.float64(0.2 * problem.rates[index])
     return arrange(
         problem.columns,
@@ -155,13 +159,13 @@ def _advance(blocks: Blocks, chains: Chains, rng: np.random.Generator, iteration
 
 
 def _warm(
-    problem: Problem, index: int, chains: Chains, prior: SpikeSlab, schedule: Schedule, stage: int
+    problem: Problem, index: int, chains: Chains, shared: Shared, schedule: Schedule, stage: int
 ) -> tuple[Chains, np.ndarray]:
     # The first round visits every block with exact moves, which is slow, so it is short.
     first = -(-schedule.warmup // 20)
     length = max(first if stage == 0 else -(-(schedule.warmup - first) // (_ROUNDS - 1)), 1)
     chains = _possible(problem, index, chains)
-    blocks = _arranged(problem, index, chains, prior)
+    blocks = _arranged(problem, index, chains, shared)
     trace = _advance(blocks, chains, schedule.generator(index, 1 + stage), length)
     trace = trace.part(slice(length // 4 if stage else length // 2, None))
     return _tuned(chains, blocks, trace), trace.draws.reshape(-1, problem.columns.size)
@@ -174,10 +178,13 @@ def _tuned(chains: Chains, blocks: Blocks, trace: Trace, effort: float = 1.0) ->
     visits = np.maximum(chains.rates.exact * stats.sweep_accepted.size, 20)
     misleading = stats.surprise.sum(axis=(0, 1)) / visits > 0.5
     interest = np.clip(3 * on, 0.02, 1.0) * np.asarray(blocks.real).any(axis=1)
-    moves = max(_ROWS_PER_ITERATION / (blocks.design.counts.size + blocks.design.widths.size + 500), 1.0)
-    moves += interest.sum() * np.clip(1.3 - 2 * stats.sweep_accepted.mean(), 0.0, 1.0)
+    rows = blocks.design.counts.size + blocks.design.widths.size
+    moves = max(_ROWS_PER_ITERATION / (rows + 500), 1.0)
+    moves += interest.sum() * np.clip(1.2 - 2 * stats.sweep_accepted.mean(), 0.0, 1.0)
     exact = np.where(misleading, 1.0, np.minimum(interest * effort * moves / interest.sum(), 1.0))
-    surrogate = np.where(misleading, 0.05, np.clip(25 * on, 0.0, 1.0))
+    # Where the exact check of a sweep costs more than the sweep, unlikely blocks may as well be visited.
+    cheap = rows * draws.shape[-1] / (20_000 * blocks.real.size)
+    surrogate = np.where(misleading, 0.05, np.minimum(np.maximum(25 * on, cheap), 1.0))
     flat = draws.reshape(-1, draws.shape[-1])
     return chains._replace(
         points=draws[:, -1],
@@ -187,13 +194,13 @@ def _tuned(chains: Chains, blocks: Blocks, trace: Trace, effort: float = 1.0) ->
     )
 
 
-def _draw(problem: Problem, index: int, chains: Chains, prior: SpikeSlab, schedule: Schedule) -> TargetDraws:
+def _draw(problem: Problem, index: int, chains: Chains, shared: Shared, schedule: Schedule) -> TargetDraws:
     """A target that mixes slowly runs on, and is thinned to the same number of draws."""
     rng, goal = schedule.generator(index, 1 + _ROUNDS), _ESS_GOAL * schedule.chains * schedule.draws
     pieces: list[Trace] = []
     thin, done = 1, 0
     while thin > done:
-        blocks = _arranged(problem, index, chains, prior)
+        blocks = _arranged(problem, index, chains, shared)
         pieces.append(_advance(blocks, chains, rng, (thin - done) * schedule.draws))
         kept, done = Trace.join(pieces).part(slice(thin - 1, None, thin)), thin
         mixing = target_mixing(problem.columns, kept.draws)

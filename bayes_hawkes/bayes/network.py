@@ -46,6 +46,7 @@ class Member(NamedTuple):
     is_self: Array  # (block,)
     noise: Array  # (1,)
     unit: Array
+    min_scale: Array
     quadrature_error: Array
 
 
@@ -131,7 +132,9 @@ def network_model(form: Form, network: Network) -> jax.Array:
     order = jnp.argsort(jnp.concatenate([group.index for group in network.groups]))
     stripped = [group._replace(likelihood=None) for group in network.groups]
     every = jax.tree.map(lambda *parts: jnp.concatenate(parts)[order], *stripped)
-    scales, on = form.prior.block_scales(Setting(columns, every.unit[0], every.noise, every.is_self))
+    scales, on = form.prior.block_scales(
+        Setting(columns, every.unit[0], every.noise, every.is_self, every.min_scale[0])
+    )
     scales, on = (
         jnp.repeat(jnp.broadcast_to(part, every.is_self.shape), columns.n_basis, axis=1)
         for part in (scales, on)
@@ -208,6 +211,7 @@ def member(problem: Problem, index: int, prior: Prior, sample_shapes: bool = Fal
         # From the rates and not from the fit, so that the prior knows nothing of the edges.
         noise=np.array([scales.weight / np.sqrt(max(problem.events.counts[index], 1))]),
         unit=np.float64(scales.weight),
+        min_scale=np.float64(problem.model.min_scale or 0.0),
         quadrature_error=np.float64(error),
     )
 

@@ -31,6 +31,7 @@ class Setting(NamedTuple):
     unit: Array  # the weight of one offspring or, under the exp link, of an e-fold effect
     noise: Array  # (target, 1): the typical standard error of a weight
     is_self: Array  # (target, block)
+    min_scale: Array = 0.0  # the model's floor on a learned slab
 
     @property
     def typical(self) -> Array:
@@ -69,12 +70,14 @@ class Prior(Part, ABC):
         return rest * signed, np.where(is_baseline, 5.0, 1.0) * unit
 
 
-def _given_or_learned(name: str, value: Any, centre: Array, spread: float, setting: Setting) -> Array:
+def _given_or_learned(
+    name: str, value: Any, centre: Array, spread: float, setting: Setting, floor: Array = 0.0
+) -> Array:
     """A value as given, or a log-normal one for each target."""
     if value is not None:
         return value
     score = numpyro.sample(f"_{name}", dist.Normal().expand(setting.noise.shape).to_event(2))
-    return numpyro.deterministic(name, centre * jnp.exp(spread * score[:, 0]))[:, None]
+    return numpyro.deterministic(name, floor + centre * jnp.exp(spread * score[:, 0]))[:, None]
 
 
 def _local(name: str, distribution: dist.Distribution, shape: tuple[int, ...]) -> Array:
@@ -116,7 +119,7 @@ class SpikeSlab(Prior):
         if inclusion is None:
             beta = dist.Beta(1.0, sparsity(setting.columns.n_blocks))
             inclusion = _local("inclusion", beta, setting.noise.shape[:1])[:, None]
-        scale = _given_or_learned("scale", self.scale, setting.typical, 1.0, setting)
+        scale = _given_or_learned("scale", self.scale, setting.typical, 1.0, setting, setting.min_scale)
         if self.self_inclusion is not None:
             inclusion = jnp.where(setting.is_self, self.self_inclusion, inclusion)
         if self.self_scale is not None:
@@ -156,7 +159,7 @@ class Horseshoe(Prior):
             scale = numpyro.deterministic(
                 "scale", (ratio * setting.noise)[:, 0] / sparsity(setting.columns.n_blocks)
             )[:, None]
-        slab = _given_or_learned("slab", self.slab, setting.typical, 1.0, setting)
+        slab = _given_or_learned("slab", self.slab, setting.typical, 1.0, setting, setting.min_scale)
         local = scale * _local("_local", dist.HalfCauchy(), setting.is_self.shape)
         return slab * local / jnp.hypot(slab, local), 1.0
 
@@ -165,7 +168,9 @@ class Horseshoe(Prior):
             columns, unit = target.problem.columns, target.scales.weight
             noise = unit / np.sqrt(max(target.problem.events.counts[target.index], 1))
             typical = Setting(columns, unit, noise, None).typical
-            return self.scale or noise / sparsity(columns.n_blocks), self.slab or typical
+            return self.scale or noise / sparsity(columns.n_blocks), self.slab or max(
+                typical, target.problem.model.min_scale or 0.0
+            )
 
         return HorseshoePenalty(scales=scales)
 

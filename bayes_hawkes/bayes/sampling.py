@@ -1,5 +1,6 @@
 """From events to a posterior."""
 
+import os
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -36,6 +37,8 @@ def sample(
     sample_shapes: bool | None = None,
     precision: str = "float32",
     devices: Sequence[Any] | None = None,
+    client: Any = None,
+    checkpoint: str | os.PathLike | None = None,
 ) -> Posterior:
     """Draw from the posterior of the network. Chains that do not mix warn, and `converged` is False.
 
@@ -54,21 +57,25 @@ def sample(
             plugged in. By default NUTS samples it, which is much slower, and the others plug it in.
         precision: "float32", whose rounding is far below Monte Carlo error, or the slower "float64".
         devices: JAX devices to spread the targets over.
+        client: A Dask `distributed.Client` to run the targets on. The result is the same.
+        checkpoint: A folder that keeps finished targets, so that the same call resumes a broken run.
 
     Example:
         >>> posterior = bh.sample(events, model)
         >>> posterior.edges().query("selected")[["source", "target"]].to_numpy().tolist()
         [['cause', 'effect']]
     """
-    problem, workers = Problem(events, model), Workers.choose(precision, devices, progress)
+    problem = Problem(events, model)
     prior, sampler = _pair(prior, sampler, sample_shapes)
     warmup = (120 if sampler == "gibbs" else 500) if warmup is None else warmup
     counts = zip(Schedule._fields, (chains, warmup, draws, seed), (1, 0, 1, 0), strict=True)
     schedule = Schedule(*(_checks.whole(*count) for count in counts))
-    learned = learn_shapes(problem, workers, sparse=True)
+    identity = ("sample", events, model, prior, sampler, schedule, sample_shapes)
+    workers = Workers.choose(precision, devices, progress, client, checkpoint, identity)
     if isinstance(prior, SpikeSlab):
-        learned, run = run_gibbs(learned, prior, schedule, workers)
+        learned, run = run_gibbs(problem, prior, schedule, workers)
     else:
+        learned = learn_shapes(problem, workers, sparse=True)
         engine = run_nuts if sampler == "nuts" else run_svi
         run = engine(
             learned,

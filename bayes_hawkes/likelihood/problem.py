@@ -265,7 +265,8 @@ class Problem:
         elif 3 * panels.width.size <= size:
             nodes, widths = panels.split(size // (3 * panels.width.size)).gauss(3)
         else:
-            (nodes, widths), sampled = panels.sampled(size), True
+            scale = min(kernel.lag_grid(self.timeline.horizon)[0] for kernel in self.filters.kernels)
+            (nodes, widths), sampled = panels.sampled(size, 2 * scale), True
         features, widths = self.features(target, nodes, size), pad(widths, size)
         if sampled:
             widths = widths * np.asarray(

@@ -41,9 +41,12 @@ class Panels(NamedTuple):
         """Nodes just after each panel's start, where an event at the start already counts."""
         return Panels(Instants(self.start.trial, np.nextafter(self.start.elapsed, np.inf)), self.width)
 
-    def sampled(self, size: int) -> "Panels":
-        """An unbiased stratified rule: half of the nodes are spread over time, half over panels."""
-        share = np.minimum(self.width, np.median(self.width))  # slivers deserve no nodes
+    def sampled(self, size: int, scale: float) -> "Panels":
+        """A systematic sample. Half of it is even over time, half even over the time just after each cut.
+
+        The density is the same on all panels narrower than `scale`, which keeps the rule smooth.
+        """
+        share = np.minimum(self.width, scale)
         chance = (self.width / self.width.sum() + share / share.sum()) / 2
         levels = _strata(size)
         ends = np.cumsum(chance)
@@ -161,5 +164,5 @@ def calibration(features: Array, widths: Array, totals: Array) -> jax.Array:
 
 
 def _strata(size: int) -> np.ndarray:
-    """One uniform point in each of `size` equal cells of [0, 1]; the same on every call."""
-    return (np.arange(size) + np.random.default_rng(size).random(size)) / size
+    """Evenly spaced points in [0, 1], at an offset that is arbitrary but the same on every call."""
+    return (np.arange(size) + np.random.default_rng(size).random()) / size

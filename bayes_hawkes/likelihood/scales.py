@@ -21,7 +21,7 @@ def target_scales(problem: Problem, target: int) -> Scales:
     model, columns, link = problem.model, problem.columns, problem.link
     rate, filters = problem.rates[target], problem.filters.for_target(target)
     weight = weight_unit(problem)
-    nuisance = 1.0 if filters.nuisance is None else _unit(problem, filters.nuisance)
+    nuisance = 1.0 if filters.nuisance is None else _units(problem, filters.nuisance)
     heard = problem.events.counts > 0
     return Scales(
         rest=columns.join(link.inverse(rate) * model.baseline.flat(), 0.0, 0.0),
@@ -40,7 +40,7 @@ def weight_unit(problem: Problem) -> float:
     """The weight at which a typical event has one offspring or, under the exp link, an e-fold effect."""
 
     def build() -> float:
-        units = [_unit(problem, kernel) for kernel in _target_kernels(problem)]
+        units = [_units(problem, kernel) for kernel in _target_kernels(problem)]
         return float(np.median(units) / (mean_factors(problem)[problem.events.counts > 0].mean() or 1.0))
 
     return problem.remember("weight unit", build)
@@ -72,6 +72,6 @@ def _target_kernels(problem: Problem) -> list[Kernel]:
     return [kernel.for_target(target) for target in range(problem.events.n_nodes if kernel.per_target else 1)]
 
 
-def _unit(problem: Problem, kernel: Kernel) -> float:
+def _units(problem: Problem, kernel: Kernel) -> np.ndarray:
     area, height = kernel.for_sources(0).area_and_height(problem.timeline.horizon)
-    return float(1 / np.median(height if problem.link.multiplicative else area))
+    return 1 / (height if problem.link.multiplicative else area)

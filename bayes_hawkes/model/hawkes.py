@@ -33,6 +33,8 @@ class Hawkes(Part):
         marks: From `marks`: how an event's marks scale its effect.
         mask: Booleans (target, source): True where an edge may exist, False where it is absent.
         self_edges: Whether a node may drive itself.
+        min_scale: The least typical size of a real edge's weights. A slab's scale is not learned below it,
+            so that a haze of tiny effects, which any long recording has, is not taken for the network.
 
     Example:
         >>> Hawkes(Exponential(decay=2.0), link="relu")
@@ -47,6 +49,7 @@ class Hawkes(Part):
     marks: MarkFunction | None = None
     mask: Any = None
     self_edges: bool = True
+    min_scale: float | None = None
 
     def __post_init__(self) -> None:
         _checks.instance("kernel", self.kernel, Kernel, "kernels.Exponential()")
@@ -70,7 +73,9 @@ class Hawkes(Part):
                 )
             self._set(mask=mask.astype(bool))
             self.mask.flags.writeable = False
-        self._set(self_edges=bool(self.self_edges))
+        self._set(
+            self_edges=bool(self.self_edges), min_scale=_checks.positive_number("min_scale", self.min_scale)
+        )
 
     def candidates(self, n_nodes: int) -> np.ndarray:
         """Booleans (target, source): the edges that may exist."""

@@ -6,7 +6,27 @@ from bayes_hawkes import _checks
 from bayes_hawkes.model import baselines, kernels, marks
 from bayes_hawkes.model.hawkes import Hawkes
 
-__all__ = ["cai", "earthquakes", "gao", "goda", "guo", "wang"]
+__all__ = ["cai", "earthquakes", "gao", "goda", "guo", "spike_trains", "wang"]
+
+
+def spike_trains() -> Hawkes:
+    """Synaptic connectivity from spike times in seconds.
+
+    A synapse multiplies the target's rate, up or down, for a few milliseconds after a latency of up to
+    6 ms. Everything slower goes to a nuisance kernel of 150 ms: shared input, indirect paths, and each
+    neuron's own adaptation. Self-edges hold the first milliseconds of refractoriness. An effect has
+    to change the rate by tens of percent to be typical of a synapse.
+
+    Example:
+        >>> spike_trains().link
+        'exp'
+    """
+    return Hawkes(
+        kernels.Alpha(0.0012, delays=(0.0, 0.002, 0.004, 0.006), blend=0.6),
+        link="exp",
+        nuisance=kernels.BSpline(knots=(0.0, 0.015, 0.03, 0.06, 0.15), degree=2),
+        min_scale=0.004,
+    )
 
 
 def cai(support: float, kernel_size: int = 4, baseline_size: int = 8) -> Hawkes:

@@ -117,7 +117,8 @@ def prior_draws(
     centre, spread = np.stack([prior.always_on(columns, each, signed) for each in scales], axis=1)
     unit, free = scales[0].weight, np.array([each.free for each in scales])
     noise = unit / np.sqrt(np.maximum(problem.events.counts, 1))[:, None]
-    setting = Setting(columns, unit, noise, np.array([is_self(columns, target) for target in targets]))
+    own = np.array([is_self(columns, target) for target in targets])
+    setting = Setting(columns, unit, noise, own, problem.model.min_scale or 0.0)
     block_scales = jax.jit(
         lambda seed: numpyro.handlers.seed(prior.block_scales, jax.random.key(seed))(setting)
     )

@@ -10,6 +10,7 @@ import numpy as np
 from bayes_hawkes._warnings import AccuracyWarning, ConvergenceWarning
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.results.base import Result
+from bayes_hawkes.results.fit import Fit
 
 AnyResult = TypeVar("AnyResult", bound=Result)
 
@@ -35,6 +36,15 @@ def _doubts(result: Result, problem: Problem) -> Iterator[str]:
         yield (
             f"The spectral radius is {radius:.2f}: at one or more the fitted model explodes, so it cannot be "
             "simulated far. A drifting rate is the usual cause: try baseline=baselines.BSpline(size)."
+        )
+    # An unpenalized or ridge fit keeps every edge by design.
+    selects = getattr(result.settings.get("penalty"), "selects", not isinstance(result, Fit))
+    edges = result.edges().query("source != target")
+    if len(result.names) >= 10 and selects and edges["selected"].mean() > 0.5:
+        yield (
+            f"The network is implausibly dense: {edges['selected'].mean():.0%} of the candidate edges are selected. "
+            "Input that the nodes share is the usual cause. Add a slow nuisance= kernel or a varying baseline "
+            "(for neurons, presets.spike_trains()), or ask for edges(min_weight=...)."
         )
     tick = problem.timeline.resolution()
     if problem.timeline.is_rounded():

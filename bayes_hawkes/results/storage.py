@@ -3,9 +3,7 @@
 import dataclasses
 import json
 import os
-import uuid
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -14,6 +12,7 @@ import numpy as np
 import scipy.sparse
 import xarray as xr
 
+from bayes_hawkes._files import atomic_path
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.model.part import Part
 
@@ -25,19 +24,6 @@ _RECORDS: dict[str, type] = {"Columns": Columns}
 def storable(cls: type) -> None:
     """Let a dataclass of the package be saved. Its name and fields become part of the file format."""
     _RECORDS[cls.__name__] = cls
-
-
-@contextmanager
-def atomic_path(path: Path) -> Iterator[Path]:
-    """A scratch file that replaces `path` only once it is whole."""
-    scratch = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
-    try:
-        yield scratch
-        with scratch.open("rb+") as file:
-            os.fsync(file.fileno())
-        scratch.replace(path)
-    finally:
-        scratch.unlink(missing_ok=True)
 
 
 def save(result: Any, path: str | os.PathLike) -> None:

@@ -83,7 +83,7 @@ def test_the_kernel_runs_under_numpyro_mcmc(few_events, model):
         problem.columns,
         problem.design(1),
         0.1,
-        gibbs.block_prior(problem, 1, PRIOR, scales),
+        gibbs.Shared.of(problem, PRIOR).block_prior(problem, 1),
         scales.rest,
         scales.rest[None],
     )

@@ -1,0 +1,78 @@
+"""A folder of finished tasks, from which an interrupted run resumes."""
+
+import hashlib
+import itertools
+import os
+import pickle
+from collections.abc import Callable, Iterator
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bayes_hawkes._files import atomic_path
+from bayes_hawkes.data.events import Events
+from bayes_hawkes.model.part import Part
+
+_OWNER = "bayes_hawkes-run.txt"
+
+
+class Checkpoint:
+    """A run is a fixed sequence of steps over targets, so a step's number and a target name a task."""
+
+    def __init__(self, folder: str | os.PathLike, identity: Any) -> None:
+        self.folder, self._steps = Path(folder).expanduser(), itertools.count()
+        digest = hashlib.sha256()
+        for piece in _pieces((version("bayes-hawkes"), identity)):
+            digest.update(piece + b"\0")
+        self.folder.mkdir(parents=True, exist_ok=True)
+        owner = self.folder / _OWNER
+        if owner.exists():
+            if owner.read_text() != digest.hexdigest():
+                raise ValueError(
+                    f"The checkpoint folder {str(self.folder)!r} belongs to a run with other data, settings or "
+                    "package version. Repeat that run's call, or name another folder."
+                )
+        elif any(not path.name.startswith(".") for path in self.folder.iterdir()):
+            raise ValueError(
+                f"The checkpoint folder {str(self.folder)!r} holds other files. Name a new or empty one."
+            )
+        else:
+            with atomic_path(owner) as scratch:
+                scratch.write_text(digest.hexdigest())
+
+    def step(self, targets: list[int]) -> tuple[dict[int, Any], Callable[[int, Any], None]]:
+        """The next step's finished outcomes by target, and the function that keeps one more."""
+        number = next(self._steps)
+        paths = {target: self.folder / f"{number}-{target}.pickle" for target in targets}
+
+        def keep(target: int, outcome: Any) -> None:
+            with atomic_path(paths[target]) as scratch:
+                scratch.write_bytes(pickle.dumps(outcome))
+
+        return {
+            target: pickle.loads(path.read_bytes()) for target, path in paths.items() if path.exists()
+        }, keep
+
+
+def _pieces(value: Any) -> Iterator[bytes]:
+    """Bytes that identify a value in any process."""
+    if isinstance(value, Events | Part):
+        yield type(value).__qualname__.encode()
+        yield from _pieces(vars(value))
+    elif isinstance(value, dict):
+        yield from _pieces(sorted(value.items()))
+    elif isinstance(value, tuple | list):
+        yield str(len(value)).encode()
+        for item in value:
+            yield from _pieces(item)
+    elif isinstance(value, np.ndarray):
+        yield f"{value.dtype}{value.shape}".encode() + value.tobytes()
+    elif hasattr(value, "__code__"):
+        closure = [cell.cell_contents for cell in value.__closure__ or ()]
+        constants = [each for each in value.__code__.co_consts if not hasattr(each, "co_code")]
+        yield value.__code__.co_code
+        yield from _pieces([value.__code__.co_names, constants, value.__defaults__, closure])
+    else:
+        yield repr(value).encode()

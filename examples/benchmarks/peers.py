@@ -1,0 +1,179 @@
+"""Time, peak memory and quality beside tick, intensify and plain NumPyro, on the same data in one run.
+
+pip install ".[benchmark]" && python -m examples.benchmarks.peers [JOB ...]
+
+Every job runs in a new process. Cold is its first call, with compilation; warm is a second call.
+"""
+
+import argparse
+import multiprocessing
+import resource
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import bayes_hawkes as bh
+from bayes_hawkes.bayes.diagnostics import mixing
+from examples.validation.workloads import MODEL, SIZES, f1, workload
+
+Job = Callable[[bh.Events, bh.Params], Callable[[], str]]  # does the work; returns how to score it
+
+
+def by_node(events: bh.Events) -> list[np.ndarray]:
+    return [np.array(events.times[events.nodes == node]) for node in range(events.n_nodes)]
+
+
+def least_ess(weights: np.ndarray, truth: bh.Params) -> str:
+    """Over the true edges, from draws (chain, draw, target, source)."""
+    real = weights[..., truth.weights != 0]
+    worst = mixing(real[..., np.ptp(real, axis=(0, 1)) > 0])
+    return f"least ESS {worst.ess:.0f}, R-hat {worst.r_hat:.3f}"
+
+
+def our_fit(
+    events: bh.Events, truth: bh.Params, model: bh.Hawkes | None = MODEL, **options: Any
+) -> Callable[[], str]:
+    fit = bh.fit(events, model, progress=False, **options)
+    return lambda: (
+        f"F1 {f1(fit.edges()['selected'].to_numpy(), truth):.3f}"
+        if options
+        else f"log-likelihood {fit.log_likelihood:.1f}"
+    )
+
+
+def our_posterior(
+    events: bh.Events, truth: bh.Params, model: bh.Hawkes | None = MODEL, **options: Any
+) -> Callable[[], str]:
+    posterior = bh.sample(events, model, progress=False, **options)
+    return lambda: (
+        f"F1 {f1(posterior.edges()['selected'].to_numpy(), truth):.3f}, "
+        + least_ess(posterior.to_arviz().posterior["weight"].to_numpy(), truth)
+    )
+
+
+def our_simulation(events: bh.Events, truth: bh.Params) -> Callable[[], str]:
+    return partial("{:,} events".format, len(bh.simulate(MODEL, truth, end=events.end)))
+
+
+def intensify_mle(events: bh.Events, truth: bh.Params) -> Callable[[], str]:
+    import intensify
+
+    size = events.n_nodes
+    kernels = [[intensify.ExponentialKernel(0.5 / size, 1.0) for _ in range(size)] for _ in range(size)]
+    process = intensify.MultivariateHawkes(n_dims=size, mu=[0.2] * size, kernel=kernels)
+    result = process.fit(by_node(events), T=events.end, fit_decay=False)
+    return lambda: f"log-likelihood {result.log_likelihood:.1f}"
+
+
+def tick_lasso(events: bh.Events, truth: bh.Params) -> Callable[[], str]:
+    from tick.hawkes import HawkesExpKern
+
+    learner = HawkesExpKern(1.0, penalty="l1", C=1e3)
+    learner.fit(by_node(events))
+    return lambda: f"F1 {f1(learner.adjacency != 0, truth):.3f}"
+
+
+def tick_simulation(events: bh.Events, truth: bh.Params) -> Callable[[], str]:
+    from tick.hawkes import SimuHawkesExpKernels
+
+    process = SimuHawkesExpKernels(
+        np.array(truth.weights),
+        1.0,
+        baseline=np.array(truth.baseline),
+        end_time=events.end,
+        seed=0,
+        verbose=False,
+    )
+    process.simulate()
+    return partial("{:,} events".format, process.n_total_jumps)
+
+
+def plain_horseshoe(events: bh.Events, truth: bh.Params) -> Callable[[], str]:
+    """As one would write it: a dense feature matrix, the non-centred horseshoe and one NUTS chain."""
+    import jax
+    import jax.numpy as jnp
+    import numpyro
+    import numpyro.distributions as dist
+
+    size, state = events.n_nodes, np.zeros(events.n_nodes)
+    features = np.empty((len(events), size), np.float32)
+    for row, gap, node in zip(features, np.diff(events.times, prepend=0), events.nodes, strict=True):
+        state *= np.exp(-gap)
+        row[:] = state
+        state[node] += 1
+    totals = np.bincount(events.nodes, 1 - np.exp(events.times - events.end))
+
+    def model() -> None:
+        baseline = numpyro.sample("baseline", dist.HalfNormal(1.0).expand([size]))
+        scale = numpyro.sample("scale", dist.HalfCauchy(0.01))
+        local = scale * numpyro.sample("local", dist.HalfCauchy().expand([size, size]))
+        score = numpyro.sample("score", dist.HalfNormal().expand([size, size]))
+        weight = numpyro.deterministic("weight", score * 0.5 * local / jnp.hypot(0.5, local))
+        rates = baseline[events.nodes] + (weight[events.nodes] * features).sum(axis=1)
+        numpyro.factor("events", jnp.log(rates).sum() - events.end * baseline.sum() - (weight @ totals).sum())
+
+    mcmc = numpyro.infer.MCMC(numpyro.infer.NUTS(model), num_warmup=500, num_samples=500, progress_bar=False)
+    mcmc.run(jax.random.key(0))
+    return partial(least_ess, np.asarray(mcmc.get_samples()["weight"])[None], truth)
+
+
+# The workload, the job, and whether a warm call is timed too.
+JOBS: dict[str, tuple[str, Job, bool]] = {
+    "mle": ("large", our_fit, True),
+    "mle-intensify": ("large", intensify_mle, True),
+    "least-squares-path": (
+        "large",
+        partial(our_fit, loss="least_squares", penalty=bh.penalties.Lasso()),
+        True,
+    ),
+    "least-squares-tick": ("large", tick_lasso, False),
+    "posterior-large": ("large", our_posterior, False),
+    "posterior-large-learned": ("large", partial(our_posterior, model=None), False),
+    "posterior-medium": ("medium", our_posterior, True),
+    "posterior-medium-learned": ("medium", partial(our_posterior, model=None), True),
+    "lasso-medium-learned": ("medium", partial(our_fit, model=None, penalty=bh.penalties.Lasso()), True),
+    "posterior-small-learned": ("small", partial(our_posterior, model=None), False),
+    "horseshoe": ("medium", partial(our_posterior, sampler="nuts"), False),
+    "horseshoe-numpyro": ("medium", plain_horseshoe, False),
+    "simulation": ("large", our_simulation, True),
+    "simulation-tick": ("large", tick_simulation, False),
+    "tiny-fit": ("tiny", partial(our_fit, model=None), True),
+    "tiny-posterior": ("tiny", partial(our_posterior, model=None), True),
+}
+
+
+def measure(name: str) -> str:
+    size, job, twice = JOBS[name]
+    events, truth = workload(size)
+    warnings.simplefilter("ignore")
+    seconds = []
+    for _ in range(1 + twice):
+        began = time.perf_counter()
+        score = job(events, truth)
+        seconds.append(f"{time.perf_counter() - began:.2f}")
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return f"| {name} | {size} | {seconds[0]} | {''.join(seconds[1:])} | {peak:.0f} | {score()} |"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("jobs", nargs="*", help=f"any of {', '.join(JOBS)} (default: all)")
+    names = parser.parse_args().jobs or list(JOBS)
+    print(
+        f"Workloads (nodes, duration): {SIZES}\n\n| Job | Workload | Cold, s | Warm, s | Peak MB | Quality |\n"
+        + "|---" * 6
+        + "|"
+    )
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        for name in names:
+            print(pool.apply(measure, (name,)), flush=True)
+
+
+if __name__ == "__main__":
+    main()

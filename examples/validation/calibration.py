@@ -1,0 +1,166 @@
+"""Simulation-based calibration: draw from the prior, simulate, sample, and see where the truth falls.
+
+python examples/validation/calibration.py
+"""
+
+import argparse
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import bayes_hawkes as bh
+from bayes_hawkes.bayes.hyperparameters import Shared
+
+
+class Setting(NamedTuple):
+    model: bh.Hawkes
+    prior: Any
+    n_nodes: int
+    end: float
+    most_events: int
+    options: dict[str, int]
+
+
+LINEAR = bh.Hawkes(bh.kernels.Exponential(1.0))
+SETTINGS = {
+    "spike-and-slab, linear": Setting(
+        LINEAR, bh.priors.SpikeSlab(0.3, 0.3, baseline_scale=0.6), 4, 50, 256, {"warmup": 60, "draws": 50}
+    ),
+    "spike-and-slab, signed and grouped": Setting(
+        bh.Hawkes(bh.kernels.BSpline(2.0, 3, degree=2), link="softplus"),
+        bh.priors.SpikeSlab(0.3, 0.4, baseline_scale=0.6),
+        4,
+        50,
+        256,
+        {"warmup": 60, "draws": 50},
+    ),
+    "NUTS, horseshoe": Setting(
+        LINEAR,
+        bh.priors.Horseshoe(0.05, 0.3, baseline_scale=0.6),
+        4,
+        50,
+        256,
+        {"chains": 1, "warmup": 250, "draws": 250},
+    ),
+}
+
+
+def draw_from_prior(setting: Setting, rng: np.random.Generator) -> bh.Params:
+    """Written from the priors' definitions, and not with the package's code."""
+    prior, shape = setting.prior, (setting.n_nodes, setting.n_nodes, 1)
+    if isinstance(prior, bh.priors.SpikeSlab):
+        scales = prior.scale * (rng.random(shape) < prior.inclusion)
+    else:
+        scales = ((prior.scale * rng.standard_cauchy(shape)) ** -2.0 + prior.slab**-2.0) ** -0.5
+    weights = scales * rng.normal(size=(*shape[:2], setting.model.kernel.n_basis))
+    baseline = rng.normal(0, prior.baseline_scale, setting.n_nodes)
+    return (
+        bh.Params(np.abs(baseline), np.abs(weights))
+        if setting.model.link == "linear"
+        else bh.Params(baseline, weights)
+    )
+
+
+def posteriors(setting: Setting, count: int) -> Iterator[tuple[bh.Params, bh.Posterior]]:
+    """Data sets that are too large or have a silent node are redrawn. A rule on the data alone biases nothing."""
+    rng = np.random.default_rng(0)
+    while count:
+        truth, seed = draw_from_prior(setting, rng), int(rng.integers(2**31))
+        try:
+            events = bh.simulate(
+                setting.model, truth, end=setting.end, seed=seed, max_events=setting.most_events
+            )
+        except RuntimeError:
+            continue
+        if events.counts.all():
+            count -= 1
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # short runs are counted as they come
+                posterior = bh.sample(
+                    events, setting.model, prior=setting.prior, seed=seed, progress=False, **setting.options
+                )
+            yield truth, posterior
+
+
+def ranks(setting: Setting, count: int) -> pd.DataFrame:
+    """One row per target, as targets are independent given the data. Ties are broken at random."""
+
+    def statistics(baseline: np.ndarray, weights: np.ndarray) -> dict[str, np.ndarray]:
+        return {
+            "baseline": baseline,
+            "first weight": weights[..., 0],
+            "total weight": weights.sum(axis=-1),
+            "edges": (weights != 0).sum(axis=-1),
+            "largest weight": np.abs(weights).max(axis=-1),
+        }
+
+    rng, rows = np.random.default_rng(1), []
+    for truth, posterior in posteriors(setting, count):
+        data = posterior.to_arviz().posterior
+        drawn = statistics(data["baseline"].to_numpy(), data["weight"].to_numpy())
+        row = {}
+        for name, true in statistics(truth.baseline, truth.weights.sum(axis=-1)).items():
+            below, tied = (drawn[name] < true).sum(axis=(0, 1)), (drawn[name] == true).sum(axis=(0, 1))
+            row[name] = (below + rng.random(true.size) * (tied + 1)) / (drawn[name][..., 0].size + 1)
+        rows.append(pd.DataFrame(row))
+    return pd.concat(rows)
+
+
+def uniformity(table: pd.DataFrame) -> pd.Series:
+    return table.apply(lambda column: stats.kstest(column, "uniform").pvalue)
+
+
+@contextmanager
+def wrong_acceptance_ratio() -> Iterator[None]:
+    """Births and deaths forget that the half-normal is twice as high as the normal."""
+    right = Shared.block_prior
+
+    def wrong(*arguments: Any) -> Any:
+        prior = right(*arguments)
+        return prior._replace(log_odds=prior.log_odds - np.log(2))
+
+    with mock.patch.object(Shared, "block_prior", wrong):
+        yield
+
+
+def reliability(end: float, count: int, n_nodes: int = 25) -> pd.DataFrame:
+    """How often the edges in each bin of probability are real."""
+    setting = Setting(
+        LINEAR, bh.priors.SpikeSlab(0.1, 0.2, baseline_scale=0.4), n_nodes, end, 10**5, {"draws": 250}
+    )
+    tables = [
+        posterior.edges().assign(real=truth.weights.ravel() != 0)
+        for truth, posterior in posteriors(setting, count)
+    ]
+    edges = pd.concat(tables).eval("variance = probability * (1 - probability)")
+    bins = edges.groupby(
+        pd.cut(edges["probability"], [0, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 1], include_lowest=True)
+    )
+    table = bins.agg(edges=("real", "size"), predicted=("probability", "mean"), observed=("real", "mean"))
+    return table.assign(error=np.sqrt(bins["variance"].sum()) / table["edges"])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=["ranks", "reliability"])
+    only = parser.parse_args().only
+    if only != "reliability":
+        print("Kolmogorov-Smirnov p-values for uniform ranks, from 400 targets each")
+        rows = {name: uniformity(ranks(setting, 100)) for name, setting in SETTINGS.items()}
+        with wrong_acceptance_ratio():
+            rows["linear, wrong on purpose"] = uniformity(ranks(SETTINGS["spike-and-slab, linear"], 100))
+        print(pd.DataFrame(rows).T.to_string(float_format="{:.2g}".format), flush=True)
+    if only != "ranks":
+        for end in (170, 1700):
+            print(f"\nTo time {end}: about {0.6 * end:.0f} events a node")
+            print(reliability(end, 30).to_string(float_format="{:.3f}".format), flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,60 @@
+import jax
+import numpy as np
+import pytest
+
+import bayes_hawkes as bh
+from bayes_hawkes.likelihood.evaluate import design_log_likelihood
+from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.penalized.target import settle
+from tests.reference import Case
+
+
+@pytest.mark.parametrize("link", ["linear", "relu", "softplus", "exp"])
+def test_the_expansion_and_the_gain_follow_from_the_log_likelihood(events, link):
+    with jax.enable_x64(True):
+        design = Problem(events, Case(link=link).model).design(0)
+        point, step = np.array([0.5, 0.1, 0.1 if link == "linear" else -0.6]), np.array([0.01, 0.02, 0.03])
+        # Events at which the intensity would be zero are left out, so that the ReLU's corner is reached.
+        design = design._with(counts=design.counts * (point @ design.rows.events > 0.05))
+        value, gradient, hessian = (
+            jax.jit(f(design_log_likelihood, 1)) for f in (lambda f, _: f, jax.grad, jax.hessian)
+        )
+        slope, information = jax.jit(lambda design: design.expand(design.predict(point)))(design)
+        np.testing.assert_allclose(slope, gradient(design, point), rtol=1e-9)
+        np.testing.assert_allclose(information, -hessian(design, point), rtol=1e-7)
+        gain = jax.jit(lambda design: design.gain(design.predict(point), design.predict(step)))(design)
+        assert gain == pytest.approx(value(design, point + step) - value(design, point), rel=1e-9)
+
+
+def test_a_condensed_quadrature_errs_by_less_than_it_reports():
+    """Millisecond kernels on a long recording, against the adaptive integral."""
+    model = bh.Hawkes(bh.kernels.BSpline(0.01, 3, degree=2), link="exp")
+    rng = np.random.default_rng(0)
+    causes = rng.uniform(0, 2000, 6000)
+    effects = np.r_[rng.uniform(0, 2000, 3000), causes[:300] + rng.uniform(0.001, 0.005, 300)]
+    events = bh.Events(np.r_[causes, effects], np.repeat([0, 1], [6000, 3300]))
+    with jax.enable_x64(True):
+        problem = Problem(events, model)
+        target, level, pilot, error = settle(problem, 1)
+        design, covariance = problem.design(1, level), target.covariance(pilot.hessian)
+        assert design.widths.size < problem.panels.width.size / 2
+        assert 0 < error < 0.25
+
+        # One standard error along an edge weight. An error of e standard errors changes the difference by 2e.
+        step = covariance[1] / np.sqrt(covariance[1, 1])
+        points = [pilot.coefficients + step, pilot.coefficients - step]
+        quick = [float(design_log_likelihood(design, point)) for point in points]
+    full = [
+        bh.log_likelihood(events, model, problem.columns.unpack(np.array([0 * point, point])))
+        for point in points
+    ]
+    assert abs(np.diff(quick) - np.diff(full)).item() / 2 < 3 * error
+
+
+def test_features_do_not_depend_on_the_chunking_or_the_scan(events, monkeypatch):
+    model = bh.Hawkes(bh.kernels.ExpPolynomial(1, 1.0), nuisance=bh.kernels.BSpline(2.0, 4))
+    problem = Problem(events, model)
+    whole = problem.features(0, problem.timeline.instants, 512)
+    monkeypatch.setattr(Problem, "chunk_size", 128)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # takes the associative scan
+    np.testing.assert_allclose(problem.features(0, problem.timeline.instants, 512), whole, atol=1e-5)

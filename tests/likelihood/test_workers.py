@@ -1,0 +1,184 @@
+"""Clusters, checkpoints, several devices and accelerators."""
+
+import os
+import subprocess
+import sys
+import threading
+import time
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayes_hawkes as bh
+from bayes_hawkes.bayes import gibbs
+from bayes_hawkes.bayes.blocks import arrange
+from bayes_hawkes.bayes.gibbs_kernel import chunk_noise, run_chains
+from bayes_hawkes.likelihood.features import feature_columns, feature_totals
+from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.penalized.newton import solve
+from bayes_hawkes.penalized.target import Target
+from tests.reference import Case, awkward_events
+
+
+def local_cluster(**options):
+    distributed = pytest.importorskip("distributed")
+    return distributed.LocalCluster(host="127.0.0.1", dashboard_address=None, threads_per_worker=1, **options)
+
+
+def test_a_cluster_gives_the_same_results(events, model, posterior, lasso):
+    with (
+        local_cluster(n_workers=2, processes=False, protocol="tcp://") as cluster,
+        cluster.get_client() as client,
+    ):
+        pd.testing.assert_frame_equal(bh.sample(events, model, client=client).edges(), posterior.edges())
+        pd.testing.assert_frame_equal(
+            bh.fit(events, model, penalty=bh.penalties.Lasso(), client=client).edges(), lasso.edges()
+        )
+        pd.testing.assert_frame_equal(
+            bh.score_test(events, model, client=client).edges(), bh.score_test(events, model).edges()
+        )
+
+
+@pytest.mark.slow
+def test_a_killed_worker_changes_nothing(events):
+    killed = []
+
+    def kill_a_busy_worker(client, pids):
+        deadline = time.monotonic() + 120
+        while not killed and time.monotonic() < deadline:
+            time.sleep(0.5)
+            for address, tasks in client.processing().items():
+                if not killed and any("remotely" in str(task) for task in tasks):
+                    os.kill(pids[address], 9)
+                    killed.append(address)
+
+    with local_cluster(n_workers=2) as cluster, cluster.get_client() as client:
+        killer = threading.Thread(target=kill_a_busy_worker, args=(client, client.run(os.getpid)))
+        killer.start()
+        remote = bh.sample(events, client=client)
+        killer.join()
+    assert killed
+    pd.testing.assert_frame_equal(remote.edges(), bh.sample(events).edges())
+
+
+def test_a_checkpoint_resumes_without_redoing_targets(events, model, posterior, tmp_path, monkeypatch):
+    draw, drawn = gibbs._draw, []
+
+    def breaking(problem, index, *arguments, **keywords):
+        if index == events.counts.argmin():
+            while len(list(tmp_path.glob("6-*"))) < 1:  # until the other target is kept
+                time.sleep(0.01)
+            raise KeyboardInterrupt
+        return draw(problem, index, *arguments, **keywords)
+
+    def counting(problem, index, *arguments, **keywords):
+        drawn.append(index)
+        return draw(problem, index, *arguments, **keywords)
+
+    monkeypatch.setattr(gibbs, "_draw", breaking)
+    with pytest.raises(KeyboardInterrupt):
+        bh.sample(events, model, checkpoint=tmp_path)
+    monkeypatch.setattr(gibbs, "_draw", counting)
+    monkeypatch.delattr(gibbs, "settle")  # the start is not redone either
+    pd.testing.assert_frame_equal(bh.sample(events, model, checkpoint=tmp_path).edges(), posterior.edges())
+    assert drawn == [events.counts.argmin()]
+
+    for other in (
+        {"seed": 1},
+        {"events": events.split(fraction=0.5)[0]},
+        {"model": bh.presets.wang(1.00001)},
+    ):
+        with pytest.raises(ValueError, match="belongs to a run with other data"):
+            bh.sample(**{"events": events, "model": model} | other, checkpoint=tmp_path)
+
+
+def test_a_checkpoint_leaves_a_foreign_folder_alone(events, model, tmp_path):
+    (tmp_path / "notes.txt").write_text("mine")
+    with pytest.raises(ValueError, match="holds other files"):
+        bh.fit(events, model, checkpoint=tmp_path)
+
+
+@pytest.mark.slow
+def test_targets_spread_over_devices():
+    program = """
+import jax, bayes_hawkes as bh
+from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.likelihood.workers import Workers
+model = bh.presets.wang(1.0)
+events = bh.simulate(model, bh.Params([0.5, 0.2], [[0, 0], [0.6, 0]]), end=400)
+used = Workers(devices=jax.devices()).map(lambda p, t: p.design(t).rows.events.device, Problem(events, model))
+assert used == jax.devices() and len(used) == 2
+for method in bh.fit, bh.sample:
+    assert method(events, model, devices=jax.devices()).edges().equals(method(events, model).edges())
+"""
+    environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
+    subprocess.run([sys.executable, "-c", program], env=environment, check=True)
+
+
+@pytest.mark.parametrize("case", [Case(), Case("spline", "exp", nuisance="polynomial")], ids=str)
+def test_programs_lower_for_accelerators(case, monkeypatch):
+    problem = Problem(awkward_events(np.random.default_rng(0)), case.model)
+    target = Target.of(problem, 0)
+    rest, data = target.scales.rest, (problem.filters, problem.stream)
+    prior = gibbs.Shared.of(problem, bh.priors.SpikeSlab()).block_prior(problem, 0)
+    arguments = (problem.columns, problem.design(0), 0.1, prior, rest, rest[None])
+    blocks = arrange.eval_shape(*arguments)
+    rates = gibbs.Rates(*np.ones((2, len(blocks.real))))
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    programs = {
+        "features": (feature_columns, *data, problem.recipe(problem.timeline.instants, 64)),
+        "totals": (feature_totals, *data, problem.totals_recipe),
+        "solver": (solve, problem.columns, target.objective(), rest, 1e-3),
+        "arrange": (arrange, *arguments),
+        "sampler": (
+            run_chains,
+            blocks,
+            rest[None],
+            chunk_noise(blocks, rates, 1, np.random.default_rng(0)),
+            1,
+        ),
+    }
+    for name, (program, *inputs) in programs.items():
+        text = jax.export.export(program, platforms=["tpu", "cuda"])(*inputs).mlir_module()
+        assert "f64>" not in text, name
+        assert "python" not in "".join(line for line in text.splitlines() if "custom_call" in line), name
+        assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line), name
+        assert name != "features" or "stablehlo.while" not in text
+
+
+def test_float32_selects_the_same_edges_on_unix_times(events, model, lasso):
+    moved = bh.Events(events.times + 1.7e9, events.nodes, start=1.7e9, end=1.7e9 + 400)
+    single = bh.fit(moved, model, penalty=bh.penalties.Lasso(), precision="float32")
+    assert single.converged
+    np.testing.assert_allclose(single.params.weights, lasso.params.weights, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_float32_selects_the_same_edges_on_a_million_events(model):
+    weights = 0.3 * np.eye(10, k=-1) + 0.05 * np.eye(10, k=3)
+    events = bh.simulate(model, bh.Params(np.full(10, 0.5), weights), start=1.7e9, end=1.7e9 + 140_000)
+    assert len(events) > 1e6
+    for method, options in (bh.sample, {}), (bh.fit, {"penalty": bh.penalties.Lasso()}):
+        single, double = (
+            method(events, model, precision=precision, **options) for precision in ("float32", "float64")
+        )
+        assert single.converged
+        assert single.edges()["selected"].equals(double.edges()["selected"])
+
+
+def test_data_of_a_similar_size_compiles_nothing(model, posterior, lasso, caplog):
+    params = bh.Params([0.5, 0.2], [[0.0, 0.0], [0.6, 0.0]])
+    similar = bh.simulate(model, params, end=390, seed=5)
+    with jax.log_compiles():
+        jax.jit(lambda x: x + 1)(1.0)
+    assert "Compiling" in caplog.text  # the log does show a compilation
+    caplog.clear()
+    jax.config.update("jax_log_compiles", True)  # the context manager would not reach the worker threads
+    try:
+        bh.sample(similar, model)
+        bh.fit(similar, model, penalty=bh.penalties.Lasso())
+    finally:
+        jax.config.update("jax_log_compiles", False)
+    assert "Compiling" not in caplog.text

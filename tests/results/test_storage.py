@@ -1,0 +1,88 @@
+import pickle
+from pathlib import Path
+
+import h5netcdf
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import bayes_hawkes as bh
+from tests.reference import Hump
+
+SAVED = Path(__file__).parent / "saved"
+
+
+def assert_same(first, second):
+    assert type(first) is type(second)
+    assert (first.model, first.params, first.names, repr(first)) == (
+        second.model,
+        second.params,
+        second.names,
+        repr(second),
+    )
+    pd.testing.assert_frame_equal(first.edges(), second.edges())
+
+
+@pytest.mark.parametrize("kind", ["posterior", "lasso", "tests"])
+def test_results_survive_files_and_pickles(kind, request, events, model, tmp_path):
+    result = bh.score_test(events, model) if kind == "tests" else request.getfixturevalue(kind)
+    result.save(tmp_path / "result.nc")
+    loaded = bh.load(tmp_path / "result.nc")
+    assert_same(result, loaded)
+    assert_same(result, pickle.loads(pickle.dumps(result)))
+    assert loaded.settings == result.settings
+    if kind == "lasso":
+        xr.testing.assert_equal(loaded.path, result.path)
+
+
+def test_users_own_parts_are_named_and_not_stored(events, tmp_path):
+    marked = bh.Events(events.times, events.nodes, marks=np.linspace(1, 2, len(events)))
+    model = bh.Hawkes(
+        Hump(3.0), bh.baselines.Covariates([0, 200], [0, 1]), marks=bh.marks.Function(np.sqrt), mask=np.tri(2)
+    )
+    fit = bh.fit(marked, model)
+    fit.save(tmp_path / "fit.nc")
+    assert_same(fit, bh.load(tmp_path / "fit.nc", functions={"sqrt": np.sqrt}))
+    bare = bh.load(tmp_path / "fit.nc")
+    assert bare.edges().equals(fit.edges())
+    with pytest.raises(ValueError, match="functions={'sqrt'"):
+        bh.log_likelihood(marked, bare.model, bare.params)
+
+
+@pytest.mark.parametrize("name", ["posterior", "fit", "tests"])
+def test_files_of_format_one_still_open(name):
+    expected = pd.read_csv(SAVED / "v1-edges.csv").query("result == @name")
+    result = bh.load(SAVED / f"v1-{name}.nc")
+    np.testing.assert_allclose(result.edges()["weight"], expected["weight"], rtol=1e-9)
+    assert result.edges()["selected"].tolist() == expected["selected"].tolist()
+    assert type(result).__name__ in repr(result)
+    assert result.kernel_curve("cause", "effect")["value"].max() > 0
+
+
+def test_bad_files_get_clear_errors(lasso, tmp_path):
+    path = tmp_path / "fit.nc"
+    lasso.save(path)
+    (tmp_path / "cut.nc").write_bytes(path.read_bytes()[:-200])
+    with pytest.raises(ValueError, match="truncated"):
+        bh.load(tmp_path / "cut.nc")
+    xr.Dataset({"x": 1}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
+    with pytest.raises(ValueError, match="not written by"):
+        bh.load(tmp_path / "other.nc")
+    with h5netcdf.File(path, "a") as file:
+        file.attrs["format_version"] = 99
+    with pytest.raises(ValueError, match=r"version 99, newer.*Upgrade"):
+        bh.load(path)
+
+
+def test_a_failed_write_leaves_the_old_file_whole(lasso, posterior, tmp_path, monkeypatch):
+    def fail(self, path, **options):
+        path.write_bytes(b"half")
+        raise OSError("disk full")
+
+    lasso.save(tmp_path / "result.nc")
+    monkeypatch.setattr(xr.Dataset, "to_netcdf", fail)
+    with pytest.raises(OSError, match="disk full"):
+        posterior.save(tmp_path / "result.nc")
+    assert [path.name for path in tmp_path.iterdir()] == ["result.nc"]
+    assert_same(lasso, bh.load(tmp_path / "result.nc"))

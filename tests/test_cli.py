@@ -1,0 +1,52 @@
+import pandas as pd
+import pytest
+
+import bayes_hawkes as bh
+from bayes_hawkes.cli import main
+
+
+@pytest.fixture
+def file(events, tmp_path):
+    path = tmp_path / "events.csv"
+    names = pd.Series(["=1+1", "007"])[events.nodes]
+    pd.DataFrame({"when": events.times, "who": names}).to_csv(path, index=False)
+    return path
+
+
+def test_fit_writes_its_results_and_keeps_them(file, tmp_path, capsys):
+    out = tmp_path / "out"
+    command = ["fit", str(file), "--time", "when", "--node", "who", "--decay", "1", "--out", str(out)]
+    assert main(command) == 0
+    edges = pd.read_csv(out / "edges.csv", dtype={"source": str, "target": str})
+    assert edges.query("selected")[["source", "target"]].to_numpy().tolist() == [["'=1+1", "007"]]
+    assert set(bh.load(out / "posterior.nc").names) == {"=1+1", "007"}
+    assert (out / "networks.png").read_bytes().startswith(b"\x89PNG")
+
+    (out / "edges.csv").write_text("mine")
+    capsys.readouterr()
+    assert main(command) == 2
+    assert "--overwrite" in capsys.readouterr().err
+    assert (out / "edges.csv").read_text() == "mine"
+    assert main([*command, "--overwrite"]) == 0
+    assert (out / "edges.csv").read_text().startswith("source,target")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [(["--time", "clock"], "clock"), (["--time", "when", "--node", "who", "--decay", "-2"], "got -2")],
+)
+def test_bad_input_gets_one_line(file, arguments, message, capsys, tmp_path):
+    assert main(["fit", str(file), "--out", str(tmp_path / "out"), *arguments]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("error: ")
+    assert message in line
+    assert not (tmp_path / "out").exists()
+
+
+def test_the_demo_recovers_its_network(tmp_path, capsys):
+    (tmp_path / "networks.png").write_text("mine")
+    assert main(["demo", "--out", str(tmp_path), "--quiet"]) == 0
+    row = next(line for line in capsys.readouterr().out.splitlines() if line.startswith("posterior"))
+    assert float(row.split()[-2]) > 0.85  # F1
+    assert (tmp_path / "networks.png").read_text() == "mine"
+    assert (tmp_path / "networks-2.png").exists()
