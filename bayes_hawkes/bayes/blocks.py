@@ -13,6 +13,8 @@ from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.design import Design, Rows
 from bayes_hawkes.model.links import LINKS
 
+PROBES = 12
+
 
 class BlockPrior(NamedTuple):
     """log prior = Σ log_odds over the blocks that are on - ½ Σ precision · (coefficients - centre)²."""
@@ -21,6 +23,19 @@ class BlockPrior(NamedTuple):
     centre: Array  # (column,)
     log_odds: Array  # (edge block,): includes the slab's normalizing constant
     free: Array  # (column,)
+
+
+class Landmarks(NamedTuple):
+    """Where the posterior lies, as far as is known. They affect how well the chain mixes, and nothing else."""
+
+    reference: Array  # (column,): the mean; its likelihood must be finite
+    probes: Array  # (probe, column): some draws
+    when_on: Array  # (column,): the mean of the non-zero draws; zero if unknown
+    wander: Array  # (block,)
+
+    @classmethod
+    def at(cls, columns: Columns, point: np.ndarray) -> "Landmarks":
+        return cls(point, np.tile(point, (PROBES, 1)), 0 * point, np.zeros(len(block_columns(columns))))
 
 
 class Blocks(NamedTuple):
@@ -38,7 +53,8 @@ class Blocks(NamedTuple):
     log_odds: Array  # (block,): infinite if always on
     directions: Array  # (block, basis, column)
     features: Rows  # (block, basis, ...): the design's rows along the directions
-    anchors: Array  # (block, basis): the block's mode when on, with the rest at the reference
+    anchors: Array  # (block, basis): typical weights of the block when it is on
+    wander: Array  # (block,): how far a move's anchor strays from those, on the log scale
     hints: Array  # (block,): roughly the chance that the block is on, judged there
     # The surrogate: a quadratic expansion of the log-likelihood at the reference.
     reference: Array  # (column,)
@@ -71,9 +87,9 @@ def block_columns(columns: Columns) -> np.ndarray:
 
 @partial(jax.jit, static_argnames="columns")
 def arrange(
-    columns: Columns, design: Design, rounding: Array, prior: BlockPrior, reference: Array, probes: Array
+    columns: Columns, design: Design, rounding: Array, prior: BlockPrior, landmarks: Landmarks
 ) -> Blocks:
-    """`reference` and `probes` (probe, column) are typical points. They affect mixing, and nothing else."""
+    reference, probes, when_on, wander = landmarks
     signed, index = LINKS[design.link].signed, block_columns(columns)
     column, real = np.maximum(index, 0), (index >= 0) & prior.free[index]
     smooth = design.rounded(rounding)
@@ -92,6 +108,12 @@ def arrange(
     anchors, _, _, odds = jax.vmap(lambda *block: Proposal.fit(*block, signed)[:4])(
         pulls, curvatures, log_odds, real
     )
+    anchors = jnp.where(when_on[column] * real != 0, when_on[column], anchors)
+    if not signed:
+        # Near zero, one event in a lull can make the likelihood bend sharply. Stay one expected event away.
+        anchors = jnp.maximum(
+            anchors, jnp.where(real, 1 / (design.rows.whole[:, 0] + jnp.sqrt(prior.precision))[column], 0.0)
+        )
     yielding = columns.n_always_on if signed else columns.n_baseline
     own = (real & (index >= yielding))[:, :, None]
     features = Rows(
@@ -107,6 +129,7 @@ def arrange(
         directions,
         features,
         anchors,
+        wander,
         jax.nn.sigmoid(odds),
         reference,
         gradient,

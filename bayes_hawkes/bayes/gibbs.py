@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from bayes_hawkes.bayes.blocks import Blocks, arrange, block_columns
+from bayes_hawkes.bayes.blocks import PROBES, Blocks, Landmarks, arrange, block_columns
 from bayes_hawkes.bayes.diagnostics import target_mixing
 from bayes_hawkes.bayes.gibbs_kernel import CHUNK, Rates, Stats, chunk_noise, run_chains
 from bayes_hawkes.bayes.hyperparameters import Shared
@@ -25,7 +25,6 @@ from bayes_hawkes.penalized.target import settle
 
 _ROUNDS = 5  # of warm-up; the tuning and the hyperparameters are renewed after each
 _ROWS_PER_ITERATION = 8_000  # what the exact moves may read where the surrogate does well
-_PROBES = 12
 _ESS_GOAL = 0.25  # of the draws
 _MOST_THINNING = 16
 
@@ -36,8 +35,7 @@ class Chains(NamedTuple):
     level: Level
     quadrature_error: float
     points: np.ndarray  # (chain, column)
-    reference: np.ndarray  # (column,)
-    probes: np.ndarray  # (probe, column): recent draws
+    landmarks: Landmarks
     rates: Rates
 
 
@@ -100,7 +98,7 @@ def _chains(
     problem: Problem, level: Level, error: float, points: np.ndarray, reference: np.ndarray
 ) -> Chains:
     every = np.ones(len(block_columns(problem.columns)))
-    return Chains(level, error, points, reference, np.tile(reference, (_PROBES, 1)), Rates(every, every))
+    return Chains(level, error, points, Landmarks.at(problem.columns, reference), Rates(every, every))
 
 
 def _start(problem: Problem, index: int, schedule: Schedule) -> Chains:
@@ -127,21 +125,17 @@ def _possible(problem: Problem, index: int, chains: Chains) -> Chains:
         steps = (rest + share * (point - rest) for share in (1.0, 0.9, 0.7, 0.4))
         return next((step for step in steps if np.isfinite(design_log_likelihood(design, step))), rest)
 
-    points, probes = (np.array([*map(drawn_in, rows)]) for rows in (chains.points, chains.probes))
-    return chains._replace(points=points, reference=drawn_in(chains.reference), probes=probes)
+    marks = chains.landmarks
+    points, probes = (np.array([*map(drawn_in, rows)]) for rows in (chains.points, marks.probes))
+    return chains._replace(
+        points=points, landmarks=marks._replace(reference=drawn_in(marks.reference), probes=probes)
+    )
 
 
 def _arranged(problem: Problem, index: int, chains: Chains, shared: Shared) -> Blocks:
     arrays = shared.block_prior(problem, index)
     rounding = np.float64(0.2 * problem.rates[index])
-    return arrange(
-        problem.columns,
-        problem.design(index, chains.level),
-        rounding,
-        arrays,
-        chains.reference,
-        chains.probes,
-    )
+    return arrange(problem.columns, problem.design(index, chains.level), rounding, arrays, chains.landmarks)
 
 
 def _advance(blocks: Blocks, chains: Chains, rng: np.random.Generator, iterations: int) -> Trace:
@@ -175,21 +169,29 @@ def _tuned(chains: Chains, blocks: Blocks, trace: Trace, effort: float = 1.0) ->
     """Spend moves on the blocks that may be on, and exact ones where the surrogate misleads."""
     draws, stats = trace
     on = np.maximum((draws[..., np.asarray(blocks.column)[:, 0]] != 0).mean(axis=(0, 1)), blocks.hints)
-    visits = np.maximum(chains.rates.exact * stats.sweep_accepted.size, 20)
-    misleading = stats.surprise.sum(axis=(0, 1)) / visits > 0.5
-    interest = np.clip(3 * on, 0.02, 1.0) * np.asarray(blocks.real).any(axis=1)
+    misleading = stats.surprise.sum(axis=(0, 1)) > 0.5 * (stats.surprise > 0).sum(axis=(0, 1)) + 1
+    trust = stats.sweep_accepted.mean()
+    interest = np.clip(3 * on, max(0.02, 0.6 - 2 * trust), 1.0) * np.asarray(blocks.real).any(axis=1)
     rows = blocks.design.counts.size + blocks.design.widths.size
-    moves = max(_ROWS_PER_ITERATION / (rows + 500), 1.0)
-    moves += interest.sum() * np.clip(1.2 - 2 * stats.sweep_accepted.mean(), 0.0, 1.0)
+    moves = max(_ROWS_PER_ITERATION / (rows + 500), 1.0) + interest.sum() * np.clip(1.2 - 2 * trust, 0.0, 1.0)
     exact = np.where(misleading, 1.0, np.minimum(interest * effort * moves / interest.sum(), 1.0))
     # Where the exact check of a sweep costs more than the sweep, unlikely blocks may as well be visited.
     cheap = rows * draws.shape[-1] / (20_000 * blocks.real.size)
-    surrogate = np.where(misleading, 0.05, np.minimum(np.maximum(25 * on, cheap), 1.0))
-    flat = draws.reshape(-1, draws.shape[-1])
+    surrogate = np.where(misleading, 0.03, np.minimum(np.maximum(25 * on, cheap), 1.0))
+
+    flat = draws.reshape(-1, draws.shape[-1]).astype(float)
+    seen = (flat != 0).sum(axis=0)
+    when_on = np.where(seen >= 5, flat.sum(axis=0) / np.maximum(seen, 1), 0.0)
+    # A block whose weights vary by as much as their size needs anchors of many sizes.
+    spread = np.sqrt(np.maximum((flat**2).sum(axis=0) / np.maximum(seen, 1) - when_on**2, 0.0))
+    uneven = np.divide(spread, when_on, out=np.ones_like(spread), where=when_on > 0)[
+        np.asarray(blocks.column)[:, 0]
+    ]
+    wander = np.minimum(2 * uneven, 2.0) * (not blocks.signed) * (misleading | (trust < 0.3))
+    probes = flat[np.linspace(0, len(flat) - 1, PROBES).astype(int)]
     return chains._replace(
         points=draws[:, -1],
-        reference=flat.mean(axis=0, dtype=float),
-        probes=flat[np.linspace(0, len(flat) - 1, _PROBES).astype(int)],
+        landmarks=Landmarks(flat.mean(axis=0), probes, when_on, wander),
         rates=Rates(surrogate, exact),
     )
 

@@ -37,7 +37,7 @@ class Noise(NamedTuple):
 
     order: Array  # (2, block): the blocks to visit come first
     count: Array  # (2,): how many they are
-    uniforms: Array  # (2, block + 1, basis + 2), in (0, 1)
+    uniforms: Array  # (2, block + 1, basis + 3), in (0, 1)
 
     @classmethod
     def of(cls, rates: Rates, ranks: Array, uniforms: Array) -> "Noise":
@@ -117,7 +117,7 @@ class SpikeSlabGibbs(MCMCKernel):
         assert state.rng_key is not None
         (n_blocks, n_basis), dtype = self.blocks.real.shape, state.z.dtype
         rng_key, first, second = jax.random.split(state.rng_key, 3)
-        uniforms = jax.random.uniform(first, (2, n_blocks + 1, n_basis + 2), dtype, jnp.finfo(dtype).epsneg)
+        uniforms = jax.random.uniform(first, (2, n_blocks + 1, n_basis + 3), dtype, jnp.finfo(dtype).epsneg)
         return rng_key, Noise.of(self.rates, jax.random.uniform(second, (2, n_blocks), dtype), uniforms)
 
 
@@ -130,12 +130,12 @@ def _combine(weights: Array, rows: Array) -> jax.Array:
 
 
 def _propose(
-    blocks: Blocks, z: Array, block: Array, pull: Array, curvature: Array, noise: Array
+    blocks: Blocks, z: Array, block: Array, pull: Array, curvature: Array, noise: Array, bonus: Array = 0.0
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The proposed coefficients, the change in the block's weights, and the log ratio without the smooth terms."""
     old, log_odds = blocks.own(z, block), blocks.log_odds[block]
-    proposal = Proposal.fit(pull, curvature, log_odds, blocks.real[block], blocks.signed)
-    new = proposal.draw(noise[1:])
+    proposal = Proposal.fit(pull, curvature, log_odds, blocks.real[block], blocks.signed, bonus)
+    new = proposal.draw(noise[2:])
     switched = 1.0 * is_on(new, log_odds) - is_on(old, log_odds)
     log_ratio = (
         jnp.where(switched == 0, 0.0, switched * log_odds)
@@ -164,13 +164,16 @@ def _surrogate_sweep(blocks: Blocks, z: Array, order: Array, count: Array, noise
 
 def _exact_move(blocks: Blocks, z: Array, predictor: Rows, block: Array, noise: Array) -> tuple:
     features, directions = jax.tree.map(lambda rows: rows[block], blocks.features), blocks.directions[block]
-    anchor, precision = blocks.anchors[block], blocks.prior.precision
+    anchor = blocks.anchors[block] * jnp.exp(blocks.wander[block] * (2 * noise[1] - 1))
+    precision = blocks.prior.precision
     # The proposal is one Newton step from the anchor, a point that the block's own weights do not affect.
     to_anchor = anchor - blocks.own(z, block)
     anchored = z + _combine(to_anchor, directions)
-    slope, curvature = blocks.design.rounded(blocks.rounding).expand(
-        predictor.plus(features.times(to_anchor)), features
-    )
+    at_anchor = predictor.plus(features.times(to_anchor))
+    slope, curvature = blocks.design.rounded(blocks.rounding).expand(at_anchor, features)
+    # The quadratic can be far out by the time it reaches zero, so the likelihood there is evaluated.
+    guessed = -(anchor * (slope + _combine(anchor, curvature) / 2)).sum()
+    bonus = jnp.nan_to_num(guessed - blocks.design.gain(at_anchor, features.times(-anchor)))
     slope += (directions * blocks.prior_slope(anchored)).sum(axis=1)
     curvature += (directions[:, None] * precision * directions).sum(axis=2) + 1e-5 * curvature * jnp.eye(
         anchor.size
@@ -179,7 +182,7 @@ def _exact_move(blocks: Blocks, z: Array, predictor: Rows, block: Array, noise: 
     slope, curvature = _choose(usable, (slope, curvature), (0 * anchor, blocks.curvatures[block]))
 
     moved, change, log_ratio = _propose(
-        blocks, z, block, slope + _combine(anchor, curvature), curvature, noise
+        blocks, z, block, slope + _combine(anchor, curvature), curvature, noise, bonus * usable
     )
     shift, middle = features.times(change), (z + moved) / 2
     gain = blocks.design.gain(predictor, shift)
@@ -196,7 +199,7 @@ def _exact_move(blocks: Blocks, z: Array, predictor: Rows, block: Array, noise: 
 def chunk_noise(blocks: Blocks, rates: Rates, chains: int, rng: np.random.Generator) -> Noise:
     """Randomness for `CHUNK` iterations. Chains share the order of blocks, to read the same features together."""
     (n_blocks, n_basis), dtype = blocks.real.shape, blocks.gradient.dtype
-    uniforms = rng.random((CHUNK, chains, 2, n_blocks + 1, n_basis + 2), dtype)
+    uniforms = rng.random((CHUNK, chains, 2, n_blocks + 1, n_basis + 3), dtype)
     return Noise.of(rates, rng.random((CHUNK, 2, n_blocks)), np.maximum(uniforms, np.finfo(dtype).epsneg))
 
 

@@ -22,10 +22,12 @@ class Proposal(NamedTuple):
     signed: bool
 
     @classmethod
-    def fit(cls, pull: Array, precision: Array, log_odds: Array, real: Array, signed: bool) -> "Proposal":
+    def fit(
+        cls, pull: Array, precision: Array, log_odds: Array, real: Array, signed: bool, bonus: Array = 0.0
+    ) -> "Proposal":
         """For the density exp(log_odds + pull·w - ½ wᵀ precision w), against mass one at w = 0.
 
-        Infinite `log_odds` make the block always on.
+        Infinite `log_odds` make the block always on. A `bonus` is added to the proposal's odds alone.
         """
         pull = jnp.where(real, pull, 0.0)
         precision = jnp.where(real & real[:, None], precision, jnp.eye(real.size))
@@ -39,7 +41,9 @@ class Proposal(NamedTuple):
             root = _root(precision + jnp.diag((_SCALE * pressure) ** 2))
         draft = cls(mode, root, real, jnp.inf, signed)
         # The ratio of the two densities at the mode estimates the odds that the block is on.
-        evidence = log_odds + (mode * (pull - _times(precision, mode) / 2)).sum() - draft._log_slab(mode)
+        evidence = (
+            log_odds + bonus + (mode * (pull - _times(precision, mode) / 2)).sum() - draft._log_slab(mode)
+        )
         odds = jnp.where(jnp.isinf(log_odds), log_odds, jnp.clip(evidence, -_LEAST_LOG_ODDS, _LEAST_LOG_ODDS))
         return draft._replace(log_odds=odds)
 

@@ -84,8 +84,7 @@ def test_the_kernel_runs_under_numpyro_mcmc(few_events, model):
         problem.design(1),
         0.1,
         gibbs.Shared.of(problem, PRIOR).block_prior(problem, 1),
-        scales.rest,
-        scales.rest[None],
+        gibbs.Landmarks.at(problem.columns, scales.rest),
     )
     mcmc = MCMC(SpikeSlabGibbs(blocks), num_warmup=100, num_samples=10_000, progress_bar=False)
     mcmc.run(jax.random.key(0))

@@ -123,7 +123,7 @@ def test_programs_lower_for_accelerators(case, monkeypatch):
     target = Target.of(problem, 0)
     rest, data = target.scales.rest, (problem.filters, problem.stream)
     prior = gibbs.Shared.of(problem, bh.priors.SpikeSlab()).block_prior(problem, 0)
-    arguments = (problem.columns, problem.design(0), 0.1, prior, rest, rest[None])
+    arguments = (problem.columns, problem.design(0), 0.1, prior, gibbs.Landmarks.at(problem.columns, rest))
     blocks = arrange.eval_shape(*arguments)
     rates = gibbs.Rates(*np.ones((2, len(blocks.real))))
     monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
