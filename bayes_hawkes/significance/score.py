@@ -1,5 +1,6 @@
 """The decorrelated score test of Wang, Kolar and Shojaie, in continuous time."""
 
+import os
 import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -19,6 +20,7 @@ from bayes_hawkes.penalized.selection import CRITERIA
 from bayes_hawkes.penalized.shapes import learn_shapes
 from bayes_hawkes.results.cautions import announce
 from bayes_hawkes.results.edge_tests import EdgeTests, JointTest, chi_squared_tail
+from bayes_hawkes.results.fit import Fit
 from bayes_hawkes.significance.incoming import Incoming, assess_incoming
 
 
@@ -31,6 +33,8 @@ def score_test(
     precision: str | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool = True,
+    client: Any = None,
+    checkpoint: str | os.PathLike | None = None,
 ) -> EdgeTests:
     """A p-value and a confidence interval for every edge, allowing for all the other edges.
 
@@ -47,6 +51,8 @@ def score_test(
         precision: "float64" or "float32"; by default float64 on a CPU and float32 elsewhere.
         devices: JAX devices to spread the targets over.
         progress: Show bars for steps that take over a second.
+        client: A Dask `distributed.Client` to run the targets on. The result is the same.
+        checkpoint: A folder that keeps finished targets, so that the same call resumes a broken run.
 
     Example:
         >>> tests = bh.score_test(events, model)
@@ -55,7 +61,7 @@ def score_test(
         >>> bh.score_test(events, model, edges=[("cause", "effect"), ("effect", "cause")]).joint.df
         2
     """
-    problem, workers = Problem(events, model), Workers.choose(precision, devices, progress)
+    problem = Problem(events, model)
     _checks.one_of("select", select, (*CRITERIA, "cv"))
     tested = problem.model.candidates(events.n_nodes)
     pairs = None if edges is None else _locate(edges, events.names, tested)
@@ -63,13 +69,11 @@ def score_test(
         tested = np.zeros_like(tested)
         tested[*pairs.T] = True
 
+    identity = ("score_test", events, model, pairs, select)
+    workers = Workers.choose(precision, devices, progress, client, checkpoint, identity)
     learned = learn_shapes(problem, workers, sparse=True)
     problem = learned.problem
-    with warnings.catch_warnings():  # what applies to the tests is announced below
-        for category in (AccuracyWarning, ConvergenceWarning):
-            warnings.simplefilter("ignore", category)
-        where: dict[str, Any] = {"precision": precision, "devices": devices, "progress": progress}
-        first = fit(events, problem.model, penalty=Lasso(), select=select, **where)
+    first = _first_fit(problem, select, workers)
     groupings = [_groupings(problem.columns, sources, joint=pairs is not None) for sources in tested]
     outcomes = workers.map(assess_incoming, problem, list(first._coefficients), groupings, label="Testing")
 
@@ -93,6 +97,21 @@ def score_test(
     )
     failures = [*learned.failures(), *_failures(result, outcomes, first.converged)]
     return announce(result, problem, failures, [*learned.doubts(), *_doubts(result, problem)])
+
+
+def _first_fit(problem: Problem, select: str, workers: Workers) -> Fit:
+    """The lasso, silenced: whatever applies to the tests is announced with them."""
+    where: dict[str, Any] = {"precision": workers.precision, "devices": workers.devices}
+    if workers.client is not None:
+        where["client"] = workers.client
+    if workers.checkpoint is not None:
+        where["checkpoint"] = workers.checkpoint.folder / "lasso"
+    with warnings.catch_warnings():
+        for category in (AccuracyWarning, ConvergenceWarning):
+            warnings.simplefilter("ignore", category)
+        return fit(
+            problem.events, problem.model, penalty=Lasso(), select=select, progress=workers.progress, **where
+        )
 
 
 def _locate(edges: Any, names: Sequence[Any], candidates: np.ndarray) -> np.ndarray:
