@@ -26,9 +26,9 @@ def _integrate(problem: Problem, target: int) -> np.ndarray:
     model = problem.model
     if model.nuisance is None and isinstance(model.kernel, BSpline):
         return _spline_gram(problem, model.kernel)
-    plain = not model.kernel.per_target and model.kernel.plain_decays() is not None
-    if plain and model.nuisance is None and isinstance(model.baseline, Constant):
-        return _exponential_gram(problem)
+    decays = None if model.kernel.per_target else model.kernel.plain_decays()
+    if decays is not None and model.nuisance is None and isinstance(model.baseline, Constant):
+        return _exponential_gram(problem, decays)
     return _panel_gram(problem, target)
 
 
@@ -55,26 +55,22 @@ def _factors(problem: Problem, chosen: np.ndarray) -> np.ndarray:
     return marks.evaluate(problem.events.marks[chosen])
 
 
-def _exponential_gram(problem: Problem) -> np.ndarray:
+def _exponential_gram(problem: Problem, decays: np.ndarray) -> np.ndarray:
     """A product x·y decays at the sum of the two rates, so (rates) · ∫ x·y = its jumps - what is left."""
     events, timeline, columns = problem.events, problem.timeline, problem.columns
-    rates = np.tile(problem.model.kernel.plain_decays(), columns.n_blocks)
+    rates = np.tile(decays, columns.n_blocks)
 
     def per_column(per_block: np.ndarray) -> np.ndarray:
         return np.repeat(per_block, columns.n_basis, axis=0) * rates[:, None]
 
-    met = per_column(
-        np.vstack([_weighted_moments(problem, node)[1:, 1:].T for node in range(events.n_nodes)])
-    )
+    met = per_column(np.vstack([_weighted_moments(problem, node)[1:, 1:].T for node in range(events.n_nodes)]))
     factors = _factors(problem, np.ones(len(events), bool))
     instant = np.repeat(timeline.count_before(timeline.instants), columns.n_channels)
     block = (events.nodes[:, None] * columns.n_channels + np.arange(columns.n_channels)).ravel()
     jumps = scipy.sparse.csr_array((factors.ravel(), (instant, block)), (len(events), columns.n_blocks))
     together = per_column(per_column((jumps.T @ jumps).toarray()).T)
     ends = timeline.ends()
-    left = _outer_sum(
-        problem, 0, Instants(ends.trial, np.nextafter(ends.elapsed, np.inf)), np.ones(ends.size)
-    )
+    left = _outer_sum(problem, 0, Instants(ends.trial, np.nextafter(ends.elapsed, np.inf)), np.ones(ends.size))
 
     gram = np.empty((columns.size, columns.size))
     gram[0] = gram[:, 0] = np.asarray(problem.totals(0))[:, 0]

@@ -111,9 +111,7 @@ def _pieces(timeline: Timeline, kernel: BSpline, panels: Panels) -> Iterator[tup
     firsts = range(0, len(timeline.events), _EVENTS_AT_ONCE)
     for first, (near, far) in itertools.product(firsts, itertools.pairwise(kernel.knots)):
         at = timeline.instants.take(slice(first, first + _EVENTS_AT_ONCE))
-        opens, closes = (
-            np.searchsorted(keys, timeline.keys(at.shifted(lag)), "right") for lag in (near, far)
-        )
+        opens, closes = (np.searchsorted(keys, timeline.keys(at.shifted(lag)), "right") for lag in (near, far))
         event, panel = ranges(opens - 1, closes - opens + 1)
         start, width = panels.take(panel)
         lower = np.maximum(at.elapsed[event] + near, start.elapsed)

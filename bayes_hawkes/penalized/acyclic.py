@@ -53,9 +53,7 @@ def remove_cycles(
     return fits(bans), complete
 
 
-def _search(
-    root: Bans, score: Callable[[Bans], float], branches: Callable[[Bans], list[Bans]]
-) -> tuple[Bans, bool]:
+def _search(root: Bans, score: Callable[[Bans], float], branches: Callable[[Bans], list[Bans]]) -> tuple[Bans, bool]:
     queue, seen = [(0.0, 0, root)], {root}
     for _ in range(_BRANCHINGS):
         bans = heapq.heappop(queue)[2]

@@ -21,7 +21,7 @@ class Memory(NamedTuple):
 
     @classmethod
     def empty(cls, size: int, variables: int) -> "Memory":
-        return cls(*np.zeros((3, size, variables)), np.int32(0))
+        return cls._make([*np.zeros((3, size, variables)), np.int32(0)])
 
     def correction(self, vector: Array) -> jax.Array:
         """The product with `vector`, less `vector` itself."""
@@ -47,4 +47,4 @@ class Memory(NamedTuple):
         rows = (column, row, fresh / jnp.linalg.norm(fresh))
         parts = (old.at[memory.count].set(new) for old, new in zip(memory[:3], rows, strict=True))
         # A candidate outside the domain has no residual to learn from.
-        return Memory(*parts, memory.count + 1).cleared(~jnp.isfinite(sum(rows)).all())
+        return Memory._make([*parts, memory.count + 1]).cleared(~jnp.isfinite(sum(rows)).all())

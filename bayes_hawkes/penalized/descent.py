@@ -27,7 +27,7 @@ class Descent:
 
     def empty(self, within: float) -> Solution:
         """The fit without edges."""
-        self.last = self.target.restricted(np.False_).solve(within=within)
+        self.last = self.target.restricted(np.array(False)).solve(within=within)
         return self.last
 
     def solve(self, within: float | None = None, **changes: Any) -> Solution:
@@ -63,9 +63,7 @@ def _has_costly_hessian(loss: Loss) -> bool:
     if not isinstance(loss, Likelihood) or loss.design.has_corners:
         return False
     rows = loss.design.rows
-    return (
-        len(rows.events) >= 16 and len(rows.events) * (rows.events.size + rows.nodes.size) > _COSTLY_HESSIAN
-    )
+    return len(rows.events) >= 16 and len(rows.events) * (rows.events.size + rows.nodes.size) > _COSTLY_HESSIAN
 
 
 @jax.jit

@@ -43,13 +43,9 @@ class _Shapes(NamedTuple):
 
         def owners(axis: int) -> np.ndarray:
             own = {k: NODE_AXES[unknown.share] > axis for k, unknown in unknowns.items()}
-            return packing.flatten(
-                {k: np.indices(np.shape(learned.shapes[k]))[axis] if own[k] else -1 for k in own}
-            )
+            return packing.flatten({k: np.indices(np.shape(learned.shapes[k]))[axis] if own[k] else -1 for k in own})
 
-        return cls(
-            packing, position, (position > lower + 1e-3) & (position < upper - 1e-3), owners(0), owners(1)
-        )
+        return cls(packing, position, (position > lower + 1e-3) & (position < upper - 1e-3), owners(0), owners(1))
 
 
 class _Information(NamedTuple):
@@ -79,9 +75,7 @@ def standard_errors(learned: Learned, outcomes: Sequence[Outcome], workers: Work
         sums[target].flat = _spread(totals.reshape(len(picks), sums[target].size).T, covariance)
 
     named = columns.split(coefficients) | {"amplitudes": columns.split(amplitudes)["weights"]}
-    for (label, error), logged in zip(
-        shapes.packing.unflatten(position).items(), shapes.packing.logged, strict=True
-    ):
+    for (label, error), logged in zip(shapes.packing.unflatten(position).items(), shapes.packing.logged, strict=True):
         named[label] = np.asarray(error * learned.shapes[label] if logged else error)
     return Errors(named, sums, [target for target, each in enumerate(covariances) if each is None])
 
@@ -106,10 +100,8 @@ def _information(problem: Problem, index: int, outcome: Outcome, shapes: _Shapes
     if not entries.size:
         return _Information(matrix, active, entries, slopes)
 
-    data = jax.device_put(
-        (Common.of(problem), OpenLikelihood.of(problem, index, outcome.level, target.scales.rest))
-    )
-    width = 1e-4 if jax.config.jax_enable_x64 else 5e-3
+    data = jax.device_put((Common.of(problem), OpenLikelihood.of(problem, index, outcome.level, target.scales.rest)))
+    width = 1e-4 if point.dtype == np.float64 else 5e-3
 
     def probe(entry: int, shift: float) -> np.ndarray:
         position = shapes.position + shift * (np.arange(shapes.position.size) == entry)
@@ -117,7 +109,7 @@ def _information(problem: Problem, index: int, outcome: Outcome, shapes: _Shapes
         kernel = with_shapes(problem.model, shapes.packing.unpack(position)).kernel
         return np.append(gradient[variables], columns.blocks(point) * peaks(kernel, columns, index))
 
-    for place, entry in enumerate(entries, start=active.size):
+    for place, entry in enumerate(entries.tolist(), start=active.size):
         change = (probe(entry, width) - probe(entry, -width)) / (2 * width)
         matrix[place], slopes[:, place] = np.split(change, [variables.size])
         matrix[:, place] = matrix[place]
@@ -136,7 +128,8 @@ def _covariances(parts: Sequence[_Information], shapes: _Shapes) -> list[np.ndar
         inverse, cross = _inverse(part.matrix[np.ix_(~mask, ~mask)]), part.matrix[np.ix_(mask, ~mask)]
         if inverse is not None:
             own[np.ix_(place, place)] = part.matrix[np.ix_(mask, mask)] - cross @ inverse @ cross.T
-    total, covariances = known.sum(axis=0), []
+    total = known.sum(axis=0)
+    covariances: list[np.ndarray | None] = []
     used = np.flatnonzero(np.diag(total))
     marginal = _inverse(total[np.ix_(used, used)])
     for own, part, mask, place in zip(known, parts, masks, places, strict=True):
@@ -145,9 +138,7 @@ def _covariances(parts: Sequence[_Information], shapes: _Shapes) -> list[np.ndar
             continue
         matrix, rows = part.matrix.copy(), np.searchsorted(used, place)
         if marginal is not None:
-            matrix[np.ix_(mask, mask)] += (
-                np.linalg.inv(marginal[np.ix_(rows, rows)]) - own[np.ix_(place, place)]
-            )
+            matrix[np.ix_(mask, mask)] += np.linalg.inv(marginal[np.ix_(rows, rows)]) - own[np.ix_(place, place)]
         covariances.append(_inverse(matrix))
     return covariances
 
@@ -157,9 +148,7 @@ def _inverse(matrix: np.ndarray) -> np.ndarray | None:
     if not (np.diag(matrix) > 0).all() or not np.isfinite(matrix).all():
         return None
     scale = np.outer(*[np.diag(matrix) ** -0.5] * 2)
-    return (
-        np.linalg.inv(matrix * scale) * scale if (np.linalg.eigvalsh(matrix * scale) > 1e-7).all() else None
-    )
+    return np.linalg.inv(matrix * scale) * scale if (np.linalg.eigvalsh(matrix * scale) > 1e-7).all() else None
 
 
 def _spread(slopes: np.ndarray, covariance: np.ndarray | None) -> np.ndarray:

@@ -17,6 +17,7 @@ from bayes_hawkes.penalized.palm import PALM, Penalized, fit_palm, starting_shap
 from bayes_hawkes.penalized.penalties import PO, AdaptiveLasso, GroupLasso, Nuclear
 from bayes_hawkes.penalized.shapes import Learned, Shapes, learn_shapes
 from bayes_hawkes.penalized.task import FOLD_ENDS, Outcome, Plan, Task, fit_target
+from bayes_hawkes.penalized.terms import Term
 
 
 class Estimate(NamedTuple):
@@ -73,7 +74,7 @@ def _at_shapes(learned: Learned, plan: Plan, workers: Workers, acyclic: bool) ->
                 "Cross-validation trains on the past, which says nothing of this baseline's later values, so "
                 "the strengths may be badly chosen. Use select='ebic' or 'gic'."
             )
-    if plan.loss == "least_squares":
+    if plan.loss == "least_squares" and workers.client is None:
         for each in (problem, *plan.prefixes):
             workers.map(moment, each)  # on all cores, before the Gram matrix asks for them one by one
     if isinstance(plan.penalty, Nuclear):
@@ -90,12 +91,16 @@ def _at_shapes(learned: Learned, plan: Plan, workers: Workers, acyclic: bool) ->
 
 
 def _again_by_palm(problem: Problem, found: Estimate, plan: Plan, solver: PALM, workers: Workers) -> Estimate:
-    terms = workers.map(lambda own, index: Task(own, index, plan).term, found.learned.problem)
+    terms = workers.map(partial(_term, plan=plan), found.learned.problem)
     penalized = Penalized(terms, [outcome.strength for outcome in found.outcomes])
     start = starting_shapes(problem, solver, workers) if plan.loss == "likelihood" else found.learned
     learned, outcomes, history = fit_palm(problem, start, plan, penalized, solver, workers)
     outcomes = [new._replace(path=old.path) for new, old in zip(outcomes, found.outcomes, strict=True)]
     return Estimate(learned, outcomes, found.doubts, history)
+
+
+def _term(problem: Problem, index: int, plan: Plan) -> Term:
+    return Task(problem, index, plan).term
 
 
 def _three_steps(problem: Problem, options: Options, penalty: PO, workers: Workers) -> Estimate:

@@ -1,5 +1,6 @@
 """Maximum likelihood, penalized and maximum a posteriori fits."""
 
+import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -39,6 +40,8 @@ def fit(
     precision: str | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool = True,
+    client: Any = None,
+    checkpoint: str | os.PathLike | None = None,
 ) -> Fit:
     """The maximum likelihood estimate, a penalized one, or the posterior's mode.
 
@@ -62,13 +65,16 @@ def fit(
         precision: "float64" or "float32"; by default float64 on a CPU and float32 elsewhere.
         devices: JAX devices to spread the targets over.
         progress: Show bars for steps that take over a second.
+        client: A Dask `distributed.Client` to run the targets on. The result is the same.
+        checkpoint: A folder that keeps finished targets, so that the same call resumes a broken run.
+            Neither reaches the work that ties targets together: `Nuclear`, PALM and removing cycles.
 
     Example:
         >>> lasso = bh.fit(events, model, penalty=bh.penalties.Lasso())
         >>> lasso.edges().query("source == 'cause' and target == 'effect'")["selected"].item()
         True
     """
-    problem, workers = Problem(events, model), Workers.choose(precision, devices, progress)
+    problem = Problem(events, model)
     options = checked_options(
         problem,
         penalty=penalty,
@@ -81,6 +87,9 @@ def fit(
         acyclic=acyclic,
         standard_errors=standard_errors,
     )
+    first = penalty.first._coefficients if isinstance(penalty, PO) and penalty.first else None
+    identity = ("fit", events, model, penalty, first, prior, loss, select, solver, options.plan.fractions)
+    workers = Workers.choose(precision, devices, progress, client, checkpoint, (*identity, refit, acyclic))
     found = estimate(problem, options, workers)
     learned, outcomes, penalty = found.learned, found.outcomes, options.plan.penalty
     with workers.context():
@@ -110,9 +119,7 @@ def fit(
             f"The data do not determine every parameter of the targets {layout.listed(spread.singular)}, so "
             "their standard errors are infinite. Use fewer basis functions, or share or fix the shapes."
         )
-    return announce(
-        result, learned.problem, [*learned.failures(), *_failures(layout, found, options)], doubts
-    )
+    return announce(result, learned.problem, [*learned.failures(), *_failures(layout, found, options)], doubts)
 
 
 def _settings(options: Options, workers: Workers) -> dict[str, Any]:

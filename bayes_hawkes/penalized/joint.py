@@ -8,6 +8,7 @@ from bayes_hawkes._arrays import Array, array_module
 from bayes_hawkes.likelihood.features import Assembler, Blueprint, Filters, Recipe, Stream
 from bayes_hawkes.likelihood.losses import Likelihood
 from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.likelihood.quadrature import Level
 from bayes_hawkes.model.hawkes import with_shapes
 from bayes_hawkes.model.part import Unknown
 
@@ -70,7 +71,7 @@ class OpenLikelihood(NamedTuple):
     rounding: Array  # of the ReLU's corner
 
     @classmethod
-    def of(cls, problem: Problem, index: int, level: int, rest: np.ndarray) -> "OpenLikelihood":
+    def of(cls, problem: Problem, index: int, level: Level, rest: np.ndarray) -> "OpenLikelihood":
         return cls(np.int32(index), problem.blueprint(index, level), rest, 0.01 * problem.rates[index])
 
     def at(self, assembler: Assembler, common: Common, shapes: dict[str, Array]) -> Likelihood:

@@ -1,7 +1,6 @@
 """The nuclear norm with a lasso: proximal Newton over all targets, with ADMM for each step."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,7 +14,7 @@ from bayes_hawkes.likelihood.workers import Workers
 from bayes_hawkes.penalized.path import Path, checked_score, describe, past_best
 from bayes_hawkes.penalized.penalties import Nuclear
 from bayes_hawkes.penalized.target import Target, tolerance
-from bayes_hawkes.penalized.task import Outcome, Plan, Task, smooth_loss
+from bayes_hawkes.penalized.task import Outcome, Plan, Task, prepare_tasks, smooth_loss
 
 _PATH_STEPS = 30
 _NEWTON_STEPS = 100
@@ -25,10 +24,11 @@ _SEARCH_TOLERANCE = 3e-3
 
 
 def fit_nuclear(problem: Problem, plan: Plan, penalty: Nuclear, workers: Workers) -> list[Outcome]:
-    tasks = workers.map(partial(Task, plan=plan), problem)
+    tasks = prepare_tasks(problem, plan, workers)
     with workers.context():
         network = _Network([task.target for task in tasks], penalty.mix)
-        strength, paths = penalty.strength, [None] * len(tasks)
+        strength = penalty.strength
+        paths: list = [None] * len(tasks)
         if penalty.searches:
             paths = _follow_path(network, tasks, plan, penalty, workers)
             strength = paths[0].strengths[paths[0].chosen]
@@ -39,9 +39,7 @@ def fit_nuclear(problem: Problem, plan: Plan, penalty: Nuclear, workers: Workers
         ]
 
 
-def _follow_path(
-    network: "_Network", tasks: Sequence[Task], plan: Plan, penalty: Nuclear, workers: Workers
-) -> list:
+def _follow_path(network: "_Network", tasks: Sequence[Task], plan: Plan, penalty: Nuclear, workers: Workers) -> list:
     """Each target's path. The network is left at the best strength."""
     fractions = np.geomspace(1, penalty.depth, _PATH_STEPS) if plan.fractions is None else plan.fractions
     strengths = network.strongest() * fractions
@@ -107,7 +105,7 @@ class _Network:
     def __init__(self, targets: Sequence[Target], mix: float) -> None:
         self.targets, self.mix, self.columns = targets, mix, targets[0].problem.columns
         self.losses = [smooth_loss(target) for target in targets]
-        empty = [target.restricted(np.False_).solve() for target in targets]
+        empty = [target.restricted(np.array(False)).solve() for target in targets]
         self.point = np.array([each.coefficients for each in empty])
         self.free = np.array([target.scales.free for target in targets])
         self.unit = np.array([target.scales.unit for target in targets])
@@ -133,9 +131,7 @@ class _Network:
             if residuals.max() <= within or step == _NEWTON_STEPS:
                 break
             accuracy = max(0.1 * within, 0.01 * min(residuals.max(), 1.0))
-            aim, self.dual = jax.device_get(
-                _admm(local, self.dual, np.float64(damping), np.float64(accuracy))
-            )
+            aim, self.dual = jax.device_get(_admm(local, self.dual, np.float64(damping), np.float64(accuracy)))
             length = self._step_length(aim, strength)
             self.point = aim if length == 1 else self.point + length * (aim - self.point)
             damping = max(damping / 10, 1e-6) if length == 1 else min(damping * 3 / max(length, 1e-3), 1e12)

@@ -87,11 +87,7 @@ def checked_options(
     if acyclic and isinstance(penalty, Nuclear):
         raise ValueError("acyclic=True fits targets one by one, and Nuclear ties them together. Use Lasso.")
     errors = is_mle and isinstance(penalty, PO) if standard_errors is None else bool(standard_errors)
-    rule = (
-        "a custom rule"
-        if callable(select)
-        else {"gao": "Gao's BIC", "cai": "Cai's GIC"}.get(select, select.upper())
-    )
+    rule = "a custom rule" if callable(select) else {"gao": "Gao's BIC", "cai": "Cai's GIC"}.get(select, select.upper())
     return Options(plan, _solver(problem, solver, plan, acyclic), prior, rule, refit, bool(acyclic), errors)
 
 
@@ -109,9 +105,7 @@ def _penalty(problem: Problem, penalty: Penalty | None, prior: HasMode | None, l
     if penalty is not None:
         _checks.instance("penalty", penalty, Penalty, "penalties.Lasso() (priors go in prior=)")
         if np.shape(penalty.strength) not in ((), (problem.events.n_nodes,)):
-            raise ValueError(
-                f"strength has shape {np.shape(penalty.strength)}. Give one number, or one per target."
-            )
+            raise ValueError(f"strength has shape {np.shape(penalty.strength)}. Give one number, or one per target.")
     if isinstance(penalty, PO) and penalty.first is not None:
         first = penalty.first
         if first.names != problem.events.names or first._layout.columns != problem.columns:

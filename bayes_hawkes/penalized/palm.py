@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,9 +16,9 @@ from bayes_hawkes.model.part import Part, Unknown
 from bayes_hawkes.penalized.anderson import Memory
 from bayes_hawkes.penalized.joint import NODE_AXES, Common, OpenLikelihood, Packing
 from bayes_hawkes.penalized.palm_kernel import LONGEST_RUN, Form, Joint, Member, Metric, Visit, iterate, sweep
-from bayes_hawkes.penalized.shapes import Learned, Shapes, scan_shapes
+from bayes_hawkes.penalized.shapes import Learned, Shapes, learn_shapes, scan_shapes
 from bayes_hawkes.penalized.target import Target, tolerance
-from bayes_hawkes.penalized.task import Outcome, Plan, Task, smooth_loss
+from bayes_hawkes.penalized.task import Outcome, Plan, Task, prepare_tasks, smooth_loss
 from bayes_hawkes.penalized.terms import Term
 
 _TOLERANCE = 1e-4  # standard errors
@@ -94,10 +93,7 @@ def _narrowed(label: str, unknown: Unknown, bounds: Any, start: Any) -> Unknown:
         starts = np.unique(np.clip(unknown.starts, lower, upper), axis=0)
     else:
         starts = np.array([start], dtype=float)
-        if (
-            starts.shape[1:] != np.shape(unknown.starts[0])
-            or not ((lower <= starts) & (starts <= upper)).all()
-        ):
+        if starts.shape[1:] != np.shape(unknown.starts[0]) or not ((lower <= starts) & (starts <= upper)).all():
             raise ValueError(
                 f"The start of {label} must have shape {np.shape(unknown.starts[0])} and lie between "
                 f"{lower:.3g} and {upper:.3g}, got {start!r}."
@@ -127,7 +123,7 @@ def fit_palm(
     original: Problem, start: Learned, plan: Plan, penalized: Penalized | None, solver: PALM, workers: Workers
 ) -> tuple[Learned, list[Outcome], np.ndarray]:
     """The shapes, the targets' fits, and the objective at the start and after each iteration."""
-    tasks = workers.map(partial(Task, plan=plan), start.problem)
+    tasks = prepare_tasks(_for_quadrature(original, start, plan, workers), plan, workers)
     moving = {label: unknown for label, unknown in start.unknowns.items() if unknown.smooth}
     with workers.context(), workers.bar(solver.iterations, "Fitting", "iteration") as bar:
         penalized = penalized or Penalized([task.term for task in tasks], [task.strength for task in tasks])
@@ -154,6 +150,15 @@ def fit_palm(
     return learned, outcomes, history
 
 
+def _for_quadrature(original: Problem, start: Learned, plan: Plan, workers: Workers) -> Problem:
+    """An approximate rule stays fixed while the shapes move, so it is made for where they will end."""
+    if start.problem.exact or not start.unknowns or plan.loss != "likelihood":
+        return start.problem
+    ends = learn_shapes(original, workers, sparse=False, support=plan.support).shapes
+    smooth = {k: np.clip(ends[k], u.lower, u.upper) for k, u in start.unknowns.items() if u.smooth}
+    return original.with_model(with_shapes(original.model, start.shapes | smooth))
+
+
 class _Solver:
     """The host's part: measuring the curvature, and what to do when a step overshoots."""
 
@@ -178,11 +183,13 @@ class _Solver:
             Form(problem.columns, problem.assembler, packing),
             max(_TOLERANCE, tolerance()),
         )
-        rest, unit, free = (np.ravel([task.target.scales[k] for task in tasks]) for k in range(3))
+        rest, unit, free = (
+            np.ravel([getattr(task.target.scales, name) for task in tasks]) for name in ("rest", "unit", "free")
+        )
         self.first = np.append(rest, packing.pack(start.shapes))
         lower, upper = packing.bounds(moving)
         self.joint = Joint(
-            _grouped([self._member(task, *pair) for task, *pair in zip(tasks, *penalized, strict=True)]),
+            _grouped(list(map(self._member, tasks, penalized.terms, penalized.strengths))),
             jax.device_put(Common.of(problem)),
             np.append(np.where(free & problem.link.signed, -np.inf, 0.0), lower),
             np.append(np.where(free, np.inf, 0.0), upper),
@@ -192,7 +199,8 @@ class _Solver:
         )
 
     def minimize(self, tick: Any) -> tuple[Visit, np.ndarray]:
-        pair, history, caution, span, left = np.stack([self.first] * 2), [], 1.0, 1, 0
+        pair, caution, span, left = np.stack([self.first] * 2), 1.0, 1, 0
+        history: list[float] = []
         while True:
             if left == 0:  # the curvature changes fastest at first
                 metric, left, span = self._measure(pair[0]), span, min(2 * span, LONGEST_RUN)
@@ -206,11 +214,7 @@ class _Solver:
             history.extend(values[:count])
             tick(int(count))
             pair, left = here.pair, left - count
-            if (
-                not here.residuals.max() > self.tolerance
-                or len(history) > self.solver.iterations
-                or caution > 1e9
-            ):
+            if not here.residuals.max() > self.tolerance or len(history) > self.solver.iterations or caution > 1e9:
                 return here, np.array(history, dtype=float)
             if overshot and self.solver.momentum and (pair[0] != pair[1]).any():
                 pair = pair[[0, 0]]
@@ -231,9 +235,7 @@ class _Solver:
 
     def target(self, problem: Problem, index: int) -> Target:
         task = self.tasks[index]
-        return task.target._replace(
-            problem=problem, loss=Target.of(problem, index, task.plan.loss, task.level).loss
-        )
+        return task.target._replace(problem=problem, loss=Target.of(problem, index, task.plan.loss, task.level).loss)
 
     def _member(self, task: Task, term: Term, strength: float) -> Member:
         target = task.target
@@ -247,14 +249,12 @@ class _Solver:
         coefficients, position = self.split(point)
         problem, diagonals, stiffnesses = self.problem_at(position)[0], [], []
         for index, row in enumerate(coefficients):
-            target = self.target(problem, index)
+            target = self.target(problem, index) if self.moving else self.tasks[index].target
             hessian = np.array(derivatives(smooth_loss(target), row)[1], dtype=float)
             # The floor keeps a step within a few units where the data give no curvature.
             diagonals.append(np.diag(hessian) + 1e-2 / target.scales.unit**2)
             scale = target.scales.free / np.sqrt(diagonals[-1])
-            stiffnesses.append(
-                diagonals[-1] * max(np.linalg.eigvalsh(hessian * np.outer(scale, scale))[-1], 1)
-            )
+            stiffnesses.append(diagonals[-1] * max(np.linalg.eigvalsh(hessian * np.outer(scale, scale))[-1], 1))
         tail = np.ones(position.size)
         if self.moving:
             frozen = np.append(1e12 * np.ravel(stiffnesses), tail)
@@ -279,6 +279,4 @@ def _grouped(members: Sequence[Member]) -> tuple[Member, ...]:
     for member in members:
         leaves, structure = jax.tree.flatten(member)
         groups.setdefault((structure, *map(np.shape, leaves)), []).append(member)
-    return jax.device_put(
-        tuple(jax.tree.map(lambda *parts: np.stack(parts), *same) for same in groups.values())
-    )
+    return jax.device_put(tuple(jax.tree.map(lambda *parts: np.stack(parts), *same) for same in groups.values()))

@@ -80,14 +80,13 @@ def sweep(form: Form, joint: Joint, metric: Metric, pair: Array) -> Visit:
             return member.loss
 
         def descend(start: Array, curvature: Array) -> jax.Array:
-            edges = member.term.descend(
-                *map(columns.blocks, (start, gradient, curvature)), member.strength, joint.signed
-            )
+            weights, slopes, bends = map(columns.blocks, (start, gradient, curvature))
+            edges = member.term.descend(weights, slopes, bends, member.strength, joint.signed)
             return jnp.concatenate([(start - gradient / curvature)[: columns.n_always_on], edges.ravel()])
 
         loss, pull_back = jax.vjp(loss_at, point[split:])
         value, gradient = jax.value_and_grad(loss.value)(here)
-        lower, upper = (part[:split].reshape(columns.n_nodes, -1)[member.index] for part in joint[2:4])
+        lower, upper = (part[:split].reshape(columns.n_nodes, -1)[member.index] for part in (joint.lower, joint.upper))
         moved = jnp.clip(descend(pushed, stiffness), lower, upper)
         (slope,) = pull_back(jax.grad(lambda loss: loss.value(moved), allow_int=True)(loss))
         value += member.strength * member.term.value(columns.blocks(here))
@@ -102,11 +101,11 @@ def sweep(form: Form, joint: Joint, metric: Metric, pair: Array) -> Visit:
         point[split:] - slope / metric.diagonal[split:],
     )
     moved, gradient, probe = (
-        jnp.concatenate([row[jnp.argsort(index)].ravel(), tail])
-        for row, tail in zip(rows, shapes, strict=True)
+        jnp.concatenate([row[jnp.argsort(index)].ravel(), tail]) for row, tail in zip(rows, shapes, strict=True)
     )
     moved, probe = (jnp.clip(each, joint.lower, joint.upper) for each in (moved, probe))
-    residuals = jnp.abs(probe - point) * jnp.sqrt(metric.diagonal)
+    # A step that leaves an event no rate gives the shapes no gradient. It is refused when it is visited.
+    residuals = jnp.nan_to_num(jnp.abs(probe - point) * jnp.sqrt(metric.diagonal), nan=jnp.inf, posinf=jnp.inf)
     return Visit(pair, jnp.stack([moved, point]), values.sum(), gradient, residuals)
 
 

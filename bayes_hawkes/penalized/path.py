@@ -41,9 +41,7 @@ class Fold(NamedTuple):
 
     def score(self, coefficients: np.ndarray) -> float:
         """Twice the held-out loss."""
-        score = 2 * (
-            float(value(self.through.loss, coefficients)) - float(value(self.train.loss, coefficients))
-        )
+        score = 2 * (float(value(self.through.loss, coefficients)) - float(value(self.train.loss, coefficients)))
         return score if np.isfinite(score) else np.inf
 
 

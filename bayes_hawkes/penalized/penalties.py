@@ -222,9 +222,7 @@ class PO(Penalty):
         if not self.q - 1 < self.gamma < np.inf:
             raise ValueError(f"gamma must be finite and above q - 1 = {self.q - 1:g}, got {self.gamma!r}.")
         if self.strength is None and not 0 < self.a < 1 - self.q + self.gamma:
-            raise ValueError(
-                f"a must lie between 0 and 1 - q + gamma = {1 - self.q + self.gamma:g}, got {self.a!r}."
-            )
+            raise ValueError(f"a must lie between 0 and 1 - q + gamma = {1 - self.q + self.gamma:g}, got {self.a!r}.")
         if self.first is not None:
             _checks.instance("first", self.first, Result, "the result of sample(events, model)")
         self._set(q=float(self.q), gamma=float(self.gamma), a=float(self.a))

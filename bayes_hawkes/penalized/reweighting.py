@@ -40,9 +40,7 @@ class Reweighted(Penalty):
             squared = np.zeros_like(weights)
             squared[alive] = self.precisions(target, np.linalg.norm(weights[alive], axis=1))[:, None]
             free = target.restricted(alive[:, None]).scales.free
-            solution = descent.solve(
-                _TOLERANCE, term=Separable(0 * squared, squared), strength=1.0, free=free
-            )
+            solution = descent.solve(_TOLERANCE, term=Separable(0 * squared, squared), strength=1.0, free=free)
             if solution.iterations == 0 and np.array_equal(columns.blocks(solution.coefficients), weights):
                 return solution
         return solution._replace(converged=False)

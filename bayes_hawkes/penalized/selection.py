@@ -32,10 +32,11 @@ def ebic(step: Step) -> float:
 
 
 def gic(step: Step) -> float:
-    """Cai, Zhang and Guan's (9) times the duration, with the events as the sample size."""
-    return 2 * step.loss + step.n_edges * max(np.log(step.n_nodes) ** 2 / 2, 1.0) * np.log(
-        max(step.n_events, 3)
-    )
+    """Cai, Zhang and Guan's (9), with a price per edge that has no unit of time.
+
+    Their (log p)² log T / 2 with the events for T is so high that it misses whole networks.
+    """
+    return 2 * step.loss + step.n_edges * (np.log(step.n_nodes) ** 2 + np.log(max(step.n_events, 3)))
 
 
 def gao(step: Step) -> float:

@@ -1,7 +1,7 @@
 """What is to be fitted, and the fit of one target by itself."""
 
 from collections.abc import Collection, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,8 @@ import numpy as np
 from bayes_hawkes.likelihood.evaluate import design_log_likelihood
 from bayes_hawkes.likelihood.losses import Likelihood, Loss
 from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.likelihood.quadrature import COARSE, Level
+from bayes_hawkes.likelihood.workers import Workers
 from bayes_hawkes.penalized.descent import Descent
 from bayes_hawkes.penalized.path import Fold, Path, follow_path
 from bayes_hawkes.penalized.penalties import Penalty
@@ -41,7 +43,7 @@ class Outcome(NamedTuple):
 
     coefficients: np.ndarray
     log_likelihood: float
-    level: int  # of the quadrature
+    level: Level  # of the quadrature
     quadrature_error: float
     residual: float
     converged: bool
@@ -54,7 +56,7 @@ class Task:
     """A target with its loss built, under a quadrature that is fine enough."""
 
     def __init__(self, problem: Problem, index: int, plan: Plan) -> None:
-        self.plan, self.level, self.error, self.start = plan, 0, 0.0, None
+        self.plan, self.level, self.error, self.start = plan, COARSE, 0.0, None
         if plan.loss == "likelihood" and not problem.exact:
             _, self.level, pilot, self.error = settle(problem, index)
             self.start = pilot.coefficients
@@ -108,8 +110,10 @@ class Task:
         return outcome._replace(strength=strength, score=score, path=path)
 
     def outcome(self, coefficients: np.ndarray, residual: float, converged: bool) -> Outcome:
-        design = self.target.problem.design(self.target.index, self.level)
-        log_likelihood = float(design_log_likelihood(design, coefficients))
+        problem, index = self.target.problem, self.target.index
+        # Least squares has settled no rule of its own.
+        level = Level(1) if self.level == COARSE and not problem.exact else self.level
+        log_likelihood = float(design_log_likelihood(problem.design(index, level), coefficients))
         return Outcome(coefficients, log_likelihood, self.level, self.error, float(residual), bool(converged))
 
     def _loss_on(self, prefix: Problem) -> Loss:
@@ -118,6 +122,11 @@ class Task:
         if isinstance(loss, Likelihood):
             return loss._replace(reference=whole.scales.rest)
         return loss._replace(rate=whole.problem.rates[whole.index])
+
+
+def prepare_tasks(problem: Problem, plan: Plan, workers: Workers) -> list[Task]:
+    """On this machine, for a solver that needs all targets at once."""
+    return workers.run([partial(Task, problem, index, plan) for index in range(problem.events.n_nodes)])
 
 
 def fit_target(problem: Problem, index: int, plan: Plan) -> Outcome:

@@ -21,9 +21,7 @@ class Separable(NamedTuple):
         """The product of `vector` with the stand-in for a Hessian with this diagonal."""
         return diagonal * vector
 
-    def descend(
-        self, weights: Array, gradient: Array, diagonal: Array, strength: Array, signed: Array
-    ) -> jax.Array:
+    def descend(self, weights: Array, gradient: Array, diagonal: Array, strength: Array, signed: Array) -> jax.Array:
         """The proximal gradient step in that metric."""
         pull = diagonal * weights - gradient
         pull = jnp.where(signed, pull, jnp.maximum(pull, 0.0))
@@ -51,9 +49,7 @@ class Grouped(NamedTuple):
     def metric(self, diagonal: Array, vector: Array) -> jax.Array:
         return self._stiffness(diagonal) * self._times(vector)
 
-    def descend(
-        self, weights: Array, gradient: Array, diagonal: Array, strength: Array, signed: Array
-    ) -> jax.Array:
+    def descend(self, weights: Array, gradient: Array, diagonal: Array, strength: Array, signed: Array) -> jax.Array:
         # In the gram's own metric: project on the cone w ≥ 0 if need be, then shrink the norm.
         stiffness = self._stiffness(diagonal)
         shrinkage, norms = strength / stiffness, self._norms(weights)
@@ -81,9 +77,7 @@ class Grouped(NamedTuple):
         def update(step: Array, point: Array) -> jax.Array:
             row = self.gram[:, step % size]
             miss = pull[:, step % size] - (row * point).sum(axis=1)
-            return point.at[:, step % size].set(
-                jnp.maximum(point[:, step % size] + miss / row[:, step % size], 0.0)
-            )
+            return point.at[:, step % size].set(jnp.maximum(point[:, step % size] + miss / row[:, step % size], 0.0))
 
         return jax.lax.cond(
             signed,

@@ -17,13 +17,11 @@ from bayes_hawkes.model import baselines, kernels
 from bayes_hawkes.model.hawkes import Hawkes
 from bayes_hawkes.penalized.fitting import fit
 from bayes_hawkes.penalized.penalties import GroupLasso, Lasso
-from bayes_hawkes.penalized.target import Target
+from bayes_hawkes.penalized.task import Plan, Task
 from bayes_hawkes.results.fit import Fit
 
 
-def choose_window(
-    events: Events, model: Hawkes, *, ratio: float = 0.7, steps: int = 8, **options: Any
-) -> Fit:
+def choose_window(events: Events, model: Hawkes, *, ratio: float = 0.7, steps: int = 8, **options: Any) -> Fit:
     """Gao, Zhang and Zhou's rule: narrow the window until the penalized fit's likelihood falls.
 
     Args:
@@ -44,10 +42,9 @@ def choose_window(
     _checks.instance("model", model, Hawkes, "presets.gao(width=3.0)")
     if not isinstance(model.kernel, kernels.Window) or model.kernel.width is None:
         raise ValueError(f"The kernel must be a Window of the widest width to try, got {model.kernel!r}.")
-    widths = model.kernel.width * _checks.fraction("ratio", ratio) ** np.arange(
-        _checks.whole("steps", steps, 1) + 1
-    )
+    widths = model.kernel.width * _checks.fraction("ratio", ratio) ** np.arange(_checks.whole("steps", steps, 1) + 1)
     options = options if "prior" in options else {"penalty": Lasso()} | options
+    _refuse_checkpoint(options)
     fits: list[Fit] = []
     for width in widths:
         kernel = dataclasses.replace(model.kernel, width=width)
@@ -92,8 +89,9 @@ def choose_basis_sizes(
         raise ValueError("Give the sizes to try, as in baseline=[4, 6, 8] or kernel=[4, 5, 6].")
     pairs = itertools.product(_baselines(model, baseline), _kernels(model, kernel))
     models = [dataclasses.replace(model, baseline=first, kernel=second) for first, second in pairs]
-    defaults = {"penalty": GroupLasso(), "loss": "least_squares", "select": "gic"}
+    defaults: dict[str, Any] = {"penalty": GroupLasso(), "loss": "least_squares", "select": "gic"}
     options = options if "prior" in options else defaults | options
+    _refuse_checkpoint(options)
     largest = fit(events, models[-1], **options)
     edges = largest._layout.columns.by_edge(largest._coefficients).any(axis=(2, 3))
     # Shapes that were learned on the way, such as a decay, are kept for the comparison.
@@ -108,8 +106,13 @@ def choose_basis_sizes(
     return dataclasses.replace(chosen, search=pd.DataFrame(sizes | {"bic": scores}))
 
 
+def _refuse_checkpoint(options: dict[str, Any]) -> None:
+    if options.get("checkpoint") is not None:
+        raise ValueError("A checkpoint folder holds one fit, and this search makes several. Leave it out.")
+
+
 def _bic(problem: Problem, index: int, loss: str, by_time: bool) -> float:
-    solution = Target.of(problem, index, loss).solve(within=1e-2)
+    solution = Task(problem, index, Plan(loss)).target.solve(within=1e-2)
     size = problem.duration if by_time else max(problem.events.counts[index], 3)
     return 2 * float(solution.loss) + np.count_nonzero(solution.coefficients) * np.log(size)
 

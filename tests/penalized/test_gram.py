@@ -14,10 +14,7 @@ def features(case, events, trial, t, target):
     past = (events.trials == trial) & (events.elapsed < t)
     times, nodes, marks = events.elapsed[past], events.nodes[past], events.marks[past]
     kernel, factors = KERNELS[case.kernel], MARKS[case.marks][2](marks)
-    edges = [
-        kernel.squash(factors[nodes == j].T @ kernel.shape(t - times[nodes == j], target, j))
-        for j in range(3)
-    ]
+    edges = [kernel.squash(factors[nodes == j].T @ kernel.shape(t - times[nodes == j], target, j)) for j in range(3)]
     return np.append(BASELINES[case.baseline].shape(t, trial, times, marks), edges)
 
 
@@ -28,9 +25,7 @@ def integrated_products(case, events, target):
         after = np.add.outer(events.elapsed[events.trials == trial], [0, *KERNELS[case.kernel].kinks])
         cuts = np.r_[0:end:0.5, end, after.ravel(), BASELINES[case.baseline].kinks]
         for a, b in itertools.pairwise(np.unique(cuts[cuts <= end].round(12))):
-            rows = np.array(
-                [features(case, events, trial, a + (b - a) * (x + 1) / 2, target) for x in points]
-            )
+            rows = np.array([features(case, events, trial, a + (b - a) * (x + 1) / 2, target) for x in points])
             total = total + (rows.T * weights) @ rows * (b - a) / 2
     return total
 

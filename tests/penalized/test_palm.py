@@ -14,9 +14,7 @@ RIDGE = bh.penalties.Ridge(30.0)
 @pytest.fixture(scope="module")
 def fits(chain):
     solvers = {"palm": (0, 0), "ipalm": (0.9, 0), "aa-ipalm": (0.9, 20)}
-    return {
-        k: bh.fit(chain, penalty=RIDGE, solver=bh.PALM(*v, start={"decay": 5.0})) for k, v in solvers.items()
-    }
+    return {k: bh.fit(chain, penalty=RIDGE, solver=bh.PALM(*v, start={"decay": 5.0})) for k, v in solvers.items()}
 
 
 @pytest.mark.parametrize("name", ["palm", "ipalm", "aa-ipalm"])

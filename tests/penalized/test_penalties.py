@@ -16,9 +16,7 @@ TRUTH = (WEIGHTS != 0).ravel().tolist()
 def by_scipy(objective, size=4):
     bounds = [(1e-9, None)] + [(0, None)] * (size - 1)
     options = {"ftol": 1e-15, "gtol": 1e-9, "maxfun": 10**5}
-    return scipy.optimize.minimize(
-        objective, np.full(size, 0.2), method="L-BFGS-B", bounds=bounds, options=options
-    )
+    return scipy.optimize.minimize(objective, np.full(size, 0.2), method="L-BFGS-B", bounds=bounds, options=options)
 
 
 def assert_as_good_as_scipy(objective, ours):

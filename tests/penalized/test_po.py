@@ -17,9 +17,7 @@ def test_the_threshold_minimizes_the_papers_objective(q, gamma):
     expected = ((grid - first[:, None]) ** 2 + kappa * grid**q).argmin(axis=1) > 0
     assert 0 < expected.sum() < 150
     for sign in (1, -1):
-        assert (
-            PO(q=q, gamma=gamma).kept(sign * first[None, :, None], 3000).ravel().tolist() == expected.tolist()
-        )
+        assert PO(q=q, gamma=gamma).kept(sign * first[None, :, None], 3000).ravel().tolist() == expected.tolist()
 
 
 def test_it_thresholds_amplitudes_and_fits_the_rest_again(chain):
@@ -112,6 +110,4 @@ def test_intervals_cover():
         fit = bh.fit(events, bh.Hawkes(mask=WEIGHTS != 0), penalty=PO())
         misses = fit.params.weights[1, 1] - 0.3, fit.model.kernel.decay - 1
         scores.append(np.divide(misses, [fit.standard_errors["weights"][1, 1], fit.standard_errors["decay"]]))
-    np.testing.assert_allclose(
-        (np.abs(scores) < 1.96).mean(axis=0), 0.95, atol=3 * (0.95 * 0.05 / 200) ** 0.5
-    )
+    np.testing.assert_allclose((np.abs(scores) < 1.96).mean(axis=0), 0.95, atol=3 * (0.95 * 0.05 / 200) ** 0.5)

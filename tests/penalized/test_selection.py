@@ -18,7 +18,7 @@ def until(events, end):
     [
         ("bic", lambda count: np.log(count)),
         ("ebic", lambda count: np.log(count) + np.log(3)),
-        ("gic", lambda count: np.log(count)),  # (log 3)² / 2 is under the floor of one
+        ("gic", lambda count: np.log(count) + np.log(3) ** 2),
         ("gao", lambda count: np.log(500)),
         ("cai", lambda count: np.log(3) ** 2 * np.log(500) / 2),
     ],
@@ -45,9 +45,7 @@ def test_cross_validation_scores_the_future_of_each_past(chain, model):
     ends, expected = [200, 275, 350, 425, 500], np.zeros(2)
     for step, strength in enumerate(fit.path["strength"].values[1]):
         for train, test in itertools.pairwise(ends):
-            point = rows_of(
-                bh.fit(until(chain, train), model, penalty=P.Lasso(strength * (train / 500) ** 0.5))
-            )[1]
+            point = rows_of(bh.fit(until(chain, train), model, penalty=P.Lasso(strength * (train / 500) ** 0.5)))[1]
             losses = [Direct(until(chain, end)).loss(1, point)[0] for end in (train, test)]
             expected[step] += 2 * (losses[1] - losses[0])
     # Each of the four fits stops within 0.01 standard errors.

@@ -1,0 +1,162 @@
+"""Cai, Zhang and Guan, "Latent network structure learning from high dimensional multivariate point
+processes": tables 1 and 2.
+
+The paper stops its path while the fit is sparse, but does not say where. That matters: on a full path the
+GIC often takes every source of a target with many parents, to undo their shrinkage. So there are three
+rows: the paper's GIC on the full path; the same on a path cut at 0.4 of the largest strength, a guess
+made on separate replications of Setting 1; and our own default for `select="gic"`.
+
+Also guessed: in Setting 2 each pair of nodes has at most one edge, in a random direction, and half of the
+edges inhibit. The numbers of splines are chosen by the paper's rule, on one extra replication.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from study import Cache, Scores, Study, main, parser, recovery
+
+import bayes_hawkes as bh
+
+SUPPORT, EXCITE, INHIBIT = 0.01, 20_000.0, -15_000.0
+PILOT_SEED = 1000
+ESTIMATOR: dict[str, Any] = {
+    "penalty": bh.penalties.GroupLasso(),
+    "loss": "least_squares",
+    "select": "cai",
+    "progress": False,
+}
+
+
+VARIANTS: dict[str, dict[str, Any]] = {
+    "full path": {},
+    "short path": {"path": np.geomspace(1, 0.4, 7)},
+    "our GIC": {"select": "gic"},
+}
+
+
+def transfer(lag: Any) -> Any:
+    """Highest at a lag of 0.001."""
+    return (lag + 0.001) * np.exp(1 - 500 * lag)
+
+
+def drive(times: np.ndarray, causes: np.ndarray) -> np.ndarray:
+    newest, total = np.searchsorted(causes, times) - 1, np.zeros(times.size)
+    rows = np.flatnonzero(newest >= 0)
+    while rows.size:
+        lag = times[rows] - causes[newest[rows]]
+        rows, lag = rows[lag <= SUPPORT], lag[lag <= SUPPORT]
+        total[rows] += transfer(lag)
+        newest[rows] -= 1
+        rows = rows[newest[rows] >= 0]
+    return total
+
+
+def simulate(
+    weights: np.ndarray,
+    level: np.ndarray,
+    swing: np.ndarray,
+    cycles: int,
+    end: float,
+    rng: np.random.Generator,
+) -> bh.Events:
+    """Exact for the paper's sine and transfer function, which no spline of `bh.simulate` would be.
+
+    A node's events are the points of a unit Poisson process in (time, height) that lie under its
+    intensity. Nodes are redone until none changes, and points are drawn only as high as is needed.
+    """
+    size = len(weights)
+    events, points, ceilings = [np.empty(0)] * size, [np.empty((0, 2))] * size, np.zeros(size)
+    stale = set(range(size))
+    while stale:
+        stale.remove(node := min(stale))
+        exciting = np.sort(np.concatenate([[], *(events[j] for j in np.flatnonzero(weights[node] > 0))]))
+        crowd = (np.searchsorted(exciting, exciting + SUPPORT, "right") - np.arange(exciting.size)).max(initial=0)
+        bound = level[node] + swing[node] + crowd * EXCITE * transfer(0.001)
+        if bound > ceilings[node]:
+            count = rng.poisson((bound - ceilings[node]) * end)
+            both = np.vstack([points[node], rng.uniform([0, ceilings[node]], [end, bound], (count, 2))])
+            points[node], ceilings[node] = both[both[:, 0].argsort()], bound
+        times, heights = points[node].T
+        rate = level[node] + swing[node] * np.sin(2 * np.pi * cycles * times / end)
+        rate += sum(weights[node, j] * drive(times, events[j]) for j in np.flatnonzero(weights[node]))
+        if not np.array_equal(times[heights < rate], events[node]):
+            events[node] = times[heights < rate]
+            stale |= set(np.flatnonzero(weights[:, node]).tolist())
+    return bh.Events.from_lists(events, start=0, end=end)
+
+
+def study(
+    name: str,
+    replications: int,
+    weights: np.ndarray,
+    draw: Callable[[int], bh.Events],
+    degree: int,
+    sizes: dict[str, list[int]],
+    f1: tuple[float, float],
+) -> Study:
+    template = bh.Hawkes(bh.kernels.BSpline(SUPPORT, 4, degree), bh.baselines.BSpline(4), "relu")
+
+    def choose() -> list[int]:
+        chosen = bh.choose_basis_sizes(draw(PILOT_SEED), template, **sizes, **ESTIMATOR).model
+        return [chosen.baseline.n_basis, chosen.kernel.n_basis]
+
+    def model(cache: Cache) -> bh.Hawkes:
+        baseline, kernel = cache.value(f"{name}.sizes", choose)
+        return dataclasses.replace(
+            template,
+            kernel=bh.kernels.BSpline(SUPPORT, kernel, degree),
+            baseline=bh.baselines.BSpline(baseline),
+        )
+
+    def scores(result: Any) -> dict[str, float]:
+        sizes = {"baseline size": result.model.baseline.n_basis, "kernel size": result.model.kernel.n_basis}
+        return recovery(result, weights) | sizes
+
+    def estimators(events: bh.Events, cache: Cache) -> Scores:
+        return {k: scores(bh.fit(events, model(cache), **ESTIMATOR | v)) for k, v in VARIANTS.items()}
+
+    def posterior(events: bh.Events, cache: Cache) -> Scores:
+        return {"posterior": recovery(bh.sample(events, model(cache), progress=False), weights)}
+
+    return Study(name, replications, draw, estimators, posterior, {(method, "F1"): f1 for method in VARIANTS})
+
+
+def setting_1(name: str, inhibitors: int, end: float, f1: tuple[float, float]) -> Study:
+    weights = np.zeros((21, 21))
+    weights[0, 1:11] = [EXCITE] * (10 - inhibitors) + [INHIBIT] * inhibitors
+
+    def draw(seed: int) -> bh.Events:
+        rng = np.random.default_rng(seed)
+        levels = rng.normal(30, 5, 20)
+        return simulate(weights, np.append(60, levels), np.append(50, levels), 1, end, rng)
+
+    return study(name, 20, weights, draw, 3, {"baseline": [4, 5, 6], "kernel": [4, 5, 6]}, f1)
+
+
+def setting_2(name: str, probability: float, f1: tuple[float, float]) -> Study:
+    rng = np.random.default_rng(0)
+    upper = np.triu(rng.random((100, 100)) < probability, 1) * rng.choice([EXCITE, INHIBIT], (100, 100))
+    flipped = rng.random((100, 100)) < 0.5
+    weights = upper * flipped + (upper * ~flipped).T
+
+    def draw(seed: int) -> bh.Events:
+        rng = np.random.default_rng(seed)
+        levels = rng.normal(100, 5, 100)
+        return simulate(weights, levels, levels, 5, 20, rng)
+
+    return study(name, 5, weights, draw, 0, {"baseline": [18, 24, 30], "kernel": [2, 3, 4]}, f1)
+
+
+STUDIES = [
+    setting_1("1.1-T10", 0, 10, (0.816, 0.007)),
+    setting_1("1.2-T10", 5, 10, (0.835, 0.007)),
+    setting_1("1.1-T20", 0, 20, (0.908, 0.006)),
+    setting_1("1.2-T20", 5, 20, (0.924, 0.006)),
+    setting_2("2-sparse", 0.025, (0.935, 0.002)),
+    setting_2("2-dense", 0.05, (0.909, 0.001)),
+]
+
+if __name__ == "__main__":
+    main(STUDIES, ["F1", "found", "false", "baseline size", "kernel size"], parser(__doc__).parse_args())

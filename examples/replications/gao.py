@@ -1,0 +1,86 @@
+"""Gao, Zhang and Zhou's simulations: tables II, III and IX.
+
+The paper gives its networks only as pictures. Ours are drawn once, with the same numbers of nodes and
+of edges of each sign: in layers, with one or two parents in the layer before.
+"""
+
+import itertools
+from functools import partial
+from typing import Any
+
+import numpy as np
+from study import Scores, Study, main, parser, recovery
+
+import bayes_hawkes as bh
+
+MODEL = bh.presets.gao(width=1.0)  # the cap comes from the data, by the paper's (62)
+OPTIONS: dict[str, dict[str, Any]] = {
+    "lasso": {"penalty": bh.penalties.Lasso()},
+    "acyclic lasso": {"penalty": bh.penalties.Lasso(), "acyclic": True},
+    "adaptive lasso": {"penalty": bh.penalties.AdaptiveLasso()},
+    "acyclic adaptive lasso": {"penalty": bh.penalties.AdaptiveLasso(), "acyclic": True},
+}
+
+
+def layered(sizes: list[int], excitatory: int, inhibitory: int) -> np.ndarray:
+    rng = np.random.default_rng(0)
+    layers = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
+    children = sum(sizes[1:])
+    parents = iter(rng.permutation(1 + (np.arange(children) < excitatory + inhibitory - children)))
+    weights = np.zeros((sum(sizes),) * 2)
+    for before, layer in itertools.pairwise(layers):
+        for target in layer:
+            weights[target, rng.choice(before, next(parents), replace=False)] = 1
+    weights[weights != 0] = rng.permutation([0.5] * excitatory + [-0.5] * inhibitory)
+    return weights
+
+
+def study(name: str, weights: np.ndarray, end: float, replications: int, table: dict[str, tuple]) -> Study:
+    """`table` has, for each method, the edges found and the false ones, each with its standard error."""
+
+    def simulate(seed: int) -> bh.Events:
+        params = bh.Params(np.full(len(weights), -0.8), weights)
+        return bh.simulate(bh.presets.gao(width=1.0, cap=10), params, end=end, seed=seed)
+
+    def estimators(events: bh.Events, _: Any) -> Scores:
+        # Single precision halves the time at 50 nodes, and solves to 0.003 standard errors.
+        fit = partial(bh.fit, events, MODEL, select="gao", precision="float32", progress=False)
+        return {method: recovery(fit(**OPTIONS[method]), weights) for method in table}
+
+    def posterior(events: bh.Events, _: Any) -> Scores:
+        return {"posterior": recovery(bh.sample(events, MODEL, progress=False), weights)}
+
+    published = {
+        (method, measure): figure
+        for method, figures in table.items()
+        for measure, figure in zip(("found", "false"), figures, strict=True)
+    }
+    return Study(name, replications, simulate, estimators, posterior, published)
+
+
+SMALL, LARGE = layered([3, 4, 3], 6, 4), layered([10] * 5, 30, 30)
+STUDIES = [
+    study(
+        "10-nodes",
+        SMALL,
+        1000,
+        20,
+        {
+            "lasso": ((9.49, 0.06), (3.53, 0.21)),
+            "acyclic lasso": ((9.56, 0.07), (0.99, 0.12)),
+            "adaptive lasso": ((9.53, 0.06), (0.97, 0.10)),
+            "acyclic adaptive lasso": ((9.66, 0.05), (0.98, 0.10)),
+        },
+    ),
+    study("50-nodes-T1000", LARGE, 1000, 20, {"adaptive lasso": ((52.61, 0.26), (14.04, 0.42))}),
+    study(
+        "50-nodes-T2000",
+        LARGE,
+        2000,
+        20,
+        {"lasso": ((58.44, 0.14), (22.48, 0.43)), "adaptive lasso": ((59.72, 0.05), (6.56, 0.25))},
+    ),
+]
+
+if __name__ == "__main__":
+    main(STUDIES, ["found", "false", "F1"], parser(__doc__).parse_args())
