@@ -100,9 +100,7 @@ def baseline_test(
     for text in doubts:
         warnings.warn(text, AccuracyWarning, stacklevel=2)
     if stuck := (~table["converged"]).sum():
-        text = (
-            f"The fits of {stuck} nodes did not converge. Use fewer basis functions, or precision='float64'."
-        )
+        text = f"The fits of {stuck} nodes did not converge. Use fewer basis functions, or precision='float64'."
         warnings.warn(" ".join([*learned.failures(), text]), ConvergenceWarning, stacklevel=2)
     return table
 
@@ -134,9 +132,7 @@ def _test_node(problem: Problem, index: int, select: str) -> _Row:
     )
 
 
-def _partial_out(
-    problem: Problem, index: int, null: np.ndarray, varying: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _partial_out(problem: Problem, index: int, null: np.ndarray, varying: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The least-squares fit on `null`, and orthonormal contrasts for what `varying` adds to it.
 
     Each row of those three matrices is a combination of the features.

@@ -6,9 +6,9 @@ negative, and singular when a target has fewer events than columns.
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
+from bayes_hawkes._arrays import in_float64
 from bayes_hawkes.likelihood.gram import gram_matrix
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.penalized.newton import Solution
@@ -60,7 +60,7 @@ def product_rule(problem: Problem, target: int) -> Rule:
 
 def rank_tolerance() -> float:
     """An eigenvalue of a Gram matrix with a unit diagonal is rounding error below this."""
-    return 1e-9 if jax.config.jax_enable_x64 else 1e-5
+    return 1e-9 if in_float64() else 1e-5
 
 
 def standardized(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

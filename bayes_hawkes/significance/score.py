@@ -21,7 +21,10 @@ from bayes_hawkes.penalized.shapes import learn_shapes
 from bayes_hawkes.results.cautions import announce
 from bayes_hawkes.results.edge_tests import EdgeTests, JointTest, chi_squared_tail
 from bayes_hawkes.results.fit import Fit
+from bayes_hawkes.significance.decorrelation import kernel_spans
 from bayes_hawkes.significance.incoming import Incoming, assess_incoming
+
+_ENOUGH_SPANS = 50  # a self-edge is biased by about 1 / √spans standard errors for each regressor
 
 
 def score_test(
@@ -109,9 +112,7 @@ def _first_fit(problem: Problem, select: str, workers: Workers) -> Fit:
     with warnings.catch_warnings():
         for category in (AccuracyWarning, ConvergenceWarning):
             warnings.simplefilter("ignore", category)
-        return fit(
-            problem.events, problem.model, penalty=Lasso(), select=select, progress=workers.progress, **where
-        )
+        return fit(problem.events, problem.model, penalty=Lasso(), select=select, progress=workers.progress, **where)
 
 
 def _locate(edges: Any, names: Sequence[Any], candidates: np.ndarray) -> np.ndarray:
@@ -190,6 +191,11 @@ def _doubts(result: EdgeTests, problem: Problem) -> Iterator[str]:
         yield (
             f"{flagged:,} of {len(table):,} edges have too few events to trust their p-values and intervals; "
             "edges() marks them in few_events. Use a longer record, fewer basis functions, or sample()."
+        )
+    if (spans := min(kernel_spans(problem, target) for target in range(len(result.names)))) < _ENOUGH_SPANS:
+        yield (
+            f"The record is only {spans:.0f} times as long as the kernel's memory, so self-edges are biased down and "
+            "p-values may be too small. Give the kernel a shorter time scale, or use a longer record."
         )
     if result.joint is not None and result.joint.few_events:
         yield "The joint test has too few events to trust its p-value and region. Test fewer edges at once."

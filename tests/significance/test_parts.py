@@ -70,9 +70,7 @@ def test_information_matches_a_fine_grid(crowd):
     lists, score, _ = crowd
     grid = np.arange(0.005, 400, 0.01)
     lags = [grid[:, None] - times for times in lists]
-    features = np.array(
-        [np.ones(grid.size), *((np.exp(-np.abs(lag)) * (lag > 0)).sum(axis=1) for lag in lags)]
-    )
+    features = np.array([np.ones(grid.size), *((np.exp(-np.abs(lag)) * (lag > 0)).sum(axis=1) for lag in lags)])
     slow = 0.01 * features / (score.coefficients @ features) @ features.T
     scale = np.sqrt(np.outer(np.diag(slow), np.diag(slow)))
     np.testing.assert_allclose(score.information / scale, slow / scale, atol=0.03)

@@ -97,18 +97,12 @@ def test_exp_link_agrees_with_maximum_likelihood(events, model):
     assert edge["weight"] == pytest.approx(best.weights[1, 0], abs=0.02 * edge["standard_error"])
 
     def height(baseline, weight):
-        moved = bh.Params(
-            best.baseline + np.array([0, baseline]), best.weights + np.array([[0, 0], [weight, 0]])
-        )
+        moved = bh.Params(best.baseline + np.array([0, baseline]), best.weights + np.array([[0, 0], [weight, 0]]))
         return bh.log_likelihood(events, signed, moved)
 
     steps = 0.01 * np.eye(2)
-    bends = [
-        [height(*a - b) + height(*b - a) - height(*a + b) - height(*-a - b) for a in steps] for b in steps
-    ]
-    assert edge["standard_error"] == pytest.approx(
-        np.linalg.inv(np.array(bends) / 4e-4)[1, 1] ** 0.5, rel=0.02
-    )
+    bends = [[height(*a - b) + height(*b - a) - height(*a + b) - height(*-a - b) for a in steps] for b in steps]
+    assert edge["standard_error"] == pytest.approx(np.linalg.inv(np.array(bends) / 4e-4)[1, 1] ** 0.5, rel=0.02)
 
 
 def test_a_set_of_edges(events, model, tests):
@@ -163,6 +157,18 @@ def test_inhibition_under_the_linear_link_warns(model):
     with pytest.warns(bh.AccuracyWarning, match="clearly negative"):
         result = bh.score_test(events, model)
     assert result.edges()["upper"][2] < 0 <= result.params.weights.min()
+
+
+def test_a_kernel_that_is_slow_for_the_record_warns(events):
+    with pytest.warns(bh.AccuracyWarning, match="only 10 times as long"):
+        bh.score_test(events, bh.Hawkes(bh.kernels.Exponential(0.05)))
+
+
+def test_a_checkpoint_resumes(events, model, tests, tmp_path):
+    bh.score_test(events, model, checkpoint=tmp_path)
+    written = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.pickle")}
+    assert bh.score_test(events, model, checkpoint=tmp_path).edges().equals(tests.edges())
+    assert written and all(path.stat().st_mtime_ns == time for path, time in written.items())
 
 
 def test_marks_bases_trials_and_nuisance():
