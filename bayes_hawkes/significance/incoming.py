@@ -80,7 +80,7 @@ class _Tester:
             few_events,
             weights=around.estimates.reshape(by_edge).sum(axis=2),
             covariance=around.covariance.reshape(n_groups, n_edges, size, n_edges, size).sum(axis=(2, 4)),
-            identified=around.identified.reshape(by_edge).all(axis=2),
+            identified=np.asarray(around.identified.reshape(by_edge).all(axis=2)),
         )
 
     def _refit(self, kept: np.ndarray, start: np.ndarray) -> Score:

@@ -152,7 +152,7 @@ def _gather(outcomes: Sequence[Incoming], tested: np.ndarray, name: str, width: 
     """One grouping's tests as arrays (target, source, channel)."""
     kinds = {"weight": float, "standard_error": float, "statistic": float, "df": int, "few_events": bool}
     arrays: dict[str, np.ndarray] = {k: np.zeros((*tested.shape, width), kind) for k, kind in kinds.items()}
-    for target in np.flatnonzero(tested.any(axis=1)):
+    for target in np.flatnonzero(tested.any(axis=1)).tolist():
         tests = outcomes[target].tests[name]
         error = np.sqrt(np.where(tests.identified, tests.covariance[:, 0], np.inf))
         found = (tests.weights, error, tests.statistic, tests.df, tests.few_events)

@@ -21,7 +21,7 @@ WANG = bh.presets.wang(decay=1.0)
 
 
 def wang_network(structure: str, seed: int) -> np.ndarray:
-    present = {
+    present: dict[str, np.ndarray] = {
         "chain": np.eye(50, k=-1),
         "block": np.kron(np.eye(25), [[0, 1], [1, 0]]),
         "random": np.random.default_rng([seed, 1]).random((50, 50)) < 0.02,
