@@ -37,3 +37,8 @@ def ranges(starts: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, np.ndar
     """Flatten the ranges `starts[k] + arange(lengths[k])`; returns each entry's `k` and its value."""
     owner = np.repeat(np.arange(lengths.size), lengths)
     return owner, np.arange(owner.size) + (starts - (np.cumsum(lengths) - lengths))[owner]
+
+
+def in_float64() -> bool:
+    """Whether JAX computes in float64 on this thread."""
+    return jax.dtypes.canonicalize_dtype(float) == np.float64

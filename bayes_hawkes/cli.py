@@ -23,7 +23,7 @@ _READ_OPTIONS = {
     "unit": "the unit that dates become (default: seconds)",
     "start": "the start of the observed window",
     "end": "the end of the observed window",
-    "date_order": "how to read ambiguous dates: DMY, MDY or YMD",
+    "date_order": "how to read ambiguous dates: dmy, mdy or ymd",
     "timezone": "the zone of dates that name none",
     "decimal": "the decimal mark, '.' or ','",
     "encoding": "the file's text encoding",
@@ -53,15 +53,11 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="{demo,fit}")
     demo = commands.add_parser("demo", help="simulate a network, and recover it by posterior and by lasso")
     demo.set_defaults(command=_demo)
-    demo.add_argument(
-        "--out", type=Path, default=Path(), metavar="DIR", help="the figure's folder (default: here)"
-    )
+    demo.add_argument("--out", type=Path, default=Path(), metavar="DIR", help="the figure's folder (default: here)")
     fit = commands.add_parser("fit", help="find the network behind a file of events")
     fit.set_defaults(command=_fit)
     fit.add_argument("file", type=Path, metavar="FILE", help="anything that read_events reads")
-    fit.add_argument(
-        "--out", type=Path, metavar="DIR", help="the results' folder (default: FILE's name + -results)"
-    )
+    fit.add_argument("--out", type=Path, metavar="DIR", help="the results' folder (default: FILE's name + -results)")
     fit.add_argument("--overwrite", action="store_true", help="replace earlier results in that folder")
     for name, text in _READ_OPTIONS.items():
         fit.add_argument("--" + name.replace("_", "-"), help=text)
@@ -98,9 +94,7 @@ def _fit(options: argparse.Namespace) -> None:
     if not options.overwrite and (taken := [name for name in _FIT_FILES if (out / name).exists()]):
         raise FileExistsError(f"{out / taken[0]} exists. Pass --overwrite to replace it, or another --out.")
     model = (
-        getattr(bh.presets, options.preset)()
-        if options.preset
-        else bh.Hawkes(bh.kernels.Exponential(options.decay))
+        getattr(bh.presets, options.preset)() if options.preset else bh.Hawkes(bh.kernels.Exponential(options.decay))
     )
     given = {name: getattr(options, name) for name in _READ_OPTIONS if getattr(options, name) is not None}
     events = bh.read_events(options.file, **{name: _typed(name, text) for name, text in given.items()})
@@ -113,6 +107,8 @@ def _fit(options: argparse.Namespace) -> None:
     edges = results["posterior"].edges().join(lasso)
     _write(out / "edges.csv", lambda path: _spreadsheet_safe(edges).to_csv(path, index=False))
     print(bh.compare_edges(**results))
+    rejected = bh.goodness_of_fit(results["posterior"], events)["rejected"]
+    print(f"\nThe goodness-of-fit test rejects {rejected.sum()} of {rejected.size} nodes.")
     _write(out / "networks.png", _plots().networks(**results).savefig)
     _write(out / "goodness_of_fit.png", _plots().goodness_of_fit(results["posterior"], events).figure.savefig)
     print(f"\nWrote {', '.join(_FIT_FILES)} to {out}")
@@ -126,9 +122,7 @@ def _both_ways(
     print(f"{posterior}\n  {'time':<16} {time.perf_counter() - began:.0f} s\n")
     # The posterior's kernel and precision: the two then differ in the method alone, and share compiled code.
     penalty = (
-        bh.penalties.Lasso()
-        if posterior.model.kernel.n_basis == 1
-        else bh.penalties.GroupLasso(standardize=False)
+        bh.penalties.Lasso() if posterior.model.kernel.n_basis == 1 else bh.penalties.GroupLasso(standardize=False)
     )
     lasso = bh.fit(events, posterior.model, penalty=penalty, precision="float32", progress=not options.quiet)
     return {"posterior": posterior, "lasso": lasso}
@@ -145,7 +139,13 @@ def _typed(name: str, text: str) -> Any:
     """The `read_events` argument that a flag's text stands for."""
     if name in ("node", "trial") and text.lower() == "none":
         return False
-    numbers = {"time": [int], "node": [int], "trial": [int], "start": [int, float], "end": [int, float]}
+    numbers: dict[str, list[type]] = {
+        "time": [int],
+        "node": [int],
+        "trial": [int],
+        "start": [int, float],
+        "end": [int, float],
+    }
     for number in numbers.get(name, []):
         try:
             return number(text)

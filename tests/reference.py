@@ -43,9 +43,7 @@ class Filter:
 
 def normalized(functions, reach):
     areas = [integrate.quad(f, 0, reach, epsabs=1e-13, epsrel=1e-13, limit=400)[0] for f in functions]
-    return lambda t, *_: np.stack(
-        [f(t) * (t <= reach) / a for f, a in zip(functions, areas, strict=True)], -1
-    )
+    return lambda t, *_: np.stack([f(t) * (t <= reach) / a for f, a in zip(functions, areas, strict=True)], -1)
 
 
 def spline(knots, degree):
@@ -97,9 +95,7 @@ KERNELS = {
         [0.37, 1.68, 2.05],
     ),
     "steps": Filter(K.BSpline(1.23, 3, 0), spline(np.linspace(0, 1.23, 4), 0), [0.41, 0.82, 1.23]),
-    "window": Filter(
-        K.Window(0.93, cap=2.0), in_window(0.93), [0.93], lambda x: np.log1p(np.minimum(x, 2.0))
-    ),
+    "window": Filter(K.Window(0.93, cap=2.0), in_window(0.93), [0.93], lambda x: np.log1p(np.minimum(x, 2.0))),
     "linear-window": Filter(K.Window(0.93, "linear", None), in_window(0.93), [0.93]),
     "user": Filter(Hump(1.41), normalized([lambda t: np.sin(np.pi * t / 1.41)], 1.41), [1.41]),
 }
@@ -111,9 +107,7 @@ def periodic(t, *_):
 
 
 def latest_mark(t, trial, past_times, past_marks):
-    return (
-        past_marks[past_times == past_times.max()].mean(axis=0) if past_times.size else np.array([0.3, 0.7])
-    )
+    return past_marks[past_times == past_times.max()].mean(axis=0) if past_times.size else np.array([0.3, 0.7])
 
 
 STIMULUS = np.arange(12).reshape(2, 3, 2) % 5 / 4
@@ -213,9 +207,7 @@ class Case:
             grid = np.linspace(a + 1e-11, b - 1e-11, 8)
             signs = np.sign([self.predictor(events, params, trial, t) for t in grid])
             for k, i in np.argwhere(signs[1:] != signs[:-1]):
-                root = optimize.brentq(
-                    lambda t, i=i: self.predictor(events, params, trial, t)[i], *grid[k : k + 2]
-                )
+                root = optimize.brentq(lambda t, i=i: self.predictor(events, params, trial, t)[i], *grid[k : k + 2])
                 corners.append(root)
         return corners
 

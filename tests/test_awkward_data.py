@@ -14,7 +14,7 @@ def both(events, model=None):
 
 def test_a_coarse_clock_with_many_ties():
     slow = bh.Hawkes(bh.kernels.Exponential(0.3))
-    exact = bh.simulate(slow, bh.Params([0.4, 0.1], [[0, 0], [0.7, 0]]), end=450)
+    exact = bh.simulate(slow, bh.Params([0.55, 0.15], [[0, 0], [0.7, 0]]), end=400)
     events = bh.Events(exact.times.round(), exact.nodes)
     assert 1 - np.unique(events.times).size / len(events) > 0.3
     for result in both(events):
@@ -54,6 +54,4 @@ def test_an_explosive_fit_warns_and_cannot_be_simulated_far(model):
     with pytest.warns(bh.AccuracyWarning, match="spectral radius is 1"):
         fit = bh.fit(growing, model)
     with pytest.raises(RuntimeError, match="explosive"):
-        bh.simulate(
-            fit.model, bh.Params(fit.params.baseline + 0.1, fit.params.weights), end=1000, max_events=10**5
-        )
+        bh.simulate(fit.model, bh.Params(fit.params.baseline + 0.1, fit.params.weights), end=1000, max_events=10**5)

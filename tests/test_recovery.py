@@ -44,8 +44,7 @@ STUDIES = {
         bh.Params(np.full(4, 0.3), 0.3 * CHAIN),
         3000,
     ),
-    "user-kernel": (bh.Hawkes(Hump(2.0), link="softplus"),) * 2
-    + (bh.Params(np.zeros(4), 0.8 * SIGNED), 2000),
+    "user-kernel": (bh.Hawkes(Hump(2.0), link="softplus"),) * 2 + (bh.Params(np.zeros(4), 0.8 * SIGNED), 2000),
 }
 
 
@@ -58,16 +57,12 @@ def test_the_network_is_recovered(name):
     p_value = stats.kstest(rescaled_gaps(events, truth, params), "expon").pvalue
     assert p_value > 0.01 / len(STUDIES)
 
-    expected = np.sign(params.weights.reshape(4, 4, 2 if marks else 1, -1).sum(axis=-1))[
-        model.candidates(4)
-    ].ravel()
+    expected = np.sign(params.weights.reshape(4, 4, 2 if marks else 1, -1).sum(axis=-1))[model.candidates(4)].ravel()
     penalty = bh.penalties.GroupLasso() if model.kernel.n_basis > 1 else bh.penalties.AdaptiveLasso()
     for result in bh.sample(events, model), bh.fit(events, model, penalty=penalty):
         edges = result.edges(by_mark=True)
         found = np.sign(edges["weight"] * edges["selected"])
-        print(
-            f"{name}: p = {p_value:.2f}, {type(result).__name__} has {(found != expected).sum()} wrong of {expected.size}"
-        )
+        print(f"{name}: p = {p_value:.2f}, {type(result).__name__} has {(found != expected).sum()} wrong")
         assert result.converged
         np.testing.assert_array_equal(found[expected != 0], expected[expected != 0])
         # An absent edge passes a BIC threshold about 0.3% of the time: one can happen, two should not.

@@ -86,9 +86,7 @@ def block_columns(columns: Columns) -> np.ndarray:
 
 
 @partial(jax.jit, static_argnames="columns")
-def arrange(
-    columns: Columns, design: Design, rounding: Array, prior: BlockPrior, landmarks: Landmarks
-) -> Blocks:
+def arrange(columns: Columns, design: Design, rounding: Array, prior: BlockPrior, landmarks: Landmarks) -> Blocks:
     reference, probes, when_on, wander = landmarks
     signed, index = LINKS[design.link].signed, block_columns(columns)
     column, real = np.maximum(index, 0), (index >= 0) & prior.free[index]
@@ -105,9 +103,7 @@ def arrange(
     log_odds = jnp.concatenate([jnp.full(len(index) - columns.n_blocks, jnp.inf), prior.log_odds])
     slope = dot(directions, gradient + prior.precision * (prior.centre - reference))
     pulls = slope + (curvatures * (reference[column] * real)[:, None, :]).sum(axis=2)
-    anchors, _, _, odds = jax.vmap(lambda *block: Proposal.fit(*block, signed)[:4])(
-        pulls, curvatures, log_odds, real
-    )
+    anchors, _, _, odds, _ = jax.vmap(partial(Proposal.fit, signed=signed))(pulls, curvatures, log_odds, real)
     anchors = jnp.where(when_on[column] * real != 0, when_on[column], anchors)
     if not signed:
         # Near zero, one event in a lull can make the likelihood bend sharply. Stay one expected event away.
@@ -116,9 +112,7 @@ def arrange(
         )
     yielding = columns.n_always_on if signed else columns.n_baseline
     own = (real & (index >= yielding))[:, :, None]
-    features = Rows(
-        *(own * rows[column] + dot(directions[:, :, :yielding], rows[:yielding]) for rows in design.rows)
-    )
+    features = Rows(*(own * rows[column] + dot(directions[:, :, :yielding], rows[:yielding]) for rows in design.rows))
     return Blocks(
         design,
         rounding,

@@ -45,6 +45,4 @@ def target_mixing(columns: Columns, draws: np.ndarray) -> Mixing:
 
 def _normal_scores(values: np.ndarray) -> np.ndarray:
     flat = values.reshape(-1, values.shape[-1])
-    return scipy.special.ndtri((scipy.stats.rankdata(flat, axis=0) - 0.375) / (len(flat) + 0.25)).reshape(
-        values.shape
-    )
+    return scipy.special.ndtri((scipy.stats.rankdata(flat, axis=0) - 0.375) / (len(flat) + 0.25)).reshape(values.shape)

@@ -51,9 +51,7 @@ class Trace(NamedTuple):
         return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *traces)
 
 
-def run_gibbs(
-    problem: Problem, prior: SpikeSlab, schedule: Schedule, workers: Workers
-) -> tuple[Learned, Run]:
+def run_gibbs(problem: Problem, prior: SpikeSlab, schedule: Schedule, workers: Workers) -> tuple[Learned, Run]:
     """Warm-up also settles what the targets share: the prior's hyperparameters and the shapes."""
     with ThreadPoolExecutor(1) as background:
         if workers.client is None and core_count() > 1:
@@ -70,9 +68,7 @@ def run_gibbs(
             if 0 < stage < _ROUNDS - 1:
                 learned = refine_shapes(learned, workers, draws)
             bar.update()
-    targets = workers.map(
-        partial(_draw, shared=shared, schedule=schedule), learned.problem, chains, label="Sampling"
-    )
+    targets = workers.map(partial(_draw, shared=shared, schedule=schedule), learned.problem, chains, label="Sampling")
     names = ("inclusion", "scale", "self_inclusion", "self_scale")
     filled = prior._with(**dict(zip(names, shared.slab.ravel().tolist(), strict=True)))
     return learned, Run(targets, filled, max(each.quadrature_error for each in chains))
@@ -80,9 +76,7 @@ def run_gibbs(
 
 def _compile(problem: Problem, schedule: Schedule, workers: Workers) -> None:
     """Compile the sampler on one core while the pilot's solver compiles on another."""
-    shapes = {
-        label: plain(each.starts[0]) for label, each in problem.model.unknowns(problem.timeline).items()
-    }
+    shapes = {label: plain(each.starts[0]) for label, each in problem.model.unknowns(problem.timeline).items()}
     problem, index = (
         problem.with_model(with_shapes(problem.model, shapes, "all")),
         int(problem.events.counts.argmax()),
@@ -94,9 +88,7 @@ def _compile(problem: Problem, schedule: Schedule, workers: Workers) -> None:
         _advance(_arranged(problem, index, chains, shared), chains, schedule.generator(), 1)
 
 
-def _chains(
-    problem: Problem, level: Level, error: float, points: np.ndarray, reference: np.ndarray
-) -> Chains:
+def _chains(problem: Problem, level: Level, error: float, points: np.ndarray, reference: np.ndarray) -> Chains:
     every = np.ones(len(block_columns(problem.columns)))
     return Chains(level, error, points, Landmarks.at(problem.columns, reference), Rates(every, every))
 
@@ -127,9 +119,7 @@ def _possible(problem: Problem, index: int, chains: Chains) -> Chains:
 
     marks = chains.landmarks
     points, probes = (np.array([*map(drawn_in, rows)]) for rows in (chains.points, marks.probes))
-    return chains._replace(
-        points=points, landmarks=marks._replace(reference=drawn_in(marks.reference), probes=probes)
-    )
+    return chains._replace(points=points, landmarks=marks._replace(reference=drawn_in(marks.reference), probes=probes))
 
 
 def _arranged(problem: Problem, index: int, chains: Chains, shared: Shared) -> Blocks:
@@ -184,9 +174,7 @@ def _tuned(chains: Chains, blocks: Blocks, trace: Trace, effort: float = 1.0) ->
     when_on = np.where(seen >= 5, flat.sum(axis=0) / np.maximum(seen, 1), 0.0)
     # A block whose weights vary by as much as their size needs anchors of many sizes.
     spread = np.sqrt(np.maximum((flat**2).sum(axis=0) / np.maximum(seen, 1) - when_on**2, 0.0))
-    uneven = np.divide(spread, when_on, out=np.ones_like(spread), where=when_on > 0)[
-        np.asarray(blocks.column)[:, 0]
-    ]
+    uneven = np.divide(spread, when_on, out=np.ones_like(spread), where=when_on > 0)[np.asarray(blocks.column)[:, 0]]
     wander = np.minimum(2 * uneven, 2.0) * (not blocks.signed) * (misleading | (trust < 0.3))
     probes = flat[np.linspace(0, len(flat) - 1, PROBES).astype(int)]
     return chains._replace(
@@ -208,11 +196,7 @@ def _draw(problem: Problem, index: int, chains: Chains, shared: Shared, schedule
         mixing = target_mixing(problem.columns, kept.draws)
         # Chains that mix have an R-hat of about 1 + chains / ESS.
         if np.isfinite(mixing.r_hat) and (mixing.ess < goal or mixing.r_hat > 1 + 2 * schedule.chains / goal):
-            thin = min(
-                int(np.clip(np.ceil(1.2 * thin * goal / mixing.ess), thin + 1, 4 * thin)), _MOST_THINNING
-            )
+            thin = min(int(np.clip(np.ceil(1.2 * thin * goal / mixing.ess), thin + 1, 4 * thin)), _MOST_THINNING)
             chains = _tuned(chains, blocks, pieces[-1], effort=2.0)
     stats = {"sweep_accepted": kept.stats.sweep_accepted, "acceptance_rate": kept.stats.acceptance_rate}
-    return TargetDraws.of(
-        kept.draws, stats | {"thinning": np.full(kept.draws.shape[:2], thin, np.int8)}, mixing
-    )
+    return TargetDraws.of(kept.draws, stats | {"thinning": np.full(kept.draws.shape[:2], thin, np.int8)}, mixing)

@@ -41,12 +41,10 @@ class Noise(NamedTuple):
 
     @classmethod
     def of(cls, rates: Rates, ranks: Array, uniforms: Array) -> "Noise":
-        """From uniform `ranks` (..., 2, block). Given that u < rate, u / rate is uniform: one sort picks and shuffles."""
+        """From uniform `ranks` (..., 2, block). Given u < rate, u / rate is uniform: one sort picks and shuffles."""
         xp = array_module(ranks)
         ranks = ranks / xp.maximum(xp.stack(rates), 1e-30)
-        return cls(
-            xp.argsort(ranks, axis=-1).astype("int32"), (ranks < 1).sum(axis=-1, dtype="int32"), uniforms
-        )
+        return cls(xp.argsort(ranks, axis=-1).astype("int32"), (ranks < 1).sum(axis=-1, dtype="int32"), uniforms)
 
 
 class Stats(NamedTuple):
@@ -59,7 +57,7 @@ class State(NamedTuple):
     z: Array  # (column,): the coefficients
     predictor: Rows
     stats: Stats
-    rng_key: Array | None
+    rng_key: Array
 
 
 class SpikeSlabGibbs(MCMCKernel):
@@ -88,7 +86,8 @@ class SpikeSlabGibbs(MCMCKernel):
 
     def sample(self, state: State, model_args: Any = (), model_kwargs: Any = None) -> State:
         blocks, dtype = self.blocks, state.z.dtype
-        rng_key, (order, counts, noise) = (state.rng_key, *model_args) if model_args else self._noise(state)
+        rng_key, given = (state.rng_key, model_args[0]) if model_args else self._noise(state)
+        order, counts, noise = given
 
         swept = _surrogate_sweep(blocks, state.z, order[0], counts[0], noise[0])
         move, fresh = swept - state.z, blocks.design.predict(swept)
@@ -114,7 +113,6 @@ class SpikeSlabGibbs(MCMCKernel):
         return State(z, predictor, Stats(accepted, rate, surprise), rng_key)
 
     def _noise(self, state: State) -> tuple[Array, Noise]:
-        assert state.rng_key is not None
         (n_blocks, n_basis), dtype = self.blocks.real.shape, state.z.dtype
         rng_key, first, second = jax.random.split(state.rng_key, 3)
         uniforms = jax.random.uniform(first, (2, n_blocks + 1, n_basis + 3), dtype, jnp.finfo(dtype).epsneg)
@@ -138,9 +136,7 @@ def _propose(
     new = proposal.draw(noise[2:])
     switched = 1.0 * is_on(new, log_odds) - is_on(old, log_odds)
     log_ratio = (
-        jnp.where(switched == 0, 0.0, switched * log_odds)
-        + proposal.log_density(old)
-        - proposal.log_density(new)
+        jnp.where(switched == 0, 0.0, switched * log_odds) + proposal.log_density(old) - proposal.log_density(new)
     )
     # The block's own directions are exactly one, so a weight that is switched off is exactly zero.
     moved = z + _combine(new - old, blocks.directions[block])
@@ -175,9 +171,7 @@ def _exact_move(blocks: Blocks, z: Array, predictor: Rows, block: Array, noise: 
     guessed = -(anchor * (slope + _combine(anchor, curvature) / 2)).sum()
     bonus = jnp.nan_to_num(guessed - blocks.design.gain(at_anchor, features.times(-anchor)))
     slope += (directions * blocks.prior_slope(anchored)).sum(axis=1)
-    curvature += (directions[:, None] * precision * directions).sum(axis=2) + 1e-5 * curvature * jnp.eye(
-        anchor.size
-    )
+    curvature += (directions[:, None] * precision * directions).sum(axis=2) + 1e-5 * curvature * jnp.eye(anchor.size)
     usable = jnp.isfinite(slope).all() & jnp.isfinite(curvature).all()
     slope, curvature = _choose(usable, (slope, curvature), (0 * anchor, blocks.curvatures[block]))
 
@@ -189,9 +183,7 @@ def _exact_move(blocks: Blocks, z: Array, predictor: Rows, block: Array, noise: 
     prior_gain = ((moved - z) * blocks.prior_slope(middle)).sum()
     accepted = jnp.log(noise[0]) < log_ratio + gain + prior_gain
     origin = blocks.gradient + blocks.prior_slope(blocks.reference)
-    promised = (
-        _combine(change, directions * origin - blocks.pushes[block] * (middle - blocks.reference))
-    ).sum()
+    promised = (_combine(change, directions * origin - blocks.pushes[block] * (middle - blocks.reference))).sum()
     miss = jnp.where(accepted, jnp.minimum(jnp.abs(gain + prior_gain - promised), 3.0), 0.0)
     return *_choose(accepted, (moved, predictor.plus(shift)), (z, predictor)), accepted, miss
 
@@ -211,9 +203,7 @@ def run_chains(blocks: Blocks, starts: Array, noise: Noise, iterations: Array) -
 
     def iterate(step: Array, carry: tuple) -> tuple:
         order, count, uniforms = (part[step] for part in noise)
-        state = jax.vmap(lambda state, own: kernel.sample(state, (Noise(order, count, own),)))(
-            carry[0], uniforms
-        )
+        state = jax.vmap(lambda state, own: kernel.sample(state, (Noise(order, count, own),)))(carry[0], uniforms)
         return state, jax.tree.map(
             partial(jax.lax.dynamic_update_index_in_dim, index=step, axis=0), carry[1], (state.z, state.stats)
         )

@@ -33,17 +33,13 @@ class Shared(NamedTuple):
     def updated(self, problem: Problem, draws: Sequence[np.ndarray]) -> "Shared":
         """Given every target's draws (draw, column) under the current values."""
         given = self.prior.given()
-        slab = (
-            _held(problem, _slab(problem, self.slab, given, draws), given) if np.isnan(given).any() else given
-        )
+        slab = _held(problem, _slab(problem, self.slab, given, draws), given) if np.isnan(given).any() else given
         return Shared(self.prior, slab, _nuisance(problem, draws) if self.nuisance.size else self.nuisance)
 
     def block_prior(self, problem: Problem, target: int) -> BlockPrior:
         columns, signed, scales = problem.columns, problem.link.signed, target_scales(problem, target)
         inclusion, scale = self.slab[is_self(columns, target).astype(int)].T
-        centre, spread = (
-            part[: columns.n_baseline] for part in self.prior.always_on(columns, scales, signed)
-        )
+        centre, spread = (part[: columns.n_baseline] for part in self.prior.always_on(columns, scales, signed))
         unit = scales.unit[columns.n_baseline : columns.n_baseline + columns.n_nuisance]
         slow_centre, slow_spread = self.nuisance[:, 1 * (np.arange(columns.n_nodes) == target)] * unit
         height = (1 if signed else 2) / (scale * np.sqrt(2 * np.pi))
@@ -77,18 +73,14 @@ def _nuisance(problem: Problem, draws: Sequence[np.ndarray]) -> np.ndarray:
         scales = target_scales(problem, target)
         weights = (own[:, slow] / scales.unit[slow]).reshape(len(own), columns.n_nodes, -1)
         itself, free = np.arange(columns.n_nodes) == target, scales.free[slow][:: columns.n_nuisance]
-        moments += [
-            (np.array([~itself, itself]) & free) @ (weights**power).mean(axis=0) for power in range(3)
-        ]
+        moments += [(np.array([~itself, itself]) & free) @ (weights**power).mean(axis=0) for power in range(3)]
     # One more pair, at ±0.3 units, steadies the estimate where there are few.
     count, total, squares = moments[0] + 1, moments[1], moments[2] + 0.3**2
     mean = total / count * problem.link.signed
     return np.array([mean, np.sqrt(squares / count - mean**2)])
 
 
-def _slab(
-    problem: Problem, current: np.ndarray, given: np.ndarray, draws: Sequence[np.ndarray]
-) -> np.ndarray:
+def _slab(problem: Problem, current: np.ndarray, given: np.ndarray, draws: Sequence[np.ndarray]) -> np.ndarray:
     """The posterior mean of logit inclusion and log scale, on a grid around the current values.
 
     A target's marginal likelihood, relative to its current one, is the mean over its draws of the
@@ -100,18 +92,14 @@ def _slab(
         odds = logit(inclusion) + (2.0 * steps if np.isnan(given[kind, 0]) else np.zeros(1))[:, None]
         scales = scale * np.exp(1.5 * steps if np.isnan(given[kind, 1]) else np.zeros(1))
         log_density = (
-            log_expit(odds)
-            + _sparsities(columns)[kind] * log_expit(-odds)
-            - np.log(scales / typical) ** 2 / 2
+            log_expit(odds) + _sparsities(columns)[kind] * log_expit(-odds) - np.log(scales / typical) ** 2 / 2
         )
         log_density -= 1e9 * (scales < min(0.999 * (problem.model.min_scale or 0.0), scale))
         log_density += np.log(_cell_widths(odds[:, 0])[:, None] * _cell_widths(np.log(scales)))
         for target, own in enumerate(draws):
             blocks = (is_self(columns, target) == kind) & np.repeat(allowed[target], columns.n_channels)
             squares = (columns.blocks(own)[:, blocks].astype(float) ** 2).sum(axis=-1)[..., None, None]
-            ratios = (squares > 0).sum(axis=1) * (
-                odds - logit(inclusion) - columns.n_basis * np.log(scales / scale)
-            )
+            ratios = (squares > 0).sum(axis=1) * (odds - logit(inclusion) - columns.n_basis * np.log(scales / scale))
             ratios -= squares.sum(axis=1) * (scales**-2.0 - scale**-2.0) / 2
             log_density += logsumexp(ratios, axis=0) + blocks.sum() * log_expit(-odds)
         mass = softmax(log_density)

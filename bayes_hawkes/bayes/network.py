@@ -81,9 +81,7 @@ class _SoftHalfNormal(dist.HalfNormal):
     support = dist.constraints.softplus_positive
 
 
-def numpyro_model(
-    events: Events, model: Hawkes | None = None, *, prior: Prior | None = None
-) -> Callable[[], Any]:
+def numpyro_model(events: Events, model: Hawkes | None = None, *, prior: Prior | None = None) -> Callable[[], Any]:
     """A plain NumPyro model for your own `MCMC`, `SVI` or larger model, at JAX's current precision.
 
     It records `weight` (target, source), `baseline`, any shapes such as `decay` that the model leaves
@@ -111,9 +109,7 @@ def numpyro_model(
     prior = Horseshoe() if prior is None else prior
     _checks.instance("prior", prior, Prior, "priors.Horseshoe()")
     problem, workers = Problem(events, model), Workers.choose(None, None, False)
-    form, network = whole_network(
-        learn_shapes(problem, workers, sparse=True), prior, workers, sample_shapes=True
-    )
+    form, network = whole_network(learn_shapes(problem, workers, sparse=True), prior, workers, sample_shapes=True)
 
     def hawkes() -> Any:
         coefficients = network_model(form, jax.tree.map(jnp.asarray, network))
@@ -136,8 +132,7 @@ def network_model(form: Form, network: Network) -> jax.Array:
         Setting(columns, every.unit[0], every.noise, every.is_self, every.min_scale[0])
     )
     scales, on = (
-        jnp.repeat(jnp.broadcast_to(part, every.is_self.shape), columns.n_basis, axis=1)
-        for part in (scales, on)
+        jnp.repeat(jnp.broadcast_to(part, every.is_self.shape), columns.n_basis, axis=1) for part in (scales, on)
     )
 
     # Each coefficient is sampled in units of its posterior spread given its prior scale. That is the
@@ -149,17 +144,11 @@ def network_model(form: Form, network: Network) -> jax.Array:
         origin = jnp.pad(every.pilot, edges)
         scores = dist.Normal((jnp.pad(every.centre, edges) - origin) / step, width)
     else:
-        origin, scores = 0.0, _SoftHalfNormal(width)
+        origin, scores = jnp.zeros(()), _SoftHalfNormal(width)
     coefficients = origin + step * numpyro.sample("_coefficients", scores.to_event(2))
-    coefficients = jnp.where(
-        every.free, coefficients * jnp.pad(on, ((0, 0), (lead, 0)), constant_values=1), 0.0
-    )
-    shapes = {
-        label: _sample_shape(label, bounds, label in form.logged) for label, bounds in network.ranges.items()
-    }
-    numpyro.factor(
-        "events", _log_likelihood(form.assembler, network, shapes, coefficients[jnp.argsort(order)])
-    )
+    coefficients = jnp.where(every.free, coefficients * jnp.pad(on, ((0, 0), (lead, 0)), constant_values=1), 0.0)
+    shapes = {label: _sample_shape(label, bounds, label in form.logged) for label, bounds in network.ranges.items()}
+    numpyro.factor("events", _log_likelihood(form.assembler, network, shapes, coefficients[jnp.argsort(order)]))
     return numpyro.deterministic("coefficients", coefficients)
 
 
@@ -172,21 +161,17 @@ def _sample_shape(label: str, bounds: Range, logged: bool) -> jax.Array:
 
 
 @partial(jax.jit, static_argnames="assembler")
-def _log_likelihood(
-    assembler: Assembler, network: Network, shapes: dict[str, Array], coefficients: Array
-) -> jax.Array:
+def _log_likelihood(assembler: Assembler, network: Network, shapes: dict[str, Array], coefficients: Array) -> jax.Array:
     def gain(member: Member, point: Array) -> jax.Array:
         design = member.likelihood
         if not isinstance(design, Design):
-            filters, *rest = network.shared
-            design = assembler(with_shapes(filters, shapes).for_target(member.index), *rest, design)
+            filters, stream, totals = network.shared
+            design = assembler(with_shapes(filters, shapes).for_target(member.index), stream, totals, design)
         return -Likelihood(design, member.rest).value(point)
 
     pieces = jnp.split(coefficients, np.cumsum([len(group.index) for group in network.groups])[:-1])
-    gains = sum(
-        jax.vmap(gain)(group, points).sum() for group, points in zip(network.groups, pieces, strict=True)
-    )
-    return gains + sum(group.rest_log_likelihood.sum() for group in network.groups)
+    gains = sum(jax.vmap(gain)(group, points).sum() for group, points in zip(network.groups, pieces, strict=True))
+    return jnp.asarray(gains) + sum(group.rest_log_likelihood.sum() for group in network.groups)
 
 
 def member(problem: Problem, index: int, prior: Prior, sample_shapes: bool = False) -> Member:
@@ -202,9 +187,7 @@ def member(problem: Problem, index: int, prior: Prior, sample_shapes: bool = Fal
         rest_log_likelihood=np.asarray(design_log_likelihood(design, scales.rest)),
         free=scales.free,
         errors=errors,
-        pilot=target.restricted(np.False_).pilot().coefficients[:lead]
-        if problem.link.signed
-        else scales.rest[:lead],
+        pilot=target.restricted(np.False_).pilot().coefficients[:lead] if problem.link.signed else scales.rest[:lead],
         centre=centre,
         spread=spread,
         is_self=is_self(columns, index),
@@ -223,9 +206,7 @@ def stack(members: Sequence[Member]) -> tuple[Member, ...]:
     return tuple(jax.tree.map(lambda *leaves: np.stack(leaves), *group) for group in groups.values())
 
 
-def whole_network(
-    learned: Learned, prior: Prior, workers: Workers, *, sample_shapes: bool
-) -> tuple[Form, Network]:
+def whole_network(learned: Learned, prior: Prior, workers: Workers, *, sample_shapes: bool) -> tuple[Form, Network]:
     problem = learned.problem
     unknowns = {label: each for label, each in learned.unknowns.items() if each.smooth and sample_shapes}
     ranges = {}
@@ -233,9 +214,7 @@ def whole_network(
         lower, upper, start = (
             (np.log if unknown.positive else np.asarray)(v) for v in (*unknown[:2], learned.shapes[label])
         )
-        ranges[label] = Range(
-            lower, upper, np.asarray(logit(np.clip((start - lower) / (upper - lower), 0.01, 0.99)))
-        )
+        ranges[label] = Range(lower, upper, np.asarray(logit(np.clip((start - lower) / (upper - lower), 0.01, 0.99))))
     members = workers.map(partial(member, prior=prior, sample_shapes=bool(ranges)), problem)
     shared = (problem.filters, problem.stream, problem.totals_recipe) if ranges else None
     logged = tuple(label for label, unknown in unknowns.items() if unknown.positive)

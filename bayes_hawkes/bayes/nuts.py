@@ -27,9 +27,7 @@ _CHUNK = 10  # draws per compiled call, between which a run can be interrupted
 _TARGET_ACCEPTANCE = 0.9
 
 
-def run_nuts(
-    learned: Learned, prior: Prior, schedule: Schedule, workers: Workers, *, sample_shapes: bool
-) -> Run:
+def run_nuts(learned: Learned, prior: Prior, schedule: Schedule, workers: Workers, *, sample_shapes: bool) -> Run:
     problem = learned.problem
     if not (sample_shapes and any(unknown.smooth for unknown in learned.unknowns.values())):
         task = partial(_one_target, prior=prior, schedule=schedule)
@@ -61,14 +59,10 @@ def recorded(sites: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in sites.items() if not name.startswith("_")}
 
 
-def _one_target(
-    problem: Problem, index: int, prior: Prior, schedule: Schedule
-) -> tuple[TargetDraws, Sites, float]:
+def _one_target(problem: Problem, index: int, prior: Prior, schedule: Schedule) -> tuple[TargetDraws, Sites, float]:
     form = Form(problem.columns, problem.assembler, prior, ())
     network = Network(stack([member(problem, index, prior)]), {}, None)
-    chains = [
-        _chain(form, network, schedule, schedule.generator(index, chain)) for chain in range(schedule.chains)
-    ]
+    chains = [_chain(form, network, schedule, schedule.generator(index, chain)) for chain in range(schedule.chains)]
     run = collect(form, network, *_stacked(chains))
     return run.targets[0], dict(run.hyperparameters), run.quadrature_error
 
@@ -103,13 +97,10 @@ def _programs(form: Form, warmup: int) -> tuple[Callable, Callable]:
     def kernels(network: Network, key: Array) -> tuple[Any, Callable]:
         init, step = hmc(partial(potential_energy, model, (network,), {}), algo="NUTS")
         trace = handlers.trace(handlers.seed(model, key)).get_trace(network)
-        latent = [
-            name for name, site in trace.items() if site["type"] == "sample" and not site["is_observed"]
-        ]
+        latent = [name for name, site in trace.items() if site["type"] == "sample" and not site["is_observed"]]
         keys = jax.random.split(key, len(latent) + 1)
         point = {
-            n: jax.random.uniform(k, trace[n]["value"].shape, minval=-1)
-            for n, k in zip(latent, keys[1:], strict=True)
+            n: jax.random.uniform(k, trace[n]["value"].shape, minval=-1) for n, k in zip(latent, keys[1:], strict=True)
         }
         if LINKS[form.assembler.link].signed:
             point["_coefficients"] *= 0.01  # under the ReLU, a random network could make an event impossible

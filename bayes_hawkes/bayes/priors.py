@@ -156,9 +156,9 @@ class Horseshoe(Prior):
         scale = self.scale
         if scale is None:
             ratio = _local("_scale", dist.HalfCauchy(), setting.noise.shape)
-            scale = numpyro.deterministic(
-                "scale", (ratio * setting.noise)[:, 0] / sparsity(setting.columns.n_blocks)
-            )[:, None]
+            scale = numpyro.deterministic("scale", (ratio * setting.noise)[:, 0] / sparsity(setting.columns.n_blocks))[
+                :, None
+            ]
         slab = _given_or_learned("slab", self.slab, setting.typical, 1.0, setting, setting.min_scale)
         local = scale * _local("_local", dist.HalfCauchy(), setting.is_self.shape)
         return slab * local / jnp.hypot(slab, local), 1.0

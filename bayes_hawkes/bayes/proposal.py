@@ -41,9 +41,7 @@ class Proposal(NamedTuple):
             root = _root(precision + jnp.diag((_SCALE * pressure) ** 2))
         draft = cls(mode, root, real, jnp.inf, signed)
         # The ratio of the two densities at the mode estimates the odds that the block is on.
-        evidence = (
-            log_odds + bonus + (mode * (pull - _times(precision, mode) / 2)).sum() - draft._log_slab(mode)
-        )
+        evidence = log_odds + bonus + (mode * (pull - _times(precision, mode) / 2)).sum() - draft._log_slab(mode)
         odds = jnp.where(jnp.isinf(log_odds), log_odds, jnp.clip(evidence, -_LEAST_LOG_ODDS, _LEAST_LOG_ODDS))
         return draft._replace(log_odds=odds)
 
@@ -55,9 +53,7 @@ class Proposal(NamedTuple):
             centre = self.mode[k] - (self.root[k, :k] * (weights - self.mode)[:k]).sum() / diagonal[k]
             scale = _SCALE / diagonal[k]
             # Invert the survival function in logs, which holds up far into the tail.
-            log_survival = jnp.log(uniforms[1 + k]) + (
-                0.0 if self.signed else jax.nn.log_sigmoid(centre / scale)
-            )
+            log_survival = jnp.log(uniforms[1 + k]) + (0.0 if self.signed else jax.nn.log_sigmoid(centre / scale))
             value = centre + scale * (jnp.log(-jnp.expm1(log_survival)) - log_survival)
             value = value if self.signed else jnp.maximum(value, 1e-7 * scale)
             weights = jnp.where(jnp.arange(size) == k, value, weights)

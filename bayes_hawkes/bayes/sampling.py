@@ -101,10 +101,7 @@ def sample(
         prior=run.prior,
         _exact_zeros=sampler == "gibbs",
         _samples=tuple(target.coefficients for target in run.targets),
-        _stats={
-            name: np.stack([target.stats[name] for target in run.targets], -1)
-            for name in run.targets[0].stats
-        },
+        _stats={name: np.stack([target.stats[name] for target in run.targets], -1) for name in run.targets[0].stats},
         _hyperparameters=dict(run.hyperparameters),
         _shape_draws=dict(run.shapes),
         _mixing=np.array(diagnosed),

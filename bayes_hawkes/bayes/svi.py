@@ -21,9 +21,7 @@ _CHUNK = 100
 _CHUNKS = 30
 
 
-def run_svi(
-    learned: Learned, prior: Prior, schedule: Schedule, workers: Workers, *, sample_shapes: bool
-) -> Run:
+def run_svi(learned: Learned, prior: Prior, schedule: Schedule, workers: Workers, *, sample_shapes: bool) -> Run:
     form, network = whole_network(learned, prior, workers, sample_shapes=sample_shapes)
     model = partial(network_model, form)
     guide = AutoNormal(model, init_loc_fn=init_to_feasible, init_scale=0.05)
@@ -36,9 +34,7 @@ def run_svi(
 
     @jax.jit
     def draw(network: Network, params: Any, key: Any) -> dict[str, Any]:
-        return recorded(
-            guide.sample_posterior(key, params, network, sample_shape=(schedule.chains, schedule.draws))
-        )
+        return recorded(guide.sample_posterior(key, params, network, sample_shape=(schedule.chains, schedule.draws)))
 
     with workers.context(), workers.bar(_CHUNKS * _CHUNK, "Optimizing", "step") as bar:
         data = jax.tree.map(jnp.asarray, network)
@@ -51,8 +47,6 @@ def run_svi(
         sites = jax.device_get(draw(data, svi.get_params(state), draw_key))
     earlier, later = np.reshape(losses[-6:], (2, -1))
     usable = np.isfinite(later).mean() > 0.5 and np.isfinite(earlier).any()
-    flat = usable and np.nanmean(earlier) - np.nanmean(later) < 1 + 4 * np.nanstd(later) * np.sqrt(
-        2 / later.size
-    )
+    flat = usable and np.nanmean(earlier) - np.nanmean(later) < 1 + 4 * np.nanstd(later) * np.sqrt(2 / later.size)
     failure = "The variational approximation did not settle. Use sampler='nuts', or the default spike-and-slab prior."
     return collect(form, network, sites, {})._replace(failures=() if flat else (failure,))

@@ -39,9 +39,7 @@ _NANOSECONDS = {
 def nanoseconds(unit: str | None) -> int:
     """Give the length of a unit of time, by default the second."""
     if unit is not None and unit not in _NANOSECONDS:
-        raise ValueError(
-            f"unit is {unit!r}. Use 'ns', 'us', 'ms', 's', 'min', 'h', 'days', 'weeks' or 'years'."
-        )
+        raise ValueError(f"unit is {unit!r}. Use 'ns', 'us', 'ms', 's', 'min', 'h', 'days', 'weeks' or 'years'.")
     return _NANOSECONDS[unit or "s"]
 
 
@@ -82,11 +80,7 @@ def as_column(values: Any, name: Any) -> pd.Series:
     """Wrap flat values, keeping their type."""
     if isinstance(values, pd.Series):
         column = values if values.name is not None else values.rename(name)
-        return (
-            pd.Series(column.tolist(), column.index, name=column.name)
-            if column.dtype == "category"
-            else column
-        )
+        return pd.Series(column.tolist(), column.index, name=column.name) if column.dtype == "category" else column
     if isinstance(values, pd.Index):
         return pd.Series(values, name=name)
     if np.ma.is_masked(values):
@@ -150,9 +144,7 @@ def _parse(column: pd.Series, spelling: Spelling) -> tuple[pd.Series, Any]:
     if held in ("date", "datetime", "time"):
         values = values.map(lambda value: value.isoformat())
     elif not is_text(values):
-        refuse(
-            column, 0, f"but times are all numbers or all dates, not {held} values. Lists need from_lists."
-        )
+        refuse(column, 0, f"but times are all numbers or all dates, not {held} values. Lists need from_lists.")
     # The commonest kind among the first values decides, so that the error points at the odd one out.
     head = [text.strip() for text in values.iloc[:25]]
     numbers, spans, dates = (sum(map(test, head)) for test in (is_number, is_time_of_day, is_date))

@@ -12,9 +12,7 @@ import pandas as pd
 from bayes_hawkes.data.clock import as_column
 from bayes_hawkes.data.labels import Coded, Label, as_names, check_node_count, encode_nodes, preview
 
-_FORMS = (
-    "Give one array per node, or one such list or dict per trial; for flat arrays, use Events(times, nodes)."
-)
+_FORMS = "Give one array per node, or one such list or dict per trial; for flat arrays, use Events(times, nodes)."
 
 
 def list_arguments(lists: Any, names: Iterable[Label] | None, start: Any, end: Any) -> dict[str, Any]:
@@ -33,9 +31,7 @@ def list_arguments(lists: Any, names: Iterable[Label] | None, start: Any, end: A
             found = ("a single value", "a flat array", "a list of arrays")[depth]
             raise ValueError(f"The nesting is ragged or too flat: item {key!r} is {found}. {_FORMS}")
     if nested and isinstance(lists, Mapping) and not all(isinstance(x, Mapping) for x in outer.values()):
-        raise ValueError(
-            f"The keys {preview(outer)} could be nodes or trials. Nest as {{trial: {{node: times}}}}."
-        )
+        raise ValueError(f"The keys {preview(outer)} could be nodes or trials. Nest as {{trial: {{node: times}}}}.")
     groups = outer if nested else {0: lists}
     trials = {key: _items(group) for key, group in groups.items()}
     keyed = {isinstance(group, Mapping) for group in groups.values()}
@@ -56,14 +52,10 @@ def list_arguments(lists: Any, names: Iterable[Label] | None, start: Any, end: A
         )
         if len(names) != len(keys):
             reading = f", read as {len(trials)} trials of [trial][node]" if nested else ""
-            raise ValueError(
-                f"names lists {len(names)} nodes but there are {len(keys)}{reading}. Give one each."
-            )
+            raise ValueError(f"names lists {len(names)} nodes but there are {len(keys)}{reading}. Give one each.")
     code = dict(zip(keys, codes, strict=True))
     cells: list[tuple[Any, ...]] = [
-        (_times(train, key), code[key], i)
-        for i, trial in enumerate(trials.values())
-        for key, train in trial.items()
+        (_times(train, key), code[key], i) for i, trial in enumerate(trials.values()) for key, train in trial.items()
     ]
     # Empty arrays are left out, since their float type would round integer times.
     columns, node_codes, trial_codes = ([cell[k] for cell in cells if len(cell[0])] for k in range(3))
@@ -90,11 +82,7 @@ def _items(container: Any) -> dict[Label, Any]:
 
 
 def _is_sequence(value: Any) -> bool:
-    return (
-        hasattr(value, "__len__")
-        and not isinstance(value, str | bytes | set)
-        and getattr(value, "ndim", 1) > 0
-    )
+    return hasattr(value, "__len__") and not isinstance(value, str | bytes | set) and getattr(value, "ndim", 1) > 0
 
 
 def _depth(item: Any) -> int:
@@ -130,8 +118,7 @@ def _check_units(trains: list[Any]) -> None:
 def _default_names(trials: dict[Label, dict[Label, Any]]) -> Iterable[Label]:
     """Give the names of neo spike trains where they tell the nodes apart, and otherwise positions."""
     rows: list[list[Any]] = [
-        [train.name if hasattr(train, "t_stop") else None for train in trial.values()]
-        for trial in trials.values()
+        [train.name if hasattr(train, "t_stop") else None for train in trial.values()] for trial in trials.values()
     ]
     first = rows[0]
     if None in first or len(set(first)) < len(first):

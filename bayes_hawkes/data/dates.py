@@ -100,9 +100,7 @@ def _iso_days(column: pd.Series, texts: list[str], order: str | None) -> dict[st
     for text, options in readings.items():
         if len({options[name] for name in orders}) > 1 and not re.search("[a-z]", _FILLER.sub("", text)):
             choices = " or ".join(f"date_order={name!r} for {options[name]}" for name in orders)
-            refuse(
-                column, texts.index(text), f"where the order of day and month is ambiguous. Pass {choices}."
-            )
+            refuse(column, texts.index(text), f"where the order of day and month is ambiguous. Pass {choices}.")
     return {text: options[orders[0]].isoformat() for text, options in readings.items()}
 
 
@@ -159,8 +157,6 @@ def parse_spans(column: pd.Series) -> pd.Series:
         back = (forward < pd.Timedelta(0)).to_numpy()
         leaps = forward[back] < -pd.Timedelta(hours=12)
         if spans.max() < pd.Timedelta(days=1) and 0 < back.sum() <= (~back).sum() and leaps.all():
-            problem = (
-                "where the clock seems to pass midnight. Give the day too: time=[date column, time column]."
-            )
+            problem = "where the clock seems to pass midnight. Give the day too: time=[date column, time column]."
             refuse(column, np.argmax(back) + 1, problem)
     return spans

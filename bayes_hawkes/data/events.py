@@ -182,9 +182,7 @@ class Events:
         Events(2 events, 2 nodes ['Lima', 'Oslo'], window 1 to 4)
         """
         spelling = Spelling(decimal, date_order, timezone)
-        columns = frame_arguments(
-            frame, time=time, node=node, trial=trial, marks=marks, unit=unit, spelling=spelling
-        )
+        columns = frame_arguments(frame, time=time, node=node, trial=trial, marks=marks, unit=unit, spelling=spelling)
         return cls(**columns, start=start, end=end, names=names)
 
     @classmethod
@@ -293,9 +291,7 @@ class Events:
         """
         if sum(choice is not None for choice in (at, fraction, trials)) != 1:
             raise ValueError("Pass exactly one of at=, fraction= and trials=.")
-        parts = (
-            split_by_time(vars(self), at, fraction) if trials is None else split_by_trial(vars(self), trials)
-        )
+        parts = split_by_time(vars(self), at, fraction) if trials is None else split_by_trial(vars(self), trials)
         train, test = (self.__new__(type(self))._store(**part) for part in parts)
         return train, test
 

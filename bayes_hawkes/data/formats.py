@@ -84,9 +84,7 @@ def _load_npz(data: bytes, time: Any) -> Loaded:
         with np.load(io.BytesIO(data)) as archive:
             arrays = dict(archive)
     except ValueError as error:
-        raise ValueError(
-            f"Only arrays of numbers, dates or text are read, never pickles ({error})."
-        ) from error
+        raise ValueError(f"Only arrays of numbers, dates or text are read, never pickles ({error}).") from error
     if time is None and not any(map(is_time_name, arrays)):
         raise ValueError(
             f"It is not clear which of the arrays {preview(arrays)} holds the time. Pass time=, or if there "
@@ -96,9 +94,7 @@ def _load_npz(data: bytes, time: Any) -> Loaded:
     # An array as long as the events is a column, even under the name "start" or "end".
     bounds = [key for key in ("start", "end") if key in arrays and arrays[key].size < max(longest, 2)]
     stored = {key: arrays.pop(key) for key in (*bounds, "names") if key in arrays}
-    columns = {
-        key: array[:, 0] if array.shape[1:] == (1,) else array for key, array in arrays.items() if array.ndim
-    }
+    columns = {key: array[:, 0] if array.shape[1:] == (1,) else array for key, array in arrays.items() if array.ndim}
     return Loaded(columns, stored=stored)
 
 

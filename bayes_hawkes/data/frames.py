@@ -116,9 +116,7 @@ def frame_arguments(
         chosen["node"] = _guess_node(table, free())
     for what, least, most in (("time", 1, 2), ("node", 0, 1), ("trial", 0, 1)):
         if not least <= len(chosen[what]) <= most:
-            raise ValueError(
-                f"The {what} needs one column, not [{table.listing(chosen[what])}]. Pass {what}=."
-            )
+            raise ValueError(f"The {what} needs one column, not [{table.listing(chosen[what])}]. Pass {what}=.")
     times = table[chosen["time"][0]]
     if len(chosen["time"]) == 2:
         days = times.astype(str).str.replace(r"[T ]00:00:00$", "", regex=True)

@@ -84,9 +84,7 @@ def factorize(values: Any, size: int, what: str) -> tuple[Codes, tuple[Label, ..
     """Give one code per event, and the labels in order of first appearance."""
     array = np.asarray(values) if hasattr(values, "dtype") else np.array(values, dtype=object)
     if array.shape != (size,):
-        raise ValueError(
-            f"times has length {size} but {what} has shape {array.shape}. Give one label per event."
-        )
+        raise ValueError(f"times has length {size} but {what} has shape {array.shape}. Give one label per event.")
     try:
         codes, found = pd.factorize(array)
     except TypeError as error:

@@ -15,9 +15,7 @@ Row = tuple[int, list[str]]
 # The header is sought among this many rows.
 HEAD = 200
 SPREADSHEET_ERROR = re.compile(r"#N/A|#[A-Z/0]+[!?]|#{4,}")
-_TIME_NAME = re.compile(
-    r"(?:spike|event)?(?:times?|timestamps?|t|ts|datetime|date)(?:[mun]?s|sec|seconds|utc)?"
-)
+_TIME_NAME = re.compile(r"(?:spike|event)?(?:times?|timestamps?|t|ts|datetime|date)(?:[mun]?s|sec|seconds|utc)?")
 
 
 def plain(name: Any) -> str:
@@ -86,9 +84,7 @@ def _find_header(rows: list[list[str]], time: Any) -> int | None:
     typical = usual[0][0]
     # Rows that look like events are never skipped, unless they are settings such as "rate,30000".
     first = shapes.index(typical)
-    wanted = {
-        plain(name) for name in (time if isinstance(time, list | tuple) else [time]) if isinstance(name, str)
-    }
+    wanted = {plain(name) for name in (time if isinstance(time, list | tuple) else [time]) if isinstance(name, str)}
     named = [
         i
         for i, cells in enumerate(rows)

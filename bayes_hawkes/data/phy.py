@@ -51,9 +51,7 @@ def _sample_rate(folder: Path) -> float:
     text = path.read_text(encoding="latin-1") if path.exists() else ""
     found = re.findall(r"^sample_rate\s*=\s*(\d[\d_]*\.?\d*(?:[eE]\+?\d+)?)\s*(?:#.*)?$", text, re.MULTILINE)
     if not found or float(found[-1]) == 0:
-        raise ValueError(
-            "The sampling rate is unknown. Put a line such as 'sample_rate = 30000' in params.py."
-        )
+        raise ValueError("The sampling rate is unknown. Put a line such as 'sample_rate = 30000' in params.py.")
     return float(found[-1])
 
 

@@ -17,9 +17,7 @@ def split_by_trial(state: State, trials: Iterable[Label]) -> tuple[State, State]
     known = [str(name) for name in state["trial_names"]]
     wanted = as_names(trials, "trials")
     if unknown := [label for label in wanted if str(label) not in known]:
-        raise ValueError(
-            f"trials holds {preview(unknown)}, but the trials are {preview(state['trial_names'])}."
-        )
+        raise ValueError(f"trials holds {preview(unknown)}, but the trials are {preview(state['trial_names'])}.")
     held = np.isin(known, [str(label) for label in wanted])
     return _select(state, ~held[state["trials"]], ~held), _select(state, held[state["trials"]], held)
 
@@ -50,13 +48,9 @@ def _select(state: State, events: NDArray[np.bool_], trials: NDArray[np.bool_]) 
     """Keep some events, their trials, and the other trials marked."""
     trials = trials | (np.bincount(state["trials"][events], minlength=len(trials)) > 0)
     if not events.any() or not state["durations"][trials].any():
-        raise ValueError(
-            "One part of this split has no events or no length. Change at=, fraction= or trials=."
-        )
+        raise ValueError("One part of this split has no events or no length. Change at=, fraction= or trials=.")
     part = dict(state)
-    part |= {
-        key: state[key][events] for key in ("times", "elapsed", "nodes", "marks") if state[key] is not None
-    }
+    part |= {key: state[key][events] for key in ("times", "elapsed", "nodes", "marks") if state[key] is not None}
     part |= {key: state[key][trials] for key in ("starts", "_ends", "durations")}
     part["trials"] = (np.cumsum(trials) - 1)[state["trials"][events]]
     part["trial_names"] = tuple(name for name, kept in zip(state["trial_names"], trials, strict=True) if kept)

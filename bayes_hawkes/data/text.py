@@ -41,9 +41,7 @@ def decode(data: bytes, encoding: str | None) -> str:
         warnings.warn(f"{problem}, so it was read as cp1252; check the labels. {remedy}", stacklevel=2)
         text = data.decode("cp1252")
     if "\0" in text:
-        raise ValueError(
-            "The file holds zero bytes, so it is damaged or is not text. If it is, pass encoding=."
-        )
+        raise ValueError("The file holds zero bytes, so it is damaged or is not text. If it is, pass encoding=.")
     # Joined files have byte-order marks inside, and DOS ends a file with Ctrl-Z.
     return text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
 
@@ -86,9 +84,7 @@ def _find_delimiter(lines: list[str]) -> str:
     lines = [line for line in lines if not line.startswith("# ")] or lines
     scores, headed = {}, set()
     for delimiter in "\t;|, ":
-        rows = [
-            next(csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True)) for line in lines
-        ]
+        rows = [next(csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True)) for line in lines]
         widths = Counter(len(row) for row in rows if len(row) > 1 and any(is_value(c.strip()) for c in row))
         scores[delimiter] = max(widths.values(), default=0)
         headers = [row for row in rows if len(row) > 1 and any(map(is_time_name, row))]

@@ -42,9 +42,7 @@ def per_trial(bound: Any, names: tuple[Label, ...], what: str) -> list[Any]:
         by_label = dict(zip(map(str, as_names(bound.keys(), what)), dict(bound).values(), strict=True))
         unmatched = sorted(set(by_label) ^ set(map(str, names)))
         if unmatched:
-            raise ValueError(
-                f"{what} and the trials differ in {preview(unmatched)}. Give one value per trial."
-            )
+            raise ValueError(f"{what} and the trials differ in {preview(unmatched)}. Give one value per trial.")
         return [by_label[str(name)] for name in names]
     if np.ndim(bound) == 0:
         return [bound[()] if isinstance(bound, np.ndarray) else bound] * len(names)

@@ -35,9 +35,7 @@ class Checkpoint:
                     "package version. Repeat that run's call, or name another folder."
                 )
         elif any(not path.name.startswith(".") for path in self.folder.iterdir()):
-            raise ValueError(
-                f"The checkpoint folder {str(self.folder)!r} holds other files. Name a new or empty one."
-            )
+            raise ValueError(f"The checkpoint folder {str(self.folder)!r} holds other files. Name a new or empty one.")
         else:
             with atomic_path(owner) as scratch:
                 scratch.write_text(digest.hexdigest())
@@ -51,9 +49,7 @@ class Checkpoint:
             with atomic_path(paths[target]) as scratch:
                 scratch.write_bytes(pickle.dumps(outcome))
 
-        return {
-            target: pickle.loads(path.read_bytes()) for target, path in paths.items() if path.exists()
-        }, keep
+        return {target: pickle.loads(path.read_bytes()) for target, path in paths.items() if path.exists()}, keep
 
 
 def _pieces(value: Any) -> Iterator[bytes]:

@@ -1,6 +1,7 @@
 """The log-likelihood, intensity and compensator for given parameters."""
 
 import warnings
+from functools import partial
 from typing import Any
 
 import jax
@@ -49,9 +50,7 @@ def log_likelihood(events: Events, model: Hawkes, params: Params) -> Any:
     return float(sum(Workers().map(_event_term, problem, coefficients)) - total)
 
 
-def intensity(
-    events: Events, model: Hawkes, params: Params, times: Any = None, *, trial: Any = None
-) -> np.ndarray:
+def intensity(events: Events, model: Hawkes, params: Params, times: Any = None, *, trial: Any = None) -> np.ndarray:
     """Every node's rate given the strictly earlier events, in events per unit of time.
 
     Args:
@@ -72,13 +71,11 @@ def intensity(
     """
     problem, coefficients = prepare(events, model, params, concrete=True)
     at, restore = _instants(problem, times, trial)
-    parts = _by_shape(problem, coefficients, lambda *args: predictors(*args, at))
+    parts = _by_shape(problem, coefficients, partial(predictors, at=at))
     return problem.link.intensity(np.hstack(parts))[restore]
 
 
-def compensator(
-    events: Events, model: Hawkes, params: Params, times: Any = None, *, trial: Any = None
-) -> np.ndarray:
+def compensator(events: Events, model: Hawkes, params: Params, times: Any = None, *, trial: Any = None) -> np.ndarray:
     """Every node's intensity integrated from the start of the trial: its expected number of events.
 
     The arguments are those of `intensity`.
@@ -97,9 +94,7 @@ def compensator(
     return integrated(problem, coefficients, at)[restore]
 
 
-def prepare(
-    events: Events, model: Hawkes, params: Params, *, concrete: bool = False
-) -> tuple[Problem, Array]:
+def prepare(events: Events, model: Hawkes, params: Params, *, concrete: bool = False) -> tuple[Problem, Array]:
     """The problem and the checked coefficients (target, column) of a fully specified model."""
     _checks.instance("params", params, Params, "Params(baseline, weights)")
     problem = Problem(events, model, allow_empty=True)
@@ -119,15 +114,11 @@ def require_shapes(unknowns: dict[str, Any]) -> None:
 
 def integrated(problem: Problem, coefficients: np.ndarray, at: Instants) -> np.ndarray:
     """The compensators (instant, target); warns if the quadrature's error is not negligible."""
-    values, errors = zip(
-        *_by_shape(problem, coefficients, lambda *args: compensators(*args, at)), strict=True
-    )
+    values, errors = zip(*_by_shape(problem, coefficients, partial(compensators, at=at)), strict=True)
     error = np.concatenate(errors)
     # A count of n events is uncertain by √n anyway.
     if (error > 0.1 * np.sqrt(problem.events.counts + 1)).any():
-        message = (
-            f"The integrated intensity is only good to about {error.max():.2g} events. Use a smoother kernel."
-        )
+        message = f"The integrated intensity is only good to about {error.max():.2g} events. Use a smoother kernel."
         warnings.warn(message, AccuracyWarning, stacklevel=3)
     return np.hstack(values)
 
@@ -165,9 +156,7 @@ def _instants(problem: Problem, times: Any, trial: Any) -> tuple[Instants, Any]:
     if times.ndim != 1:
         raise ValueError(f"times must be a flat list, got shape {times.shape}.")
     if trial is None and events.n_trials > 1:
-        raise ValueError(
-            f"There are {events.n_trials} trials. Say which one the times belong to with trial=."
-        )
+        raise ValueError(f"There are {events.n_trials} trials. Say which one the times belong to with trial=.")
     codes = {str(name): code for code, name in enumerate(events.trial_names)}
     names = np.broadcast_to(events.trial_names[0] if trial is None else trial, times.shape).astype(str)
     if missing := set(names.tolist()) - codes.keys():

@@ -96,9 +96,7 @@ class Assembler(NamedTuple):
 
     def __call__(self, filters: Filters, stream: Stream, totals: Recipe, blueprint: Blueprint) -> Design:
         at_events = feature_columns(filters, stream, blueprint.events)
-        at_nodes = (
-            at_events[:, :0] if blueprint.nodes is None else feature_columns(filters, stream, blueprint.nodes)
-        )
+        at_nodes = at_events[:, :0] if blueprint.nodes is None else feature_columns(filters, stream, blueprint.nodes)
         rows = Rows(at_events, at_nodes, feature_totals(filters, stream, totals))
         return self.design(filters, rows, blueprint.counts, blueprint.widths)
 
@@ -106,6 +104,4 @@ class Assembler(NamedTuple):
         if not self.relaxes:
             return Design(self.link, rows, counts, widths)
         resting_level = np.eye(len(rows.whole), 1)
-        return Design(
-            self.link, rows._replace(whole=resting_level), counts, widths, filters.kernel.plain_decays()
-        )
+        return Design(self.link, rows._replace(whole=resting_level), counts, widths, filters.kernel.plain_decays())

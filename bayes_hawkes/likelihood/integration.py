@@ -12,9 +12,7 @@ from bayes_hawkes.likelihood.quadrature import Panels
 
 # The 4-point Lobatto rule and its 7-point Kronrod extension, on [0, 1]. The ends are drawn in by a
 # hair, to fall on the panel's side of a jump.
-_POSITIONS = (
-    1 + np.array([-1 + 1e-8, -np.sqrt(2 / 3), -np.sqrt(0.2), 0, np.sqrt(0.2), np.sqrt(2 / 3), 1 - 1e-8])
-) / 2
+_POSITIONS = (1 + np.array([-1 + 1e-8, -np.sqrt(2 / 3), -np.sqrt(0.2), 0, np.sqrt(0.2), np.sqrt(2 / 3), 1 - 1e-8])) / 2
 _FINE = np.array([77, 432, 625, 672, 625, 432, 77]) / 2940
 _COARSE = np.array([1, 0, 5, 0, 5, 0, 1]) / 12
 _TOLERANCE = 1e-8  # expected events per panel
@@ -40,9 +38,7 @@ def compensators(
         panels = problem.panels_with(at)
         start = predictors(problem, target, coefficients, panels.openings().start)
         decay, size = problem.filters.for_target(target).kernel.plain_decays(), bucket(len(start))
-        masses = jax.jit(relu_relaxation)(
-            pad(start, size), coefficients[:, 0], decay, pad(panels.width, size)[:, None]
-        )
+        masses = jax.jit(relu_relaxation)(pad(start, size), coefficients[:, 0], decay, pad(panels.width, size)[:, None])
         masses = np.asarray(masses)[: len(start)]
     elif problem.stepwise:
         panels = problem.panels_with(at)
@@ -50,9 +46,7 @@ def compensators(
         masses = problem.link.intensity(middle) * panels.width[:, None]
     else:
         cuts = len(problem.events) * sum(kernel.kinks.size for kernel in problem.filters.kernels)
-        panels = problem.panels_with(
-            at, kinks=cuts * _POSITIONS.size * problem.columns.size < _FEATURE_BUDGET
-        )
+        panels = problem.panels_with(at, kinks=cuts * _POSITIONS.size * problem.columns.size < _FEATURE_BUDGET)
         masses, error = _adaptive(problem, target, coefficients, panels)
     return quadrature.running_sum(problem.timeline, panels, masses, at), error
 
@@ -61,21 +55,15 @@ def _linear(problem: Problem, target: int, coefficients: np.ndarray, at: Instant
     timeline, filters = problem.timeline, problem.filters.for_target(target)
     pairs = list(zip(filters.kernels, filters.sources(problem.stream), strict=True))
     n_baseline = problem.columns.n_baseline
-    values = (
-        quadrature.baseline_integrals(timeline, problem.model.baseline, at) @ coefficients[:, :n_baseline].T
-    )
+    values = quadrature.baseline_integrals(timeline, problem.model.baseline, at) @ coefficients[:, :n_baseline].T
     for first in range(0, at.size, problem.chunk_size):
         part = slice(first, first + problem.chunk_size)
         areas = [kernel.accumulated(timeline, sources, at.take(part)) for kernel, sources in pairs]
-        values[part] += (
-            np.hstack([area.reshape(len(area), -1) for area in areas]) @ coefficients[:, n_baseline:].T
-        )
+        values[part] += np.hstack([area.reshape(len(area), -1) for area in areas]) @ coefficients[:, n_baseline:].T
     return values
 
 
-def _adaptive(
-    problem: Problem, target: int, coefficients: np.ndarray, panels: Panels
-) -> tuple[np.ndarray, np.ndarray]:
+def _adaptive(problem: Problem, target: int, coefficients: np.ndarray, panels: Panels) -> tuple[np.ndarray, np.ndarray]:
     """Halve the panels on which the two rules disagree, until none does or the budget is spent."""
     masses, error = np.zeros((panels.width.size, len(coefficients))), np.zeros(len(coefficients))
     owner, budget = np.arange(panels.width.size), _FEATURE_BUDGET / (problem.columns.size * _POSITIONS.size)

@@ -34,8 +34,7 @@ class Blocks(NamedTuple):
         if isinstance(blocks, str):
             if blocks != "trials" or durations.size == 1:
                 raise ValueError(
-                    f"blocks is {blocks!r}. Give a number of blocks, or 'trials' for events with several "
-                    "trials."
+                    f"blocks is {blocks!r}. Give a number of blocks, or 'trials' for events with several trials."
                 )
             return cls(durations.size, starts, starts.trial, timeline.events.trials)
         size, offsets = _checks.whole("blocks", blocks, 1), np.cumsum(durations) - durations
@@ -84,9 +83,7 @@ def block_log_likelihoods(problem: Problem, draws: Callable[[int], np.ndarray], 
 
     values, errors = zip(*Workers().map(of_target, problem), strict=True)
     if max(errors) > 0.1:
-        message = (
-            f"The log-likelihood of a block is only good to about {max(errors):.2g}. Use a smoother kernel."
-        )
+        message = f"The log-likelihood of a block is only good to about {max(errors):.2g}. Use a smoother kernel."
         warnings.warn(message, AccuracyWarning, stacklevel=4)
     return np.stack(values, axis=-1)
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from bayes_hawkes import _checks
-from bayes_hawkes._arrays import Array, bucket, pad
+from bayes_hawkes._arrays import Array, bucket, in_float64, pad
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.timeline import Instants, Timeline
 from bayes_hawkes.likelihood import quadrature
@@ -119,9 +119,7 @@ class Problem:
     @cached_property
     def totals_recipe(self) -> Recipe:
         baseline = quadrature.baseline_integrals(self.timeline, self.model.baseline, self.timeline.ends())
-        return Recipe(
-            baseline.sum(axis=0), tuple(kernel.plan_total(self.timeline) for kernel in self.filters.kernels)
-        )
+        return Recipe(baseline.sum(axis=0), tuple(kernel.plan_total(self.timeline) for kernel in self.filters.kernels))
 
     @cached_property
     def panels(self) -> Panels:
@@ -143,9 +141,7 @@ class Problem:
         plans = tuple(kernel.plan(self.timeline, at, size) for kernel in self.filters.kernels)
         return Recipe(pad(self.model.baseline.at(self.timeline, at), size), plans)
 
-    def feature_chunks(
-        self, target: int, at: Instants, size: int | None = None
-    ) -> Iterator[tuple[slice, Array]]:
+    def feature_chunks(self, target: int, at: Instants, size: int | None = None) -> Iterator[tuple[slice, Array]]:
         """Padded features (column, instant) in chunks that bound the memory, with each one's instants."""
         size = size or bucket(at.size)
         chunk = min(size, self.chunk_size)
@@ -170,9 +166,7 @@ class Problem:
     def totals(self, target: int) -> jax.Array:
         """The features' integrals over all windows: (column, 1)."""
         filters = self.filters.for_target(target)
-        return self.shared(
-            "totals", target, lambda: feature_totals(filters, self.device_stream(), self.totals_recipe)
-        )
+        return self.shared("totals", target, lambda: feature_totals(filters, self.device_stream(), self.totals_recipe))
 
     def design(self, target: int, level: Level = COARSE) -> Design:
         """A target's likelihood. The `level` matters only where the quadrature is approximate."""
@@ -191,18 +185,10 @@ class Problem:
             fine, size = level._replace(focus=None), self._condensed_size(target)
             return self.remember(
                 ("rule", target, level),
-                lambda: quadrature.condensed(
-                    self.rule(target, fine), self.model.link, np.array(level.focus), size
-                ),
+                lambda: quadrature.condensed(self.rule(target, fine), self.model.link, np.array(level.focus), size),
                 slot=("rule", target),
             )
-        size = (
-            0
-            if self.exact
-            else self.fine_size(level.fineness)
-            if level.fineness
-            else self._condensed_size(target)
-        )
+        size = 0 if self.exact else self.fine_size(level.fineness) if level.fineness else self._condensed_size(target)
         return self.shared(("rule", size), target, lambda: self._whole_rule(target, size))
 
     def fine_size(self, fineness: int) -> int:
@@ -218,11 +204,9 @@ class Problem:
     def assembler(self) -> Assembler:
         return Assembler(self.model.link, self.relaxes)
 
-    def remember(
-        self, key: Hashable, build: Callable[[], Any], *, always: bool = False, slot: Hashable = None
-    ) -> Any:
+    def remember(self, key: Hashable, build: Callable[[], Any], *, always: bool = False, slot: Hashable = None) -> Any:
         """Build once per precision and device; past the memory budget, every time. A `slot` holds one key."""
-        place = (slot or key, jax.config.jax_enable_x64, jax.config.jax_default_device)
+        place = (slot or key, in_float64(), jax.default_device.value)
         with self._locks.setdefault(place, threading.Lock()):
             if place in self._cache and self._cache[place][0] == key:
                 return self._cache[place][1]
@@ -245,9 +229,7 @@ class Problem:
     def _stream(self) -> Stream:
         size, marks = bucket(len(self.events)), self.model.marks
         inputs = None if marks is None else pad(marks.inputs(required_marks(self.timeline, marks)), size)
-        return Stream(
-            pad(self.events.nodes.astype(np.int32), size), pad(np.ones((len(self.events), 1)), size), inputs
-        )
+        return Stream(pad(self.events.nodes.astype(np.int32), size), pad(np.ones((len(self.events), 1)), size), inputs)
 
     def _at_events(self, target: int) -> tuple[jax.Array, jax.Array]:
         at, size = self.timeline.of_node(target), self.sizes[target]

@@ -2,7 +2,7 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from tqdm.auto import tqdm
 
 from bayes_hawkes import _checks
@@ -53,23 +54,13 @@ class Workers:
         identity: Any = None,
     ) -> "Workers":
         """From a user's arguments. `identity` is all else that decides the result, for the checkpoint."""
-        listed = (
-            isinstance(devices, Sequence)
-            and devices
-            and all(isinstance(each, jax.Device) for each in devices)
-        )
+        listed = isinstance(devices, Sequence) and devices and all(isinstance(each, jax.Device) for each in devices)
         if devices is not None and not listed:
             raise ValueError(f"devices must be a list such as jax.devices(), got {devices!r}.")
         if client is not None and (devices is not None or not hasattr(client, "scheduler_info")):
-            raise ValueError(
-                "client must be a distributed.Client, whose workers use their own default devices."
-            )
+            raise ValueError("client must be a distributed.Client, whose workers use their own default devices.")
         if precision is None:  # accelerators are slow in float64, or lack it
-            precision = (
-                "float64"
-                if (devices[0].platform if devices else jax.default_backend()) == "cpu"
-                else "float32"
-            )
+            precision = "float64" if (devices[0].platform if devices else jax.default_backend()) == "cpu" else "float32"
         _checks.one_of("precision", precision, ("float32", "float64"))
         folder = None if checkpoint is None else Checkpoint(checkpoint, (precision, identity))
         return cls(precision, devices, progress, client, folder)
@@ -85,7 +76,7 @@ class Workers:
         self,
         task: Callable[..., Outcome],
         problem: Problem,
-        *per_target: Sequence[Any],
+        *per_target: Sequence[Any] | np.ndarray,
         targets: Iterable[int] | None = None,
         label: str | None = None,
     ) -> list[Outcome]:
@@ -116,9 +107,7 @@ class Workers:
 
     def bar(self, total: int | None, label: str | None, unit: str = "node") -> tqdm:
         """A progress bar that appears only once a step has run for a second."""
-        return tqdm(
-            total=total, desc=label, unit=unit, delay=1, leave=False, disable=not (self.progress and label)
-        )
+        return tqdm(total=total, desc=label, unit=unit, delay=1, leave=False, disable=not (self.progress and label))
 
     def _on_threads(self, calls: dict[int, Callable[[], Any]], finish: Callable[[int, Any], None]) -> None:
         interrupted = threading.Event()
@@ -137,7 +126,7 @@ class Workers:
                 raise
 
     def _on_cluster(
-        self, calls: dict[int, Callable[[Problem], Any]], problem: Problem, finish: Callable[[int, Any], None]
+        self, calls: Mapping[int, Callable[[Problem], Any]], problem: Problem, finish: Callable[[int, Any], None]
     ) -> None:
         import cloudpickle
 

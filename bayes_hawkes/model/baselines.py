@@ -148,9 +148,7 @@ class Periodic(Baseline):
     size: int
 
     def __post_init__(self) -> None:
-        self._set(
-            period=_checks.positive_number("period", self.period), size=_checks.whole("size", self.size, 2)
-        )
+        self._set(period=_checks.positive_number("period", self.period), size=_checks.whole("size", self.size, 2))
 
     @property
     def n_basis(self) -> int:
@@ -193,9 +191,7 @@ class Covariates(Baseline):
         if times.ndim != 1 or not times.size or not np.isfinite(times).all() or (np.diff(times) <= 0).any():
             raise ValueError("The covariates' times must be a list of finite, increasing numbers. Sort them.")
         if values.ndim not in (2, 3) or values.shape[-2] != times.size:
-            raise ValueError(
-                f"values has shape {values.shape}, but needs a row for each of {times.size} times."
-            )
+            raise ValueError(f"values has shape {values.shape}, but needs a row for each of {times.size} times.")
         if not np.isfinite(values).all():
             raise ValueError("The covariates' values hold NaN or infinity. Fill in or drop those samples.")
         times.flags.writeable = values.flags.writeable = False
@@ -217,9 +213,7 @@ class Covariates(Baseline):
                 "earlier sample or pass a later start=. With trials, times count from each trial's start."
             )
         if self.values.ndim == 3 and len(self.values) != n_trials:
-            raise ValueError(
-                f"The covariates cover {len(self.values)} trials, but the events have {n_trials}."
-            )
+            raise ValueError(f"The covariates cover {len(self.values)} trials, but the events have {n_trials}.")
         return self
 
     def breaks(self, start: float, end: float) -> np.ndarray:
@@ -233,9 +227,7 @@ class Covariates(Baseline):
         return np.append(1.0, np.where(spread > 0, spread, 1.0))
 
     def ceiling(self, coefficients: np.ndarray) -> np.ndarray:
-        return coefficients[:, 0] + (self.values.reshape(-1, self.n_basis - 1) @ coefficients[:, 1:].T).max(
-            axis=0
-        )
+        return coefficients[:, 0] + (self.values.reshape(-1, self.n_basis - 1) @ coefficients[:, 1:].T).max(axis=0)
 
     def basis(self, moments: Moments) -> np.ndarray:
         sample = np.maximum(np.searchsorted(self.times, moments.clock, side="right") - 1, 0)
@@ -281,9 +273,7 @@ class LatestMark(Baseline):
             return self
         marks = required_marks(timeline, self)
         if (marks < 0).any() or (marks.sum(axis=1) == 0).any():
-            raise ValueError(
-                "LatestMark needs marks that are not negative and not all zero. Shift or recode them."
-            )
+            raise ValueError("LatestMark needs marks that are not negative and not all zero. Shift or recode them.")
         if self.initial is not None and self.initial.size != marks.shape[1]:
             raise ValueError(f"initial has {self.initial.size} entries for {marks.shape[1]} mark columns.")
         return self._with(initial=marks.mean(axis=0)) if self.initial is None else self

@@ -73,9 +73,7 @@ class Hawkes(Part):
                 )
             self._set(mask=mask.astype(bool))
             self.mask.flags.writeable = False
-        self._set(
-            self_edges=bool(self.self_edges), min_scale=_checks.positive_number("min_scale", self.min_scale)
-        )
+        self._set(self_edges=bool(self.self_edges), min_scale=_checks.positive_number("min_scale", self.min_scale))
 
     def candidates(self, n_nodes: int) -> np.ndarray:
         """Booleans (target, source): the edges that may exist."""

@@ -46,9 +46,7 @@ _LINEAR = Link(
 
 LINKS = {
     "linear": _LINEAR,
-    "relu": _LINEAR._replace(
-        signed=True, intensity=lambda predictor: array_module(predictor).maximum(predictor, 0.0)
-    ),
+    "relu": _LINEAR._replace(signed=True, intensity=lambda predictor: array_module(predictor).maximum(predictor, 0.0)),
     "softplus": Link(
         signed=True,
         multiplicative=False,

@@ -93,9 +93,7 @@ class Exponential(MarkFunction):
 
     def inputs(self, marks: np.ndarray) -> np.ndarray:
         if marks.shape[1] != 1:
-            raise ValueError(
-                f"{self!r} takes one mark column, got {marks.shape[1]}. Keep only the magnitude."
-            )
+            raise ValueError(f"{self!r} takes one mark column, got {marks.shape[1]}. Keep only the magnitude.")
         if self.reference is None:
             raise ValueError(f"{self!r} has no events to take a reference from. Give reference= a number.")
         return marks - self.reference

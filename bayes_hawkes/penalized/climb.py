@@ -24,9 +24,7 @@ def climb(
     sizes = [np.size(start[label]) for label in unknowns]
     logged = np.repeat([unknown.positive for unknown in unknowns.values()], sizes)
     # Other shapes move in twentieths of their range.
-    spans = [
-        1.0 if unknown.positive else (unknown.upper - unknown.lower) / 20 for unknown in unknowns.values()
-    ]
+    spans = [1.0 if unknown.positive else (unknown.upper - unknown.lower) / 20 for unknown in unknowns.values()]
     unit = _FIRST_STEP * np.repeat(spans, sizes)
 
     def flatten(values: Iterable[Any]) -> np.ndarray:

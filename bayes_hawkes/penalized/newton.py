@@ -54,7 +54,7 @@ class _Geometry(NamedTuple):
         objective, blocks, diagonal = self.objective, self.columns.blocks, stiffness * self.diagonal
         plain = (point - gradient / diagonal)[: self.columns.n_always_on]
         edges = objective.term.descend(
-            *map(blocks, (point, gradient, diagonal)), objective.strength, objective.signed
+            blocks(point), blocks(gradient), blocks(diagonal), objective.strength, objective.signed
         )
         moved = jnp.concatenate([jnp.where(objective.signed, plain, jnp.maximum(plain, 0.0)), edges.ravel()])
         return jnp.where(objective.free, moved, 0.0)
@@ -88,9 +88,7 @@ def solve(columns: Columns, objective: Objective, start: Array, tolerance: Array
         def step() -> tuple[jax.Array, jax.Array]:
             ridge = objective.precision + damping / objective.unit**2 + 30 * eps * diagonal
             accuracy = jnp.maximum(0.2 * tolerance, 0.01 * jnp.minimum(residual, residual**2))
-            aim = _minimize_quadratic(
-                columns, objective, point, gradient, local.hessian + jnp.diag(ridge), accuracy
-            )
+            aim = _minimize_quadratic(columns, objective, point, gradient, local.hessian + jnp.diag(ridge), accuracy)
             move = aim - point
             promised = dot(gradient, move) + penalty(aim) - penalty(point)
             change_in_loss = local.along(move)
@@ -112,9 +110,7 @@ def solve(columns: Columns, objective: Objective, start: Array, tolerance: Array
     blank = Solution(start, zero, start, jnp.outer(start, start), zero, False, jnp.int32(0))
     first = (jnp.where(objective.free, start, 0.0), zero + 0.01, True, blank)
     solution = jax.lax.while_loop(lambda state: state[2], iterate, first)[3]
-    return solution._replace(
-        loss=objective.loss.value(solution.coefficients), iterations=solution.iterations - 1
-    )
+    return solution._replace(loss=objective.loss.value(solution.coefficients), iterations=solution.iterations - 1)
 
 
 def _minimize_quadratic(
@@ -171,6 +167,4 @@ def _accelerated_descent(
 
     one = jnp.ones((), start.dtype)
     first = (start, start, one, 1.1 * one, jnp.inf * one, jnp.int32(0))
-    return jax.lax.while_loop(
-        lambda state: (state[4] > accuracy) & (state[5] < _MAX_INNER_STEPS), iterate, first
-    )[0]
+    return jax.lax.while_loop(lambda state: (state[4] > accuracy) & (state[5] < _MAX_INNER_STEPS), iterate, first)[0]

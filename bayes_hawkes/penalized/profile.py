@@ -57,9 +57,7 @@ def _eliminate(target: Target, solution: Solution, price: float) -> np.ndarray:
     index, kept = columns.blocks(np.arange(columns.size)), nonzero.any(axis=1)
     while kept.any():
         own = index[kept]
-        blocks = (
-            covariance[own[:, :, None], own[:, None, :]] + np.eye(columns.n_basis) * ~nonzero[kept][:, None]
-        )
+        blocks = covariance[own[:, :, None], own[:, None, :]] + np.eye(columns.n_basis) * ~nonzero[kept][:, None]
         wald = (point[own] * np.linalg.solve(blocks, point[own][..., None])[..., 0]).sum(axis=1)
         weakest = int(wald.argmin())
         if wald[weakest] > price:
@@ -101,13 +99,9 @@ def _data(problem: Problem, index: int) -> tuple:
     return problem.device_stream(), totals, blueprint
 
 
-def _evaluate(
-    problem: Problem, index: int, points: np.ndarray, offsets: np.ndarray, shapes: Shapes
-) -> Evaluation:
+def _evaluate(problem: Problem, index: int, points: np.ndarray, offsets: np.ndarray, shapes: Shapes) -> Evaluation:
     arrays = (_data(problem, index), target_scales(problem, index).rest, points, offsets)
-    (loss, losses), gradient = jax.device_get(
-        _averaged_loss(problem.assembler, problem.filters, shapes, *arrays)
-    )
+    (loss, losses), gradient = jax.device_get(_averaged_loss(problem.assembler, problem.filters, shapes, *arrays))
     return Evaluation(float(loss), gradient, losses)
 
 

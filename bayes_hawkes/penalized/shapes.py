@@ -26,7 +26,7 @@ class Learned(NamedTuple):
     at_bound: tuple[str, ...] = ()
 
     def failures(self) -> list[str]:
-        text = f"The search for {' and '.join(self.shapes)} did not converge. Give fixed values, or use precision='float64'."
+        text = f"The search for {' and '.join(self.shapes)} did not converge. Give values, or use precision='float64'."
         return [] if self.converged else [text]
 
     def doubts(self) -> list[str]:
@@ -63,14 +63,10 @@ def learn_shapes(
         targets = [target for target, blocks in enumerate(kept) if blocks.any() or problem.columns.n_nuisance]
         if not targets:
             break
-        total = _summed(
-            partial(profile_loss, within=np.sqrt(within) / 10), current, workers, targets, kept, points
-        )
+        total = _summed(partial(profile_loss, within=np.sqrt(within) / 10), current, workers, targets, kept, points)
         with workers.bar(None, "Learning " + ", ".join(smooth), "step") as bar:
             found, converged = climb(partial(total, tick=bar.update), shapes, smooth, within)
-        moved = max(
-            (np.abs(np.log(found[k] / shapes[k])).max() for k in smooth if smooth[k].positive), default=0.0
-        )
+        moved = max((np.abs(np.log(found[k] / shapes[k])).max() for k in smooth if smooth[k].positive), default=0.0)
         shapes = shapes | found
         current = _filled(problem, shapes)
         # Which edges are kept, and where the quadrature looks, hardly change within a factor of two.
@@ -79,9 +75,7 @@ def learn_shapes(
     at_bound = tuple(label for label in smooth if targets and _on_bound(shapes[label], smooth[label]))
     if local := {label: unknown for label, unknown in smooth.items() if unknown.share != "all"}:
         task = partial(_learn_locally, shapes=shapes, unknowns=local, sparse=sparse, within=max(within, 1e-6))
-        own, statuses = zip(
-            *workers.map(task, current, supports, label="Learning each node's shapes"), strict=True
-        )
+        own, statuses = zip(*workers.map(task, current, supports, label="Learning each node's shapes"), strict=True)
         shapes = shapes | {label: np.array([each[label] for each in own]) for label in local}
         current, converged = (
             problem.with_model(with_shapes(problem.model, shapes)),
@@ -107,9 +101,7 @@ def refine_shapes(learned: Learned, workers: Workers, draws: Sequence[np.ndarray
     return learned._replace(problem=_filled(problem, found), shapes=learned.shapes | found)
 
 
-def scan_shapes(
-    problem: Problem, workers: Workers, unknowns: dict[str, Unknown], *, sparse: bool = True
-) -> Shapes:
+def scan_shapes(problem: Problem, workers: Workers, unknowns: dict[str, Unknown], *, sparse: bool = True) -> Shapes:
     """The best start, one shape at a time. Shapes without a gradient get two finer grids."""
     events = problem.events
     # Ranked by their events alone, so that the order of the nodes does not matter.
@@ -128,9 +120,7 @@ def scan_shapes(
             scores.append(sum(fit.score for fit in fits))
             bar.update()
         # Where no scale finds anything, the one nearest the middle is taken.
-        return values[
-            int(np.nanargmin(scores + 0.01 * np.abs(np.linspace(-1, 1.1, len(values))) * len(values)))
-        ]
+        return values[int(np.nanargmin(scores + 0.01 * np.abs(np.linspace(-1, 1.1, len(values))) * len(values)))]
 
     searched = [label for label, unknown in unknowns.items() if len(unknown.starts) > 1]
     with workers.bar(None, "Searching time scales", "scale") as bar:
@@ -179,9 +169,7 @@ def _learn_locally(
 ) -> tuple[Shapes, bool]:
     """One target's own shapes, from the shared ones. An absent edge keeps the shared value."""
     kept, point, _ = profile(problem, index, support, sparse=sparse)
-    sources = {
-        label: (problem.events.n_nodes,) * (unknown.share == "edge") for label, unknown in unknowns.items()
-    }
+    sources = {label: (problem.events.n_nodes,) * (unknown.share == "edge") for label, unknown in unknowns.items()}
     start = {label: np.tile(shapes[label], (*sources[label], 1)) for label in unknowns}
     own = problem.remember("own shapes", lambda: problem.with_model(with_shapes(problem.model, start)))
 
@@ -195,6 +183,4 @@ def _learn_locally(
 
 
 def _on_bound(value: Any, unknown: Unknown) -> bool:
-    return bool(
-        np.isclose(np.reshape(value, (-1, 1)), [unknown.lower, unknown.upper], rtol=1e-3, atol=0).any()
-    )
+    return bool(np.isclose(np.reshape(value, (-1, 1)), [unknown.lower, unknown.upper], rtol=1e-3, atol=0).any())

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from bayes_hawkes._arrays import Array, in_float64
 from bayes_hawkes.likelihood.design import Design
 from bayes_hawkes.likelihood.gram import gram_matrix, moment
 from bayes_hawkes.likelihood.losses import LeastSquares, Likelihood, Loss
@@ -16,17 +17,17 @@ from bayes_hawkes.penalized.newton import Objective, Solution, solve
 from bayes_hawkes.penalized.terms import Separable
 
 QUADRATURE_GOAL = 0.25  # standard errors
-_MOST_FEATURE_VALUES = 2**28  # in the finest rule
+_MOST_BYTES = 2**31  # of features in the finest rule
 
 
 def tolerance() -> float:
     """How closely the optimality conditions must hold, in standard errors, at the current precision."""
-    return 1e-6 if jax.config.jax_enable_x64 else 3e-3
+    return 1e-6 if in_float64() else 3e-3
 
 
 class Target(NamedTuple):
     problem: Problem
-    index: int
+    index: int  # type: ignore[assignment]
     scales: Scales
     loss: Loss
 
@@ -43,7 +44,7 @@ class Target(NamedTuple):
         scales = target_scales(problem, index)
         return cls(problem, index, scales, Likelihood(design, scales.rest))
 
-    def restricted(self, blocks: np.ndarray) -> "Target":
+    def restricted(self, blocks: Array) -> "Target":
         """The same target with edges held at zero outside `blocks`, which broadcasts to (block, basis)."""
         free = self.scales.free & self.problem.columns.join(True, True, blocks)
         return self._replace(scales=self.scales._replace(free=free))
@@ -53,14 +54,11 @@ class Target(NamedTuple):
         columns, scales = self.problem.columns, self.scales
         nothing = np.zeros((columns.n_blocks, columns.n_basis))
         term, signed = Separable(nothing, nothing), np.bool_(self.problem.link.signed)
-        plain = Objective(
-            self.loss, term, 0.0, 0 * scales.unit, scales.rest, scales.free, scales.unit, signed
-        )
-        return plain._replace(**changes | {"strength": np.float64(changes.get("strength", 0.0))})
+        plain = Objective(self.loss, term, 0.0, 0 * scales.unit, scales.rest, scales.free, scales.unit, signed)
+        changes["strength"] = np.float64(changes.get("strength", 0.0))  # one dtype, so one compilation
+        return plain._replace(**changes)
 
-    def solve(
-        self, start: np.ndarray | None = None, *, within: float | None = None, **changes: Any
-    ) -> Solution:
+    def solve(self, start: np.ndarray | None = None, *, within: float | None = None, **changes: Any) -> Solution:
         """Minimize `objective(**changes)`. A looser `within` than `tolerance()` suits a search."""
         stop_if_interrupted()
         objective, within = self.objective(**changes), max(within or 0.0, tolerance())
@@ -111,21 +109,11 @@ def settle(problem: Problem, index: int) -> Settled:
     pilot, blocks = target.pilot(), problem.columns.blocks
     if problem.exact:
         return Settled(target, level, pilot, 0.0)
-    covariance = target.covariance(pilot.hessian)
+    covariance, fineness, drift = target.covariance(pilot.hessian), 2, 0.0
     for attempt in range(6):
-        fineness, errors = max(level.fineness, 2), _errors(covariance)
-        while True:
-            # The rule half as fine has at least twice the variance, so their difference has three times.
-            coarser, finer = (
-                _compensator_gradient(problem, index, Level(step), pilot) for step in (fineness - 1, fineness)
-            )
-            drift = float(blocks(np.abs(covariance @ (finer - coarser)) / errors).max() / np.sqrt(3))
-            affordable = problem.fine_size(fineness + 1) * problem.columns.size <= _MOST_FEATURE_VALUES
-            if (
-                drift < QUADRATURE_GOAL or not affordable or attempt == 0
-            ):  # the first pilot is too rough to judge by
-                break
-            fineness += 1
+        errors = _errors(covariance)
+        if attempt == 1:  # the first pilot is too rough to judge by
+            fineness, drift = _fine_enough(problem, index, pilot, covariance)
         level = Level(fineness, tuple(pilot.coefficients.tolist()))
         target, previous = Target.of(problem, index, level=level), pilot
         pilot = target.pilot(previous.coefficients)
@@ -136,6 +124,19 @@ def settle(problem: Problem, index: int) -> Settled:
     free = blocks(target.scales.free)
     bend = np.abs(blocks(_errors(covariance))[free] / blocks(errors)[free] - 1).max(initial=0.0)
     return Settled(target, level, pilot, max(drift, float(bend) / np.sqrt(2)))
+
+
+def _fine_enough(problem: Problem, index: int, pilot: Solution, covariance: np.ndarray) -> tuple[int, float]:
+    """The fineness that meets the goal or else fills the memory, and its error."""
+    fineness, coarser = 2, _compensator_gradient(problem, index, Level(1), pilot)
+    while True:
+        finer = _compensator_gradient(problem, index, Level(fineness), pilot)
+        # The rule half as fine has at least twice the variance, so their difference has three times.
+        shifts = np.abs(covariance @ (finer - coarser)) / _errors(covariance) / np.sqrt(3)
+        drift = float(problem.columns.blocks(shifts).max())
+        if drift < QUADRATURE_GOAL or problem.fine_size(fineness + 1) * finer.nbytes > _MOST_BYTES:
+            return fineness, drift
+        fineness, coarser = fineness + 1, finer
 
 
 def _errors(covariance: np.ndarray) -> np.ndarray:

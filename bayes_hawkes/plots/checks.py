@@ -53,9 +53,7 @@ def goodness_of_fit(
     _checks.fraction("alpha", alpha)
     scores, along, directions = _VIEWS[test]
     nodes = rescale(result, checked_events(result, events), seed)[0]
-    curves = {
-        name: _deviation(own) for name, own in zip(result.names, map(scores, nodes), strict=True) if own.size
-    }
+    curves = {name: _deviation(own) for name, own in zip(result.names, map(scores, nodes), strict=True) if own.size}
     ranked = sorted(curves, key=lambda name: -np.abs(curves[name][1]).max())
     ax, bound = style.axes(ax), stats.kstwobign.isf(alpha / max(len(curves), 1))
     lines: list = [ax.axhspan(-bound, bound, color="0.92", label=f"{1 - alpha:.0%} band, all nodes")]
@@ -105,9 +103,7 @@ def predictive_check(table: pd.DataFrame, ax: Axes | None = None, *, statistic: 
         (True, "X", style.VERMILION, "outside"),
     ):
         own = rows["observed"][rows["outside"] == outside]
-        marks += ax.plot(
-            own.index, own, marker, color=colour, markersize=size * (0.8 + 0.6 * outside), label=name
-        )
+        marks += ax.plot(own.index, own, marker, color=colour, markersize=size * (0.8 + 0.6 * outside), label=name)
     style.name_ticks(ax.xaxis, rows["node"].fillna("all").tolist(), style.inches(ax)[0], rotation=90)
     exploded = rows["exploded"].max()
     ax.set(xlim=(-0.8, len(rows) - 0.2), ylabel=style.label(statistic))

@@ -43,11 +43,7 @@ def kernels(
     if edges is None:
         selected = result.edges().query("selected").sort_values("weight", key=abs, ascending=False)
         edges = list(zip(selected["source"], selected["target"], strict=True))[: len(style.PALETTE)]
-        title = (
-            f"The strongest {len(edges)} of {len(selected):,} selected edges"
-            if edges
-            else "No edge is selected"
-        )
+        title = f"The strongest {len(edges)} of {len(selected):,} selected edges" if edges else "No edge is selected"
     if any(isinstance(pair, str) or np.shape(pair) != (2,) for pair in edges):
         raise ValueError(f"edges must be a list of (source, target) pairs, got {edges!r}.")
     curves = {
@@ -91,9 +87,7 @@ def baselines(
     names = [result.names[node] for node in style.positions(result.names, nodes)]
     curves = [result.baseline_curve(name, times, level=level) for name in names]
     if all(np.ptp(curve["value"]) == 0 for curve in curves):
-        return _levels(
-            ax, names, pd.DataFrame([curve.iloc[0] for curve in curves]), _on_scale("baseline", result)
-        )
+        return _levels(ax, names, pd.DataFrame([curve.iloc[0] for curve in curves]), _on_scale("baseline", result))
     ranked = np.argsort([-curve["value"].max() for curve in curves], kind="stable")
     named = sorted(ranked[: len(style.PALETTE) if nodes is None else None])
     ax = style.axes(ax)
@@ -122,9 +116,7 @@ def path(fit: Fit, ax: Axes | None = None, *, target: Any = None) -> Axes:
     own = fit.path.isel(target=fit._layout.index(target))
     strength, weight, chosen = own["strength"].to_numpy(), own["weight"].to_numpy(), int(own["chosen"])
     if not (strength > 0).any():
-        raise ValueError(
-            f"No edge into {target!r} enters at any strength, so it has no path. Pick another target."
-        )
+        raise ValueError(f"No edge into {target!r} enters at any strength, so it has no path. Pick another target.")
     size = np.abs(weight[chosen])
     named = [source for source in np.argsort(-size)[: len(style.PALETTE)] if size[source]]
     ax = style.axes(ax)
@@ -134,9 +126,7 @@ def path(fit: Fit, ax: Axes | None = None, *, target: Any = None) -> Axes:
         for k, source in enumerate(named)
     ]
     lines.append(ax.axvline(strength[chosen], color=style.BLACK, linewidth=0.9, label="chosen strength"))
-    ax.set(
-        xscale="log", xlabel="penalty strength", ylabel="weight", title=f"Edges into {style.label(target)}"
-    )
+    ax.set(xscale="log", xlabel="penalty strength", ylabel="weight", title=f"Edges into {style.label(target)}")
     ax.xaxis.set_inverted(True)
     style.legend(ax, lines)
     return ax

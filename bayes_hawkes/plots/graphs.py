@@ -27,9 +27,7 @@ _KINDS: dict[str, tuple[str, Any]] = {
 _ALONG = np.linspace(0, 1, 25)
 
 
-def network(
-    result: Result | pd.DataFrame, ax: Axes | None = None, *, nodes: Sequence[Any] | None = None
-) -> Axes:
+def network(result: Result | pd.DataFrame, ax: Axes | None = None, *, nodes: Sequence[Any] | None = None) -> Axes:
     """The selected edges as arrows from source to target. A wider arrow is a larger weight.
 
     Args:
@@ -124,19 +122,13 @@ def _draw(ax: Axes, names: Sequence[Any], arrows: pd.DataFrame, panels: Sequence
         source, target = (places[index.get_indexer(own[end].astype(str))] for end in ("source", "target"))
         widths = boldness * (0.6 + 1.8 * np.minimum(own["size"].to_numpy(float) / largest, 1.0))
         widths = np.nan_to_num(widths, nan=max(boldness, 0.9)) * np.where(source == target, 0.6, 1.0)
-        length = np.minimum(
-            0.02 + 0.03 * boldness + 0.022 * widths, radius * np.where(source == target, 1.1, 2.0)
-        )
+        length = np.minimum(0.02 + 0.03 * boldness + 0.022 * widths, radius * np.where(source == target, 1.1, 2.0))
         shafts, heads = _with_heads(_paths(source, target, radius), length)
         shared: dict[str, Any] = {"alpha": 0.55 if layer < 2 and crowd > 60 else 0.9, "zorder": layer}
-        ax.add_collection(
-            LineCollection(list(shafts), colors=colour, lw=widths, ls=dashes, label=kind, **shared)
-        )
+        ax.add_collection(LineCollection(list(shafts), colors=colour, lw=widths, ls=dashes, label=kind, **shared))
         ax.add_collection(PolyCollection(list(heads), facecolors=colour, linewidths=0, **shared))
     discs = places[:, None] + radius * np.exp(2j * np.pi * _ALONG)
-    ax.add_collection(
-        PolyCollection(list(_xy(discs)), facecolors="0.92", edgecolors="0.25", linewidths=0.7, zorder=9)
-    )
+    ax.add_collection(PolyCollection(list(_xy(discs)), facecolors="0.92", edgecolors="0.25", linewidths=0.7, zorder=9))
     reach = _name_nodes(ax, names, places * (1.02 + 2.9 * radius))
     ax.update_datalim([(-reach, -reach), (reach, reach)])
     ax.margins(0)

@@ -39,9 +39,7 @@ def matrix(
 
     _checks.instance("result", result, Result, "sample(events) or fit(events)")
     edges, index = result.edges(), pd.Index(result.names)
-    _checks.one_of(
-        "value", value, list(edges.drop(columns=["source", "target"]).select_dtypes(["number", bool]))
-    )
+    _checks.one_of("value", value, list(edges.drop(columns=["source", "target"]).select_dtypes(["number", bool])))
     cells, shown = np.full((index.size, index.size), np.nan), style.positions(result.names, nodes)
     cells[index.get_indexer(edges["target"]), index.get_indexer(edges["source"])] = edges[value]
     cells = cells[np.ix_(shown, shown)]
@@ -80,9 +78,7 @@ def weights(ax: Axes | None = None, **results: Result | pd.DataFrame) -> Axes:
         'lasso weight'
     """
     if len(results) != 2:
-        raise ValueError(
-            f"Name two results, as in weights(posterior=posterior, lasso=lasso), not {len(results)}."
-        )
+        raise ValueError(f"Name two results, as in weights(posterior=posterior, lasso=lasso), not {len(results)}.")
     tables = {name: each.edges() if isinstance(each, Result) else each for name, each in results.items()}
     edges, (first, second) = compare_edges(truth=None, self_edges=True, **results).edges, tables
     keys = ["source", "target"]
@@ -101,9 +97,7 @@ def weights(ax: Axes | None = None, **results: Result | pd.DataFrame) -> Axes:
         own = edges[members]
         x, y = own[f"{second}_weight"], own[f"{first}_weight"]
         if name != "neither":
-            ax.vlines(
-                x, own["lower"], own["upper"], color=colour, linewidth=0.8, alpha=0.2 if crowded else 0.6
-            )
+            ax.vlines(x, own["lower"], own["upper"], color=colour, linewidth=0.8, alpha=0.2 if crowded else 0.6)
         ax.plot(x, y, marker, color=colour, markersize=3 if crowded else 6, label=f"{name} ({len(own):,})")
     ax.set(xlabel=f"{style.label(second)} weight", ylabel=f"{style.label(first)} weight")
     ax.legend(title="selected by", loc="lower right", fontsize="small")

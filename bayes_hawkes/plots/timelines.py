@@ -58,13 +58,9 @@ def raster(
         raise ValueError(f"start is {start:.12g} and end {end:.12g}. Give a start before the end.")
     kept &= events.times <= end
     ax, row = style.axes(ax, 8.0, min(2.2 + 0.075 * shown.size, 9.7)), rows[events.nodes[kept]]
-    ax.vlines(
-        events.times[kept], row - 0.4, row + 0.4, color=style.BLACK, lw=0.6, rasterized=row.size > 20_000
-    )
+    ax.vlines(events.times[kept], row - 0.4, row + 0.4, color=style.BLACK, lw=0.6, rasterized=row.size > 20_000)
     style.name_ticks(ax.yaxis, [events.names[node] for node in shown], style.inches(ax)[1])
-    title = (
-        f"{row.size:,} of {len(events):,} events" + f", trial {style.label(trials[code])}" * events.has_trials
-    )
+    title = f"{row.size:,} of {len(events):,} events" + f", trial {style.label(trials[code])}" * events.has_trials
     ax.set(xlim=(start, end), ylim=(shown.size - 0.5, -0.5), xlabel="time", title=title)
     return ax
 
@@ -98,14 +94,10 @@ def forecast(
     ]
     ax = style.axes(ax)
     for (mass, table), alpha in zip(bands, (0.2, 0.35), strict=True):
-        ahead, lower, median, upper = (
-            np.append(0.0, table[key]) for key in ("ahead", "lower", "median", "upper")
-        )
+        ahead, lower, median, upper = (np.append(0.0, table[key]) for key in ("ahead", "lower", "median", "upper"))
         # An unbounded band runs off the top of the axes.
         top = 2 * max(np.max(values, where=np.isfinite(values), initial=1) for values in (median, upper))
-        ax.fill_between(
-            ahead, lower, np.minimum(upper, top), color=style.BLUE, alpha=alpha, lw=0, label=f"{mass:.0%}"
-        )
+        ax.fill_between(ahead, lower, np.minimum(upper, top), color=style.BLUE, alpha=alpha, lw=0, label=f"{mass:.0%}")
     ax.plot(ahead, median, color=style.BLUE, label="median")
     if events is not None:
         ax.step(*_running_count(prediction, events, node), where="post", color=style.BLACK, label="observed")

@@ -19,11 +19,7 @@ def branch(
     parents = [past, born[0]]
     while parents := [run for run in parents if run.times.size]:
         count = sum(run.times.size for run in born)
-        broods = [
-            _children(process, channel, run, begin, end, count, rng)
-            for channel in channels
-            for run in parents
-        ]
+        broods = [_children(process, channel, run, begin, end, count, rng) for channel in channels for run in parents]
         parents = [marked(*(np.concatenate(field) for field in zip(*broods, strict=True)))]
         born += parents
     process.check_size(sum(run.times.size for run in born))
@@ -38,9 +34,7 @@ def _immigrants(
     process.check_size(ceiling.sum() * (end - begin) / 10)
     nodes = np.repeat(np.arange(ceiling.size), rng.poisson(ceiling * (end - begin)))
     times = rng.uniform(begin, end, nodes.size)
-    rates = (
-        baseline.basis(Moments(np.full(nodes.size, trial), times + origin)) * process.baseline[nodes]
-    ).sum(axis=1)
+    rates = (baseline.basis(Moments(np.full(nodes.size, trial), times + origin)) * process.baseline[nodes]).sum(axis=1)
     kept = rng.random(nodes.size) * ceiling[nodes] < rates
     return times[kept], nodes[kept]
 
@@ -65,9 +59,7 @@ def _children(
     parent, row = entry // n_channels, rows.ravel()[entry]
     # Shares in [0, 1] offset by the row number make all rows one sorted array.
     shares = outlets / np.where(outlets[:, -1:] > 0, outlets[:, -1:], 1.0) + np.arange(len(outlets))[:, None]
-    outlet = (
-        np.searchsorted(shares.ravel(), row + rng.random(row.size), side="right") - row * outlets.shape[1]
-    )
+    outlet = np.searchsorted(shares.ravel(), row + rng.random(row.size), side="right") - row * outlets.shape[1]
     target, index = np.divmod(np.minimum(outlet, outlets.shape[1] - 1), n_basis)
 
     times, level = parents.times[parent], rng.random(parent.size)

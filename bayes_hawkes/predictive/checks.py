@@ -101,9 +101,7 @@ def prior_predictive_check(
     _checks.instance("prior", prior, Prior, "priors.SpikeSlab()")
     require_shapes(problem.model.unknowns(problem.timeline))
     rng, limit = _checked(events, draws, seed, max_events)
-    runs = replicates(
-        prior_draws(problem, prior, draws, rng), problem.columns, events, None, marks, limit, rng
-    )
+    runs = replicates(prior_draws(problem, prior, draws, rng), problem.columns, events, None, marks, limit, rng)
     return _compared(events, runs, statistics, level)
 
 
@@ -119,9 +117,7 @@ def prior_draws(
     noise = unit / np.sqrt(np.maximum(problem.events.counts, 1))[:, None]
     own = np.array([is_self(columns, target) for target in targets])
     setting = Setting(columns, unit, noise, own, problem.model.min_scale or 0.0)
-    block_scales = jax.jit(
-        lambda seed: numpyro.handlers.seed(prior.block_scales, jax.random.key(seed))(setting)
-    )
+    block_scales = jax.jit(lambda seed: numpyro.handlers.seed(prior.block_scales, jax.random.key(seed))(setting))
     for _ in range(count):
         scale, on = jax.device_get(block_scales(rng.integers(2**31)))
         edges = np.repeat(np.broadcast_to(scale * on, setting.is_self.shape), columns.n_basis, axis=1)
@@ -166,9 +162,7 @@ def _measured(statistics: Mapping[str, Statistic], events: Events) -> dict[str, 
     measured = {name: np.asarray(function(events), dtype=float) for name, function in statistics.items()}
     for name, values in measured.items():
         if values.shape not in ((), (events.n_nodes,)):
-            raise ValueError(
-                f"The statistic {name!r} has shape {values.shape}. Return a number, or one per node."
-            )
+            raise ValueError(f"The statistic {name!r} has shape {values.shape}. Return a number, or one per node.")
     return measured
 
 

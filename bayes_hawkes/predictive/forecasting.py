@@ -83,8 +83,7 @@ class Forecast:
         source = "a posterior" if self.parameter_uncertainty else "a fit, without its parameters' uncertainty"
         count = len(self.futures) + self.exploded
         return [
-            f"Forecast of counts {self.horizon:g} ahead, with 95% intervals: {count:,} futures from "
-            f"{source}.",
+            f"Forecast of counts {self.horizon:g} ahead, with 95% intervals: {count:,} futures from {source}.",
             *(f"Warning: {text}" for text in self.warnings),
         ]
 
@@ -167,9 +166,7 @@ def _doubts(result: Fit | Posterior, events: Events) -> Iterator[str]:
     if not result.converged:
         yield "The result did not converge, so neither can its forecast be trusted. See its warnings."
     if result.model.link == "linear" and result.model.kernel.additive:
-        radii = (
-            result.spectral_radii(50) if isinstance(result, Posterior) else np.array([result.spectral_radius])
-        )
+        radii = result.spectral_radii(50) if isinstance(result, Posterior) else np.array([result.spectral_radius])
         if (radii >= 1).any():
             yield (
                 f"The spectral radius is one or more in {(radii >= 1).mean():.0%} of the draws. Their counts "

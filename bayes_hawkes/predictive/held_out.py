@@ -50,11 +50,7 @@ def held_out_log_likelihood(result: Fit | Posterior, train: Events | None, test:
     else:
         whole, blocks = _joined(checked_events(result, train), test)
         baseline = result.model.baseline
-        if (
-            isinstance(baseline, Covariates)
-            and baseline.values.ndim == 3
-            and train.trial_names != test.trial_names
-        ):
+        if isinstance(baseline, Covariates) and baseline.values.ndim == 3 and train.trial_names != test.trial_names:
             raise ValueError(
                 "The covariates differ between trials, and the model holds only those of the training "
                 "trials. Split by time, with at= or fraction=, so that both parts have the same trials."
@@ -151,14 +147,10 @@ def fitted_intensity(
     def summary(problem: Problem, target: int) -> np.ndarray:
         own = result._draws(target)[np.arange(count) * total // count].astype(float)
         pairs = zip(varied, own[:, None], strict=True) if varied else [(problem, own)]
-        rates = problem.link.intensity(
-            np.hstack([predictors(each, target, rows, at) for each, rows in pairs])
-        )
+        rates = problem.link.intensity(np.hstack([predictors(each, target, rows, at) for each, rows in pairs]))
         return np.vstack([rates.mean(axis=1), np.quantile(rates, tails, axis=1)])[:, restore]
 
     value, lower, upper = np.stack(Workers().map(summary, problem), axis=-1).reshape(3, -1)
     names = pd.Index(result.names)
-    table = pd.DataFrame(
-        {"time": times.repeat(names.size), "node": np.tile(names, times.size), "value": value}
-    )
+    table = pd.DataFrame({"time": times.repeat(names.size), "node": np.tile(names, times.size), "value": value})
     return table.assign(lower=lower, upper=upper) if isinstance(result, Posterior) else table

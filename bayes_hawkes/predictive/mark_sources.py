@@ -20,8 +20,7 @@ class GivenMarks:
         # A second argument with a default is a setting, as in `lambda rng, scale=2`, unless it is `previous`.
         second = list(inspect.signature(function).parameters.values())[1:2]
         self.chained = any(
-            (each.default is each.empty or each.name == "previous")
-            and each.kind <= each.POSITIONAL_OR_KEYWORD
+            (each.default is each.empty or each.name == "previous") and each.kind <= each.POSITIONAL_OR_KEYWORD
             for each in second
         )
 
@@ -29,9 +28,7 @@ class GivenMarks:
         drawn = self.function(rng, previous) if self.chained else self.function(rng)
         marks = np.atleast_1d(np.asarray(drawn, dtype=float))
         if marks.ndim != 1 or not np.isfinite(marks).all():
-            raise ValueError(
-                f"marks returned {drawn!r}. Return a finite number, or one for each mark column."
-            )
+            raise ValueError(f"marks returned {drawn!r}. Return a finite number, or one for each mark column.")
         return marks
 
     def several(self, rng: np.random.Generator, nodes: np.ndarray) -> np.ndarray:
@@ -69,7 +66,5 @@ def mark_source(
     if model.marks is None and not model.baseline.follows_events:
         return None
     if observed is None or observed.marks is None or not len(observed):
-        raise ValueError(
-            "This model uses marks. Give their distribution, as in marks=lambda rng: rng.random()."
-        )
+        raise ValueError("This model uses marks. Give their distribution, as in marks=lambda rng: rng.random().")
     return ObservedMarks(observed.marks, observed)

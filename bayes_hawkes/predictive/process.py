@@ -77,9 +77,7 @@ class Process(NamedTuple):
         channels = [Channel(model.kernel, columns.by_edge(self.coefficients), model.marks)]
         if model.nuisance is not None:
             slow = self.coefficients[:, columns.n_baseline : columns.n_always_on]
-            channels.append(
-                Channel(model.nuisance, slow.reshape(columns.n_nodes, columns.n_nodes, 1, -1), None)
-            )
+            channels.append(Channel(model.nuisance, slow.reshape(columns.n_nodes, columns.n_nodes, 1, -1), None))
         return channels
 
     def remembered(self, past: Run, begin: float, end: float) -> Run:

@@ -35,9 +35,7 @@ def replicates(
                 source = mark_source(marks, model, observed)
                 process = make_process(model, columns.unpack(coefficients), observed, source, limit)
             try:
-                events = draw_events(
-                    process._replace(model=model, coefficients=coefficients), frame, begins, ends, rng
-                )
+                events = draw_events(process._replace(model=model, coefficients=coefficients), frame, begins, ends, rng)
             except Explosion:
                 events = None
         yield events

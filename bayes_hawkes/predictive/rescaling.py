@@ -47,9 +47,7 @@ class Rescaled(NamedTuple):
         return self.times / (self.end or 1.0)
 
 
-def goodness_of_fit(
-    result: Fit | Posterior, events: Events, *, alpha: float = 0.05, seed: int = 0
-) -> pd.DataFrame:
+def goodness_of_fit(result: Fit | Posterior, events: Events, *, alpha: float = 0.05, seed: int = 0) -> pd.DataFrame:
     """Test whether the model describes each node's events. A failure warns, and names a remedy.
 
     Under the right model, a node's events are a unit Poisson process on the clock of its integrated

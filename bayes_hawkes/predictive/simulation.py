@@ -74,9 +74,7 @@ def simulate(
         return draw_events(process, frame, begins, np.full(frame.n_trials, float(end)), rng)
 
 
-def make_process(
-    model: Hawkes, params: Params, frame: Events, marks: MarkSource | None, limit: int | None
-) -> Process:
+def make_process(model: Hawkes, params: Params, frame: Events, marks: MarkSource | None, limit: int | None) -> Process:
     """A checked process for the nodes, clock and history of `frame`."""
     timeline = Timeline(frame)
     model = model.resolved(timeline)
@@ -97,9 +95,7 @@ def make_process(
         and all(kernel.additive for kernel in (model.kernel, model.nuisance) if kernel is not None)
         and not (model.baseline.follows_events or (marks is not None and marks.chained))
     )
-    limit = (
-        (20_000_000 if branches else 2_000_000) if limit is None else _checks.whole("max_events", limit, 1)
-    )
+    limit = (20_000_000 if branches else 2_000_000) if limit is None else _checks.whole("max_events", limit, 1)
     return Process(model, columns, np.asarray(coefficients), marks, limit, branches)
 
 
@@ -129,9 +125,7 @@ def draw_events(
         starts=begins,
         ends=ends,
         marks=joined.marks,
-        mark_names=frame.mark_names
-        if len(frame.mark_names) == width
-        else [f"mark_{k}" for k in range(width)],
+        mark_names=frame.mark_names if len(frame.mark_names) == width else [f"mark_{k}" for k in range(width)],
     )
 
 

@@ -17,9 +17,7 @@ def thin(
     constant = baseline.n_basis == 1 or baseline.follows_events  # at least between events
 
     def level(time: float) -> np.ndarray:
-        moments = Moments(
-            np.array([trial]), np.array([time + origin]), None if latest is None else latest[None]
-        )
+        moments = Moments(np.array([trial]), np.array([time + origin]), None if latest is None else latest[None])
         return process.baseline @ baseline.basis(moments)[0]
 
     for channel, tracker in zip(channels, trackers, strict=True):
@@ -59,9 +57,7 @@ def thin(
             marks.append(latest := process.marks.one(rng, node, latest))
             top = level(now) if baseline.follows_events else top
         for channel, tracker in zip(channels, trackers, strict=True):
-            tracker.add(
-                now, node, plain if channel.marks is None else channel.marks.evaluate(marks[-1][None])[0]
-            )
+            tracker.add(now, node, plain if channel.marks is None else channel.marks.evaluate(marks[-1][None])[0])
     run = Run(np.array(times), np.array(nodes, dtype=int), None)
     if process.marks is None:
         return run

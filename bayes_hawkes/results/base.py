@@ -59,9 +59,7 @@ class Layout:
         columns, effects = self.columns, coefficients * self.offspring
         matrix = columns.by_edge(effects).sum(axis=(2, 3))
         matrix += (
-            effects[:, columns.n_baseline : columns.n_always_on]
-            .reshape(*matrix.shape, columns.n_nuisance)
-            .sum(axis=2)
+            effects[:, columns.n_baseline : columns.n_always_on].reshape(*matrix.shape, columns.n_nuisance).sum(axis=2)
         )
         return float(np.abs(np.linalg.eigvals(np.maximum(matrix, 0.0))).max())
 
@@ -129,9 +127,7 @@ class Result(ABC):
         graph.add_edges_from((row.pop("source"), row.pop("target"), row) for row in edges.to_dict("records"))
         return graph
 
-    def kernel_curve(
-        self, source: Any, target: Any, lags: Any = None, *, level: float = 0.95
-    ) -> pd.DataFrame:
+    def kernel_curve(self, source: Any, target: Any, lags: Any = None, *, level: float = 0.95) -> pd.DataFrame:
         """One edge's effect on the target's predictor after a lone event whose mark factors are one.
 
         Args:
@@ -149,8 +145,7 @@ class Result(ABC):
         lags = np.atleast_1d(np.asarray(lags, dtype=float))
         weights = self._layout.columns.by_edge(self._draws(i))[:, j].sum(axis=1)
         values = [
-            own @ model.kernel.for_target(i).for_sources(j).values(lags).T
-            for model, own in self._by_shape(weights)
+            own @ model.kernel.for_target(i).for_sources(j).values(lags).T for model, own in self._by_shape(weights)
         ]
         return self._curve("lag", lags, np.vstack(values), level)
 
@@ -168,9 +163,7 @@ class Result(ABC):
         """
         times = np.atleast_1d(np.asarray(times, dtype=float))
         basis = self.model.baseline.basis(Moments(np.full(times.size, trial), times))
-        return self._curve(
-            "time", times, self._draws(self._layout.index(target))[:, : basis.shape[1]] @ basis.T, level
-        )
+        return self._curve("time", times, self._draws(self._layout.index(target))[:, : basis.shape[1]] @ basis.T, level)
 
     def _draws(self, target: int) -> np.ndarray:
         """A target's coefficients (draw, column); a point estimate is one draw."""
@@ -222,9 +215,7 @@ class Result(ABC):
 
     def _repr_html_(self) -> str:
         cell = '<td style="text-align: left">{}</td>'
-        rows = "".join(
-            f"<tr><th>{name}</th>{cell.format(html.escape(text))}</tr>" for name, text in self._lines()
-        )
+        rows = "".join(f"<tr><th>{name}</th>{cell.format(html.escape(text))}</tr>" for name, text in self._lines())
         edges = self.edges().query("selected").drop(columns="selected")
         strongest = edges.sort_values("weight", key=abs, ascending=False).head(10)
         table = strongest.to_html(index=False, float_format="{:.3g}".format) if len(edges) else ""

@@ -15,9 +15,7 @@ from bayes_hawkes.results.fit import Fit
 AnyResult = TypeVar("AnyResult", bound=Result)
 
 
-def announce(
-    result: AnyResult, problem: Problem, failures: Iterable[str], doubts: Iterable[str] = ()
-) -> AnyResult:
+def announce(result: AnyResult, problem: Problem, failures: Iterable[str], doubts: Iterable[str] = ()) -> AnyResult:
     """Warn, and return the result carrying the same words. Any failure makes it unconverged."""
     failures, doubts = list(failures), [*doubts, *_doubts(result, problem)]
     for category, texts in ((ConvergenceWarning, failures), (AccuracyWarning, doubts)):
@@ -30,7 +28,7 @@ def _doubts(result: Result, problem: Problem) -> Iterator[str]:
     if result.quadrature_error > 0.5:
         yield (
             f"The quadrature moves weights by up to {result.quadrature_error:.1f} standard errors even at its "
-            "finest. Use a smoother kernel, or steps (BSpline with degree=0), whose integral is exact."
+            "finest. Use precision='float32', which fits twice the nodes, or steps (BSpline with degree=0), whose integral is exact."
         )
     if not problem.link.signed and (radius := result.spectral_radius) >= 1:
         yield (
@@ -39,10 +37,11 @@ def _doubts(result: Result, problem: Problem) -> Iterator[str]:
         )
     # An unpenalized or ridge fit keeps every edge by design.
     selects = getattr(result.settings.get("penalty"), "selects", not isinstance(result, Fit))
-    edges = result.edges().query("source != target")
-    if len(result.names) >= 10 and selects and edges["selected"].mean() > 0.5:
+    found = result.edges().query("source != target")["selected"].sum()
+    density = found / max(problem.allowed.sum() - problem.allowed.trace(), 1)
+    if found >= 45 and selects and density > 0.5:
         yield (
-            f"The network is implausibly dense: {edges['selected'].mean():.0%} of the candidate edges are selected. "
+            f"The network is implausibly dense: {density:.0%} of the candidate edges are selected. "
             "Input that the nodes share is the usual cause. Add a slow nuisance= kernel or a varying baseline "
             "(for neurons, presets.spike_trains()), or ask for edges(min_weight=...)."
         )

@@ -42,9 +42,7 @@ class Comparison:
         return f"<p>{self._headline()}</p>{self.summary.to_html(float_format='{:.3f}'.format)}"
 
 
-def compare_edges(
-    *, truth: Any = None, self_edges: bool = True, **results: Result | pd.DataFrame
-) -> Comparison:
+def compare_edges(*, truth: Any = None, self_edges: bool = True, **results: Result | pd.DataFrame) -> Comparison:
     """Compare named results edge by edge. Nodes are matched by name.
 
     Args:
@@ -64,14 +62,10 @@ def compare_edges(
     names = _names(next(iter(results.values())))
     for name, result in results.items():
         if odd := set(map(str, names)) ^ set(map(str, _names(result))):
-            raise ValueError(
-                f"{name} has other nodes than the first result, such as {min(odd)!r}. Fit the same nodes."
-            )
+            raise ValueError(f"{name} has other nodes than the first result, such as {min(odd)!r}. Fit the same nodes.")
     labels = pd.Index(names).astype(str)
     index = pd.MultiIndex.from_product([labels, labels], names=["target", "source"]).swaplevel()
-    edges = pd.DataFrame(
-        {"source": np.tile(pd.Index(names), len(names)), "target": pd.Index(names).repeat(len(names))}
-    )
+    edges = pd.DataFrame({"source": np.tile(pd.Index(names), len(names)), "target": pd.Index(names).repeat(len(names))})
     listed = np.zeros(len(index), bool)
     for name, table in tables.items():
         listed |= index.isin(table.index)
@@ -109,9 +103,7 @@ def true_matrix(truth: Any, names: list[Any]) -> np.ndarray:
     matrix, codes = np.zeros((size, size), bool), {str(name): code for code, name in enumerate(names)}
     for source, target in truth:
         if unknown := {str(source), str(target)} - codes.keys():
-            raise ValueError(
-                f"truth names the node {min(unknown)!r}, which the results lack. Add it with names=."
-            )
+            raise ValueError(f"truth names the node {min(unknown)!r}, which the results lack. Add it with names=.")
         matrix[codes[str(target)], codes[str(source)]] = True
     return matrix
 

@@ -42,9 +42,7 @@ def inference_data(
         variables[name] = ((*_DRAW, *_axes(name, model))[: values.ndim], values)
     labels = {"target": list(layout.names), "source": list(layout.names), "mark": list(layout.channels)}
 
-    summaries: dict[str, Any] = {
-        f"{name}_by_target": ((*_DRAW, "target"), values) for name, values in stats.items()
-    }
+    summaries: dict[str, Any] = {f"{name}_by_target": ((*_DRAW, "target"), values) for name, values in stats.items()}
     if "diverging" in stats:  # ArviZ's plots expect one flag per draw
         summaries["diverging"] = (_DRAW, stats["diverging"].any(axis=-1))
     if "energy" in stats:
@@ -59,9 +57,7 @@ def inference_data(
     return as_arviz({name: labelled(group, labels, attributes) for name, group in groups.items() if group})
 
 
-def observation_groups(
-    posterior: Result, events: Events | None, blocks: int | str | None
-) -> dict[str, dict[str, Any]]:
+def observation_groups(posterior: Result, events: Events | None, blocks: int | str | None) -> dict[str, dict[str, Any]]:
     """The variables of the groups `log_likelihood` and `observed_data`; none without events."""
     if events is None:
         if blocks is not None:
@@ -86,9 +82,7 @@ def observation_groups(
 
 def labelled(variables: dict[str, Any], labels: dict[str, list], attributes: dict[str, Any]) -> xr.Dataset:
     dataset = xr.Dataset(variables, attrs={"inference_library": "bayes_hawkes", **attributes})
-    return dataset.assign_coords(
-        {axis: labels.get(str(axis), np.arange(size)) for axis, size in dataset.sizes.items()}
-    )
+    return dataset.assign_coords({axis: labels.get(str(axis), np.arange(size)) for axis, size in dataset.sizes.items()})
 
 
 def as_arviz(groups: dict[str, Any]) -> Any:

@@ -164,9 +164,7 @@ class Posterior(Result):
         settings = self.settings
         sampler = f"{settings['sampler']}, {settings['chains']} chains of {settings['draws']} draws"
         facts = {
-            "sampler": "svi: an APPROXIMATION, with intervals that are too narrow"
-            if self.approximate
-            else sampler
+            "sampler": "svi: an APPROXIMATION, with intervals that are too narrow" if self.approximate else sampler
         }
         facts["prior"] = repr(self.prior) + ", learned and plugged in" * (
             self._exact_zeros and bool(np.isnan(settings["prior"].given()).any())
@@ -176,9 +174,7 @@ class Posterior(Result):
             lower, upper = np.quantile(self.spectral_radii(100), _tails(0.95))
             facts["spectral radius"] += f" (95% of draws from {lower:.3f} to {upper:.3f})"
         if not self.approximate:
-            facts["mixing"] = (
-                f"R-hat up to {self._mixing[:, 0].max():.3f}, ESS down to {self._mixing[:, 1].min():.0f}"
-            )
+            facts["mixing"] = f"R-hat up to {self._mixing[:, 0].max():.3f}, ESS down to {self._mixing[:, 1].min():.0f}"
         return facts
 
 
@@ -189,7 +185,5 @@ def _tails(level: float) -> list[float]:
 def _within_fdr(probability: np.ndarray, fdr: float) -> np.ndarray:
     """The largest set above a cut-off whose mean chance of being false is within `fdr`. Ties stay together."""
     ranked = np.sort(probability)[::-1]
-    passes = (np.cumsum(1 - ranked) <= fdr * np.arange(1, ranked.size + 1)) & (
-        np.diff(ranked, append=0.0) < 0
-    )
+    passes = (np.cumsum(1 - ranked) <= fdr * np.arange(1, ranked.size + 1)) & (np.diff(ranked, append=0.0) < 0)
     return probability >= (ranked[passes].min() if passes.any() else np.inf)

@@ -18,6 +18,13 @@ from bayes_hawkes.model.part import Part
 
 FORMAT_VERSION = 1
 
+_FAMILIES = {
+    "kernels": "kernels",
+    "baselines": "baselines",
+    "marks": "marks",
+    "priors": "priors",
+    "penalized": "penalties",
+}
 _RECORDS: dict[str, type] = {"Columns": Columns}
 
 
@@ -74,13 +81,11 @@ def load(path: str | os.PathLike, *, functions: Mapping[str, Any] | None = None)
             f"{str(path)!r} is truncated, damaged or not a saved result. Copy it again from where it was written."
         ) from error
     if dataset.attrs.get("format") != "bayes_hawkes":
-        raise ValueError(
-            f"{str(path)!r} is a NetCDF file, but was not written by result.save. Try xarray or ArviZ."
-        )
+        raise ValueError(f"{str(path)!r} is a NetCDF file, but was not written by result.save. Try xarray or ArviZ.")
     if dataset.attrs["format_version"] > FORMAT_VERSION:
         raise ValueError(
             f"{str(path)!r} has format version {dataset.attrs['format_version']}, newer than the {FORMAT_VERSION} that "
-            f"this release reads. Upgrade bayes_hawkes to {dataset.attrs.get('written_by', 'the latest release')} or later."
+            f"this release reads. Upgrade bayes_hawkes."
         )
     return _decode(json.loads(dataset.attrs["structure"]), dataset, functions or {})
 
@@ -90,13 +95,14 @@ def _part_name(cls: type) -> str:
     path = cls.__module__.split(".")
     if path[0] != "bayes_hawkes":
         return f"user.{cls.__qualname__}"
-    families = [family for family in ("kernels", "baselines", "marks", "priors") if family in path]
-    return ".".join([*(families or ["penalties"] * ("penalized" in path)), cls.__name__])
+    families = [family for module, family in _FAMILIES.items() if module in path]
+    return ".".join([*families, cls.__name__])
 
 
 def _part_classes(base: type = Part) -> dict[str, type]:
-    classes = {}
-    for cls in base.__subclasses__():
+    classes: dict[str, type] = {}
+    subclasses: list[type] = base.__subclasses__()
+    for cls in subclasses:
         classes |= {_part_name(cls): cls} | _part_classes(cls)
     return classes
 
@@ -117,19 +123,14 @@ def _encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
         arrays[name] = value
         return {"array": name}
     if isinstance(value, scipy.sparse.csr_array):
-        return {
-            "sparse": fields((key, getattr(value, key)) for key in ("data", "indices", "indptr", "shape"))
-        }
+        return {"sparse": fields((key, getattr(value, key)) for key in ("data", "indices", "indptr", "shape"))}
     if isinstance(value, xr.Dataset):
-        return {
-            "dataset": fields((key, (array.dims, array.values)) for key, array in value.variables.items())
-        }
+        return {"dataset": fields((key, (array.dims, array.values)) for key, array in value.variables.items())}
     if isinstance(value, Part):
         return {"part": [_part_name(type(value)), fields(value._fields().items())]}
     if _RECORDS.get(type(value).__name__) is type(value):
-        keys = (
-            value._fields if isinstance(value, tuple) else [field.name for field in dataclasses.fields(value)]
-        )  # type: ignore[attr-defined]
+        record: Any = value
+        keys = record._fields if hasattr(record, "_fields") else [field.name for field in dataclasses.fields(record)]
         return {"record": [type(value).__name__, fields((key, getattr(value, key)) for key in keys)]}
     if isinstance(value, dict):
         return {"dict": fields(value.items())}
@@ -139,9 +140,7 @@ def _encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
         return {"tuple": [_encode(item, f"{name}.{index}", arrays) for index, item in enumerate(value)]}
     if callable(value):
         return {"function": getattr(value, "__name__", "function")}
-    raise TypeError(
-        f"{name} is a {type(value).__name__}, which cannot be saved. Use numbers, text and NumPy arrays."
-    )
+    raise TypeError(f"{name} is a {type(value).__name__}, which cannot be saved. Use numbers, text and NumPy arrays.")
 
 
 def _decode(node: Any, dataset: xr.Dataset, functions: Mapping[str, Any]) -> Any:
@@ -174,7 +173,7 @@ def _decode(node: Any, dataset: xr.Dataset, functions: Mapping[str, Any]) -> Any
         case "part", [name, items]:
             if name not in (classes := _part_classes()):
                 raise ValueError(
-                    f"The result uses {name.removeprefix('user.')}, which is not defined. Define or import it, then load again."
+                    f"The result uses {name.removeprefix('user.')}, which is not defined. Import it first."
                 )
             part: Part = object.__new__(classes[name])
             part._set(**fields(items))

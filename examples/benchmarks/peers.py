@@ -34,9 +34,7 @@ def least_ess(weights: np.ndarray, truth: bh.Params) -> str:
     return f"least ESS {worst.ess:.0f}, R-hat {worst.r_hat:.3f}"
 
 
-def our_fit(
-    events: bh.Events, truth: bh.Params, model: bh.Hawkes | None = MODEL, **options: Any
-) -> Callable[[], str]:
+def our_fit(events: bh.Events, truth: bh.Params, model: bh.Hawkes | None = MODEL, **options: Any) -> Callable[[], str]:
     fit = bh.fit(events, model, progress=False, **options)
     return lambda: (
         f"F1 {f1(fit.edges()['selected'].to_numpy(), truth):.3f}"
@@ -160,9 +158,7 @@ def measure(name: str) -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("jobs", nargs="*", help=f"any of {', '.join(JOBS)} (default: all)")
     names = parser.parse_args().jobs or list(JOBS)
     print(

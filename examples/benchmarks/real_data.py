@@ -50,9 +50,7 @@ def measure(folder: Path, *, spikes: bool) -> dict[str, Any]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
     parser.add_argument("names", nargs="*", help="the subfolders to run (default: all)")
     parser.add_argument("--spikes", action="store_true", help="use presets.spike_trains() for all of them")

@@ -44,14 +44,10 @@ def measure(name: str, n_events: int) -> tuple[float, float]:
 
 if __name__ == "__main__":
     print(
-        "| Kernel | Seconds at 40,000 | at 400,000 | Ratio | MB at 40,000 | at 400,000 | Ratio |\n"
-        + "|---" * 7
-        + "|"
+        "| Kernel | Seconds at 40,000 | at 400,000 | Ratio | MB at 40,000 | at 400,000 | Ratio |\n" + "|---" * 7 + "|"
     )
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         for name in KERNELS:
-            (short, small), (long, large) = (
-                pool.apply(measure, (name, count)) for count in (40_000, 400_000)
-            )
+            (short, small), (long, large) = (pool.apply(measure, (name, count)) for count in (40_000, 400_000))
             times = f"{short:.3f} | {long:.3f} | {long / short:.1f}"
             print(f"| {name} | {times} | {small:.0f} | {large:.0f} | {large / small:.1f} |", flush=True)

@@ -61,9 +61,7 @@ def draw_from_prior(setting: Setting, rng: np.random.Generator) -> bh.Params:
     weights = scales * rng.normal(size=(*shape[:2], setting.model.kernel.n_basis))
     baseline = rng.normal(0, prior.baseline_scale, setting.n_nodes)
     return (
-        bh.Params(np.abs(baseline), np.abs(weights))
-        if setting.model.link == "linear"
-        else bh.Params(baseline, weights)
+        bh.Params(np.abs(baseline), np.abs(weights)) if setting.model.link == "linear" else bh.Params(baseline, weights)
     )
 
 
@@ -73,9 +71,7 @@ def posteriors(setting: Setting, count: int) -> Iterator[tuple[bh.Params, bh.Pos
     while count:
         truth, seed = draw_from_prior(setting, rng), int(rng.integers(2**31))
         try:
-            events = bh.simulate(
-                setting.model, truth, end=setting.end, seed=seed, max_events=setting.most_events
-            )
+            events = bh.simulate(setting.model, truth, end=setting.end, seed=seed, max_events=setting.most_events)
         except RuntimeError:
             continue
         if events.counts.all():
@@ -131,17 +127,12 @@ def wrong_acceptance_ratio() -> Iterator[None]:
 
 def reliability(end: float, count: int, n_nodes: int = 25) -> pd.DataFrame:
     """How often the edges in each bin of probability are real."""
-    setting = Setting(
-        LINEAR, bh.priors.SpikeSlab(0.1, 0.2, baseline_scale=0.4), n_nodes, end, 10**5, {"draws": 250}
-    )
+    setting = Setting(LINEAR, bh.priors.SpikeSlab(0.1, 0.2, baseline_scale=0.4), n_nodes, end, 10**5, {"draws": 250})
     tables = [
-        posterior.edges().assign(real=truth.weights.ravel() != 0)
-        for truth, posterior in posteriors(setting, count)
+        posterior.edges().assign(real=truth.weights.ravel() != 0) for truth, posterior in posteriors(setting, count)
     ]
     edges = pd.concat(tables).eval("variance = probability * (1 - probability)")
-    bins = edges.groupby(
-        pd.cut(edges["probability"], [0, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 1], include_lowest=True)
-    )
+    bins = edges.groupby(pd.cut(edges["probability"], [0, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 1], include_lowest=True))
     table = bins.agg(edges=("real", "size"), predicted=("probability", "mean"), observed=("real", "mean"))
     return table.assign(error=np.sqrt(bins["variance"].sum()) / table["edges"])
 

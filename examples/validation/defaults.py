@@ -6,7 +6,7 @@ python examples/validation/defaults.py
 from functools import partial
 
 import numpy as np
-from replications import Row, run
+from monte_carlo import Row, run
 from workloads import MODEL, f1, workload
 
 import bayes_hawkes as bh

@@ -17,9 +17,7 @@ def test_the_factor_is_the_log_likelihood(events, prior):
     model = bh.Hawkes(bh.kernels.Exponential(float(trace["decay"]["value"])))
     params = bh.Params(np.asarray(trace["baseline"]["value"]), np.asarray(trace["weight"]["value"]))
     assert trace["weight"]["value"].dtype == np.float32
-    assert float(trace["events"]["fn"].log_factor) == pytest.approx(
-        bh.log_likelihood(events, model, params), rel=1e-5
-    )
+    assert float(trace["events"]["fn"].log_factor) == pytest.approx(bh.log_likelihood(events, model, params), rel=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -32,9 +30,7 @@ def test_the_factor_is_the_log_likelihood(events, prior):
 )
 def test_the_rescaled_variables_keep_the_prior(events, prior, link, size, law):
     model = bh.Hawkes(bh.kernels.Exponential([1.0, 3.0][:size]), link=link)
-    draws = infer.Predictive(bh.numpyro_model(events, model, prior=prior), num_samples=2000)(
-        jax.random.key(0)
-    )
+    draws = infer.Predictive(bh.numpyro_model(events, model, prior=prior), num_samples=2000)(jax.random.key(0))
     norms = np.linalg.norm(draws["coefficients"][:, 1, 1 : 1 + size], axis=1)
     assert stats.kstest(norms, law.cdf).pvalue > 0.001
 
@@ -47,13 +43,9 @@ def test_nuts_matches_numerical_integration(events):
     drive, total = np.where(lags > 0, np.exp(-np.abs(lags)), 0).sum(axis=1), (1 - np.exp(causes - 400)).sum()
     (baseline, weight), masses = zip(gauss(0, 1, 100), gauss(0, 1.2, 100), strict=True)
     baseline = baseline[:, None]
-    log_density = (
-        np.log(baseline[..., None] + weight[:, None] * drive).sum(axis=-1) - 400 * baseline - total * weight
-    )
+    log_density = np.log(baseline[..., None] + weight[:, None] * drive).sum(axis=-1) - 400 * baseline - total * weight
     density = special.softmax(log_density - baseline**2 / 2 - weight / 0.05 + np.log(np.outer(*masses)))
-    assert_means_agree(
-        posterior.to_arviz().posterior["weight"].to_numpy()[:, :, 1, :1], (density * weight).sum()
-    )
+    assert_means_agree(posterior.to_arviz().posterior["weight"].to_numpy()[:, :, 1, :1], (density * weight).sum())
 
 
 def test_nuts_samples_the_decay_jointly(events):
@@ -93,7 +85,5 @@ def test_a_users_own_svi_finds_the_edge(events, model):
     fitted = infer.SVI(hawkes, guide, numpyro.optim.Adam(0.05), infer.Trace_ELBO()).run(
         jax.random.key(0), 2000, progress_bar=False
     )
-    weight = guide.sample_posterior(jax.random.key(1), fitted.params, sample_shape=(200,))["weight"].mean(
-        axis=0
-    )
+    weight = guide.sample_posterior(jax.random.key(1), fitted.params, sample_shape=(200,))["weight"].mean(axis=0)
     np.testing.assert_array_equal(weight > 0.3, [[False, False], [True, False]])

@@ -59,9 +59,7 @@ def few_events(model):
 def linear_posterior(events, target):
     lags = events.times[events.nodes == target, None] - events.times
     filtered = np.where(lags > 0, np.exp(-np.abs(lags)), 0)
-    features = np.column_stack(
-        [np.ones(len(lags)), *(filtered[:, events.nodes == j].sum(axis=1) for j in (0, 1))]
-    )
+    features = np.column_stack([np.ones(len(lags)), *(filtered[:, events.nodes == j].sum(axis=1) for j in (0, 1))])
     totals = [60, *((1 - np.exp(events.times[events.nodes == j] - 60)).sum() for j in (0, 1))]
     return integrated_posterior(lambda z: np.log(z @ features.T).sum(axis=1) - z @ totals, [1, 1], False, 40)
 
@@ -103,9 +101,7 @@ def test_a_grouped_edge_matches_numerical_integration(link):
 
     def features(times):
         lags = times[:, None] - causes
-        return np.column_stack(
-            [np.ones(times.size), *(((lags > k) & (lags <= k + 1)).sum(axis=1) for k in (0, 1))]
-        )
+        return np.column_stack([np.ones(times.size), *(((lags > k) & (lags <= k + 1)).sum(axis=1) for k in (0, 1))])
 
     cuts = np.unique(np.minimum(np.r_[0, 40, causes, causes + 1, causes + 2], 40))
     levels, level = np.unique(features((cuts[1:] + cuts[:-1]) / 2), axis=0, return_inverse=True)

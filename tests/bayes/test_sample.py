@@ -1,4 +1,5 @@
 import _thread
+import signal
 import threading
 import warnings
 
@@ -35,9 +36,7 @@ def test_the_unit_and_origin_of_time_do_not_matter(events, factor, origin):
     plain, other = bh.sample(bh.Events(events.times, events.nodes)), bh.sample(moved)
     assert other.edges()["selected"].tolist() == TRUE
     assert other.model.kernel.decay * factor == pytest.approx(plain.model.kernel.decay, rel=0.1)
-    np.testing.assert_allclose(
-        other.edges()["probability"], plain.edges()["probability"], atol=4 * 0.5 / np.sqrt(250)
-    )
+    np.testing.assert_allclose(other.edges()["probability"], plain.edges()["probability"], atol=4 * 0.5 / np.sqrt(250))
 
 
 def test_the_seed_decides_the_draws(events, model, posterior):
@@ -50,9 +49,7 @@ def test_arviz_reads_the_posterior(posterior, az):
     assert data.posterior["weight"].dims == ("chain", "draw", "target", "source")
     assert data.sample_stats["acceptance_rate"].shape == (4, 500)
     edge = {"target": "effect", "source": "cause"}
-    assert float(data.posterior["weight"].sel(edge).mean()) == pytest.approx(
-        posterior.params.weights[1, 0], rel=1e-5
-    )
+    assert float(data.posterior["weight"].sel(edge).mean()) == pytest.approx(posterior.params.weights[1, 0], rel=1e-5)
     assert "weight[effect, cause]" in az.summary(data).index
     ours = mixing(data.posterior["weight"].sel(edge).to_numpy()[..., None])
     assert float(az.rhat(data)["weight"].sel(edge)) == pytest.approx(ours.r_hat, abs=1e-3)
@@ -76,12 +73,15 @@ def test_mixing_detects_chains_that_disagree():
     assert mixing(draws * np.array([1, 1, 5, 5])[:, None, None]).r_hat > 1.1
 
 
-def test_a_long_run_can_be_interrupted(events, model, posterior):
+def test_a_long_run_can_be_interrupted(events, model, posterior, request):
+    # A background job starts with Ctrl-C ignored.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
     before = threading.active_count()
     timer = threading.Timer(1.0, _thread.interrupt_main)
     timer.start()
     with pytest.raises(KeyboardInterrupt):
-        bh.sample(events, model, draws=10**9, progress=False)
+        bh.sample(events, model, draws=10**5, progress=False)
     timer.join()
     assert threading.active_count() <= before + 1  # tqdm's monitor may have started
 

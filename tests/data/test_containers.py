@@ -49,9 +49,7 @@ def test_unclear_nesting_is_refused(lists, options, message):
 def test_tick_simulations():
     hawkes = pytest.importorskip("tick.hawkes")
     runs = [
-        hawkes.SimuHawkesExpKernels(
-            np.zeros((3, 3)), 1.0, baseline=[1, 2, 4], end_time=9, seed=seed, verbose=False
-        )
+        hawkes.SimuHawkesExpKernels(np.zeros((3, 3)), 1.0, baseline=[1, 2, 4], end_time=9, seed=seed, verbose=False)
         for seed in (1, 2)
     ]
     for run in runs:
@@ -65,13 +63,9 @@ def test_pynapple_epochs_become_trials():
     nap = pytest.importorskip("pynapple")
     trains = {3: nap.Ts(np.array([1.0, 2, 8])), 7: nap.Ts(np.array([])), 9: nap.Ts(np.array([0.5, 9.5]))}
     group = nap.TsGroup(trains, time_support=nap.IntervalSet(0, 10))
-    assert Events.from_lists(group) == Events(
-        [1, 2, 8, 0.5, 9.5], [3, 3, 3, 9, 9], names=[3, 7, 9], start=0, end=10
-    )
+    assert Events.from_lists(group) == Events([1, 2, 8, 0.5, 9.5], [3, 3, 3, 9, 9], names=[3, 7, 9], start=0, end=10)
     windows = {"start": [0, 4, 8], "end": [2, 6, 10]}
-    expected = Events(
-        [1, 2, 8, 0.5, 9.5], [3, 3, 3, 9, 9], trials=[0, 0, 2, 0, 2], names=[3, 7, 9], **windows
-    )
+    expected = Events([1, 2, 8, 0.5, 9.5], [3, 3, 3, 9, 9], trials=[0, 0, 2, 0, 2], names=[3, 7, 9], **windows)
     assert Events.from_lists(group.restrict(nap.IntervalSet(**windows))) == expected
     with pytest.raises(ValueError, match="one TsGroup"):
         Events.from_lists([group, group])

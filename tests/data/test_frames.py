@@ -84,9 +84,7 @@ def test_unit_does_not_pretend_to_convert_numbers():
 
 
 def test_pandas_extension_types_and_a_shuffled_index():
-    frame = pd.DataFrame(
-        {"time": [3, 1], "node": [10, 2], "trial": ["x", "x"], "size": [0.5, 1.5]}, index=[9, 4]
-    )
+    frame = pd.DataFrame({"time": [3, 1], "node": [10, 2], "trial": ["x", "x"], "size": [0.5, 1.5]}, index=[9, 4])
     frame = frame.astype({"time": "Int64", "node": "category", "trial": "string", "size": "Float64"})
     expected = Events([1, 3], [2, 10], trials=["x", "x"], marks={"size": [1.5, 0.5]})
     assert Events.from_frame(frame, marks=["size"]) == expected
@@ -95,9 +93,7 @@ def test_pandas_extension_types_and_a_shuffled_index():
 
 def test_polars():
     pl = pytest.importorskip("polars")
-    frame = pl.DataFrame(
-        {"time": MOMENTS, "node": pl.Series(["b", "a"], dtype=pl.Categorical), "size": [1, 2]}
-    )
+    frame = pl.DataFrame({"time": MOMENTS, "node": pl.Series(["b", "a"], dtype=pl.Categorical), "size": [1, 2]})
     assert Events.from_frame(frame, marks="size") == Events(SECONDS, ["b", "a"], marks={"size": [1, 2]})
     zoned = frame.with_columns(pl.col("time").dt.replace_time_zone("Asia/Tokyo"))
     made = Events.from_frame(zoned, start="2004-04-15 14:55")

@@ -27,10 +27,7 @@ def read(tmp_path_factory):
 
 
 FORMS = {
-    **{
-        name: CLEAN.encode(name)
-        for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
-    },
+    **{name: CLEAN.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
     **{module.__name__: module.compress(CLEAN.encode()) for module in (gzip, bz2, lzma)},
     **{f"delimiter {mark!r}": CLEAN.replace(",", mark) for mark in ("\t", ";", "|", "  ", " , ")},
     **{f"decimal comma {mark!r}": CLEAN.replace(",", mark).replace(".", ",") for mark in "\t; "},

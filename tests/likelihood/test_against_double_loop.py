@@ -22,23 +22,15 @@ def test_every_model_matches_the_double_loop(case):
     params, model = possible_params(case, events, rng), case.model
     # The power law's modes and the adaptive quadrature are approximations; the rest is exact.
     exact = case.link == "linear" or "window" in case.kernel or case.kernel == "steps"
-    exact |= (
-        case.link == "relu" and case.kernel in ("exponential", "per-target") and case.baseline == "constant"
-    )
+    exact |= case.link == "relu" and case.kernel in ("exponential", "per-target") and case.baseline == "constant"
     tolerance = 1e-9 if exact and "power" not in case.kernel else 1e-6
 
-    assert bh.log_likelihood(events, model, params) == pytest.approx(
-        case.log_likelihood(events, params), rel=tolerance
-    )
+    assert bh.log_likelihood(events, model, params) == pytest.approx(case.log_likelihood(events, params), rel=tolerance)
     times = [3.333, 2.0, 0.0]
     expected = [case.intensity(events, params, 1, t) for t in times]
-    np.testing.assert_allclose(
-        bh.intensity(events, model, params, times, trial=1), expected, tolerance, tolerance
-    )
+    np.testing.assert_allclose(bh.intensity(events, model, params, times, trial=1), expected, tolerance, tolerance)
     expected = [case.compensator(events, params, 1, 2.0), case.compensator(events, params, 0, 1.234)]
-    np.testing.assert_allclose(
-        bh.compensator(events, model, params, [2.0, 1.234], trial=[1, 0]), expected, tolerance
-    )
+    np.testing.assert_allclose(bh.compensator(events, model, params, [2.0, 1.234], trial=[1, 0]), expected, tolerance)
 
 
 def test_gradient_matches_the_double_loop():

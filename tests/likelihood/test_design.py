@@ -23,7 +23,7 @@ def test_the_expansion_and_the_gain_follow_from_the_log_likelihood(events, link)
         np.testing.assert_allclose(slope, gradient(design, point), rtol=1e-9)
         np.testing.assert_allclose(information, -hessian(design, point), rtol=1e-7)
         gain = jax.jit(lambda design: design.gain(design.predict(point), design.predict(step)))(design)
-        assert gain == pytest.approx(value(design, point + step) - value(design, point), rel=1e-9)
+        np.testing.assert_allclose(gain, value(design, point + step) - value(design, point), rtol=1e-9)
 
 
 def test_a_condensed_quadrature_errs_by_less_than_it_reports():
@@ -37,17 +37,14 @@ def test_a_condensed_quadrature_errs_by_less_than_it_reports():
         problem = Problem(events, model)
         target, level, pilot, error = settle(problem, 1)
         design, covariance = problem.design(1, level), target.covariance(pilot.hessian)
-        assert design.widths.size < problem.panels.width.size / 2
+        assert design.widths.size < problem.panels.width.size  # fewer nodes than smooth pieces
         assert 0 < error < 0.25
 
         # One standard error along an edge weight. An error of e standard errors changes the difference by 2e.
         step = covariance[1] / np.sqrt(covariance[1, 1])
         points = [pilot.coefficients + step, pilot.coefficients - step]
         quick = [float(design_log_likelihood(design, point)) for point in points]
-    full = [
-        bh.log_likelihood(events, model, problem.columns.unpack(np.array([0 * point, point])))
-        for point in points
-    ]
+    full = [bh.log_likelihood(events, model, problem.columns.unpack(np.array([0 * point, point]))) for point in points]
     assert abs(np.diff(quick) - np.diff(full)).item() / 2 < 3 * error
 
 

@@ -161,9 +161,7 @@ def test_float32_selects_the_same_edges_on_a_million_events(model):
     events = bh.simulate(model, bh.Params(np.full(10, 0.5), weights), start=1.7e9, end=1.7e9 + 140_000)
     assert len(events) > 1e6
     for method, options in (bh.sample, {}), (bh.fit, {"penalty": bh.penalties.Lasso()}):
-        single, double = (
-            method(events, model, precision=precision, **options) for precision in ("float32", "float64")
-        )
+        single, double = (method(events, model, precision=precision, **options) for precision in ("float32", "float64"))
         assert single.converged
         assert single.edges()["selected"].equals(double.edges()["selected"])
 

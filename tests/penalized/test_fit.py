@@ -23,11 +23,7 @@ def test_the_optimality_conditions_hold(events, model, strength):
     for node in range(2):
         features, totals = exponential_terms(events, node, 1.0)
         point = np.r_[fit.params.baseline[node], fit.params.weights[node]]
-        slope = (
-            (features / (features @ point)[:, None]).sum(axis=0)
-            - totals
-            - np.array([0, 1, 1]) * (strength or 0)
-        )
+        slope = (features / (features @ point)[:, None]).sum(axis=0) - totals - np.array([0, 1, 1]) * (strength or 0)
         np.testing.assert_allclose(slope[point > 0], 0, atol=1e-4)
         assert (slope[point == 0] < 0).all()
     assert strength is None or np.count_nonzero(fit.params.weights) == 1
@@ -37,10 +33,7 @@ def test_the_learned_decay_is_the_maximum_likelihood_one(events):
     def loss(log_values):
         decay, points = np.exp(log_values[0]), np.exp(log_values[1:]).reshape(2, 3)
         terms = [exponential_terms(events, node, decay) for node in range(2)]
-        return sum(
-            totals @ z - np.log(features @ z).sum()
-            for (features, totals), z in zip(terms, points, strict=True)
-        )
+        return sum(totals @ z - np.log(features @ z).sum() for (features, totals), z in zip(terms, points, strict=True))
 
     outside = optimize.minimize(loss, np.full(7, -1.0), method="BFGS")
     fit = bh.fit(events)

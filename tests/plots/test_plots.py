@@ -71,10 +71,7 @@ def test_networks_mark_false_and_missed_edges(events, model):
         "empty": known(events, model, bh.Params(PARAMS.baseline, np.zeros((2, 2)))),
     }
     figure = bh.plots.networks(truth=PARAMS, **results)
-    kinds = [
-        [len(labelled(ax, kind).get_segments()) for kind in ("excites", "false", "missed")]
-        for ax in figure.axes
-    ]
+    kinds = [[len(labelled(ax, kind).get_segments()) for kind in ("excites", "false", "missed")] for ax in figure.axes]
     assert kinds == [[1, 0, 0], [0, 1, 1], [0, 0, 1]]
     assert figure.axes[1].get_title() == "reversed\n1 edge, 1 false, 1 missed"
     assert len(labelled(bh.plots.networks(**results).axes[0], "not in every panel").get_segments()) == 1
@@ -112,9 +109,7 @@ def test_the_curves_peak_at_the_tested_distance(events, model):
     result = known(events, model, PARAMS)
     root = np.sqrt(events.counts[0] - 1)
     peak = np.abs(labelled(bh.plots.goodness_of_fit(result, events), "cause").get_ydata()).max()
-    assert peak / (root + 0.12 + 0.11 / root) == pytest.approx(
-        bh.goodness_of_fit(result, events)["distance"][0]
-    )
+    assert peak / (root + 0.12 + 0.11 / root) == pytest.approx(bh.goodness_of_fit(result, events)["distance"][0])
 
 
 def test_the_forecast_meets_the_observed_count(events, model):

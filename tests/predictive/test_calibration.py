@@ -9,9 +9,7 @@ from tests.predictive.helpers import rebuilt
 
 pytestmark = [
     pytest.mark.slow,
-    pytest.mark.filterwarnings(
-        "ignore::bayes_hawkes.AccuracyWarning", "ignore::bayes_hawkes.ConvergenceWarning"
-    ),
+    pytest.mark.filterwarnings("ignore::bayes_hawkes.AccuracyWarning", "ignore::bayes_hawkes.ConvergenceWarning"),
 ]
 MODEL = bh.Hawkes(bh.kernels.Exponential(1.0))
 PARAMS = bh.Params([0.4, 0.2, 0.3], [[0.3, 0.0, 0.0], [0.4, 0.0, 0.0], [0.0, 0.3, 0.2]])

@@ -16,9 +16,7 @@ def test_the_default_statistics_match_their_definitions(model):
         np.array([np.histogram(clock[events.nodes == node], bins, (0, 150))[0] for node in (0, 1)])
         for bins in (20, len(events) // 2)
     )
-    gaps = np.concatenate(
-        [np.diff(events.times[(events.nodes == 1) & (events.trials == k)]) for k in range(3)]
-    )
+    gaps = np.concatenate([np.diff(events.times[(events.nodes == 1) & (events.trials == k)]) for k in range(3)])
     expected = [
         events.counts[1],
         stats.variation(gaps),

@@ -30,9 +30,7 @@ def test_intervals_carry_the_posterior(events, model):
     posterior = known(events, model, *(bh.Params([rate, 0.0], np.zeros((2, 2))) for rate in rates))
     row = bh.forecast(posterior, events, 100.0, draws=600).counts(level=0.8).iloc[0]
     exact = stats.nbinom(4, 4 / 104)  # a Poisson count with a gamma rate
-    np.testing.assert_allclose(
-        exact.cdf([row["lower"], row["upper"]]), [0.1, 0.9], atol=4 * np.sqrt(0.09 / 600)
-    )
+    np.testing.assert_allclose(exact.cdf([row["lower"], row["upper"]]), [0.1, 0.9], atol=4 * np.sqrt(0.09 / 600))
 
 
 def test_each_future_has_the_decay_of_its_draw(events, model):
@@ -75,9 +73,7 @@ def test_explosions_widen_the_intervals_and_are_never_dropped(events, model):
 def test_a_baseline_that_ends_with_the_history_warns(events, model):
     params = bh.Params(np.full((2, 4), 0.3), PARAMS.weights)
     with pytest.warns(bh.AccuracyWarning, match="held at its last value"):
-        bh.forecast(
-            known(events, bh.Hawkes(model.kernel, bh.baselines.BSpline(4)), params), events, 5, draws=1
-        )
+        bh.forecast(known(events, bh.Hawkes(model.kernel, bh.baselines.BSpline(4)), params), events, 5, draws=1)
     cycle = known(events, bh.Hawkes(model.kernel, bh.baselines.Periodic(7, 4)), params)
     assert bh.forecast(cycle, events, 5, draws=1).warnings == ()
 

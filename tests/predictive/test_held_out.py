@@ -23,9 +23,7 @@ def draws_of(case, count=2):
     return [case.params(np.random.default_rng(seed)) for seed in range(count)]
 
 
-@pytest.mark.parametrize(
-    "case", [Case(baseline="periodic"), Case(link="softplus"), Case("steps", "exp")], ids=str
-)
+@pytest.mark.parametrize("case", [Case(baseline="periodic"), Case(link="softplus"), Case("steps", "exp")], ids=str)
 def test_blocks_match_the_double_loop(case):
     draws = draws_of(case)
     data = known(EVENTS, case.model, *draws).to_arviz(EVENTS, blocks=3)
@@ -79,9 +77,7 @@ def test_topics_are_matched_by_name():
     named = rebuilt(EVENTS, marks={"a": EVENTS.marks[:, 0], "b": EVENTS.marks[:, 1]})
     swapped = rebuilt(EVENTS, marks={"b": EVENTS.marks[:, 1], "a": EVENTS.marks[:, 0]})
     fit = known(named, case.model, *draws_of(case, 1))
-    assert bh.held_out_log_likelihood(fit, None, swapped) == pytest.approx(
-        case.log_likelihood(named, fit.params)
-    )
+    assert bh.held_out_log_likelihood(fit, None, swapped) == pytest.approx(case.log_likelihood(named, fit.params))
     with pytest.raises(ValueError, match="same mark columns"):
         bh.held_out_log_likelihood(fit, None, EVENTS)
 
@@ -129,6 +125,4 @@ def test_arviz_prefers_the_model_with_the_edge(events, model, posterior):
     rest = events.counts - counts
     exact = gammaln(events.counts) - gammaln(rest) + rest * np.log(400 - width) - events.counts * np.log(400)
     # The estimate moves with the draws' mean log-likelihood, whose variance is parameters / 2 / draws.
-    assert (loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo) == pytest.approx(
-        exact.sum(), abs=4 / np.sqrt(400)
-    )
+    assert (loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo) == pytest.approx(exact.sum(), abs=4 / np.sqrt(400))

@@ -10,9 +10,7 @@ from bayes_hawkes.predictive.simulation import make_process
 from tests.reference import BASELINES, CASES, KERNELS, Case
 
 # Every kernel by branching and by thinning, and every baseline and mark function.
-SIMULATED = [
-    case for case in CASES if case.link in ("linear", "relu") or case.kernel == "window" or case.nuisance
-]
+SIMULATED = [case for case in CASES if case.link in ("linear", "relu") or case.kernel == "window" or case.nuisance]
 # Rescaling compiles anew for each model, so the quick run takes one for each path through the engines.
 QUICK = [
     Case("per-edge"),
@@ -68,9 +66,7 @@ def test_offspring_follow_each_kernel(name):
     children = bh.simulate(model, bh.Params(np.zeros(3), weights), end=5, history=history)
     mass = 1000 * np.cumsum(KERNELS[name].shape(grid, 2, 1) @ weights[2, 1] * (grid > 0.1)) * grid[1]
     assert children.counts[:2].sum() == 0 and abs(len(children) - mass[-1]) < 4 * np.sqrt(mass[-1])
-    assert stats.kstest(np.interp(children.times, grid, mass / mass[-1]), "uniform").pvalue > 0.01 / len(
-        KERNELS
-    )
+    assert stats.kstest(np.interp(children.times, grid, mass / mass[-1]), "uniform").pvalue > 0.01 / len(KERNELS)
 
 
 @pytest.mark.parametrize("link", ["linear", "relu"])
@@ -85,9 +81,7 @@ def test_events_follow_each_baseline(name, link):
     assert stats.kstest(shares, "uniform").pvalue > 0.01 / 6
 
 
-@pytest.mark.parametrize(
-    ("name", "kept"), [("exponential", 32), ("per-edge", 64), ("steps", 2), ("power-law", 1023)]
-)
+@pytest.mark.parametrize(("name", "kept"), [("exponential", 32), ("per-edge", 64), ("steps", 2), ("power-law", 1023)])
 def test_only_history_that_no_longer_acts_is_forgotten(name, kept):
     case, history = (
         Case(name),
@@ -141,7 +135,5 @@ def test_an_explosion_stops_at_the_limit(link):
 
 
 def test_the_seed_decides_the_events():
-    first, again, other = (
-        bh.simulate(Case().model, bh.Params([1.0], [[0.5]]), end=20, seed=s) for s in (1, 1, 2)
-    )
+    first, again, other = (bh.simulate(Case().model, bh.Params([1.0], [[0.5]]), end=20, seed=s) for s in (1, 1, 2))
     assert first == again != other

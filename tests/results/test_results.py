@@ -10,9 +10,7 @@ from bayes_hawkes.results.posterior import _within_fdr
 
 def test_the_edge_table_summarizes_the_draws(posterior):
     draws = posterior.to_arviz().posterior["weight"].sel(source="cause", target="effect").to_numpy()
-    edge = (
-        posterior.edges(min_weight=0.6, level=0.8).query("source == 'cause' and target == 'effect'").iloc[0]
-    )
+    edge = posterior.edges(min_weight=0.6, level=0.8).query("source == 'cause' and target == 'effect'").iloc[0]
     expected = [draws.mean(), (draws > 0.6).mean(), (draws > 0.6).mean(), 0, *np.quantile(draws, [0.1, 0.9])]
     np.testing.assert_allclose(
         edge[["weight", "probability", "positive", "negative", "lower", "upper"]].astype(float),
@@ -42,12 +40,8 @@ def test_curves_follow_the_parameters(posterior, lasso):
 
 
 def test_the_spectral_radius_is_that_of_the_weights(posterior):
-    assert posterior.spectral_radius == pytest.approx(
-        np.abs(np.linalg.eigvals(posterior.params.weights)).max()
-    )
-    assert posterior.spectral_radii()[0] == pytest.approx(
-        np.abs(np.linalg.eigvals(posterior.draw(0)[1].weights)).max()
-    )
+    assert posterior.spectral_radius == pytest.approx(np.abs(np.linalg.eigvals(posterior.params.weights)).max())
+    assert posterior.spectral_radii()[0] == pytest.approx(np.abs(np.linalg.eigvals(posterior.draw(0)[1].weights)).max())
 
 
 def test_names_are_escaped_in_html(lasso):
@@ -64,9 +58,7 @@ def test_export_to_networkx(posterior):
 
 def table(*selected):
     pairs = [(source, target) for target in "abc" for source in "abc"]
-    return pd.DataFrame(pairs, columns=["source", "target"]).assign(
-        selected=[pair in selected for pair in pairs]
-    )
+    return pd.DataFrame(pairs, columns=["source", "target"]).assign(selected=[pair in selected for pair in pairs])
 
 
 @pytest.mark.parametrize(

@@ -46,7 +46,7 @@ def test_users_own_parts_are_named_and_not_stored(events, tmp_path):
     assert_same(fit, bh.load(tmp_path / "fit.nc", functions={"sqrt": np.sqrt}))
     bare = bh.load(tmp_path / "fit.nc")
     assert bare.edges().equals(fit.edges())
-    with pytest.raises(ValueError, match="functions={'sqrt'"):
+    with pytest.raises(ValueError, match=r"functions=\{'sqrt'"):
         bh.log_likelihood(marked, bare.model, bare.params)
 
 

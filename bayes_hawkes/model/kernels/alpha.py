@@ -71,6 +71,4 @@ class Alpha(CompactKernel):
 
     def _age(self, lag: Array) -> Array:
         xp = array_module(self, lag)
-        return xp.clip(
-            (xp.asarray(lag)[..., None] - xp.asarray(self.delays)) / self.time_constant, 0.0, _LENGTH
-        )
+        return xp.clip((xp.asarray(lag)[..., None] - xp.asarray(self.delays)) / self.time_constant, 0.0, _LENGTH)

@@ -136,7 +136,7 @@ class Kernel(Part, ABC):
         if self.kinks.size:
             return float(self.kinks[-1])
         grid = self.lag_grid(1e3 / self.values(np.zeros(1)).max())
-        return float(grid[min(np.searchsorted(self._mass_by(grid).min(axis=1), 0.95), grid.size - 1)])
+        return float(grid[np.searchsorted(self._mass_by(grid[:-1]).min(axis=1), 0.95)])
 
     def _mass_by(self, lag: np.ndarray) -> np.ndarray:
         """`cumulative` on the host, for any lag."""

@@ -48,9 +48,7 @@ class BSpline(CompactKernel):
         implied = {"support": float(knots[-1]), "size": knots.size + degree - 1}
         for name, value in implied.items():
             if getattr(self, name) not in (None, value):
-                raise ValueError(
-                    f"The knots imply {name}={value}, not {getattr(self, name)}. Give only knots."
-                )
+                raise ValueError(f"The knots imply {name}={value}, not {getattr(self, name)}. Give only knots.")
         self._set(degree=degree, knots=tuple(knots.tolist()), **implied)
 
     def __repr__(self) -> str:

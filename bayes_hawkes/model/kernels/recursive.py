@@ -127,9 +127,7 @@ class RecursiveKernel(Kernel):
         modes = self.modes(plan.horizon)
         states = [(modes, _recursion(modes, plan, plan.arrivals, sources, n_nodes))]
         if plan.departures is not None:
-            states.append(
-                (modes.delayed(plan.horizon), _recursion(modes, plan, plan.departures, sources, n_nodes))
-            )
+            states.append((modes.delayed(plan.horizon), _recursion(modes, plan, plan.departures, sources, n_nodes)))
         return states
 
 

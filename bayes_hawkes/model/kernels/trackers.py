@@ -113,9 +113,7 @@ class RecentTracker:
     def ceiling(self, time: float) -> tuple[np.ndarray, float]:
         recent = self._recent(time)
         cell = ((time - self.times[recent]) / self.edges[1]).astype(int)
-        bound = _weighted(self.kicks[recent], self.lowest[cell]) + _weighted(
-            self.rises[recent], self.range[cell]
-        )
+        bound = _weighted(self.kicks[recent], self.lowest[cell]) + _weighted(self.rises[recent], self.range[cell])
         return bound, time + self.edges[1] if cell.size else math.inf
 
     def _recent(self, time: float) -> slice:

@@ -80,9 +80,7 @@ class Window(Kernel):
         if self.cap != "auto" or self.width is None:
             return self
         if not len(timeline.events):
-            raise ValueError(
-                "cap='auto' is set from observed events. To simulate, give cap a number or None."
-            )
+            raise ValueError("cap='auto' is set from observed events. To simulate, give cap a number or None.")
         steps = self.plan_total(timeline)
         peaks = np.zeros(timeline.events.n_nodes)
         np.maximum.at(peaks, timeline.events.nodes[steps.event], np.cumsum(steps.sign) * (steps.held > 0))
