@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from bayes_hawkes._arrays import Array
+from bayes_hawkes._arrays import Array, in_float64
 from bayes_hawkes.likelihood.features import Assembler
 from bayes_hawkes.likelihood.losses import derivatives
 from bayes_hawkes.likelihood.problem import Problem
@@ -101,7 +101,7 @@ def _information(problem: Problem, index: int, outcome: Outcome, shapes: _Shapes
         return _Information(matrix, active, entries, slopes)
 
     data = jax.device_put((Common.of(problem), OpenLikelihood.of(problem, index, outcome.level, target.scales.rest)))
-    width = 1e-4 if point.dtype == np.float64 else 5e-3
+    width = 1e-4 if in_float64() else 5e-3
 
     def probe(entry: int, shift: float) -> np.ndarray:
         position = shapes.position + shift * (np.arange(shapes.position.size) == entry)

@@ -1,5 +1,6 @@
 """The stages of a point estimate: shapes, coefficients, and the refit on what was selected."""
 
+import itertools
 from functools import partial
 from typing import NamedTuple
 
@@ -75,8 +76,9 @@ def _at_shapes(learned: Learned, plan: Plan, workers: Workers, acyclic: bool) ->
                 "the strengths may be badly chosen. Use select='ebic' or 'gic'."
             )
     if plan.loss == "least_squares" and workers.client is None:
-        for each in (problem, *plan.prefixes):
-            workers.map(moment, each)  # on all cores, before the Gram matrix asks for them one by one
+        # On all cores, before the Gram matrix asks for them one by one.
+        pairs = itertools.product((problem, *plan.prefixes), range(problem.events.n_nodes))
+        workers.run([partial(moment, *pair) for pair in pairs])
     if isinstance(plan.penalty, Nuclear):
         return Estimate(learned, fit_nuclear(problem, plan, plan.penalty, workers), tuple(doubts))
     outcomes = workers.map(partial(fit_target, plan=plan), problem, label="Fitting")

@@ -135,7 +135,8 @@ def iterate(
 
         if len(memory.steps):
             residual = scaled(here.pair - here.image)
-            trial = sweep(form, joint, metric, here.image - memory.correction(residual).reshape(2, -1) / root)
+            candidate = here.image - memory.correction(residual).reshape(2, -1) / root
+            trial = sweep(form, joint, metric, candidate)
             new = jax.lax.cond(is_safe(joint, here, trial), lambda: trial, plain)
             change = scaled(trial.pair - trial.image) - residual
             memory = memory.updated(scaled(trial.pair - here.pair), change, residual)

@@ -7,11 +7,12 @@ rows: the paper's GIC on the full path; the same on a path cut at 0.4 of the lar
 made on separate replications of Setting 1; and our own default for `select="gic"`.
 
 Also guessed: in Setting 2 each pair of nodes has at most one edge, in a random direction, and half of the
-edges inhibit. The numbers of splines are chosen by the paper's rule, on one extra replication.
+edges inhibit. The numbers of splines are chosen by the paper's rule, on one extra replication for
+each row of Setting 1 and one for all of Setting 2.
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -95,7 +96,11 @@ def study(
     degree: int,
     sizes: dict[str, list[int]],
     f1: tuple[float, float],
+    *,
+    variants: Sequence[str] = tuple(VARIANTS),
+    pilot: str | None = None,
 ) -> Study:
+    """Studies with the same `pilot` share the sizes chosen for the first of them that runs."""
     template = bh.Hawkes(bh.kernels.BSpline(SUPPORT, 4, degree), bh.baselines.BSpline(4), "relu")
 
     def choose() -> list[int]:
@@ -103,7 +108,7 @@ def study(
         return [chosen.baseline.n_basis, chosen.kernel.n_basis]
 
     def model(cache: Cache) -> bh.Hawkes:
-        baseline, kernel = cache.value(f"{name}.sizes", choose)
+        baseline, kernel = cache.value(f"{pilot or name}.sizes", choose)
         return dataclasses.replace(
             template,
             kernel=bh.kernels.BSpline(SUPPORT, kernel, degree),
@@ -115,7 +120,7 @@ def study(
         return recovery(result, weights) | sizes
 
     def estimators(events: bh.Events, cache: Cache) -> Scores:
-        return {k: scores(bh.fit(events, model(cache), **ESTIMATOR | v)) for k, v in VARIANTS.items()}
+        return {k: scores(bh.fit(events, model(cache), **ESTIMATOR | VARIANTS[k])) for k in variants}
 
     def posterior(events: bh.Events, cache: Cache) -> Scores:
         return {"posterior": recovery(bh.sample(events, model(cache), progress=False), weights)}
@@ -146,7 +151,8 @@ def setting_2(name: str, probability: float, f1: tuple[float, float]) -> Study:
         levels = rng.normal(100, 5, 100)
         return simulate(weights, levels, levels, 5, 20, rng)
 
-    return study(name, 5, weights, draw, 0, {"baseline": [18, 24, 30], "kernel": [2, 3, 4]}, f1)
+    sizes = {"baseline": [18, 24], "kernel": [2, 3, 4]}
+    return study(name, 5, weights, draw, 0, sizes, f1, variants=["full path"], pilot="2")
 
 
 STUDIES = [

@@ -35,6 +35,13 @@ def test_each_solver_descends_to_the_joint_optimum(fits, direct, name):
     assert fit.history[-1] == pytest.approx(fits["aa-ipalm"].history[-1], rel=1e-8)
 
 
+def test_the_solver_and_its_history_are_saved(fits, tmp_path):
+    fits["palm"].save(tmp_path / "fit.nc")
+    loaded = bh.load(tmp_path / "fit.nc")
+    assert loaded.settings["solver"] == fits["palm"].settings["solver"]
+    np.testing.assert_array_equal(loaded.history, fits["palm"].history)
+
+
 def test_acceleration_saves_iterations(fits):
     assert fits["aa-ipalm"].history.size < fits["ipalm"].history.size < fits["palm"].history.size
 

@@ -49,6 +49,14 @@ def test_topics_are_dropped_one_by_one():
     assert 0 < fit.edges()["std_error"].item() < np.hypot(*edges["std_error"].dropna())
 
 
+def test_standard_errors_are_saved(chain, model, tmp_path):
+    fit = bh.fit(chain, model, penalty=PO())
+    fit.save(tmp_path / "fit.nc")
+    loaded = bh.load(tmp_path / "fit.nc")
+    assert loaded.edges().equals(fit.edges())
+    np.testing.assert_equal(loaded.standard_errors, fit.standard_errors)
+
+
 def covariance(loss, point):
     steps = 1e-3 * np.diag(point)
     second = [

@@ -65,6 +65,7 @@ def test_a_rule_of_ones_own(chain, model):
         bh.fit(chain, model, penalty=P.Lasso(), select=lambda step: np.nan)
 
 
+@pytest.mark.slow
 def test_the_window_narrows_until_the_likelihood_falls():
     params = bh.Params([-0.8, -0.8], [[0.0, 0.0], [1.5, 0.0]])
     events = bh.simulate(bh.presets.gao(1.0, cap=10), params, end=400)
@@ -75,6 +76,7 @@ def test_the_window_narrows_until_the_likelihood_falls():
     assert fit.log_likelihood == fit.search["log_likelihood"].max()
 
 
+@pytest.mark.slow
 def test_basis_sizes_find_the_true_steps():
     model = bh.Hawkes(bh.kernels.BSpline(2.0, 2, degree=0))
     weights = np.zeros((2, 2, 2))
