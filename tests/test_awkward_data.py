@@ -1,5 +1,7 @@
 """Data that real users bring."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -17,12 +19,24 @@ def test_a_coarse_clock_with_many_ties():
     exact = bh.simulate(slow, bh.Params([0.55, 0.15], [[0, 0], [0.7, 0]]), end=400)
     events = bh.Events(exact.times.round(), exact.nodes)
     assert 1 - np.unique(events.times).size / len(events) > 0.3
-    for result in both(events):
+    with pytest.warns(bh.AccuracyWarning, match=r"shifts weights by about.*dithered\(1\)"):
+        assert all(result.converged for result in both(events, slow))
+    for result in both(events.dithered(1)):
         assert result.converged
         assert not result.warnings
         assert result.edges()["selected"].tolist() == TRUE
     with pytest.warns(bh.AccuracyWarning, match="finer than the clock: times are rounded to 1,"):
         assert bh.fit(events, bh.Hawkes(bh.kernels.Exponential(3.0))).converged
+
+
+def test_the_stated_bias_of_rounding_is_the_real_one(model):
+    exact = bh.simulate(model, bh.Params([0.6, 0.6], np.zeros((2, 2))), end=20_000)
+    events = bh.Events((exact.times * 10).round() / 10, exact.nodes)
+    with pytest.warns(bh.AccuracyWarning) as caught:
+        edges = bh.score_test(events, model).edges()
+    stated = float(re.search(r"about (\S+) standard", " ".join(str(each.message) for each in caught))[1])
+    scores = edges["weight"] / (edges["upper"] - edges["lower"]) * 2 * 1.96
+    assert abs(scores.mean() + stated) < 3 / np.sqrt(4) < stated
 
 
 def test_twenty_unsorted_events_from_the_very_start():

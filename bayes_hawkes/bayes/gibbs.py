@@ -77,10 +77,8 @@ def run_gibbs(problem: Problem, prior: SpikeSlab, schedule: Schedule, workers: W
 def _compile(problem: Problem, schedule: Schedule, workers: Workers) -> None:
     """Compile the sampler on one core while the pilot's solver compiles on another."""
     shapes = {label: plain(each.starts[0]) for label, each in problem.model.unknowns(problem.timeline).items()}
-    problem, index = (
-        problem.with_model(with_shapes(problem.model, shapes, "all")),
-        int(problem.events.counts.argmax()),
-    )
+    problem = problem.with_model(with_shapes(problem.model, shapes, "all")) if shapes else problem
+    index = int(problem.events.counts.argmax())
     with workers.context(index):
         rest = target_scales(problem, index).rest
         shared = Shared.of(problem, SpikeSlab())

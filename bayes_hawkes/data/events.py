@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bayes_hawkes import _checks
 from bayes_hawkes.data.cells import Spelling
 from bayes_hawkes.data.clock import read_clock
 from bayes_hawkes.data.containers import list_arguments
@@ -20,44 +21,34 @@ from bayes_hawkes.data.windows import Floats, check_windows, encode_trials, per_
 class Events:
     """Immutable, validated events, sorted by trial, then time, then node.
 
-    Parameters
-    ----------
-    times : (event,)
-        In any unit and any order; ties and duplicates are kept. Dates become seconds since 1970 (UTC).
-    nodes, trials : (event,), optional
-        Each event's label, an integer or text. History never crosses from one trial to another.
-    marks : (event,) or (event, column), or a dict or frame of columns, optional
-        Numbers that the events carry, such as magnitudes.
-    start, end : optional
-        The observed window, both ends included, in the unit of `times`: one value, one per trial in the
-        order of `trial_names`, or a dict from trial to value, which may list trials with no events. The
-        default is from the first event to the last. Trials share that window, unless no two of them
-        overlap in time or their starts differ: then each has its own.
-    names : (node,), optional
-        All nodes in order, silent ones too; integer `nodes` may be positions in a list of text names.
-        The default is the labels in natural order ("2" before "10").
+    Args:
+        times: (event,). In any unit and any order; ties and duplicates are kept. Dates become seconds since
+            1970 (UTC).
+        nodes, trials: (event,). Each event's label, an integer or text. History never crosses from one trial to
+            another.
+        marks: (event,) or (event, column), or a dict or frame of columns. Numbers that the events carry, such
+            as magnitudes.
+        start, end: The observed window, both ends included, in the unit of `times`: one value, one per trial in
+            the order of `trial_names`, or a dict from trial to value, which may list trials with no events. The
+            default is from the first event to the last. Trials share that window, unless no two of them overlap
+            in time or their starts differ: then each has its own.
+        names: (node,). All nodes in order, silent ones too; integer `nodes` may be positions in a list of text
+            names. The default is the labels in natural order ("2" before "10").
 
-    Attributes
-    ----------
-    times, elapsed : (event,) float64
-        Time as given, and time since the start of the event's trial. `elapsed` is subtracted before
-        rounding, so it keeps the precision of integer nanoseconds.
-    nodes, trials : (event,) int64
-        Positions in the tuples `names` and `trial_names`.
-    marks : (event, column) float64, or None
-        Its columns are named by `mark_names`.
-    starts, durations : (trial,) float64
-        The window of each trial.
-    has_trials : bool
-        Whether trials were given. If not, there is one.
+    Attributes:
+        times, elapsed: (event,) float64. Time as given, and time since the start of the event's trial.
+            `elapsed` is subtracted before rounding, so it keeps the precision of integer nanoseconds.
+        nodes, trials: (event,) int64. Positions in the tuples `names` and `trial_names`.
+        marks: (event, column) float64, or None. Its columns are named by `mark_names`.
+        starts, durations: (trial,) float64. The window of each trial.
+        has_trials: bool. Whether trials were given. If not, there is one.
 
-    Examples
-    --------
-    >>> events = Events([2.5, 0.5, 1.0], ["b", "a", "b"], start=0, end=4)
-    >>> events
-    Events(3 events, 2 nodes ['a', 'b'], window 0 to 4)
-    >>> events.counts.tolist()
-    [1, 2]
+    Example:
+        >>> events = Events([2.5, 0.5, 1.0], ["b", "a", "b"], start=0, end=4)
+        >>> events
+        Events(3 events, 2 nodes ['a', 'b'], window 0 to 4)
+        >>> events.counts.tolist()
+        [1, 2]
     """
 
     times: Floats
@@ -117,22 +108,18 @@ class Events:
     ) -> Self:
         """Build events from one array of times per node.
 
-        Parameters
-        ----------
-        lists
-            A list or dict of arrays, or one of those per trial: `[trial][node]` as in tick, or
-            `{trial: {node: times}}`. Also a pynapple `TsGroup`, whose epochs become trials, and neo spike
-            trains (a list, a list per trial, a `Segment` or a `Block`). Those two give seconds and bring
-            their own windows.
-        names, start, end
-            As in `Events`. Nodes and trials keep the order they are given in.
+        Args:
+            lists: A list or dict of arrays, or one of those per trial: `[trial][node]` as in tick, or `{trial:
+                {node: times}}`. Also a pynapple `TsGroup`, whose epochs become trials, and neo spike trains (a
+                list, a list per trial, a `Segment` or a `Block`). Those two give seconds and bring their own
+                windows.
+            names, start, end: As in `Events`. Nodes and trials keep the order they are given in.
 
-        Examples
-        --------
-        >>> Events.from_lists({"a": [0.5, 2.0], "b": []}, start=0, end=3)
-        Events(2 events, 2 nodes ['a', 'b'] of which 1 silent, window 0 to 3)
-        >>> Events.from_lists([[[0.1], [0.9], [0.4]], [[0.2], [], [0.7]]], start=0, end=1)
-        Events(5 events, 3 nodes [0, 1, 2], 2 trials with the shared window 0 to 1)
+        Example:
+            >>> Events.from_lists({"a": [0.5, 2.0], "b": []}, start=0, end=3)
+            Events(2 events, 2 nodes ['a', 'b'] of which 1 silent, window 0 to 3)
+            >>> Events.from_lists([[[0.1], [0.9], [0.4]], [[0.2], [], [0.7]]], start=0, end=1)
+            Events(5 events, 3 nodes [0, 1, 2], 2 trials with the shared window 0 to 1)
         """
         return cls(**list_arguments(lists, names, start, end))
 
@@ -155,31 +142,23 @@ class Events:
     ) -> Self:
         """Build events from a pandas or polars frame, or a dict of columns, with one row per event.
 
-        Parameters
-        ----------
-        time, node, trial
-            A column's name in any letter case, or its position from 0. Left out, each is found where that is
-            unambiguous. `node=False` and `trial=False` say that there is no such column. `time` may be a
-            pair: a column of dates and a column of times of day.
-        marks
-            A column of numbers, or a list of them. Marks are read only when asked for.
-        unit
-            What dates (counted from 1970, UTC) and durations become: "ns", "us", "ms", "s" (the default),
-            "min", "h", "days", "weeks" or "years". Numbers stay as they are.
-        start, end, names
-            As in `Events`. Where the times are dates, so are `start` and `end`.
-        date_order
-            "dmy", "mdy" or "ymd", for dates such as 01/02/2024.
-        timezone
-            The zone of dates that state none, such as "Europe/Paris". The default takes them as written.
-        decimal
-            "." or ",", for text such as 1,234.
+        Args:
+            time, node, trial: A column's name in any letter case, or its position from 0. Left out, each is
+                found where that is unambiguous. `node=False` and `trial=False` say that there is no such
+                column. `time` may be a pair: a column of dates and a column of times of day.
+            marks: A column of numbers, or a list of them. Marks are read only when asked for.
+            unit: What dates (counted from 1970, UTC) and durations become: "ns", "us", "ms", "s" (the default),
+                "min", "h", "days", "weeks" or "years". Numbers stay as they are.
+            start, end, names: As in `Events`. Where the times are dates, so are `start` and `end`.
+            date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/2024.
+            timezone: The zone of dates that state none, such as "Europe/Paris". The default takes them as
+                written.
+            decimal: "." or ",", for text such as 1,234.
 
-        Examples
-        --------
-        >>> frame = pd.DataFrame({"date": ["1970-01-02", "1970-01-05"], "city": ["Oslo", "Lima"]})
-        >>> Events.from_frame(frame, node="city", unit="days")
-        Events(2 events, 2 nodes ['Lima', 'Oslo'], window 1 to 4)
+        Example:
+            >>> frame = pd.DataFrame({"date": ["1970-01-02", "1970-01-05"], "city": ["Oslo", "Lima"]})
+            >>> Events.from_frame(frame, node="city", unit="days")
+            Events(2 events, 2 nodes ['Lima', 'Oslo'], window 1 to 4)
         """
         spelling = Spelling(decimal, date_order, timezone)
         columns = frame_arguments(frame, time=time, node=node, trial=trial, marks=marks, unit=unit, spelling=spelling)
@@ -274,20 +253,15 @@ class Events:
     ) -> tuple[Self, Self]:
         """Divide into (train, test), both with all the nodes. The test part starts with no history.
 
-        Parameters
-        ----------
-        at
-            A time, in the unit of `times`. Events from then on are the test part.
-        fraction
-            The share of each trial's window, from its start, that is the training part.
-        trials
-            The labels of the trials that are the test part.
+        Args:
+            at: A time, in the unit of `times`. Events from then on are the test part.
+            fraction: The share of each trial's window, from its start, that is the training part.
+            trials: The labels of the trials that are the test part.
 
-        Examples
-        --------
-        >>> train, test = Events([1, 2, 9], ["a", "b", "a"], start=0, end=10).split(fraction=0.8)
-        >>> test
-        Events(1 event, 2 nodes ['a', 'b'] of which 1 silent, window 8 to 10)
+        Example:
+            >>> train, test = Events([1, 2, 9], ["a", "b", "a"], start=0, end=10).split(fraction=0.8)
+            >>> test
+            Events(1 event, 2 nodes ['a', 'b'] of which 1 silent, window 8 to 10)
         """
         if sum(choice is not None for choice in (at, fraction, trials)) != 1:
             raise ValueError("Pass exactly one of at=, fraction= and trials=.")
@@ -295,15 +269,37 @@ class Events:
         train, test = (self.__new__(type(self))._store(**part) for part in parts)
         return train, test
 
+    def dithered(self, tick: float, *, seed: int = 0) -> Self:
+        """Spread rounded times uniformly over their tick, staying within the window.
+
+        On a coarse clock no event follows another by less than a tick, which looks like inhibition.
+        Dithering removes that bias, and blurs real effects by a tick.
+
+        Args:
+            tick: The clock's step, in the unit of `times`.
+            seed: The same seed gives the same times.
+
+        Example:
+            >>> len(set(Events([1, 1, 1, 2], start=0, end=3).dithered(1).times))
+            4
+        """
+        tick, rng = _checks.positive_number("tick", tick), np.random.default_rng(_checks.whole("seed", seed, 0))
+        durations = self.durations[self.trials]
+        # Events on the windows' first ticks but none on their last were rounded down, and the reverse up.
+        shift = (int((self.elapsed < tick / 4).any()) - int((self.elapsed > durations - tick / 4).any())) / 2
+        elapsed = np.abs(self.elapsed + tick * (shift + rng.uniform(-0.5, 0.5, len(self))))
+        elapsed = np.maximum(durations - np.abs(durations - elapsed), 0.0)
+        moved = {"elapsed": elapsed, "times": self.starts[self.trials] + elapsed}
+        return self.__new__(type(self))._store(**vars(self) | moved)
+
     def to_frame(self) -> pd.DataFrame:
         """Give one row per event: `time`, `node`, `trial` if there are trials, and the marks.
 
-        Examples
-        --------
-        >>> Events([2.5, 0.5], ["b", "a"]).to_frame()
-           time node
-        0   0.5    a
-        1   2.5    b
+        Example:
+            >>> Events([2.5, 0.5], ["b", "a"]).to_frame()
+               time node
+            0   0.5    a
+            1   2.5    b
         """
         frame = pd.DataFrame({"time": self.times, "node": pd.Index(self.names)[self.nodes]})
         if self.has_trials:

@@ -38,25 +38,20 @@ def read_events(
     The delimiter, header and encoding are detected. Where a file can be read in two ways, a `ValueError`
     names the argument that settles it. Labels from text files and workbooks are `str`.
 
-    Parameters
-    ----------
-    time, node, trial, marks, unit, start, end, names, date_order, timezone, decimal
-        As in `Events.from_frame`. Times from a Kilosort or Phy folder are in `unit`, by default seconds.
-    encoding
-        The code page of a text file that is not Unicode, such as "cp1251".
-    sheet
-        The sheet to read from a workbook that has several.
-    groups
-        The Phy cluster labels to keep, such as "good" or ["good", "mua"]. The default keeps all.
+    Args:
+        time, node, trial, marks, unit, start, end, names, date_order, timezone, decimal: As in
+            `Events.from_frame`. Times from a Kilosort or Phy folder are in `unit`, by default seconds.
+        encoding: The code page of a text file that is not Unicode, such as "cp1251".
+        sheet: The sheet to read from a workbook that has several.
+        groups: The Phy cluster labels to keep, such as "good" or ["good", "mua"]. The default keeps all.
 
-    Examples
-    --------
-    >>> import pathlib, tempfile
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     path = pathlib.Path(folder, "spikes.csv")
-    ...     _ = path.write_text("Time;Node\\n0,5;007\\n2,25;NA\\n")
-    ...     read_events(path, start=0)
-    Events(2 events, 2 nodes ['007', 'NA'], window 0 to 2.25)
+    Example:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "spikes.csv")
+        ...     _ = path.write_text("Time;Node\\n0,5;007\\n2,25;NA\\n")
+        ...     read_events(path, start=0)
+        Events(2 events, 2 nodes ['007', 'NA'], window 0 to 2.25)
     """
     path = Path(path).expanduser()
     if not path.exists():

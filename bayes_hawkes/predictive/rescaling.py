@@ -12,7 +12,6 @@ from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.timeline import Instants, Timeline
 from bayes_hawkes.likelihood.integration import compensators
-from bayes_hawkes.likelihood.matching import changed
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.workers import Workers
 from bayes_hawkes.predictive.inputs import checked_events
@@ -88,9 +87,9 @@ def goodness_of_fit(result: Fit | Posterior, events: Events, *, alpha: float = 0
 
 def rescale(result: Fit | Posterior, events: Events, seed: int) -> tuple[list[Rescaled], float]:
     """Every node's rescaled events, and the tick over which times were spread, or zero."""
-    timeline, rng = Timeline(events), np.random.default_rng(_checks.whole("seed", seed, 0))
+    timeline = Timeline(events)
     tick = timeline.resolution() if timeline.is_rounded() else 0.0
-    problem = Problem(_spread(events, tick, rng) if tick else events, result.model, allow_empty=True)
+    problem = Problem(events.dithered(tick, seed=seed) if tick else events, result.model, allow_empty=True)
     # Under a non-linear link the features at the quadrature's nodes are the cost, so targets share them.
     alone = problem.model.link == "linear" or problem.filters.per_target
     size = 1 if alone else max(1, 2**21 // (len(events) + 1))
@@ -118,16 +117,6 @@ def _of_group(problem: Problem, targets: np.ndarray, coefficients: np.ndarray) -
         Rescaled(clock[problem.events.nodes[own] == target, k], float(at_ends[:, k].sum()))
         for k, target in enumerate(targets)
     ]
-
-
-def _spread(events: Events, tick: float, rng: np.random.Generator) -> Events:
-    """Each event moved uniformly within its tick, and folded back into the window."""
-    durations = events.durations[events.trials]
-    # Events on the windows' first ticks but none on their last were rounded down, and the reverse up.
-    shift = (int((events.elapsed < tick / 4).any()) - int((events.elapsed > durations - tick / 4).any())) / 2
-    elapsed = np.abs(events.elapsed + tick * (shift + rng.uniform(-0.5, 0.5, len(events))))
-    elapsed = np.maximum(durations - np.abs(durations - elapsed), 0.0)
-    return changed(events, elapsed=elapsed, times=events.starts[events.trials] + elapsed)
 
 
 def _tests(node: Rescaled) -> dict[str, float | str]:

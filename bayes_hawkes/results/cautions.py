@@ -28,7 +28,8 @@ def _doubts(result: Result, problem: Problem) -> Iterator[str]:
     if result.quadrature_error > 0.5:
         yield (
             f"The quadrature moves weights by up to {result.quadrature_error:.1f} standard errors even at its "
-            "finest. Use precision='float32', which fits twice the nodes, or steps (BSpline with degree=0), whose integral is exact."
+            "finest. Use precision='float32', which fits twice the nodes, or steps "
+            "(BSpline with degree=0), whose integral is exact."
         )
     if not problem.link.signed and (radius := result.spectral_radius) >= 1:
         yield (
@@ -45,14 +46,28 @@ def _doubts(result: Result, problem: Problem) -> Iterator[str]:
             "Input that the nodes share is the usual cause. Add a slow nuisance= kernel or a varying baseline "
             "(for neurons, presets.spike_trains()), or ask for edges(min_weight=...)."
         )
-    tick = problem.timeline.resolution()
     if problem.timeline.is_rounded():
-        kernel = problem.model.kernel.for_target(0).for_sources(0)
-        area, _ = kernel.area_and_height(problem.timeline.horizon)
-        hidden = (kernel._mass_by(np.array([tick]))[0] / area).max()
-        if hidden > 0.5:
-            yield (
-                f"The kernel is finer than the clock: times are rounded to {tick:.3g}, and {hidden:.0%} of the "
-                "effect falls within one tick, where events tie and cannot act on each other. Weights are "
-                "biased. Use finer times, or a slower kernel to study slower effects."
-            )
+        yield from _clock_doubts(problem)
+
+
+def _clock_doubts(problem: Problem) -> Iterator[str]:
+    """On a grid, events meet the kernel only at whole ticks, while the compensator integrates all of it."""
+    tick, kernel = problem.timeline.resolution(), problem.model.kernel.for_target(0).for_sources(0)
+    area, height = kernel.area_and_height(problem.timeline.horizon)
+    if (hidden := (kernel._mass_by(np.array([tick]))[0] / area).max()) > 0.5:
+        yield (
+            f"The kernel is finer than the clock: times are rounded to {tick:.3g}, and {hidden:.0%} of the "
+            "effect falls within one tick, where events tie and cannot act on each other. Weights are "
+            "biased. Use finer times, or a slower kernel to study slower effects."
+        )
+        return
+    lags = tick * np.arange(1, 2001)
+    missed = kernel._mass_by(lags[-1:] + tick / 2)[0] - tick * kernel.values(lags * (1 - 1e-9)).sum(axis=0)
+    # An absent edge's score has mean missed · rate · events, and variance rate · area · height · events.
+    counts = problem.events.counts[problem.events.counts > 0]
+    bias = np.abs(missed / np.sqrt(area * height)).max() * counts.mean() / np.sqrt(problem.duration)
+    if bias > 1:
+        yield (
+            f"Times are rounded to {tick:.3g}, and tied events cannot act on each other. That shifts weights by "
+            f"about {bias:.1f} standard errors, mostly downwards. Use events.dithered({tick:.6g}) to remove the bias."
+        )

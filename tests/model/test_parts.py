@@ -34,7 +34,7 @@ def test_bad_parts_are_refused(build, message):
 
 
 @pytest.mark.parametrize(
-    ("model", "weights", "message"),
+    ("given", "weights", "message"),
     [
         (bh.Hawkes(), np.zeros((2, 2)), "leaves decay as None"),
         (bh.Hawkes(K.Exponential(1.0)), -np.eye(2), "link='relu'"),
@@ -43,9 +43,9 @@ def test_bad_parts_are_refused(build, message):
         (bh.Hawkes(K.Exponential(1.0), marks=bh.marks.Linear()), np.eye(2), "needs marks"),
     ],
 )
-def test_parameters_must_suit_the_model(events, model, weights, message):
+def test_parameters_must_suit_the_model(events, given, weights, message):
     with pytest.raises(ValueError, match=message):
-        bh.log_likelihood(events, model, bh.Params([1.0, 1.0], weights))
+        bh.log_likelihood(events, given, bh.Params([1.0, 1.0], weights))
 
 
 def test_a_users_kernel_must_integrate_to_one(events):

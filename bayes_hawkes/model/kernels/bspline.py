@@ -78,7 +78,8 @@ class BSpline(CompactKernel):
 
     def _evaluate(self, lag: Array, *, integrated: bool) -> Array:
         xp = array_module(lag)
-        knots, pieces = xp.asarray(self.knots), xp.asarray(_pieces(self.knots, self.degree, integrated))
+        # A copy, because JAX remembers a constant array at the precision in which it first saw it.
+        knots, pieces = xp.asarray(self.knots), xp.asarray(_pieces(self.knots, self.degree, integrated).copy())
         lag = xp.minimum(xp.maximum(lag, knots[0]), knots[-1])
         piece = (lag[..., None] > knots[1:-1]).sum(axis=-1)
         position = ((lag - knots[piece]) / (knots[piece + 1] - knots[piece]))[..., None]

@@ -9,8 +9,6 @@ from bayes_hawkes._arrays import Array, array_module
 from bayes_hawkes.model.kernels.decaying import DecayingKernel
 from bayes_hawkes.model.kernels.recursive import Modes
 
-_PHASES = np.exp(2j * np.pi * np.arange(3) / 3)
-
 
 class ExpPolynomial(DecayingKernel):
     """Basis functions proportional to `lag**p * exp(-decay * lag)` for p = 0, ..., degree.
@@ -50,12 +48,12 @@ class ExpPolynomial(DecayingKernel):
         powers = np.eye(self.degree + 1)
         if self.frequency is None:
             return Modes(decay, decay[..., None, None] * powers)
-        turning = decay - 1j * self.frequency
+        turning, phases = decay - 1j * self.frequency, np.exp(2j * np.pi * np.arange(3) / 3)
         # ∫ decay · (decay t)^p / p! · exp(-turning t) dt = (decay / turning)^(p + 1)
         swing = xp.stack([(decay / turning)[..., 0] ** (p + 1) for p in range(self.degree + 1)], -1)
-        area = 1 + (swing[..., None] / _PHASES).real
+        area = 1 + (swing[..., None] / phases).real
         amplitude = decay[..., None] / area  # (..., power, phase)
-        readout = xp.stack([amplitude + 0j, amplitude / _PHASES], -3)[..., None, :] * powers[:, :, None]
+        readout = xp.stack([amplitude + 0j, amplitude / phases], -3)[..., None, :] * powers[:, :, None]
         return Modes(xp.concatenate([decay + 0j, turning], -1), readout.reshape(*readout.shape[:-2], -1))
 
     def lag_grid(self, horizon: float) -> np.ndarray:
