@@ -180,7 +180,6 @@ class Problem:
         """The quadrature nodes, the features there and the weights."""
         if self.model.link == "linear":
             return Rule(None, np.empty((self.columns.size, 0)), np.empty(0))
-        level = level or COARSE
         if level.focus is not None:
             fine, size = level._replace(focus=None), self._condensed_size(target)
             return self.remember(
