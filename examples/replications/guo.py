@@ -29,7 +29,7 @@ def area(kernel: Any) -> float:
     """Of the paper's exp(-decay · lag) or (lag + cutoff)^-exponent."""
     if isinstance(kernel, bh.kernels.Exponential):
         return 1 / kernel.decay
-    return CUTOFF ** (1 - kernel.exponent) / (kernel.exponent - 1)
+    return kernel.cutoff ** (1 - kernel.exponent) / (kernel.exponent - 1)
 
 
 def synthetic(name: str, kernel: Any, model: bh.Hawkes, shape: str, lowest: float, divisor: float, end: float) -> Study:
@@ -72,9 +72,9 @@ def synthetic(name: str, kernel: Any, model: bh.Hawkes, shape: str, lowest: floa
     )
 
 
-def order_book(path: Path) -> Study:
+def order_book(name: str, path: Path, cutoff: float) -> Study:
     """From a LOBSTER message file: limit orders, cancellations and executions on each side of the book."""
-    model = bh.presets.guo("power_law", cutoff=CUTOFF)
+    model = bh.presets.guo("power_law", cutoff=cutoff)
 
     def read(_: int) -> bh.Events:
         messages = pd.read_csv(path, names=["time", "type", "order", "size", "price", "side"])
@@ -95,7 +95,7 @@ def order_book(path: Path) -> Study:
 
     def estimators(events: bh.Events, _: Any) -> Scores:
         solver = bh.PALM(iterations=500, start={"exponent": 5.0})
-        penalty = ridge(0.1, bh.kernels.PowerLaw(1.36, CUTOFF))
+        penalty = ridge(0.1, bh.kernels.PowerLaw(1.36, cutoff))
         return {
             "AA-iPALM": scores(bh.fit(events, model, penalty=penalty, solver=solver, progress=False)),
             "Newton": scores(bh.fit(events, model, penalty=penalty, progress=False)),
@@ -106,7 +106,7 @@ def order_book(path: Path) -> Study:
 
     figures = {"exponent": 1.36, "least baseline": 0.22, "greatest baseline": 0.37}
     published = {("AA-iPALM", measure): (figure, np.nan) for measure, figure in figures.items()}
-    return Study("order-book", 1, read, estimators, posterior, published)
+    return Study(name, 1, read, estimators, posterior, published)
 
 
 STUDIES = [
@@ -138,4 +138,6 @@ if __name__ == "__main__":
     arguments = parser(__doc__)
     arguments.add_argument("--lobster", type=Path, help="LOBSTER's sample message file for GOOG, 2012-06-21")
     options = arguments.parse_args()
-    main([*STUDIES, *([order_book(options.lobster)] if options.lobster else [])], MEASURES, options)
+    # The paper prints both cutoffs.
+    cutoffs = {"order-book": CUTOFF, "order-book-short": 0.005} if options.lobster else {}
+    main([*STUDIES, *(order_book(name, options.lobster, value) for name, value in cutoffs.items())], MEASURES, options)

@@ -7,9 +7,9 @@ WEIGHTS = np.array([[0.0, 0.0, 0.0], [0.5, 0.3, 0.0], [0.0, 0.4, 0.0]])
 
 
 @pytest.fixture(scope="session")
-def chain(model):
+def chain():
     """0 → 1 → 2, and node 1 excites itself."""
-    return bh.simulate(model, bh.Params([0.4, 0.2, 0.2], WEIGHTS), end=500)
+    return bh.simulate(bh.Hawkes(bh.kernels.Exponential(1.0)), bh.Params([0.4, 0.2, 0.2], WEIGHTS), end=500)
 
 
 @pytest.fixture(scope="session")
