@@ -1,7 +1,7 @@
 """The base of kernels, baselines, mark functions, priors and penalties."""
 
 import dataclasses
-from typing import Any, NamedTuple, Self, dataclass_transform
+from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
 
 import jax
 import numpy as np
@@ -33,6 +33,8 @@ def _is_static(value: Any) -> bool:
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
 class Part:
     """A frozen dataclass that passes through `jit`: floats and arrays are traced, the rest is static."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(cls, frozen=True, eq=False, repr=False)  # type: ignore[call-overload]

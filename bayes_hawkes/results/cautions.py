@@ -40,7 +40,7 @@ def _doubts(result: Result, problem: Problem) -> Iterator[str]:
     selects = getattr(result.settings.get("penalty"), "selects", not isinstance(result, Fit))
     found = result.edges().query("source != target")["selected"].sum()
     density = found / max(problem.allowed.sum() - problem.allowed.trace(), 1)
-    if found >= 45 and selects and density > 0.5:
+    if found >= 25 and selects and density > 0.5:
         yield (
             f"The network is implausibly dense: {density:.0%} of the candidate edges are selected. "
             "Input that the nodes share is the usual cause. Add a slow nuisance= kernel or a varying baseline "
