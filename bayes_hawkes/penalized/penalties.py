@@ -173,8 +173,8 @@ class Nuclear(Penalty):
         mix: The lasso's share, from 0 up to but not including 1.
 
     Example:
-        >>> bh.fit(events, model, penalty=Nuclear(20.0)).edges().query("selected")["target"].tolist()
-        ['effect']
+        >>> int(np.linalg.matrix_rank(bh.fit(events, model, penalty=Nuclear(20.0)).params.weights))
+        1
     """
 
     mix: float = field(default=0.5, kw_only=True)
