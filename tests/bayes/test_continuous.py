@@ -87,3 +87,22 @@ def test_a_users_own_svi_finds_the_edge(events, model):
     )
     weight = guide.sample_posterior(jax.random.key(1), fitted.params, sample_shape=(200,))["weight"].mean(axis=0)
     np.testing.assert_array_equal(weight > 0.3, [[False, False], [True, False]])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "case",
+    [
+        bh.Hawkes(bh.kernels.Exponential(share="edge"), marks=bh.marks.Exponential()),
+        bh.Hawkes(bh.kernels.PowerLaw(), bh.baselines.Periodic(50, 4), "softplus"),
+        bh.Hawkes(bh.kernels.Window(2.0), link="exp", nuisance=bh.kernels.Window(9.0), self_edges=False),
+    ],
+    ids=["edge-decays", "power-law", "window"],
+)
+@pytest.mark.filterwarnings("ignore::bayes_hawkes.ConvergenceWarning", "ignore::bayes_hawkes.AccuracyWarning")
+def test_nuts_serves_other_models(events, case):
+    marked = bh.Events(events.times, events.nodes, marks=np.random.default_rng(0).random(len(events)))
+    posterior = bh.sample(marked, case, sampler="nuts", chains=1, warmup=100, draws=50, progress=False)
+    assert posterior.edges().query("source == 0 and target == 1")["positive"].item() > 0.9
+    assert set(posterior.shapes) <= set(posterior.to_arviz().posterior)
+    assert np.isfinite(bh.log_likelihood(marked, *posterior.draw(0)))
