@@ -124,7 +124,10 @@ class SpikeSlab(Prior):
             inclusion = jnp.where(setting.is_self, self.self_inclusion, inclusion)
         if self.self_scale is not None:
             scale = jnp.where(setting.is_self, self.self_scale, scale)
-        return scale, _local("included", dist.Bernoulli(inclusion), setting.is_self.shape)
+        # Plates, because NumPyro's discrete kernels cannot enumerate a site with event dimensions.
+        n_targets, n_blocks = setting.is_self.shape
+        with numpyro.plate("_targets", n_targets, dim=-2), numpyro.plate("_blocks", n_blocks, dim=-1):
+            return scale, numpyro.sample("included", dist.Bernoulli(inclusion))
 
 
 def sparsity(n_blocks: int) -> float:
