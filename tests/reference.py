@@ -115,9 +115,7 @@ B = bh.baselines
 BASELINES = {
     "constant": Filter(B.Constant(), lambda t, *_: np.ones(1)),
     "spline": Filter(
-        B.BSpline(5, span=(0, 6)),
-        lambda t, *_: interpolate.BSpline([0] * 4 + [3] + [6] * 4, np.eye(5), 3)(t),
-        [3],
+        B.BSpline(5, span=(0, 6)), lambda t, *_: interpolate.BSpline([0] * 4 + [3] + [6] * 4, np.eye(5), 3)(t), [3]
     ),
     "periodic": Filter(B.Periodic(2.5, 5), periodic, np.arange(12) / 2),
     "covariates": Filter(

@@ -26,18 +26,8 @@ STUDIES = {
     "wang": (P.wang(1.0), P.wang(), bh.Params(np.full(4, 0.2), 0.3 * CHAIN), 4000),
     "gao": (P.gao(cap=10), P.gao(), bh.Params(np.full(4, -0.8), 0.5 * SIGNED), 3000),
     "goda": (P.goda(DECAYS), P.goda(), bh.Params(np.full(4, 0.3), 0.4 * CHAIN), 3000),
-    "goda-topics": (
-        P.goda(DECAYS, topics=True),
-        P.goda(topics=True),
-        bh.Params(np.full(4, 0.3), 0.7 * TOPICS),
-        3000,
-    ),
-    "guo-exponential": (
-        bh.Hawkes(K.Exponential(4.0)),
-        P.guo(),
-        bh.Params(np.full(4, 0.3), 0.3 * CHAIN),
-        3000,
-    ),
+    "goda-topics": (P.goda(DECAYS, topics=True), P.goda(topics=True), bh.Params(np.full(4, 0.3), 0.7 * TOPICS), 3000),
+    "guo-exponential": (bh.Hawkes(K.Exponential(4.0)), P.guo(), bh.Params(np.full(4, 0.3), 0.3 * CHAIN), 3000),
     "guo-power-law": (
         bh.Hawkes(K.PowerLaw(1.8, 0.05)),
         P.guo("power_law", cutoff=0.05),

@@ -73,12 +73,7 @@ class SpikeSlabGibbs(MCMCKernel):
         self.rates = Rates(*jnp.ones((2, len(blocks.real)))) if rates is None else rates
 
     def init(
-        self,
-        rng_key: Array,
-        num_warmup: int,
-        init_params: Array,
-        model_args: Any = (),
-        model_kwargs: Any = None,
+        self, rng_key: Array, num_warmup: int, init_params: Array, model_args: Any = (), model_kwargs: Any = None
     ) -> State:
         z = self.blocks.reference if init_params is None else init_params
         stats = Stats(jnp.array(False), jnp.zeros((), z.dtype), jnp.zeros_like(self.blocks.log_odds))
@@ -100,12 +95,7 @@ class SpikeSlabGibbs(MCMCKernel):
             z, predictor, taken, surprise = carry
             block = order[1, step]
             z, predictor, success, miss = _exact_move(blocks, z, predictor, block, noise[1, step])
-            return (
-                z,
-                predictor,
-                taken + success,
-                jnp.where(jnp.arange(surprise.size) == block, miss, surprise),
-            )
+            return (z, predictor, taken + success, jnp.where(jnp.arange(surprise.size) == block, miss, surprise))
 
         first = (z, predictor, jnp.zeros((), dtype), jnp.zeros_like(blocks.log_odds))
         z, predictor, taken, surprise = jax.lax.fori_loop(0, counts[1], visit, first)

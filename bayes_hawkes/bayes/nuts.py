@@ -33,10 +33,7 @@ def run_nuts(learned: Learned, prior: Prior, schedule: Schedule, workers: Worker
         task = partial(_one_target, prior=prior, schedule=schedule)
         targets, sites, errors = zip(*workers.map(task, problem, label="Sampling"), strict=True)
         return Run(
-            list(targets),
-            prior,
-            max(errors),
-            {k: np.concatenate([s[k] for s in sites], axis=2) for k in sites[0]},
+            list(targets), prior, max(errors), {k: np.concatenate([s[k] for s in sites], axis=2) for k in sites[0]}
         )
     form, network = whole_network(learned, prior, workers, sample_shapes=True)
     with workers.bar(schedule.chains * (schedule.warmup + schedule.draws), "Sampling", "draw") as bar:
@@ -72,11 +69,7 @@ def _stacked(chains: list[tuple[Sites, Sites]]) -> tuple[Sites, Sites]:
 
 
 def _chain(
-    form: Form,
-    network: Network,
-    schedule: Schedule,
-    rng: np.random.Generator,
-    tick: Callable[[int], Any] = int,
+    form: Form, network: Network, schedule: Schedule, rng: np.random.Generator, tick: Callable[[int], Any] = int
 ) -> tuple[Sites, Sites]:
     start, advance = _programs(form, schedule.warmup)
     network = jax.device_put(network)
@@ -105,12 +98,7 @@ def _programs(form: Form, warmup: int) -> tuple[Callable, Callable]:
         if LINKS[form.assembler.link].signed:
             point["_coefficients"] *= 0.01  # under the ReLU, a random network could make an event impossible
         state = init(
-            point,
-            warmup,
-            step_size=0.1,
-            target_accept_prob=_TARGET_ACCEPTANCE,
-            trajectory_length=None,
-            rng_key=keys[0],
+            point, warmup, step_size=0.1, target_accept_prob=_TARGET_ACCEPTANCE, trajectory_length=None, rng_key=keys[0]
         )
         return state, step
 
@@ -131,10 +119,7 @@ def _programs(form: Form, warmup: int) -> tuple[Callable, Callable]:
                 "step_size": state.adapt_state.step_size,
                 "energy": state.energy,
             }
-            return state, (
-                recorded(constrain_fn(model, (network,), {}, state.z, return_deterministic=True)),
-                stats,
-            )
+            return state, (recorded(constrain_fn(model, (network,), {}, state.z, return_deterministic=True)), stats)
 
         return jax.lax.scan(iterate, state, length=_CHUNK)
 

@@ -10,14 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayes_hawkes.data.cells import Spelling, is_number, is_text, parse_numbers, refuse
-from bayes_hawkes.data.dates import (
-    is_compact_date,
-    is_date,
-    is_time_of_day,
-    localize,
-    parse_dates,
-    parse_spans,
-)
+from bayes_hawkes.data.dates import is_compact_date, is_date, is_time_of_day, localize, parse_dates, parse_spans
 
 _NANOSECONDS = {
     name: size
@@ -112,8 +105,7 @@ def read_clock(times: Any, unit: str | None = None, spelling: Spelling | None = 
         return _calendar_clock(values, unit_ns, Spelling(None, spelling.date_order, zone))
     if unit is not None:
         warnings.warn(
-            f"unit={unit!r} has no effect: {column.name!r} holds numbers, which stay in their own unit.",
-            stacklevel=2,
+            f"unit={unit!r} has no effect: {column.name!r} holds numbers, which stay in their own unit.", stacklevel=2
         )
     whole = values.dtype.kind in "iu" and values.max() < 2**63
     ticks = values.to_numpy(dtype=np.int64 if whole else np.float64)

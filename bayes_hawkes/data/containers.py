@@ -46,10 +46,7 @@ def list_arguments(lists: Any, names: Iterable[Label] | None, start: Any, end: A
     if keyed == {True}:
         codes, names = encode_nodes(keys, keys if names is None else names, len(keys))
     else:
-        codes, names = (
-            np.arange(len(keys)),
-            as_names(_default_names(trials) if names is None else names, "names"),
-        )
+        codes, names = np.arange(len(keys)), as_names(_default_names(trials) if names is None else names, "names")
         if len(names) != len(keys):
             reading = f", read as {len(trials)} trials of [trial][node]" if nested else ""
             raise ValueError(f"names lists {len(names)} nodes but there are {len(keys)}{reading}. Give one each.")

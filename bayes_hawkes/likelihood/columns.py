@@ -55,10 +55,7 @@ class Columns(NamedTuple):
     def split(self, coefficients: Array) -> dict[str, Array]:
         """The fields of `Params` from (..., target, column), without trailing axes of length one."""
         lead = coefficients.shape[:-1]
-        parts = {
-            "baseline": coefficients[..., : self.n_baseline],
-            "weights": coefficients[..., self.n_always_on :],
-        }
+        parts = {"baseline": coefficients[..., : self.n_baseline], "weights": coefficients[..., self.n_always_on :]}
         if self.n_nuisance:
             parts["nuisance"] = coefficients[..., self.n_baseline : self.n_always_on]
         return {name: part.reshape(*lead, *self._shapes()[name]) for name, part in parts.items()}

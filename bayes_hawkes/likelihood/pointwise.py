@@ -104,10 +104,7 @@ def _excess(problem: Problem, target: int, points: np.ndarray, blocks: Blocks) -
     # largely cancels in the differences; the adaptive rule measures what is left, on one draw.
     nodes, widths = problem.panels_with(blocks.opens).gauss(3)
     adder = blocks.adder(blocks.at(timeline, nodes), widths)
-    masses, check = (
-        _sums(problem, target, points, nodes, adder, problem.link.intensity),
-        precisely(points[:2]),
-    )
+    masses, check = _sums(problem, target, points, nodes, adder, problem.link.intensity), precisely(points[:2])
     return masses[1:] - masses[0], float(np.abs(np.diff(masses[:2] - check, axis=0)).max())
 
 

@@ -28,9 +28,7 @@ def target_scales(problem: Problem, target: int) -> Scales:
         # rate / slope is the change in the predictor that moves the intensity by its own size.
         unit=columns.join(rate / link.slope(rate) / model.baseline.magnitudes(), nuisance, weight),
         free=columns.join(
-            True,
-            heard[:, None] & heard[target],
-            np.repeat(problem.allowed[target], columns.n_channels)[:, None],
+            True, heard[:, None] & heard[target], np.repeat(problem.allowed[target], columns.n_channels)[:, None]
         ),
         weight=weight,
     )

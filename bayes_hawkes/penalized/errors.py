@@ -159,12 +159,7 @@ def _spread(slopes: np.ndarray, covariance: np.ndarray | None) -> np.ndarray:
 
 @partial(jax.jit, static_argnames=("assembler", "packing"))
 def _gradient(
-    assembler: Assembler,
-    packing: Packing,
-    common: Common,
-    loss: OpenLikelihood,
-    point: Array,
-    position: Array,
+    assembler: Assembler, packing: Packing, common: Common, loss: OpenLikelihood, point: Array, position: Array
 ) -> tuple[jax.Array, jax.Array]:
     def value(point: Array, position: Array) -> jax.Array:
         return loss.at(assembler, common, packing.unpack(position)).value(point)

@@ -166,10 +166,7 @@ def _residuals(local: _Local, dual: Array) -> tuple[jax.Array, jax.Array]:
     sparse = local.make_sparse(point - (local.gradient + dual) / diagonal, diagonal)
     stiffness = local.typical(diagonal)
     low = local.lower_rank(point + dual / stiffness, stiffness)
-    misses = (
-        jnp.abs(sparse - point) * jnp.sqrt(diagonal),
-        jnp.abs(low - point * local.is_edge) * stiffness**0.5,
-    )
+    misses = (jnp.abs(sparse - point) * jnp.sqrt(diagonal), jnp.abs(low - point * local.is_edge) * stiffness**0.5)
     return jnp.maximum(*misses).max(axis=1), diagonal**-0.5
 
 

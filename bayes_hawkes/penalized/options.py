@@ -45,12 +45,7 @@ class Options(NamedTuple):
             text = f"MAP under {self.prior!r}"
         elif plan.penalty is not None:
             text += f" with {plan.penalty!r}"
-        parts = [
-            text,
-            f"strength by {self.rule}" * plan.searches,
-            "acyclic" * self.acyclic,
-            "refitted" * self.refit,
-        ]
+        parts = [text, f"strength by {self.rule}" * plan.searches, "acyclic" * self.acyclic, "refitted" * self.refit]
         if solver is not None:
             parts.append("by " + "AA-" * bool(solver.memory) + "i" * bool(solver.momentum) + "PALM")
         return ", ".join(filter(None, parts))

@@ -66,11 +66,7 @@ class PALM(Part):
 
     def ranges(self, problem: Problem) -> dict[str, Unknown]:
         """The model's unknown shapes, within the bounds and with the starts that were asked for."""
-        unknowns, bounds, starts = (
-            problem.model.unknowns(problem.timeline),
-            self.bounds or {},
-            self.start or {},
-        )
+        unknowns, bounds, starts = problem.model.unknowns(problem.timeline), self.bounds or {}, self.start or {}
         if odd := {*bounds, *starts} - unknowns.keys():
             learned = ", ".join(unknowns) or "no shape"
             raise ValueError(f"The solver names {min(odd)!r}, but the model learns {learned}. Leave it None.")
@@ -136,10 +132,7 @@ def fit_palm(
         problem, shapes = run.problem_at(position)
         outcomes = []
         for index, (task, row) in enumerate(zip(tasks, coefficients, strict=True)):
-            task.target, residual = (
-                run.target(problem, index),
-                max(residuals[index].max(), drift.max(initial=0)),
-            )
+            task.target, residual = run.target(problem, index), max(residuals[index].max(), drift.max(initial=0))
             outcome = task.outcome(row, residual, residual <= within)
             outcomes.append(outcome._replace(strength=penalized.strengths[index]))
         if plan.loss == "likelihood":  # the loss was counted from the fit without edges
@@ -171,18 +164,9 @@ class _Solver:
         moving: dict[str, Unknown],
         solver: PALM,
     ) -> None:
-        self.original, self.start, self.tasks, self.moving, self.solver = (
-            original,
-            start,
-            tasks,
-            moving,
-            solver,
-        )
+        self.original, self.start, self.tasks, self.moving, self.solver = original, start, tasks, moving, solver
         problem, packing = start.problem, Packing.of(start.shapes, moving)
-        self.form, self.tolerance = (
-            Form(problem.columns, problem.assembler, packing),
-            max(_TOLERANCE, tolerance()),
-        )
+        self.form, self.tolerance = Form(problem.columns, problem.assembler, packing), max(_TOLERANCE, tolerance())
         rest, unit, free = (
             np.ravel([getattr(task.target.scales, name) for task in tasks]) for name in ("rest", "unit", "free")
         )

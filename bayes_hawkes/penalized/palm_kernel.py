@@ -95,11 +95,7 @@ def sweep(form: Form, joint: Joint, metric: Metric, pair: Array) -> Visit:
     visits = [jax.lax.map(visit, group) for group in joint.groups]
     index, values, slopes, *rows = jax.tree.map(lambda *parts: jnp.concatenate(parts), *visits)
     slope = slopes.sum(axis=0)
-    shapes = (
-        ahead[split:] - slope / metric.stiffness[split:],
-        slope,
-        point[split:] - slope / metric.diagonal[split:],
-    )
+    shapes = (ahead[split:] - slope / metric.stiffness[split:], slope, point[split:] - slope / metric.diagonal[split:])
     moved, gradient, probe = (
         jnp.concatenate([row[jnp.argsort(index)].ravel(), tail]) for row, tail in zip(rows, shapes, strict=True)
     )

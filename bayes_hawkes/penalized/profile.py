@@ -108,13 +108,7 @@ def _evaluate(problem: Problem, index: int, points: np.ndarray, offsets: np.ndar
 @partial(jax.jit, static_argnums=0)
 @partial(jax.value_and_grad, argnums=2, has_aux=True)
 def _averaged_loss(
-    assembler: Assembler,
-    filters: Filters,
-    shapes: Shapes,
-    data: tuple,
-    rest: Array,
-    points: Array,
-    offsets: Array,
+    assembler: Assembler, filters: Filters, shapes: Shapes, data: tuple, rest: Array, points: Array, offsets: Array
 ) -> tuple[jax.Array, jax.Array]:
     losses = jax.vmap(Likelihood(assembler(with_shapes(filters, shapes), *data), rest).value)(points)
     return jnp.log(POINTS) - jax.nn.logsumexp(offsets - losses), losses

@@ -38,12 +38,7 @@ class Learned(NamedTuple):
 
 
 def learn_shapes(
-    problem: Problem,
-    workers: Workers,
-    *,
-    sparse: bool,
-    support: np.ndarray | None = None,
-    start: Shapes | None = None,
+    problem: Problem, workers: Workers, *, sparse: bool, support: np.ndarray | None = None, start: Shapes | None = None
 ) -> Learned:
     """Maximize the profile likelihood: scan all time scales, or take `start`, and climb from there.
 
@@ -77,10 +72,7 @@ def learn_shapes(
         task = partial(_learn_locally, shapes=shapes, unknowns=local, sparse=sparse, within=max(within, 1e-6))
         own, statuses = zip(*workers.map(task, current, supports, label="Learning each node's shapes"), strict=True)
         shapes = shapes | {label: np.array([each[label] for each in own]) for label in local}
-        current, converged = (
-            problem.with_model(with_shapes(problem.model, shapes)),
-            converged and all(statuses),
-        )
+        current, converged = problem.with_model(with_shapes(problem.model, shapes)), converged and all(statuses)
     return Learned(current, unknowns, shapes, converged, at_bound)
 
 

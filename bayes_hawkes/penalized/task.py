@@ -90,10 +90,7 @@ class Task:
         target, path = self.target.restricted(~np.isin(sources, list(banned))[:, None]), None
         if isinstance(plan.penalty, Reweighted):
             solution = plan.penalty.mode(target)
-            strength, score = (
-                np.nan,
-                float(solution.loss),
-            )  # its density has a pole, so only the loss compares
+            strength, score = np.nan, float(solution.loss)  # its density has a pole, so only the loss compares
         elif plan.penalty is not None and plan.searches:
             rule = plan.criterion or self.folds(target)
             solution, path = follow_path(

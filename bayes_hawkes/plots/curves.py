@@ -21,11 +21,7 @@ if TYPE_CHECKING:
 
 
 def kernels(
-    result: Result,
-    ax: Axes | None = None,
-    *,
-    edges: Sequence[tuple[Any, Any]] | None = None,
-    level: float = 0.95,
+    result: Result, ax: Axes | None = None, *, edges: Sequence[tuple[Any, Any]] | None = None, level: float = 0.95
 ) -> Axes:
     """The effect of one source event on the target over time, with a posterior's pointwise bands.
 
@@ -58,12 +54,7 @@ def kernels(
 
 
 def baselines(
-    result: Result,
-    events: Events,
-    ax: Axes | None = None,
-    *,
-    nodes: Sequence[Any] | None = None,
-    level: float = 0.95,
+    result: Result, events: Events, ax: Axes | None = None, *, nodes: Sequence[Any] | None = None, level: float = 0.95
 ) -> Axes:
     """Baselines over the window of the events, with a posterior's pointwise bands.
 

@@ -48,11 +48,7 @@ def matrix(
     else:
         signed, top = bool((cells < 0).any()), np.abs(cells[np.isfinite(cells)]).max(initial=0.0) or 1.0
         colours = ["#7F3B08", style.ORANGE] * signed + ["white", style.SKY, "#003A5C"]
-        scale = {
-            "cmap": LinearSegmentedColormap.from_list(value, colours),
-            "vmin": -top * signed,
-            "vmax": top,
-        }
+        scale = {"cmap": LinearSegmentedColormap.from_list(value, colours), "vmin": -top * signed, "vmax": top}
     ax = style.axes(ax, style.side(shown.size) + 1.1, style.side(shown.size))
     ax.patch.set(hatch="xxxx", hatchcolor="0.75")
     image = ax.imshow(cells, interpolation="nearest", **scale)

@@ -66,12 +66,7 @@ def raster(
 
 
 def forecast(
-    prediction: Forecast,
-    ax: Axes | None = None,
-    *,
-    node: Any = None,
-    events: Events | None = None,
-    level: float = 0.95,
+    prediction: Forecast, ax: Axes | None = None, *, node: Any = None, events: Events | None = None, level: float = 0.95
 ) -> Axes:
     """The running count of future events: its median, its central half and a wider band, all pointwise.
 

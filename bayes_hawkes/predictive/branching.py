@@ -40,13 +40,7 @@ def _immigrants(
 
 
 def _children(
-    process: Process,
-    channel: Channel,
-    parents: Run,
-    begin: float,
-    end: float,
-    count: int,
-    rng: np.random.Generator,
+    process: Process, channel: Channel, parents: Run, begin: float, end: float, count: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each parent has a Poisson brood; a child's lag is a draw from the basis function that made it."""
     n_targets, _, n_channels, n_basis = channel.weights.shape

@@ -111,13 +111,7 @@ def _joined(train: Events, test: Events) -> tuple[Events, Blocks]:
 
 
 def fitted_intensity(
-    result: Fit | Posterior,
-    events: Events,
-    times: Any,
-    *,
-    trial: Any = None,
-    level: float = 0.95,
-    draws: int = 200,
+    result: Fit | Posterior, events: Events, times: Any, *, trial: Any = None, level: float = 0.95, draws: int = 200
 ) -> pd.DataFrame:
     """Every node's rate given the strictly earlier events, in events per unit of time.
 

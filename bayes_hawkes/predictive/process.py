@@ -22,10 +22,7 @@ class Run(NamedTuple):
     @staticmethod
     def join(runs: Sequence["Run"]) -> "Run":
         marks = [run.marks for run in runs if run.marks is not None]
-        times, nodes = (
-            np.concatenate([run.times for run in runs]),
-            np.concatenate([run.nodes for run in runs]),
-        )
+        times, nodes = (np.concatenate([run.times for run in runs]), np.concatenate([run.nodes for run in runs]))
         return Run(times, nodes, np.concatenate(marks) if marks else None)
 
 

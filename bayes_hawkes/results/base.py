@@ -34,13 +34,7 @@ class Layout:
         events, columns, marks = problem.events, problem.columns, problem.model.marks
         channels = ("0",) if marks is None else marks.channel_names(events.mark_names, columns.n_channels)
         return cls(
-            events.names,
-            channels,
-            columns,
-            events.counts,
-            problem.allowed,
-            offspring(problem),
-            weight_unit(problem),
+            events.names, channels, columns, events.counts, problem.allowed, offspring(problem), weight_unit(problem)
         )
 
     def index(self, name: Any) -> int:

@@ -50,12 +50,7 @@ class Posterior(Result):
         return table.assign(divergences=0 if diverging is None else diverging.sum(axis=(0, 1)))
 
     def edges(
-        self,
-        *,
-        fdr: float | None = None,
-        min_weight: float | None = None,
-        level: float = 0.95,
-        by_mark: bool = False,
+        self, *, fdr: float | None = None, min_weight: float | None = None, level: float = 0.95, by_mark: bool = False
     ) -> pd.DataFrame:
         """One row per candidate edge.
 

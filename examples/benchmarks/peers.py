@@ -79,12 +79,7 @@ def tick_simulation(events: bh.Events, truth: bh.Params) -> Callable[[], str]:
     from tick.hawkes import SimuHawkesExpKernels
 
     process = SimuHawkesExpKernels(
-        np.array(truth.weights),
-        1.0,
-        baseline=np.array(truth.baseline),
-        end_time=events.end,
-        seed=0,
-        verbose=False,
+        np.array(truth.weights), 1.0, baseline=np.array(truth.baseline), end_time=events.end, seed=0, verbose=False
     )
     process.simulate()
     return partial("{:,} events".format, process.n_total_jumps)
@@ -123,11 +118,7 @@ def plain_horseshoe(events: bh.Events, truth: bh.Params) -> Callable[[], str]:
 JOBS: dict[str, tuple[str, Job, bool]] = {
     "mle": ("large", our_fit, True),
     "mle-intensify": ("large", intensify_mle, True),
-    "least-squares-path": (
-        "large",
-        partial(our_fit, loss="least_squares", penalty=bh.penalties.Lasso()),
-        True,
-    ),
+    "least-squares-path": ("large", partial(our_fit, loss="least_squares", penalty=bh.penalties.Lasso()), True),
     "least-squares-tick": ("large", tick_lasso, False),
     "posterior-large": ("large", our_posterior, False),
     "posterior-large-learned": ("large", partial(our_posterior, model=None), False),

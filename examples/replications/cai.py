@@ -55,12 +55,7 @@ def drive(times: np.ndarray, causes: np.ndarray) -> np.ndarray:
 
 
 def simulate(
-    weights: np.ndarray,
-    level: np.ndarray,
-    swing: np.ndarray,
-    cycles: int,
-    end: float,
-    rng: np.random.Generator,
+    weights: np.ndarray, level: np.ndarray, swing: np.ndarray, cycles: int, end: float, rng: np.random.Generator
 ) -> bh.Events:
     """Exact for the paper's sine and transfer function, which no spline of `bh.simulate` would be.
 
@@ -110,9 +105,7 @@ def study(
     def model(cache: Cache) -> bh.Hawkes:
         baseline, kernel = cache.value(f"{pilot or name}.sizes", choose)
         return dataclasses.replace(
-            template,
-            kernel=bh.kernels.BSpline(SUPPORT, kernel, degree),
-            baseline=bh.baselines.BSpline(baseline),
+            template, kernel=bh.kernels.BSpline(SUPPORT, kernel, degree), baseline=bh.baselines.BSpline(baseline)
         )
 
     def scores(result: Any) -> dict[str, float]:

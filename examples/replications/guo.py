@@ -41,11 +41,7 @@ def synthetic(name: str, kernel: Any, model: bh.Hawkes, shape: str, lowest: floa
 
     def scores(result: Any) -> dict[str, float]:
         error = np.sqrt(np.mean((result.params.weights - weights) ** 2))
-        return {
-            shape: getattr(result.model.kernel, shape),
-            "weight error": error,
-            "converged": result.converged,
-        }
+        return {shape: getattr(result.model.kernel, shape), "weight error": error, "converged": result.converged}
 
     def estimators(events: bh.Events, _: Any) -> Scores:
         solvers = {method: bh.PALM(*settings, iterations=500, **box) for method, settings in SOLVERS.items()}
@@ -64,11 +60,7 @@ def synthetic(name: str, kernel: Any, model: bh.Hawkes, shape: str, lowest: floa
         return {"posterior": scores(bh.sample(events, model, progress=False))}
 
     return Study(
-        name,
-        20,
-        lambda seed: bh.simulate(bh.Hawkes(kernel), params, end=end, seed=seed),
-        estimators,
-        posterior,
+        name, 20, lambda seed: bh.simulate(bh.Hawkes(kernel), params, end=end, seed=seed), estimators, posterior
     )
 
 
@@ -123,15 +115,7 @@ STUDIES = [
 ]
 MEASURES = [
     *(f"gap {k}" for k in CHECKPOINTS),
-    *(
-        "iterations",
-        "decay",
-        "exponent",
-        "weight error",
-        "least baseline",
-        "greatest baseline",
-        "least self-weight",
-    ),
+    *("iterations", "decay", "exponent", "weight error", "least baseline", "greatest baseline", "least self-weight"),
 ]
 
 if __name__ == "__main__":

@@ -61,7 +61,7 @@ def recovery(result: Any, truth: np.ndarray) -> dict[str, float]:
     edges = result.edges(by_mark=True)
     true = truth[result.model.candidates(len(truth))].ravel()
     chosen = edges["selected"].to_numpy()
-    found, false = (chosen & (edges["weight"].to_numpy() * true > 0)).sum(), (chosen & (true == 0)).sum()
+    found, false = chosen & (edges["weight"].to_numpy() * true > 0)).sum(), (chosen & (true == 0)).sum(
     return {
         "found": found,
         "false": false,
@@ -116,13 +116,7 @@ def report(study: Study, measures: Sequence[str], cache: Cache) -> str:
         frame = pd.DataFrame(scores).astype(float)
         for measure in frame.filter(measures):
             mean, error = frame[measure].mean(), frame[measure].sem()
-            row = {
-                "method": method,
-                "measure": measure,
-                "published": "",
-                "ours": _figure(mean, error),
-                "z": "",
-            }
+            row = {"method": method, "measure": measure, "published": "", "ours": _figure(mean, error), "z": ""}
             if (method, measure) in study.published:
                 theirs, their_error = study.published[method, measure]
                 row["published"], spread = _figure(theirs, their_error), np.hypot(error, their_error)

@@ -108,10 +108,7 @@ TABLES = {
     },
     "models": other_studies(),
     "empty": {
-        f"decay {'given' if decay else 'learned'}, T = {end}": (
-            partial(no_edges, end, decay),
-            10 if decay else 5,
-        )
+        f"decay {'given' if decay else 'learned'}, T = {end}": (partial(no_edges, end, decay), 10 if decay else 5)
         for decay in (1.0, None)
         for end in (200, 2000)
     },

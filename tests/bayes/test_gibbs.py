@@ -43,11 +43,7 @@ def integrated_posterior(log_likelihood, blocks, signed, size):
 def assert_means_agree(draws, expected):
     """Within four Monte Carlo errors; `draws` is (chain, draw, quantity)."""
     error = draws.std(axis=(0, 1)) / np.sqrt(effective_sample_size(draws.astype(float)))
-    assert (np.abs(draws.mean(axis=(0, 1)) - expected) < 4 * error).all(), (
-        draws.mean(axis=(0, 1)),
-        expected,
-        error,
-    )
+    assert (np.abs(draws.mean(axis=(0, 1)) - expected) < 4 * error).all(), (draws.mean(axis=(0, 1)), expected, error)
     assert (error < 0.01).all()
 
 
@@ -90,8 +86,7 @@ def test_the_kernel_runs_under_numpyro_mcmc(few_events, model):
 
 
 @pytest.mark.parametrize(
-    "link",
-    ["exp", pytest.param("linear", marks=pytest.mark.slow), pytest.param("relu", marks=pytest.mark.slow)],
+    "link", ["exp", pytest.param("linear", marks=pytest.mark.slow), pytest.param("relu", marks=pytest.mark.slow)]
 )
 def test_a_grouped_edge_matches_numerical_integration(link):
     model = bh.Hawkes(bh.kernels.BSpline(2.0, 2, degree=0), link=link, self_edges=False)

@@ -151,10 +151,7 @@ def test_split_by_time(choice):
 
 def test_split_with_trials():
     whole = Events([0, 2, 4, 6, 8, 9], trials=list("xxyyzz"))
-    assert whole.split(trials=["y"]) == (
-        Events([0, 2, 8, 9], trials=list("xxzz")),
-        Events([4, 6], trials=["y"] * 2),
-    )
+    assert whole.split(trials=["y"]) == (Events([0, 2, 8, 9], trials=list("xxzz")), Events([4, 6], trials=["y"] * 2))
     train, test = whole.split(5)
     assert train == Events([0, 2, 4], trials=list("xxy"), end=[2, 5])
     assert test == Events([6, 8, 9], trials=list("yzz"), start=[5, 8])

@@ -28,10 +28,7 @@ def local_cluster(**options):
 
 
 def test_a_cluster_gives_the_same_results(events, model, posterior, lasso):
-    with (
-        local_cluster(n_workers=2, processes=False, protocol="tcp://") as cluster,
-        cluster.get_client() as client,
-    ):
+    with local_cluster(n_workers=2, processes=False, protocol="tcp://") as cluster, cluster.get_client() as client:
         pd.testing.assert_frame_equal(bh.sample(events, model, client=client).edges(), posterior.edges())
         pd.testing.assert_frame_equal(
             bh.fit(events, model, penalty=bh.penalties.Lasso(), client=client).edges(), lasso.edges()
@@ -85,11 +82,7 @@ def test_a_checkpoint_resumes_without_redoing_targets(events, model, posterior, 
     pd.testing.assert_frame_equal(bh.sample(events, model, checkpoint=tmp_path).edges(), posterior.edges())
     assert drawn == [events.counts.argmin()]
 
-    for other in (
-        {"seed": 1},
-        {"events": events.split(fraction=0.5)[0]},
-        {"model": bh.presets.wang(1.00001)},
-    ):
+    for other in ({"seed": 1}, {"events": events.split(fraction=0.5)[0]}, {"model": bh.presets.wang(1.00001)}):
         with pytest.raises(ValueError, match="belongs to a run with other data"):
             bh.sample(**{"events": events, "model": model} | other, checkpoint=tmp_path)
 
@@ -132,13 +125,7 @@ def test_programs_lower_for_accelerators(case, monkeypatch):
         "totals": (feature_totals, *data, problem.totals_recipe),
         "solver": (solve, problem.columns, target.objective(), rest, 1e-3),
         "arrange": (arrange, *arguments),
-        "sampler": (
-            run_chains,
-            blocks,
-            rest[None],
-            chunk_noise(blocks, rates, 1, np.random.default_rng(0)),
-            1,
-        ),
+        "sampler": (run_chains, blocks, rest[None], chunk_noise(blocks, rates, 1, np.random.default_rng(0)), 1),
     }
     for name, (program, *inputs) in programs.items():
         text = jax.export.export(program, platforms=["tpu", "cuda"])(*inputs).mlir_module()

@@ -41,10 +41,7 @@ def test_likelihood_objective_matches_scipy(chain, model, direct, penalty, value
 
 
 def test_adaptive_lasso_is_a_lasso_weighted_by_the_first_fit(chain, model, direct):
-    first, ours = (
-        rows_of(bh.fit(chain, model))[1],
-        rows_of(bh.fit(chain, model, penalty=P.AdaptiveLasso(2.0)))[1],
-    )
+    first, ours = rows_of(bh.fit(chain, model))[1], rows_of(bh.fit(chain, model, penalty=P.AdaptiveLasso(2.0)))[1]
     weights = 2 / np.maximum(first[1:], 1e-2) ** 2
     outside = by_scipy(lambda x: direct.loss(1, x)[0] + weights @ x[1:]).x
     np.testing.assert_allclose(ours, outside, atol=1e-3)  # the first fit's faint ridge

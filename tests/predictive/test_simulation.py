@@ -29,9 +29,7 @@ def rescaled_gaps(events, model, params):
 
 
 @pytest.mark.parametrize(
-    "case",
-    [pytest.param(case, marks=() if case in QUICK else pytest.mark.slow) for case in SIMULATED],
-    ids=str,
+    "case", [pytest.param(case, marks=() if case in QUICK else pytest.mark.slow) for case in SIMULATED], ids=str
 )
 def test_rescaled_events_are_unit_exponential(case):
     params = case.params(np.random.default_rng(0))
@@ -83,10 +81,7 @@ def test_events_follow_each_baseline(name, link):
 
 @pytest.mark.parametrize(("name", "kept"), [("exponential", 32), ("per-edge", 64), ("steps", 2), ("power-law", 1023)])
 def test_only_history_that_no_longer_acts_is_forgotten(name, kept):
-    case, history = (
-        Case(name),
-        bh.Events(np.arange(1023.0), names=[0, 1, 2], nodes=np.zeros(1023, int), end=1023),
-    )
+    case, history = Case(name), bh.Events(np.arange(1023.0), names=[0, 1, 2], nodes=np.zeros(1023, int), end=1023)
     process = make_process(case.model, case.params(np.random.default_rng(0)), history, None, None)
     assert process.remembered(Run(history.times, history.nodes, None), 1023, 1024).times.size == kept
 
@@ -119,10 +114,7 @@ def test_a_history_drives_what_follows(kernel, link):
 def test_marks_can_follow_the_previous_mark():
     model = bh.Hawkes(bh.kernels.Exponential(1.0))
     events = bh.simulate(
-        model,
-        bh.Params([1.0], [[0.5]]),
-        end=50,
-        marks=lambda rng, previous: 0 if previous is None else previous + 1,
+        model, bh.Params([1.0], [[0.5]]), end=50, marks=lambda rng, previous: 0 if previous is None else previous + 1
     )
     np.testing.assert_array_equal(events.marks[:, 0], np.arange(len(events)))
 

@@ -13,9 +13,7 @@ def test_the_edge_table_summarizes_the_draws(posterior):
     edge = posterior.edges(min_weight=0.6, level=0.8).query("source == 'cause' and target == 'effect'").iloc[0]
     expected = [draws.mean(), (draws > 0.6).mean(), (draws > 0.6).mean(), 0, *np.quantile(draws, [0.1, 0.9])]
     np.testing.assert_allclose(
-        edge[["weight", "probability", "positive", "negative", "lower", "upper"]].astype(float),
-        expected,
-        rtol=1e-5,
+        edge[["weight", "probability", "positive", "negative", "lower", "upper"]].astype(float), expected, rtol=1e-5
     )
 
 

@@ -34,11 +34,7 @@ def test_corrections_by_hand(correction, expected):
 
 def test_decorrelation_is_a_weighted_regression():
     rng = np.random.default_rng(0)
-    influence, masses, value = (
-        rng.random((5, 5)) @ rng.normal(size=(5, 40)),
-        rng.random(40),
-        rng.normal(size=5),
-    )
+    influence, masses, value = rng.random((5, 5)) @ rng.normal(size=(5, 40)), rng.random(40), rng.normal(size=5)
     score = Score(np.arange(5.0), value, influence, masses, influence * masses @ influence.T)
     found = decorrelate(score, np.array([[3, 1]]), np.array([[True, True, False, False, True]]))
 

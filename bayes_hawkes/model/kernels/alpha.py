@@ -33,8 +33,7 @@ class Alpha(CompactKernel):
     def __post_init__(self) -> None:
         delays = np.ravel(_checks.positive("delays", self.delays, allow_zero=True))
         self._set(
-            time_constant=_checks.positive_number("time_constant", self.time_constant),
-            delays=tuple(delays.tolist()),
+            time_constant=_checks.positive_number("time_constant", self.time_constant), delays=tuple(delays.tolist())
         )
 
         self._set(blend=_checks.fraction("blend", self.blend) if self.blend else 0.0)

@@ -97,11 +97,7 @@ class RecentTracker:
             self.first, self.last = 0, len(kept[0])
             self.times, self.kicks, self.rises = (pad(rows, 2 * self.last + 64) for rows in kept)
         kick = self.weights[node] @ factors
-        self.times[self.last], self.kicks[self.last], self.rises[self.last] = (
-            time,
-            kick,
-            np.maximum(kick, 0.0),
-        )
+        self.times[self.last], self.kicks[self.last], self.rises[self.last] = time, kick, np.maximum(kick, 0.0)
         self.last += 1
 
     def drive(self, time: float) -> np.ndarray:
