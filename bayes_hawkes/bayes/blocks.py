@@ -14,6 +14,7 @@ from bayes_hawkes.likelihood.design import Design, Rows
 from bayes_hawkes.model.links import LINKS
 
 PROBES = 12
+MANY_WEIGHTS = 256  # from here on it can pay to read only the features of the blocks that are on
 
 
 class BlockPrior(NamedTuple):
@@ -62,6 +63,9 @@ class Blocks(NamedTuple):
     information: Array  # (column, column)
     pushes: Array  # (block, basis, column): directions · (information + prior precision)
     curvatures: Array  # (block, basis, basis): pushes · directionsᵀ
+    whiteners: Array  # (block, basis, basis): the inverses of the curvatures' Cholesky factors; only if signed
+    always_on: Rows | None  # the design's always-on rows; only if there are `MANY_WEIGHTS`
+    sparse: Array  # whether few of the weights are on
 
     @property
     def signed(self) -> bool:
@@ -103,8 +107,8 @@ def arrange(columns: Columns, design: Design, rounding: Array, prior: BlockPrior
     log_odds = jnp.concatenate([jnp.full(len(index) - columns.n_blocks, jnp.inf), prior.log_odds])
     slope = dot(directions, gradient + prior.precision * (prior.centre - reference))
     pulls = slope + (curvatures * (reference[column] * real)[:, None, :]).sum(axis=2)
-    anchors, _, _, odds, _ = jax.vmap(partial(Proposal.fit, signed=signed))(pulls, curvatures, log_odds, real)
-    anchors = jnp.where(when_on[column] * real != 0, when_on[column], anchors)
+    proposals = jax.vmap(partial(Proposal.fit, signed=signed))(pulls, curvatures, log_odds, real)
+    anchors = jnp.where(when_on[column] * real != 0, when_on[column], proposals.mode)
     if not signed:
         # Near zero, one event in a lull can make the likelihood bend sharply. Stay one expected event away.
         anchors = jnp.maximum(
@@ -113,6 +117,7 @@ def arrange(columns: Columns, design: Design, rounding: Array, prior: BlockPrior
     yielding = columns.n_always_on if signed else columns.n_baseline
     own = (real & (index >= yielding))[:, :, None]
     features = Rows(*(own * rows[column] + dot(directions[:, :, :yielding], rows[:yielding]) for rows in design.rows))
+    weights = columns.blocks(probes)
     return Blocks(
         design,
         rounding,
@@ -124,13 +129,22 @@ def arrange(columns: Columns, design: Design, rounding: Array, prior: BlockPrior
         features,
         anchors,
         wander,
-        jax.nn.sigmoid(odds),
+        jax.nn.sigmoid(proposals.evidence),
         reference,
         gradient,
         information,
         pushes,
         curvatures,
+        _whiteners(curvatures, real) if signed else None,
+        Rows(*(rows[: columns.n_always_on] for rows in design.rows)) if weights[0].size >= MANY_WEIGHTS else None,
+        (weights != 0).mean() < 1 / 16,
     )
+
+
+def _whiteners(curvatures: Array, real: Array) -> jax.Array:
+    identity = jnp.broadcast_to(jnp.eye(real.shape[1]), curvatures.shape)
+    factors = jnp.linalg.cholesky(jnp.where(real[:, :, None] & real[:, None], curvatures, identity))
+    return jax.scipy.linalg.solve_triangular(factors, identity, lower=True)
 
 
 def _directions(

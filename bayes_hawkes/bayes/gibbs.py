@@ -13,18 +13,22 @@ from bayes_hawkes.bayes.gibbs_kernel import CHUNK, Rates, Stats, chunk_noise, ru
 from bayes_hawkes.bayes.hyperparameters import Shared
 from bayes_hawkes.bayes.priors import SpikeSlab
 from bayes_hawkes.bayes.runs import Run, Schedule, TargetDraws
+from bayes_hawkes.execution.batching import batched
+from bayes_hawkes.execution.workers import Workers, core_count, stop_if_interrupted
 from bayes_hawkes.likelihood.evaluate import design_log_likelihood
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.quadrature import COARSE, Level
 from bayes_hawkes.likelihood.scales import target_scales
-from bayes_hawkes.likelihood.workers import Workers, core_count, stop_if_interrupted
 from bayes_hawkes.model.hawkes import with_shapes
 from bayes_hawkes.penalized.climb import plain
 from bayes_hawkes.penalized.shapes import Learned, learn_shapes, refine_shapes
 from bayes_hawkes.penalized.target import settle
 
 _ROUNDS = 5  # of warm-up; the tuning and the hyperparameters are renewed after each
+_LATE_ROUNDS = 3  # for a target that warms up once those are settled
+_MOST_LEADERS = 100  # targets that settle them
 _ROWS_PER_ITERATION = 8_000  # what the exact moves may read where the surrogate does well
+_FIRST_MOVES = 200  # exact ones in an iteration of the first round
 _ESS_GOAL = 0.25  # of the draws
 _MOST_THINNING = 16
 
@@ -52,26 +56,37 @@ class Trace(NamedTuple):
 
 
 def run_gibbs(problem: Problem, prior: SpikeSlab, schedule: Schedule, workers: Workers) -> tuple[Learned, Run]:
-    """Warm-up also settles what the targets share: the prior's hyperparameters and the shapes."""
+    learned, shared, warmed = warm_up(problem, prior, schedule, workers)
+    task = partial(draw_target, shared=shared, schedule=schedule)
+    targets, errors = zip(*workers.map(task, learned.problem, warmed, label="Sampling"), strict=True)
+    names = ("inclusion", "scale", "self_inclusion", "self_scale")
+    filled = prior._with(**dict(zip(names, shared.slab.ravel().tolist(), strict=True)))
+    return learned, Run(list(targets), filled, max(errors))
+
+
+def warm_up(
+    problem: Problem, prior: SpikeSlab, schedule: Schedule, workers: Workers
+) -> tuple[Learned, Shared, list[Chains | None]]:
+    """Settle what the targets share, the hyperparameters and the shapes, while some or all of them warm up."""
+    leaders = problem.spread_targets(_MOST_LEADERS)
     with ThreadPoolExecutor(1) as background:
-        if workers.client is None and core_count() > 1:
+        if workers.client is None and core_count() > 1 and not workers.batches:
             background.submit(_compile, problem, schedule, workers)
         learned = learn_shapes(problem, workers, sparse=True)
-        chains = workers.map(partial(_start, schedule=schedule), learned.problem, label="Starting")
+        started = workers.map(partial(_start, schedule=schedule), learned.problem, targets=leaders, label="Starting")
+    chains = dict(zip(leaders, started, strict=True))
     with workers.context(), workers.bar(_ROUNDS, "Warming up", "round") as bar:
         shared = Shared.of(learned.problem, prior)
         for stage in range(_ROUNDS):
-            task = partial(_warm, shared=shared, schedule=schedule, stage=stage)
-            chains, draws = zip(*workers.map(task, learned.problem, chains), strict=True)
+            task = partial(_warm, shared=shared, schedule=schedule, stage=stage, rounds=_ROUNDS)
+            outcomes = zip(*workers.map(task, learned.problem, chains, targets=leaders), strict=True)
+            chains, draws = (dict(zip(leaders, values, strict=True)) for values in outcomes)
             if stage < _ROUNDS - 1:
                 shared = shared.updated(learned.problem, draws)
             if 0 < stage < _ROUNDS - 1:
                 learned = refine_shapes(learned, workers, draws)
             bar.update()
-    targets = workers.map(partial(_draw, shared=shared, schedule=schedule), learned.problem, chains, label="Sampling")
-    names = ("inclusion", "scale", "self_inclusion", "self_scale")
-    filled = prior._with(**dict(zip(names, shared.slab.ravel().tolist(), strict=True)))
-    return learned, Run(targets, filled, max(each.quadrature_error for each in chains))
+    return learned, shared, [chains.get(target) for target in range(problem.events.n_nodes)]
 
 
 def _compile(problem: Problem, schedule: Schedule, workers: Workers) -> None:
@@ -88,7 +103,8 @@ def _compile(problem: Problem, schedule: Schedule, workers: Workers) -> None:
 
 def _chains(problem: Problem, level: Level, error: float, points: np.ndarray, reference: np.ndarray) -> Chains:
     every = np.ones(len(block_columns(problem.columns)))
-    return Chains(level, error, points, Landmarks.at(problem.columns, reference), Rates(every, every))
+    rates = Rates(every, every * min(_FIRST_MOVES / every.size, 1.0))
+    return Chains(level, error, points, Landmarks.at(problem.columns, reference), rates)
 
 
 def _start(problem: Problem, index: int, schedule: Schedule) -> Chains:
@@ -123,7 +139,7 @@ def _possible(problem: Problem, index: int, chains: Chains) -> Chains:
 def _arranged(problem: Problem, index: int, chains: Chains, shared: Shared) -> Blocks:
     arrays = shared.block_prior(problem, index)
     rounding = np.float64(0.2 * problem.rates[index])
-    return arrange(problem.columns, problem.design(index, chains.level), rounding, arrays, chains.landmarks)
+    return batched(arrange, problem.columns)(problem.design(index, chains.level), rounding, arrays, chains.landmarks)
 
 
 def _advance(blocks: Blocks, chains: Chains, rng: np.random.Generator, iterations: int) -> Trace:
@@ -133,7 +149,7 @@ def _advance(blocks: Blocks, chains: Chains, rng: np.random.Generator, iteration
         stop_if_interrupted()
         count = min(CHUNK, iterations - done)
         filled = jax.device_get(
-            run_chains(blocks, points, chunk_noise(blocks, rates, len(points), rng), np.int32(count))
+            batched(run_chains)(blocks, points, chunk_noise(blocks, rates, len(points), rng), np.int32(count))
         )
         pieces.append(jax.tree.map(lambda rows: rows.swapaxes(0, 1), Trace(*filled)).part(slice(count)))
         points = filled[0][count - 1]
@@ -141,11 +157,11 @@ def _advance(blocks: Blocks, chains: Chains, rng: np.random.Generator, iteration
 
 
 def _warm(
-    problem: Problem, index: int, chains: Chains, shared: Shared, schedule: Schedule, stage: int
+    problem: Problem, index: int, chains: Chains, shared: Shared, schedule: Schedule, stage: int, rounds: int
 ) -> tuple[Chains, np.ndarray]:
-    # The first round visits every block with exact moves, which is slow, so it is short.
+    # The first round makes many exact moves, which is slow, so it is short.
     first = -(-schedule.warmup // 20)
-    length = max(first if stage == 0 else -(-(schedule.warmup - first) // (_ROUNDS - 1)), 1)
+    length = max(first if stage == 0 else -(-(schedule.warmup - first) // (rounds - 1)), 1)
     chains = _possible(problem, index, chains)
     blocks = _arranged(problem, index, chains, shared)
     trace = _advance(blocks, chains, schedule.generator(index, 1 + stage), length)
@@ -164,8 +180,9 @@ def _tuned(chains: Chains, blocks: Blocks, trace: Trace, effort: float = 1.0) ->
     moves = max(_ROWS_PER_ITERATION / (rows + 500), 1.0) + interest.sum() * np.clip(1.2 - 2 * trust, 0.0, 1.0)
     exact = np.where(misleading, 1.0, np.minimum(interest * effort * moves / interest.sum(), 1.0))
     # Where the exact check of a sweep costs more than the sweep, unlikely blocks may as well be visited.
-    cheap = rows * draws.shape[-1] / (20_000 * blocks.real.size)
-    surrogate = np.where(misleading, 0.03, np.minimum(np.maximum(25 * on, cheap), 1.0))
+    read = 16 * blocks.real.shape[1] if blocks.always_on is not None and blocks.sparse else blocks.real.size
+    least = max(rows * read / (20_000 * blocks.real.size), np.clip(30 / len(on), 0.03, 0.17))
+    surrogate = np.where(misleading, 0.03, np.minimum(np.maximum(25 * on, least), 1.0))
 
     flat = draws.reshape(-1, draws.shape[-1]).astype(float)
     seen = (flat != 0).sum(axis=0)
@@ -182,8 +199,14 @@ def _tuned(chains: Chains, blocks: Blocks, trace: Trace, effort: float = 1.0) ->
     )
 
 
-def _draw(problem: Problem, index: int, chains: Chains, shared: Shared, schedule: Schedule) -> TargetDraws:
-    """A target that mixes slowly runs on, and is thinned to the same number of draws."""
+def draw_target(
+    problem: Problem, index: int, chains: Chains | None, shared: Shared, schedule: Schedule
+) -> tuple[TargetDraws, float]:
+    """The draws and their quadrature error. A target that mixes slowly runs on, and is thinned to the same number."""
+    if chains is None:
+        chains = _start(problem, index, schedule)
+        for stage in range(_LATE_ROUNDS):
+            chains, _ = _warm(problem, index, chains, shared, schedule, stage, _LATE_ROUNDS)
     rng, goal = schedule.generator(index, 1 + _ROUNDS), _ESS_GOAL * schedule.chains * schedule.draws
     pieces: list[Trace] = []
     thin, done = 1, 0
@@ -197,4 +220,5 @@ def _draw(problem: Problem, index: int, chains: Chains, shared: Shared, schedule
             thin = min(int(np.clip(np.ceil(1.2 * thin * goal / mixing.ess), thin + 1, 4 * thin)), _MOST_THINNING)
             chains = _tuned(chains, blocks, pieces[-1], effort=2.0)
     stats = {"sweep_accepted": kept.stats.sweep_accepted, "acceptance_rate": kept.stats.acceptance_rate}
-    return TargetDraws.of(kept.draws, stats | {"thinning": np.full(kept.draws.shape[:2], thin, np.int8)}, mixing)
+    stats["thinning"] = np.full(kept.draws.shape[:2], thin, np.int8)
+    return TargetDraws.of(kept.draws, stats, mixing), chains.quadrature_error

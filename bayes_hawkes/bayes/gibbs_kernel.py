@@ -9,6 +9,7 @@ An iteration has two Metropolis-Hastings stages, and each leaves the posterior i
    the surrogate is poor, as it is with few events.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -84,8 +85,9 @@ class SpikeSlabGibbs(MCMCKernel):
         rng_key, given = (state.rng_key, model_args[0]) if model_args else self._noise(state)
         order, counts, noise = given
 
-        swept = _surrogate_sweep(blocks, state.z, order[0], counts[0], noise[0])
-        move, fresh = swept - state.z, blocks.design.predict(swept)
+        sweep = _gaussian_sweep if blocks.signed else _surrogate_sweep
+        swept = sweep(blocks, state.z, order[0], counts[0], noise[0])
+        move, fresh = swept - state.z, _predict(blocks, swept)
         promised = dot(move, blocks.surrogate_slope(state.z + move / 2))
         shift = fresh.plus(state.predictor, -1.0)._replace(whole=dot(move, blocks.design.rows.whole))
         accepted = jnp.log(noise[0, -1, 0]) < blocks.design.gain(state.predictor, shift) - promised
@@ -133,17 +135,64 @@ def _propose(
     return moved, new - old, log_ratio if blocks.signed else jnp.where(moved.min() < 0, -jnp.inf, log_ratio)
 
 
-def _surrogate_sweep(blocks: Blocks, z: Array, order: Array, count: Array, noise: Array) -> jax.Array:
+def _predict(blocks: Blocks, z: Array) -> Rows:
+    """`design.predict`, which in a large sparse network reads only the features of the weights that are on."""
+    if blocks.always_on is None:
+        return blocks.design.predict(z)
+    lead = len(blocks.always_on.events)
+
+    def add_largest(carry: tuple[Array, Rows]) -> tuple[Array, Rows]:
+        left, predictor = carry
+        chosen = jax.lax.top_k(jnp.abs(left).astype("float32"), 4)[1]
+        for column in chosen:
+            predictor = predictor.plus(Rows(*(rows[lead + column] for rows in blocks.design.rows)), left[column])
+        return left.at[chosen].set(0.0), predictor
+
+    def sparsely(always_on: Rows) -> Rows:
+        first = z[lead:], always_on.times(z[:lead])
+        return jax.lax.while_loop(lambda carry: (jnp.abs(carry[0]) > 1e-30).any(), add_largest, first)[1]
+
+    return jax.lax.cond(blocks.sparse, sparsely, lambda _: blocks.design.predict(z), blocks.always_on)
+
+
+def _conditionals(blocks: Blocks, z: Array) -> Callable[[Array, Array], tuple[jax.Array, jax.Array]]:
+    """(point, block) -> the slope of the surrogate log posterior in the block's weights, there and at zero."""
     origin = blocks.surrogate_slope(z) + blocks.prior_slope(z)
+
+    def slopes(current: Array, block: Array) -> tuple[jax.Array, jax.Array]:
+        slope = (blocks.directions[block] * origin - blocks.pushes[block] * (current - z)).sum(axis=1)
+        return slope, slope + _combine(blocks.own(current, block), blocks.curvatures[block])
+
+    return slopes
+
+
+def _surrogate_sweep(blocks: Blocks, z: Array, order: Array, count: Array, noise: Array) -> jax.Array:
+    slopes = _conditionals(blocks, z)
 
     def visit(step: Array, current: Array) -> jax.Array:
         block = order[step]
-        curvature = blocks.curvatures[block]
-        slope = (blocks.directions[block] * origin - blocks.pushes[block] * (current - z)).sum(axis=1)
-        pull = slope + _combine(blocks.own(current, block), curvature)
+        curvature, (slope, pull) = blocks.curvatures[block], slopes(current, block)
         moved, change, log_ratio = _propose(blocks, current, block, pull, curvature, noise[step])
         log_ratio += (change * (slope - _combine(change, curvature) / 2)).sum()
         return jnp.where(jnp.log(noise[step, 0]) < log_ratio, moved, current)
+
+    return jax.lax.fori_loop(0, count, visit, z)
+
+
+def _gaussian_sweep(blocks: Blocks, z: Array, order: Array, count: Array, noise: Array) -> jax.Array:
+    """With no bound at zero, a block's conditional under the surrogate is zero or normal, and is drawn as it is."""
+    slopes, normals = _conditionals(blocks, z), jax.scipy.special.ndtri(noise[:, 3:])
+    volumes = jnp.log(np.sqrt(2 * np.pi) * jnp.diagonal(blocks.whiteners, axis1=1, axis2=2))
+    log_odds = blocks.log_odds + (volumes * blocks.real).sum(axis=1)
+
+    def visit(step: Array, current: Array) -> jax.Array:
+        block = order[step]
+        whitener, real = blocks.whiteners[block], blocks.real[block]
+        score = _combine(slopes(current, block)[1] * real, whitener.T)
+        chance = jax.nn.sigmoid(log_odds[block] + (score**2).sum() / 2)
+        new = jnp.where(real & (noise[step, 0] < chance), _combine(score + normals[step], whitener), 0.0)
+        moved = current + _combine(new - blocks.own(current, block), blocks.directions[block])
+        return jnp.where(jnp.isnan(chance), current, moved)  # a curvature that rounding made singular
 
     return jax.lax.fori_loop(0, count, visit, z)
 

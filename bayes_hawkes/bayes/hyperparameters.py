@@ -3,7 +3,7 @@
 Each has one value for pairs of different nodes and one for a node with itself: the "kind" axis.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -30,8 +30,8 @@ class Shared(NamedTuple):
         ones = np.ones((2, problem.columns.n_nuisance))
         return cls(prior, _held(problem, guess, prior.given()), np.array([0 * ones, ones]))
 
-    def updated(self, problem: Problem, draws: Sequence[np.ndarray]) -> "Shared":
-        """Given every target's draws (draw, column) under the current values."""
+    def updated(self, problem: Problem, draws: Mapping[int, np.ndarray]) -> "Shared":
+        """Given some targets' draws (draw, column) under the current values."""
         given = self.prior.given()
         slab = _held(problem, _slab(problem, self.slab, given, draws), given) if np.isnan(given).any() else given
         return Shared(self.prior, slab, _nuisance(problem, draws) if self.nuisance.size else self.nuisance)
@@ -64,12 +64,12 @@ def _held(problem: Problem, slab: np.ndarray, given: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(given), np.maximum(slab, [0.0, problem.model.min_scale or 0.0]), given)
 
 
-def _nuisance(problem: Problem, draws: Sequence[np.ndarray]) -> np.ndarray:
+def _nuisance(problem: Problem, draws: Mapping[int, np.ndarray]) -> np.ndarray:
     """An EM step. The mean is what all pairs share: the pull of the population's rate."""
     columns = problem.columns
     slow = slice(columns.n_baseline, columns.n_always_on)
     moments = np.zeros((3, 2, columns.n_nuisance))
-    for target, own in enumerate(draws):
+    for target, own in draws.items():
         scales = target_scales(problem, target)
         weights = (own[:, slow] / scales.unit[slow]).reshape(len(own), columns.n_nodes, -1)
         itself, free = np.arange(columns.n_nodes) == target, scales.free[slow][:: columns.n_nuisance]
@@ -80,7 +80,7 @@ def _nuisance(problem: Problem, draws: Sequence[np.ndarray]) -> np.ndarray:
     return np.array([mean, np.sqrt(squares / count - mean**2)])
 
 
-def _slab(problem: Problem, current: np.ndarray, given: np.ndarray, draws: Sequence[np.ndarray]) -> np.ndarray:
+def _slab(problem: Problem, current: np.ndarray, given: np.ndarray, draws: Mapping[int, np.ndarray]) -> np.ndarray:
     """The posterior mean of logit inclusion and log scale, on a grid around the current values.
 
     A target's marginal likelihood, relative to its current one, is the mean over its draws of the
@@ -96,7 +96,7 @@ def _slab(problem: Problem, current: np.ndarray, given: np.ndarray, draws: Seque
         )
         log_density -= 1e9 * (scales < min(0.999 * (problem.model.min_scale or 0.0), scale))
         log_density += np.log(_cell_widths(odds[:, 0])[:, None] * _cell_widths(np.log(scales)))
-        for target, own in enumerate(draws):
+        for target, own in draws.items():
             blocks = (is_self(columns, target) == kind) & np.repeat(allowed[target], columns.n_channels)
             squares = (columns.blocks(own)[:, blocks].astype(float) ** 2).sum(axis=-1)[..., None, None]
             ratios = (squares > 0).sum(axis=1) * (odds - logit(inclusion) - columns.n_basis * np.log(scales / scale))

@@ -16,13 +16,13 @@ from bayes_hawkes._arrays import Array
 from bayes_hawkes.bayes.hyperparameters import is_self
 from bayes_hawkes.bayes.priors import Horseshoe, Prior, Setting
 from bayes_hawkes.data.events import Events
+from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.design import Design
 from bayes_hawkes.likelihood.evaluate import design_log_likelihood
 from bayes_hawkes.likelihood.features import Assembler
 from bayes_hawkes.likelihood.losses import Likelihood
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.likelihood.workers import Workers
 from bayes_hawkes.model.hawkes import Hawkes, Params, with_shapes
 from bayes_hawkes.model.links import LINKS
 from bayes_hawkes.penalized.shapes import Learned, learn_shapes

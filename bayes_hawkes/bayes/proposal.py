@@ -9,7 +9,7 @@ from bayes_hawkes._arrays import Array
 
 # A logistic of this scale resembles a unit normal. Its heavier tails keep chains from sticking.
 _SCALE = 0.6
-_LEAST_LOG_ODDS = 5.0
+_MOST_LOG_ODDS = 5.0
 
 
 class Proposal(NamedTuple):
@@ -18,7 +18,8 @@ class Proposal(NamedTuple):
     mode: Array  # (basis,)
     root: Array  # (basis, basis): lower triangular, with rootᵀ root the precision
     real: Array  # (basis,): false for padding, which stays at zero
-    log_odds: Array  # of proposing that the block is on
+    evidence: Array  # the estimated log odds that the block is on
+    always_on: Array
     signed: bool
 
     @classmethod
@@ -39,11 +40,16 @@ class Proposal(NamedTuple):
             # A weight pressed against zero falls off at the rate of that pressure.
             pressure = jnp.maximum(_times(precision, mode) - pull, 0.0)
             root = _root(precision + jnp.diag((_SCALE * pressure) ** 2))
-        draft = cls(mode, root, real, jnp.inf, signed)
+        draft = cls(mode, root, real, jnp.inf, jnp.isinf(log_odds), signed)
         # The ratio of the two densities at the mode estimates the odds that the block is on.
         evidence = log_odds + bonus + (mode * (pull - _times(precision, mode) / 2)).sum() - draft._log_slab(mode)
-        odds = jnp.where(jnp.isinf(log_odds), log_odds, jnp.clip(evidence, -_LEAST_LOG_ODDS, _LEAST_LOG_ODDS))
-        return draft._replace(log_odds=odds)
+        return draft._replace(evidence=evidence)
+
+    @property
+    def log_odds(self) -> jax.Array:
+        """Of proposing that the block is on. They are never overwhelming, as the evidence is an estimate."""
+        bounded = jnp.clip(self.evidence, -_MOST_LOG_ODDS, _MOST_LOG_ODDS)
+        return jnp.where(self.always_on, jnp.inf, bounded)
 
     def draw(self, uniforms: Array) -> jax.Array:
         """From uniforms (1 + basis,) in (0, 1)."""

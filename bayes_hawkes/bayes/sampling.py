@@ -14,8 +14,8 @@ from bayes_hawkes.bayes.priors import Horseshoe, Prior, SpikeSlab
 from bayes_hawkes.bayes.runs import Run, Schedule
 from bayes_hawkes.bayes.svi import run_svi
 from bayes_hawkes.data.events import Events
+from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.likelihood.workers import Workers
 from bayes_hawkes.model.hawkes import Hawkes, with_shapes
 from bayes_hawkes.penalized.shapes import learn_shapes
 from bayes_hawkes.results.base import Layout

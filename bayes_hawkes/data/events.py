@@ -40,6 +40,7 @@ class Events:
             `elapsed` is subtracted before rounding, so it keeps the precision of integer nanoseconds.
         nodes, trials: (event,) int64. Positions in the tuples `names` and `trial_names`.
         marks: (event, column) float64, or None. Its columns are named by `mark_names`.
+        counts: (node,) int64. Each node's number of events over all trials.
         starts, durations: (trial,) float64. The window of each trial.
         has_trials: bool. Whether trials were given. If not, there is one.
 
@@ -55,6 +56,7 @@ class Events:
     elapsed: Floats
     nodes: Codes
     trials: Codes
+    counts: Codes
     marks: Floats | None
     mark_names: tuple[str, ...]
     names: tuple[Label, ...]
@@ -204,8 +206,12 @@ class Events:
         for key in ("times", "elapsed", "nodes", "trials", "marks"):
             if state[key] is not None:
                 state[key] = state[key][order]
-        self.__setstate__(state)
+        self.__setstate__(state | {"counts": np.bincount(state["nodes"], minlength=len(state["names"]))})
         return self
+
+    def _with(self, **changes: Any) -> Self:
+        """A copy with some attributes replaced, sorted anew and not checked."""
+        return self.__new__(type(self))._store(**vars(self) | changes)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for value in state.values():
@@ -243,11 +249,6 @@ class Events:
         """Number of trials, empty ones too."""
         return len(self.trial_names)
 
-    @property
-    def counts(self) -> Codes:
-        """Number of events of each node over all trials, shaped (node,)."""
-        return np.bincount(self.nodes, minlength=self.n_nodes)
-
     def split(
         self, at: float | None = None, *, fraction: float | None = None, trials: Iterable[Label] | None = None
     ) -> tuple[Self, Self]:
@@ -266,7 +267,7 @@ class Events:
         if sum(choice is not None for choice in (at, fraction, trials)) != 1:
             raise ValueError("Pass exactly one of at=, fraction= and trials=.")
         parts = split_by_time(vars(self), at, fraction) if trials is None else split_by_trial(vars(self), trials)
-        train, test = (self.__new__(type(self))._store(**part) for part in parts)
+        train, test = (self._with(**part) for part in parts)
         return train, test
 
     def dithered(self, tick: float, *, seed: int = 0) -> Self:
@@ -289,8 +290,7 @@ class Events:
         shift = (int((self.elapsed < tick / 4).any()) - int((self.elapsed > durations - tick / 4).any())) / 2
         elapsed = np.abs(self.elapsed + tick * (shift + rng.uniform(-0.5, 0.5, len(self))))
         elapsed = np.maximum(durations - np.abs(durations - elapsed), 0.0)
-        moved = {"elapsed": elapsed, "times": self.starts[self.trials] + elapsed}
-        return self.__new__(type(self))._store(**vars(self) | moved)
+        return self._with(elapsed=elapsed, times=self.starts[self.trials] + elapsed)
 
     def to_frame(self) -> pd.DataFrame:
         """Give one row per event: `time`, `node`, `trial` if there are trials, and the marks.

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_hawkes._arrays import bucket
 from bayes_hawkes.data.events import Events
 
 
@@ -35,6 +36,8 @@ class Timeline:
         self.first = np.searchsorted(events.trials, np.arange(events.n_trials))
         # Two lags closer than this differ only by the rounding of the clock.
         self.jitter = 4 * float(np.spacing(np.abs(events.starts).max() + self.horizon))
+        # What arrays over all events are padded to. With many, a snug fit saves more than a compilation costs.
+        self.padded_size = bucket(len(events), steps=1 if len(events) < 2**17 else 4)
         self._keys = self.keys(self.instants)
 
     def keys(self, at: Instants) -> np.ndarray:
@@ -45,10 +48,14 @@ class Timeline:
         """The index of the first event that is not strictly before each instant."""
         return np.searchsorted(self._keys, self.keys(at))
 
+    def count_passed(self, at: Instants, delay: float) -> np.ndarray:
+        """The index of the first event that is not more than `delay` before each instant."""
+        return self.count_before(at.shifted(-delay - self.jitter) if delay else at)
+
     def next_instant(self, at: Instants, delay: float = 0.0) -> np.ndarray:
         """For each event, the index of the first instant more than `delay` after it."""
-        passed = self.count_before(at.shifted(-delay - self.jitter) if delay else at)
-        return np.repeat(np.arange(at.size + 1), np.diff(passed, prepend=0, append=len(self.events)))
+        runs = np.diff(self.count_passed(at, delay), prepend=0, append=len(self.events))
+        return np.repeat(np.arange(at.size + 1, dtype=np.int32), runs)
 
     def of_node(self, node: int) -> Instants:
         return self.instants.take(np.flatnonzero(self.events.nodes == node))

@@ -12,11 +12,11 @@ from bayes_hawkes._arrays import Array, array_module
 from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.timeline import Instants
+from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.columns import checked_coefficients
 from bayes_hawkes.likelihood.design import Design
 from bayes_hawkes.likelihood.integration import compensators, predictors
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.likelihood.workers import Workers
 from bayes_hawkes.model.hawkes import Hawkes, Params
 
 

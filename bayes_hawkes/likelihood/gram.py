@@ -45,7 +45,7 @@ def _weighted_moments(problem: Problem, node: int) -> np.ndarray:
         features = np.asarray(problem.features(node, at, problem.sizes[node]))[:, : at.size]
         return features @ np.column_stack([np.ones(at.size), factors])
 
-    return problem.remember(("moments", node), build, always=True)
+    return problem.remember("moments", node, build, always=True)
 
 
 def _factors(problem: Problem, chosen: np.ndarray) -> np.ndarray:

@@ -31,12 +31,7 @@ def matched(events: Events, model: Hawkes, names: Sequence[Any], channels: Seque
         )
         warnings.warn(message, AccuracyWarning, stacklevel=4)
     nodes = np.array([codes.get(label, -1) for label in labels], dtype=np.int64)[events.nodes]
-    return changed(events, nodes=nodes, names=tuple(names), **_marks(events, model, tuple(channels)))
-
-
-def changed(events: Events, **state: Any) -> Events:
-    """A copy with some attributes replaced, sorted anew and not checked."""
-    return Events.__new__(Events)._store(**vars(events) | state)
+    return events._with(nodes=nodes, names=tuple(names), **_marks(events, model, tuple(channels)))
 
 
 def _marks(events: Events, model: Hawkes, channels: tuple[str, ...]) -> dict[str, Any]:

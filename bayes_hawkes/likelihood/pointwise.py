@@ -11,10 +11,10 @@ from bayes_hawkes import _checks
 from bayes_hawkes._arrays import Array
 from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.data.timeline import Instants, Timeline
+from bayes_hawkes.execution.workers import Workers, stop_if_interrupted
 from bayes_hawkes.likelihood.evaluate import integrated
 from bayes_hawkes.likelihood.integration import compensators
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.likelihood.workers import Workers, stop_if_interrupted
 
 _BATCH = 2**22  # values held at once for a batch of draws
 
@@ -96,7 +96,7 @@ def _excess(problem: Problem, target: int, points: np.ndarray, blocks: Blocks) -
         stop_if_interrupted()
         return blocks.increments(compensators(problem, target, rows, blocks.closes(timeline))[0]).T
 
-    if problem.exact:
+    if problem.closed_form:
         held = blocks.labels.size + (0 if problem.model.link == "linear" else problem.panels.width.size)
         masses = np.vstack([precisely(points[rows]) for rows in _batches(len(points), held)])
         return masses[1:] - masses[0], 0.0

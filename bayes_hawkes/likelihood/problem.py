@@ -1,16 +1,16 @@
 """Events and a model, ready to yield the design of any target."""
 
 import copy
-import threading
-from collections.abc import Callable, Hashable, Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from bayes_hawkes import _checks
-from bayes_hawkes._arrays import Array, bucket, in_float64, pad
+from bayes_hawkes._arrays import Array, bucket, pad
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.timeline import Instants, Timeline
 from bayes_hawkes.likelihood import quadrature
@@ -25,13 +25,14 @@ from bayes_hawkes.likelihood.features import (
     feature_columns,
     feature_totals,
 )
+from bayes_hawkes.likelihood.memo import Memo
 from bayes_hawkes.likelihood.quadrature import COARSE, Level, Panels, Rule
 from bayes_hawkes.model.baselines import Constant
 from bayes_hawkes.model.hawkes import Hawkes
 from bayes_hawkes.model.links import LINKS
 from bayes_hawkes.model.marks import required_marks
 
-_CACHE_BYTES = 2**30
+RULE_BYTES = 2**31  # of features in the finest rule
 _ROWS_PER_COMPILATION = 60_000  # padding that costs about as much as compiling one more size
 
 
@@ -58,7 +59,7 @@ class Problem:
         self.stream = self._stream()
         marks = self.stream.marks
         self.columns = Columns.of(self.model, events.n_nodes, 1 if marks is None else marks.shape[1])
-        self._start_cache()
+        self.remember = Memo()
 
     def with_model(self, model: Hawkes) -> Self:
         """The same problem with other shapes."""
@@ -72,29 +73,33 @@ class Problem:
         left = fraction * self.duration - (np.cumsum(events.durations) - events.durations)
         durations = np.clip(left, 0.0, events.durations)
         kept = (events.elapsed <= durations[events.trials]) & (durations[events.trials] > 0)
-        earlier = Events._from_codes(
-            events.starts[events.trials[kept]] + events.elapsed[kept],
-            events.nodes[kept],
-            events.trials[kept],
-            names=events.names,
-            trial_names=events.trial_names,
-            has_trials=events.has_trials,
-            starts=events.starts,
-            ends=events.starts + durations,
-            marks=None if events.marks is None else events.marks[kept],
-            mark_names=events.mark_names,
-        )
+        names = ("times", "elapsed", "nodes", "trials", *(() if events.marks is None else ("marks",)))
+        state = {name: getattr(events, name)[kept] for name in names}
+        earlier = events._with(**state, durations=durations, _ends=events.starts + durations)
         problem = Problem(earlier, self.model, allow_empty=True)
         problem.sizes = self.sizes
         return problem
 
     def __getstate__(self) -> dict[str, Any]:
-        derived = {"link", "filters", "totals_recipe", "panels", "_cache", "_locks"}
+        derived = {"link", "filters", "totals_recipe", "panels", "remember"}
         return {name: value for name, value in vars(self).items() if name not in derived}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, link=LINKS[state["model"].link])
-        self._start_cache()
+        vars(self).update(state, link=LINKS[state["model"].link], remember=Memo())
+
+    @property
+    def target_size(self) -> int:
+        """About how many numbers the largest target's design has."""
+        return self.columns.size * max(self.sizes) * (1 if self.model.link == "linear" else 3)
+
+    def spread_targets(self, most: int) -> list[int]:
+        """All targets, or `most` of those with events, from the busiest to the quietest in even steps."""
+        if self.events.n_nodes <= most:
+            return list(range(self.events.n_nodes))
+        # Ranked by their events alone, so that the order of the nodes does not matter.
+        heard, first = np.unique(self.events.nodes, return_index=True)
+        ranked = heard[np.lexsort((first, -self.events.counts[heard]))]
+        return np.unique(ranked[np.arange(most) * ranked.size // most]).tolist()
 
     @cached_property
     def filters(self) -> Filters:
@@ -112,9 +117,22 @@ class Problem:
         return plain and model.kernel.n_basis == 1 and model.kernel.for_target(0).plain_decays() is not None
 
     @property
-    def exact(self) -> bool:
-        """Whether the compensator needs no approximate quadrature."""
+    def closed_form(self) -> bool:
+        """Whether the compensator is a finite sum."""
         return self.model.link == "linear" or self.stepwise or self.relaxes
+
+    @property
+    def exact(self) -> bool:
+        """Whether designs hold that sum. One over very many steps may not fit in memory."""
+        if self.model.link == "linear" or self.relaxes:
+            return True
+        return self.stepwise and 8 * self.panels.width.size * self.columns.size <= RULE_BYTES
+
+    def condenses(self, target: int) -> bool:
+        """Whether a condensed rule is needed, or is far smaller than the exact one."""
+        if self.model.link == "linear" or self.relaxes:
+            return False
+        return not self.exact or self.panels.width.size > 8 * self._condensed_size(target)
 
     @cached_property
     def totals_recipe(self) -> Recipe:
@@ -152,16 +170,17 @@ class Problem:
 
     def features(self, target: int, at: Instants, size: int) -> jax.Array:
         """The features (column, instant), padded to `size` instants."""
-        chunks = [features for _, features in self.feature_chunks(target, at, size)]
-        if len(chunks) == 1 and chunks[0].shape[1] == size:
-            return chunks[0]
-        joined = np.zeros((self.columns.size, size), chunks[0].dtype)
-        for first, features in zip(range(0, size, chunks[0].shape[1]), chunks, strict=False):
-            joined[:, first : first + features.shape[1]] = np.asarray(features)[:, : size - first]
-        return jax.device_put(joined)
+        joined = None
+        for part, features in self.feature_chunks(target, at, size):
+            if features.shape[1] == size:
+                return features
+            joined = jnp.zeros((self.columns.size, size), features.dtype) if joined is None else joined
+            joined = _pasted(joined, features[:, : size - part.start], part.start).block_until_ready()
+        assert joined is not None
+        return joined
 
     def device_stream(self) -> Stream:
-        return self.remember("stream", lambda: jax.device_put(self.stream))
+        return self.remember("stream", None, lambda: jax.device_put(self.stream), always=True)
 
     def totals(self, target: int) -> jax.Array:
         """The features' integrals over all windows: (column, 1)."""
@@ -170,7 +189,7 @@ class Problem:
 
     def design(self, target: int, level: Level = COARSE) -> Design:
         """A target's likelihood. The `level` matters only where the quadrature is approximate."""
-        at_events, counts = self.remember(("events", target), lambda: self._at_events(target))
+        at_events, counts = self.remember("events", target, lambda: self._at_events(target))
         _, at_nodes, widths = self.rule(target, level)
         return self.assembler.design(
             self.filters.for_target(target), Rows(at_events, at_nodes, self.totals(target)), counts, widths
@@ -183,12 +202,13 @@ class Problem:
         if level.focus is not None:
             fine, size = level._replace(focus=None), self._condensed_size(target)
             return self.remember(
-                ("rule", target, level),
+                "condensed rule",
+                target,
                 lambda: quadrature.condensed(self.rule(target, fine), self.model.link, np.array(level.focus), size),
-                slot=("rule", target),
+                version=level,
             )
         size = 0 if self.exact else self.fine_size(level.fineness) if level.fineness else self._condensed_size(target)
-        return self.shared(("rule", size), target, lambda: self._whole_rule(target, size))
+        return self.shared(f"rule of {size}", target, lambda: self._whole_rule(target, size))
 
     def fine_size(self, fineness: int) -> int:
         return bucket(max(2**14, 2 * max(self.sizes))) << fineness
@@ -203,30 +223,13 @@ class Problem:
     def assembler(self) -> Assembler:
         return Assembler(self.model.link, self.relaxes)
 
-    def remember(self, key: Hashable, build: Callable[[], Any], *, always: bool = False, slot: Hashable = None) -> Any:
-        """Build once per precision and device; past the memory budget, every time. A `slot` holds one key."""
-        place = (slot or key, in_float64(), jax.default_device.value)
-        with self._locks.setdefault(place, threading.Lock()):
-            if place in self._cache and self._cache[place][0] == key:
-                return self._cache[place][1]
-            self._cache.pop(place, None)
-            value = build()
-            size = 0 if always else sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(value))
-            if always or size + sum(entry[2] for entry in list(self._cache.values())) < _CACHE_BYTES:
-                self._cache[place] = (key, value, size)
-            return value
-
-    def shared(self, key: Hashable, target: int, build: Callable[[], Any]) -> Any:
+    def shared(self, kind: str, target: int, build: Callable[[], Any]) -> Any:
         """Remember something that all targets have in common, unless their shapes differ."""
         per_target = self.filters.per_target
-        return self.remember((key, target if per_target else None), build, always=not per_target)
-
-    def _start_cache(self) -> None:
-        self._cache: dict[Hashable, tuple[Hashable, Any, int]] = {}
-        self._locks: dict[Hashable, threading.Lock] = {}
+        return self.remember(kind, target if per_target else None, build, always=not per_target)
 
     def _stream(self) -> Stream:
-        size, marks = bucket(len(self.events)), self.model.marks
+        size, marks = self.timeline.padded_size, self.model.marks
         inputs = None if marks is None else pad(marks.inputs(required_marks(self.timeline, marks)), size)
         return Stream(pad(self.events.nodes.astype(np.int32), size), pad(np.ones((len(self.events), 1)), size), inputs)
 
@@ -254,6 +257,11 @@ class Problem:
                 quadrature.calibration(features, widths, np.asarray(self.totals(target))[:, 0])
             )
         return Rule(nodes, features, jax.device_put(widths))
+
+
+@partial(jax.jit, donate_argnums=0)
+def _pasted(whole: Array, part: Array, first: Array) -> jax.Array:
+    return jax.lax.dynamic_update_slice_in_dim(whole, part, first, axis=1)
 
 
 def _padded_sizes(counts: np.ndarray) -> list[int]:

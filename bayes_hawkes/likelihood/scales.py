@@ -41,7 +41,7 @@ def weight_unit(problem: Problem) -> float:
         units = [_units(problem, kernel) for kernel in _target_kernels(problem)]
         return float(np.median(units) / (mean_factors(problem)[problem.events.counts > 0].mean() or 1.0))
 
-    return problem.remember("weight unit", build)
+    return problem.remember("weight unit", None, build, always=True)
 
 
 def offspring(problem: Problem) -> np.ndarray:

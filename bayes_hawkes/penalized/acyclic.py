@@ -8,8 +8,8 @@ from functools import cache
 import numpy as np
 import scipy.sparse.csgraph
 
+from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.likelihood.workers import Workers
 from bayes_hawkes.penalized.task import Outcome, Plan, Task
 
 Bans = tuple[frozenset[int], ...]  # for each target, the sources that it may not have

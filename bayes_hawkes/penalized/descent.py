@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from bayes_hawkes._arrays import Array
+from bayes_hawkes.execution.batching import batched
 from bayes_hawkes.likelihood.losses import LeastSquares, Likelihood, Loss
 from bayes_hawkes.penalized.newton import Solution
 from bayes_hawkes.penalized.target import Target
@@ -39,6 +40,12 @@ class Descent:
         self.last = solution or self.target.solve(start, within=within, **changes)
         return self.last
 
+    def polish(self, nearby: Solution, **changes: Any) -> Solution:
+        """Solve from the answer to a similar loss, whose Hessian serves for this one."""
+        loss, gradient = jax.device_get(batched(_value_and_gradient)(self.target.loss, nearby.coefficients))
+        self.last = nearby._replace(loss=loss, gradient=gradient)
+        return self.solve(**changes)
+
     def _by_secants(self, last: Solution, within: float | None, changes: dict[str, Any]) -> Solution | None:
         point, loss, gradient, hessian = last.coefficients, last.loss, last.gradient, last.hessian
         for _ in range(_SECANT_STEPS):
@@ -47,7 +54,7 @@ class Descent:
             move = aim.coefficients - point
             if not move.any():
                 return aim._replace(loss=loss) if aim.converged else None
-            loss, slope = jax.device_get(_value_and_gradient(self.target.loss, aim.coefficients))
+            loss, slope = jax.device_get(batched(_value_and_gradient)(self.target.loss, aim.coefficients))
             if aim.iterations == 0:  # only rounded to zero
                 return aim._replace(loss=loss) if aim.converged else None
             change, expected = slope - gradient, hessian @ move

@@ -8,16 +8,16 @@ import jax
 import numpy as np
 
 from bayes_hawkes._arrays import Array, in_float64
+from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.features import Assembler
 from bayes_hawkes.likelihood.losses import derivatives
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.likelihood.workers import Workers
 from bayes_hawkes.model.hawkes import with_shapes
 from bayes_hawkes.penalized.amplitudes import peaks
 from bayes_hawkes.penalized.joint import NODE_AXES, Common, OpenLikelihood, Packing
 from bayes_hawkes.penalized.shapes import Learned
 from bayes_hawkes.penalized.target import Target
-from bayes_hawkes.penalized.task import Outcome, smooth_loss
+from bayes_hawkes.penalized.task import Outcome
 
 
 class Errors(NamedTuple):
@@ -92,7 +92,7 @@ def _information(problem: Problem, index: int, outcome: Outcome, shapes: _Shapes
     variables = np.append(active, columns.size + entries)
 
     matrix = np.zeros((variables.size,) * 2)
-    hessian = np.asarray(derivatives(smooth_loss(target), point)[1])
+    hessian = np.asarray(derivatives(target.smoothed(), point)[1])
     matrix[: active.size, : active.size] = hessian[np.ix_(active, active)]
     slopes = np.zeros((columns.n_blocks * columns.n_basis, variables.size))
     heights = columns.join(0.0, 0.0, peaks(problem.model.kernel, columns, index))

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.gram import moment
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.likelihood.workers import Workers
 from bayes_hawkes.penalized.acyclic import remove_cycles
 from bayes_hawkes.penalized.amplitudes import amplitudes
 from bayes_hawkes.penalized.joint import NODE_AXES

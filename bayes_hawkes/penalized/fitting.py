@@ -9,8 +9,8 @@ import xarray as xr
 
 from bayes_hawkes._arrays import pad
 from bayes_hawkes.data.events import Events
+from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.likelihood.workers import Workers
 from bayes_hawkes.model.hawkes import Hawkes
 from bayes_hawkes.penalized import errors
 from bayes_hawkes.penalized.estimate import Estimate, estimate

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from bayes_hawkes._arrays import Array, dot
+from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.losses import derivatives, value
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.likelihood.workers import Workers
 from bayes_hawkes.penalized.path import Path, checked_score, describe, past_best
 from bayes_hawkes.penalized.penalties import Nuclear
 from bayes_hawkes.penalized.target import Target, tolerance
-from bayes_hawkes.penalized.task import Outcome, Plan, Task, prepare_tasks, smooth_loss
+from bayes_hawkes.penalized.task import Outcome, Plan, Task, prepare_tasks
 
 _PATH_STEPS = 30
 _NEWTON_STEPS = 100
@@ -104,7 +104,7 @@ class _Network:
 
     def __init__(self, targets: Sequence[Target], mix: float) -> None:
         self.targets, self.mix, self.columns = targets, mix, targets[0].problem.columns
-        self.losses = [smooth_loss(target) for target in targets]
+        self.losses = [target.smoothed() for target in targets]
         empty = [target.restricted(np.array(False)).solve() for target in targets]
         self.point = np.array([each.coefficients for each in empty])
         self.free = np.array([target.scales.free for target in targets])

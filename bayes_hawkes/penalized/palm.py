@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from bayes_hawkes import _checks
+from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.losses import Loss, derivatives
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.likelihood.workers import Workers
 from bayes_hawkes.model.hawkes import with_shapes
 from bayes_hawkes.model.part import Part, Unknown
 from bayes_hawkes.penalized.anderson import Memory
@@ -18,7 +18,7 @@ from bayes_hawkes.penalized.joint import NODE_AXES, Common, OpenLikelihood, Pack
 from bayes_hawkes.penalized.palm_kernel import LONGEST_RUN, Form, Joint, Member, Metric, Visit, iterate, sweep
 from bayes_hawkes.penalized.shapes import Learned, Shapes, learn_shapes, scan_shapes
 from bayes_hawkes.penalized.target import Target, tolerance
-from bayes_hawkes.penalized.task import Outcome, Plan, Task, prepare_tasks, smooth_loss
+from bayes_hawkes.penalized.task import Outcome, Plan, Task, prepare_tasks
 from bayes_hawkes.penalized.terms import Term
 
 _TOLERANCE = 1e-4  # standard errors
@@ -223,7 +223,7 @@ class _Solver:
 
     def _member(self, task: Task, term: Term, strength: float) -> Member:
         target = task.target
-        loss: Loss | OpenLikelihood = smooth_loss(target)
+        loss: Loss | OpenLikelihood = target.smoothed()
         if self.moving:
             loss = OpenLikelihood.of(target.problem, target.index, task.level, target.scales.rest)
         return Member(np.int32(target.index), loss, term, np.float64(strength))
@@ -234,7 +234,7 @@ class _Solver:
         problem, diagonals, stiffnesses = self.problem_at(position)[0], [], []
         for index, row in enumerate(coefficients):
             target = self.target(problem, index) if self.moving else self.tasks[index].target
-            hessian = np.array(derivatives(smooth_loss(target), row)[1], dtype=float)
+            hessian = np.array(derivatives(target.smoothed(), row)[1], dtype=float)
             # The floor keeps a step within a few units where the data give no curvature.
             diagonals.append(np.diag(hessian) + 1e-2 / target.scales.unit**2)
             scale = target.scales.free / np.sqrt(diagonals[-1])

@@ -94,21 +94,28 @@ def marginal_loss(
 
 
 def _data(problem: Problem, index: int) -> tuple:
-    blueprint = problem.remember(("blueprint", index), lambda: jax.device_put(problem.blueprint(index)))
-    totals = problem.remember("totals recipe", lambda: jax.device_put(problem.totals_recipe))
+    blueprint = problem.remember("blueprint", index, lambda: jax.device_put(problem.blueprint(index)))
+    totals = problem.remember("totals recipe", None, lambda: jax.device_put(problem.totals_recipe), always=True)
     return problem.device_stream(), totals, blueprint
 
 
 def _evaluate(problem: Problem, index: int, points: np.ndarray, offsets: np.ndarray, shapes: Shapes) -> Evaluation:
     arrays = (_data(problem, index), target_scales(problem, index).rest, points, offsets)
-    (loss, losses), gradient = jax.device_get(_averaged_loss(problem.assembler, problem.filters, shapes, *arrays))
+    gradient, (loss, losses) = jax.device_get(_averaged_loss(problem.assembler, problem.filters, shapes, *arrays))
     return Evaluation(float(loss), gradient, losses)
 
 
 @partial(jax.jit, static_argnums=0)
-@partial(jax.value_and_grad, argnums=2, has_aux=True)
 def _averaged_loss(
     assembler: Assembler, filters: Filters, shapes: Shapes, data: tuple, rest: Array, points: Array, offsets: Array
-) -> tuple[jax.Array, jax.Array]:
-    losses = jax.vmap(Likelihood(assembler(with_shapes(filters, shapes), *data), rest).value)(points)
-    return jnp.log(POINTS) - jax.nn.logsumexp(offsets - losses), losses
+) -> tuple[Shapes, tuple[jax.Array, jax.Array]]:
+    """The gradient, and then the loss and each point's."""
+
+    def averaged(shapes: Shapes) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+        losses = jax.vmap(Likelihood(assembler(with_shapes(filters, shapes), *data), rest).value)(points)
+        loss = jnp.log(POINTS) - jax.nn.logsumexp(offsets - losses)
+        return loss, (loss, losses)
+
+    # Forward mode is several times faster for one number, but its cost grows with each.
+    few = sum(map(jnp.size, shapes.values())) <= 2
+    return (jax.jacfwd if few else jax.grad)(averaged, has_aux=True)(shapes)

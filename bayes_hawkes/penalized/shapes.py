@@ -1,20 +1,22 @@
 """Learning the shapes that a model leaves as None."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.likelihood.workers import Workers
 from bayes_hawkes.model.hawkes import with_shapes
 from bayes_hawkes.model.part import Unknown
 from bayes_hawkes.penalized.climb import Shapes, climb, plain
 from bayes_hawkes.penalized.profile import POINTS, Evaluation, marginal_loss, profile, profile_loss
 
 _SCAN_WORK = 1.5e8  # rows times columns squared, over the targets that a scan uses
+_ENOUGH_EVENTS = 200_000  # in the targets that settle a plugged-in shape; that fixes a decay to about 1%
+_SETTLED = 0.02  # a refinement that moves the shapes by less than this share is the last
 _ROUGH = 0.05  # nats: enough for a shape that is then plugged in
 
 
@@ -24,6 +26,7 @@ class Learned(NamedTuple):
     shapes: Shapes
     converged: bool
     at_bound: tuple[str, ...] = ()
+    settled: bool = False  # whether `refine_shapes` has nothing more to do
 
     def failures(self) -> list[str]:
         text = f"The search for {' and '.join(self.shapes)} did not converge. Give values, or use precision='float64'."
@@ -53,16 +56,22 @@ def learn_shapes(
     supports = [None] * problem.events.n_nodes if support is None else support
     within = _ROUGH if sparse else 1e-10 if workers.precision == "float64" else 1e-3
     current, converged, targets = _filled(problem, shapes), True, []
+    used = _enough_targets(problem) if sparse else list(range(problem.events.n_nodes))
     for _ in range(3 if smooth else 0):
-        kept, points, _ = zip(*workers.map(partial(profile, sparse=sparse), current, supports), strict=True)
-        targets = [target for target, blocks in enumerate(kept) if blocks.any() or problem.columns.n_nuisance]
+        fits = dict(
+            zip(used, workers.map(partial(profile, sparse=sparse), current, supports, targets=used), strict=True)
+        )
+        kept, points = {t: fit.kept for t, fit in fits.items()}, {t: fit.point for t, fit in fits.items()}
+        targets = [target for target in used if kept[target].any() or problem.columns.n_nuisance]
+        if not targets and len(used) < problem.events.n_nodes:  # the edges may be among the others
+            used = list(range(problem.events.n_nodes))
+            continue
         if not targets:
             break
         total = _summed(partial(profile_loss, within=np.sqrt(within) / 10), current, workers, targets, kept, points)
         with workers.bar(None, "Learning " + ", ".join(smooth), "step") as bar:
             found, converged = climb(partial(total, tick=bar.update), shapes, smooth, within)
-        moved = max((np.abs(np.log(found[k] / shapes[k])).max() for k in smooth if smooth[k].positive), default=0.0)
-        shapes = shapes | found
+        moved, shapes = _distance(found, shapes, smooth), shapes | found
         current = _filled(problem, shapes)
         # Which edges are kept, and where the quadrature looks, hardly change within a factor of two.
         if moved < 0.7 or (problem.exact and not sparse):
@@ -76,31 +85,29 @@ def learn_shapes(
     return Learned(current, unknowns, shapes, converged, at_bound)
 
 
-def refine_shapes(learned: Learned, workers: Workers, draws: Sequence[np.ndarray]) -> Learned:
-    """Move shared shapes to the mode of the marginal likelihood, given each target's draws (draw, column).
+def refine_shapes(learned: Learned, workers: Workers, draws: Mapping[int, np.ndarray]) -> Learned:
+    """Move shared shapes to the mode of the marginal likelihood, given some targets' draws (draw, column).
 
     With few events the profile likelihood favours fast kernels, which fit noise best. Averaging over
     the networks does not.
     """
     problem = learned.problem
     smooth = {label: unknown for label, unknown in learned.unknowns.items() if unknown.smooth}
-    targets = [target for target, own in enumerate(draws) if own[:, problem.columns.n_baseline :].any()]
-    if not smooth or not targets or problem.filters.per_target:
+    if not smooth or learned.settled or problem.filters.per_target:
         return learned
-    spaced = [own[np.linspace(0, len(own) - 1, POINTS).astype(int)] for own in draws]
-    total = _summed(marginal_loss, problem, workers, targets, spaced, [None] * len(draws))
+    targets = [target for target, own in draws.items() if own[:, problem.columns.n_baseline :].any()]
+    if not targets:
+        return learned
+    spaced = {target: own[np.linspace(0, len(own) - 1, POINTS).astype(int)] for target, own in draws.items()}
+    total = _summed(marginal_loss, problem, workers, targets, spaced, dict.fromkeys(draws))
     found, _ = climb(total, learned.shapes, smooth, 0.3)
-    return learned._replace(problem=_filled(problem, found), shapes=learned.shapes | found)
+    settled = all(each.positive for each in smooth.values()) and _distance(found, learned.shapes, smooth) < _SETTLED
+    return learned._replace(problem=_filled(problem, found), shapes=learned.shapes | found, settled=settled)
 
 
 def scan_shapes(problem: Problem, workers: Workers, unknowns: dict[str, Unknown], *, sparse: bool = True) -> Shapes:
     """The best start, one shape at a time. Shapes without a gradient get two finer grids."""
-    events = problem.events
-    # Ranked by their events alone, so that the order of the nodes does not matter.
-    heard, first = np.unique(events.nodes, return_index=True)
-    ranked = heard[np.lexsort((first, -events.counts[heard]))]
-    affordable = max(12, int(_SCAN_WORK / (max(problem.sizes) * problem.columns.size**2)))
-    targets = ranked[:: -(-ranked.size // affordable)].tolist()
+    targets = problem.spread_targets(max(12, int(_SCAN_WORK / (max(problem.sizes) * problem.columns.size**2))))
     shapes = {label: unknown.starts[len(unknown.starts) // 2] for label, unknown in unknowns.items()}
 
     def best(label: str, values: Any) -> Any:
@@ -124,6 +131,15 @@ def scan_shapes(problem: Problem, workers: Workers, unknowns: dict[str, Unknown]
     return {label: plain(value) for label, value in shapes.items()}
 
 
+def _enough_targets(problem: Problem) -> list[int]:
+    return problem.spread_targets(max(12, _ENOUGH_EVENTS * problem.events.n_nodes // len(problem.events)))
+
+
+def _distance(new: Shapes, old: Shapes, unknowns: dict[str, Unknown]) -> float:
+    """The largest change in a positive shape, on the log scale."""
+    return max((np.abs(np.log(new[k] / old[k])).max() for k, each in unknowns.items() if each.positive), default=0.0)
+
+
 def _filled(problem: Problem, shapes: Shapes) -> Problem:
     shapes = {label: plain(value) for label, value in shapes.items()}
     return problem.with_model(with_shapes(problem.model, shapes, share="all"))
@@ -134,11 +150,11 @@ def _summed(
     problem: Problem,
     workers: Workers,
     targets: list[int],
-    fixed: Sequence,
-    first: Sequence,
+    fixed: Mapping,
+    first: Mapping,
 ) -> Callable[..., tuple[float, Shapes]]:
     """The sum over targets of a loss that hands its state on from one evaluation to the next."""
-    states = list(first)
+    states = dict(first)
 
     def total(shapes: Shapes, tick: Callable[[], Any] = int) -> tuple[float, Shapes]:
         parts = workers.map(partial(task, shapes=shapes), problem, fixed, states, targets=targets)
@@ -163,7 +179,7 @@ def _learn_locally(
     kept, point, _ = profile(problem, index, support, sparse=sparse)
     sources = {label: (problem.events.n_nodes,) * (unknown.share == "edge") for label, unknown in unknowns.items()}
     start = {label: np.tile(shapes[label], (*sources[label], 1)) for label in unknowns}
-    own = problem.remember("own shapes", lambda: problem.with_model(with_shapes(problem.model, start)))
+    own = problem.remember("own shapes", None, lambda: problem.with_model(with_shapes(problem.model, start)))
 
     def loss(shapes: Shapes) -> tuple[float, Shapes]:
         nonlocal point

@@ -6,18 +6,20 @@ import jax
 import numpy as np
 
 from bayes_hawkes._arrays import Array, in_float64
+from bayes_hawkes.execution.batching import batched
+from bayes_hawkes.execution.workers import stop_if_interrupted
+from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.design import Design
 from bayes_hawkes.likelihood.gram import gram_matrix, moment
-from bayes_hawkes.likelihood.losses import LeastSquares, Likelihood, Loss
-from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.likelihood.losses import LeastSquares, Likelihood, Loss, derivatives
+from bayes_hawkes.likelihood.problem import RULE_BYTES, Problem
 from bayes_hawkes.likelihood.quadrature import COARSE, Level, rates_and_totals
 from bayes_hawkes.likelihood.scales import Scales, target_scales
-from bayes_hawkes.likelihood.workers import stop_if_interrupted
 from bayes_hawkes.penalized.newton import Objective, Solution, solve
 from bayes_hawkes.penalized.terms import Separable
+from bayes_hawkes.penalized.working_set import solve_on_working_set
 
 QUADRATURE_GOAL = 0.25  # standard errors
-_MOST_BYTES = 2**31  # of features in the finest rule
 
 
 def tolerance() -> float:
@@ -49,6 +51,12 @@ class Target(NamedTuple):
         free = self.scales.free & self.problem.columns.join(True, True, blocks)
         return self._replace(scales=self.scales._replace(free=free))
 
+    def smoothed(self, width: float = 0.01) -> Loss:
+        """The loss, with any corner of the ReLU rounded over this share of the mean rate."""
+        if not isinstance(self.loss, Likelihood):
+            return self.loss
+        return self.loss._replace(design=self.loss.design.rounded(width * self.problem.rates[self.index]))
+
     def objective(self, **changes: Any) -> Objective:
         """The unpenalized objective, with any fields replaced."""
         columns, scales = self.problem.columns, self.scales
@@ -66,13 +74,14 @@ class Target(NamedTuple):
         if isinstance(self.loss, Likelihood) and self.loss.design.has_corners:
             # Newton needs curvature, so the corner is rounded, and less so at each stage.
             widths = [0.1] * (start is None) + [0.01] + [0.001] * (within == tolerance())
-            rate = self.problem.rates[self.index]
-            losses = [self.loss._replace(design=self.loss.design.rounded(width * rate)) for width in widths]
+            losses = [self.smoothed(width) for width in widths]
         point = self.scales.rest if start is None else start
+
+        def newton(columns: Columns, objective: Objective, start: np.ndarray) -> Solution:
+            return jax.device_get(batched(solve, columns)(objective, start, np.float64(within)))
+
         for loss in losses:
-            solution = jax.device_get(
-                solve(self.problem.columns, objective._replace(loss=loss), point, np.float64(within))
-            )
+            solution = solve_on_working_set(self.problem.columns, objective._replace(loss=loss), point, newton)
             point = solution.coefficients
         if start is not None and not np.isfinite(solution.loss):  # the start made an event impossible
             return self.solve(within=within, **changes)
@@ -105,24 +114,27 @@ class Settled(NamedTuple):
 
 def settle(problem: Problem, index: int) -> Settled:
     """Refine a target's quadrature until its error is small beside the statistical one."""
-    level, target = COARSE, Target.of(problem, index)
-    pilot, blocks = target.pilot(), problem.columns.blocks
-    if problem.exact:
+    level, blocks = COARSE, problem.columns.blocks
+    if problem.exact and problem.condenses(index):  # not even the first pilot needs to read every step
+        level = Level(2, tuple(target_scales(problem, index).rest.tolist()))
+    target = Target.of(problem, index, level=level)
+    pilot = target.pilot()
+    if not problem.condenses(index):
         return Settled(target, level, pilot, 0.0)
     covariance, fineness, drift = target.covariance(pilot.hessian), 2, 0.0
     for attempt in range(6):
         errors = _errors(covariance)
-        if attempt == 1:  # the first pilot is too rough to judge by
+        if attempt == 1 and not problem.exact:  # the first pilot is too rough to judge by
             fineness, drift = _fine_enough(problem, index, pilot, covariance)
         level = Level(fineness, tuple(pilot.coefficients.tolist()))
-        target, previous = Target.of(problem, index, level=level), pilot
+        before, target, previous = target, Target.of(problem, index, level=level), pilot
         pilot = target.pilot(previous.coefficients)
         covariance = target.covariance(pilot.hessian)
         if attempt and (np.abs(pilot.coefficients - previous.coefficients) / errors).max() < 1:
             break
     # Two condensed rules differ in their curvature, and so in the standard errors.
-    free = blocks(target.scales.free)
-    bend = np.abs(blocks(_errors(covariance))[free] / blocks(errors)[free] - 1).max(initial=0.0)
+    free, (old, new) = blocks(target.scales.free), (_posterior_errors(each, pilot) for each in (before, target))
+    bend = np.abs(blocks(new)[free] / blocks(old)[free] - 1).max(initial=0.0)
     return Settled(target, level, pilot, max(drift, float(bend) / np.sqrt(2)))
 
 
@@ -134,9 +146,14 @@ def _fine_enough(problem: Problem, index: int, pilot: Solution, covariance: np.n
         # The rule half as fine has at least twice the variance, so their difference has three times.
         shifts = np.abs(covariance @ (finer - coarser)) / _errors(covariance) / np.sqrt(3)
         drift = float(problem.columns.blocks(shifts).max())
-        if drift < QUADRATURE_GOAL or problem.fine_size(fineness + 1) * finer.nbytes > _MOST_BYTES:
+        if drift < QUADRATURE_GOAL or problem.fine_size(fineness + 1) * finer.nbytes > RULE_BYTES:
             return fineness, drift
         fineness, coarser = fineness + 1, finer
+
+
+def _posterior_errors(target: Target, pilot: Solution) -> np.ndarray:
+    """At the pilot, with the ReLU's corner as blurred as the uncertainty of the intensity makes it."""
+    return _errors(target.covariance(np.asarray(derivatives(target.smoothed(0.3), pilot.coefficients)[1])))
 
 
 def _errors(covariance: np.ndarray) -> np.ndarray:

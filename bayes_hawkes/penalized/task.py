@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.evaluate import design_log_likelihood
 from bayes_hawkes.likelihood.losses import Likelihood, Loss
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.quadrature import COARSE, Level
-from bayes_hawkes.likelihood.workers import Workers
 from bayes_hawkes.penalized.descent import Descent
+from bayes_hawkes.penalized.newton import Solution
 from bayes_hawkes.penalized.path import Fold, Path, follow_path
 from bayes_hawkes.penalized.penalties import Penalty
 from bayes_hawkes.penalized.reweighting import Reweighted
@@ -20,6 +21,7 @@ from bayes_hawkes.penalized.target import Target, settle
 from bayes_hawkes.penalized.terms import Term
 
 FOLD_ENDS = (0.4, 0.55, 0.7, 0.85)  # the shares of the observed time that the folds train on
+_COSTLY_RULE = 2e7  # features at an exact rule's nodes, from which a condensed rule guides the search
 
 
 class Plan(NamedTuple):
@@ -65,9 +67,18 @@ class Task:
             self.target = self.target.restricted(plan.support[index])
 
     @cached_property
+    def guide(self) -> Target:
+        """The target itself, or a cheap stand-in for a costly exact one. Its answers are then polished."""
+        problem, index, loss = self.target.problem, self.target.index, self.target.loss
+        costly = isinstance(loss, Likelihood) and loss.design.rows.nodes.size > _COSTLY_RULE
+        if costly and problem.exact and problem.condenses(index):
+            return self.target._replace(loss=settle(problem, index).target.loss)
+        return self.target
+
+    @cached_property
     def term(self) -> Term:
         penalty = self.plan.penalty
-        return self.target.objective().term if penalty is None else penalty.term(self.target)
+        return self.target.objective().term if penalty is None else penalty.term(self.guide)
 
     @property
     def strength(self) -> float:
@@ -87,24 +98,27 @@ class Task:
         """Fit without edges from the `banned` sources."""
         plan, columns = self.plan, self.target.problem.columns
         sources = np.repeat(np.arange(columns.n_nodes), columns.n_channels)
-        target, path = self.target.restricted(~np.isin(sources, list(banned))[:, None]), None
-        if isinstance(plan.penalty, Reweighted):
+        allowed, path = ~np.isin(sources, list(banned))[:, None], None
+        target = self.target.restricted(allowed)
+        if isinstance(plan.penalty, Reweighted):  # its density has a pole, so only the loss compares
             solution = plan.penalty.mode(target)
-            strength, score = np.nan, float(solution.loss)  # its density has a pole, so only the loss compares
-        elif plan.penalty is not None and plan.searches:
+            return self._solved(solution)._replace(strength=np.nan, score=float(solution.loss))
+        guide = self.guide.restricted(allowed)
+        if plan.penalty is not None and plan.searches:
             rule = plan.criterion or self.folds(target)
             solution, path = follow_path(
-                target, plan.penalty, rule, plan.fractions, may_stop=plan.may_stop, term=self.term
+                guide, plan.penalty, rule, plan.fractions, may_stop=plan.may_stop, term=self.term
             )
-            strength, score = path.strengths[path.chosen], path.scores[path.chosen]
+            strength = path.strengths[path.chosen]
         else:
             strength = self.strength
-            solution = Descent(target, self.start).solve(term=self.term, strength=strength)
-            score = float(solution.loss)
-            if strength:
-                score += strength * float(self.term.value(columns.blocks(solution.coefficients)))
-        outcome = self.outcome(solution.coefficients, solution.residual, solution.converged)
-        return outcome._replace(strength=strength, score=score, path=path)
+            solution = Descent(guide, self.start).solve(term=self.term, strength=strength)
+        if self.guide is not self.target:
+            solution = Descent(target).polish(solution, term=self.term, strength=strength)
+        if path:
+            return self._solved(solution)._replace(strength=strength, score=path.scores[path.chosen], path=path)
+        penalty = strength and strength * float(self.term.value(columns.blocks(solution.coefficients)))
+        return self._solved(solution)._replace(strength=strength, score=float(solution.loss) + penalty)
 
     def outcome(self, coefficients: np.ndarray, residual: float, converged: bool) -> Outcome:
         problem, index = self.target.problem, self.target.index
@@ -112,6 +126,9 @@ class Task:
         level = Level(1) if self.level == COARSE and not problem.exact else self.level
         log_likelihood = float(design_log_likelihood(problem.design(index, level), coefficients))
         return Outcome(coefficients, log_likelihood, self.level, self.error, float(residual), bool(converged))
+
+    def _solved(self, solution: Solution) -> Outcome:
+        return self.outcome(solution.coefficients, solution.residual, solution.converged)
 
     def _loss_on(self, prefix: Problem) -> Loss:
         """With the whole target's scale and origin, so that two prefixes' losses can be subtracted."""
@@ -128,10 +145,3 @@ def prepare_tasks(problem: Problem, plan: Plan, workers: Workers) -> list[Task]:
 
 def fit_target(problem: Problem, index: int, plan: Plan) -> Outcome:
     return Task(problem, index, plan).fit()
-
-
-def smooth_loss(target: Target) -> Loss:
-    """The target's loss, with any corner of the ReLU rounded over a hundredth of the mean rate."""
-    if not isinstance(target.loss, Likelihood):
-        return target.loss
-    return target.loss._replace(design=target.loss.design.rounded(0.01 * target.problem.rates[target.index]))

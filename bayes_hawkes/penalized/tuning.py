@@ -11,8 +11,8 @@ import pandas as pd
 
 from bayes_hawkes import _checks
 from bayes_hawkes.data.events import Events
+from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.likelihood.workers import Workers
 from bayes_hawkes.model import baselines, kernels
 from bayes_hawkes.model.hawkes import Hawkes
 from bayes_hawkes.penalized.fitting import fit

@@ -14,10 +14,10 @@ from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.bayes.hyperparameters import is_self
 from bayes_hawkes.bayes.priors import Prior, Setting, SpikeSlab
 from bayes_hawkes.data.events import Events
+from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.evaluate import require_shapes
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.scales import target_scales
-from bayes_hawkes.likelihood.workers import Workers
 from bayes_hawkes.model.hawkes import Hawkes
 from bayes_hawkes.predictive.inputs import checked_events
 from bayes_hawkes.predictive.replicates import central_interval, replicates

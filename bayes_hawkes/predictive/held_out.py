@@ -11,12 +11,11 @@ from bayes_hawkes import _checks
 from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.timeline import Instants, Timeline
+from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.evaluate import _instants
 from bayes_hawkes.likelihood.integration import predictors
-from bayes_hawkes.likelihood.matching import changed
 from bayes_hawkes.likelihood.pointwise import Blocks
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.likelihood.workers import Workers
 from bayes_hawkes.model.baselines import Covariates
 from bayes_hawkes.predictive.inputs import checked_events
 from bayes_hawkes.results.fit import Fit
@@ -107,7 +106,7 @@ def _joined(train: Events, test: Events) -> tuple[Events, Blocks]:
     order = np.lexsort((state["nodes"], state["elapsed"], state["trials"]))
     opens = Instants(np.repeat(np.arange(test.n_trials), 2), np.column_stack([0 * lengths, lengths]).ravel())
     blocks = Blocks(1, opens, np.tile([-1, 0], test.n_trials), np.where(order < kept.sum(), -1, 0))
-    return changed(test, **state, starts=starts, durations=lengths + test.durations), blocks
+    return test._with(**state, starts=starts, durations=lengths + test.durations), blocks
 
 
 def fitted_intensity(

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from bayes_hawkes.data.events import Events
+from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.columns import Columns
-from bayes_hawkes.likelihood.workers import Workers
 from bayes_hawkes.model.hawkes import Hawkes
 from bayes_hawkes.predictive.mark_sources import mark_source
 from bayes_hawkes.predictive.process import Explosion

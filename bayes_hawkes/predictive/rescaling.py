@@ -11,9 +11,9 @@ from bayes_hawkes import _checks
 from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.timeline import Instants, Timeline
+from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.integration import compensators
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.likelihood.workers import Workers
 from bayes_hawkes.predictive.inputs import checked_events
 from bayes_hawkes.results.fit import Fit
 from bayes_hawkes.results.posterior import Posterior

@@ -10,9 +10,9 @@ from bayes_hawkes import _checks
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.labels import as_names
 from bayes_hawkes.data.timeline import Timeline
+from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.columns import Columns, checked_coefficients
 from bayes_hawkes.likelihood.evaluate import require_shapes
-from bayes_hawkes.likelihood.workers import Workers
 from bayes_hawkes.model.hawkes import Hawkes, Params
 from bayes_hawkes.predictive.branching import branch
 from bayes_hawkes.predictive.mark_sources import MarkSource, mark_source

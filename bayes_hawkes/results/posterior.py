@@ -71,12 +71,8 @@ class Posterior(Result):
         tails = _tails(level)
         if _checks.positive_number("min_weight", min_weight, allow_zero=True) is None:
             min_weight = 0.0 if self._exact_zeros else _THRESHOLD * self._layout.weight_unit
-        rows = []
-        for target in range(len(self.names)):
-            weights = self._weights(self._draws(target), by_mark)
-            signs = [(sign * weights > min_weight).mean(axis=0) for sign in (1, -1)]
-            rows.append([*np.quantile(weights, tails, axis=0), *signs])
-        lower, upper, positive, negative = np.array(rows, dtype=float).swapaxes(0, 1)
+        rows = [self._summary(target, by_mark, tails, min_weight or 0.0) for target in range(len(self.names))]
+        lower, upper, positive, negative = np.stack(rows, axis=1)
         probability = np.minimum(positive + negative, 1.0)
         table = self._table(
             by_mark,
@@ -126,6 +122,20 @@ class Posterior(Result):
             },
             observation_groups(self, events, blocks),
         )
+
+    def _summary(self, target: int, by_mark: bool, tails: list[float], min_weight: float) -> np.ndarray:
+        """The interval and the chance of each sign (4, source, channel), without making the draws dense."""
+        columns, samples = self._layout.columns, self._samples[target]
+        width = columns.n_basis * (1 if by_mark else columns.n_channels)
+        count = (columns.size - columns.n_always_on) // width
+        adder = scipy.sparse.kron(scipy.sparse.eye_array(count), np.ones((width, 1)), format="csr")
+        weights = (samples[:, columns.n_always_on :] @ adder).tocsc()
+        summary = np.zeros((4, count))
+        summary[2:] = [(sign * weights > min_weight).sum(axis=0) / samples.shape[0] for sign in (1, -1)]
+        # An edge that is on in fewer draws than a tail holds has the interval from zero to zero.
+        often = np.flatnonzero(np.diff(weights.indptr) >= tails[0] * (samples.shape[0] - 1))
+        summary[:2, often] = np.quantile(weights[:, often].toarray(), tails, axis=0)
+        return summary.reshape(4, columns.n_nodes, -1)
 
     def _draws(self, target: int) -> np.ndarray:
         return self._samples[target].toarray()

@@ -13,10 +13,10 @@ from bayes_hawkes import _checks
 from bayes_hawkes._arrays import dot
 from bayes_hawkes._warnings import AccuracyWarning, ConvergenceWarning
 from bayes_hawkes.data.events import Events
+from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.gram import gram_matrix, moment
 from bayes_hawkes.likelihood.losses import Likelihood
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.likelihood.workers import Workers
 from bayes_hawkes.model.hawkes import Hawkes
 from bayes_hawkes.penalized.path import follow_path
 from bayes_hawkes.penalized.penalties import GroupLasso

@@ -10,9 +10,9 @@ import numpy as np
 from bayes_hawkes import _checks
 from bayes_hawkes._warnings import AccuracyWarning, ConvergenceWarning
 from bayes_hawkes.data.events import Events
+from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.likelihood.workers import Workers
 from bayes_hawkes.model.hawkes import Hawkes
 from bayes_hawkes.penalized.fitting import fit
 from bayes_hawkes.penalized.penalties import Lasso

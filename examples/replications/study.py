@@ -61,7 +61,7 @@ def recovery(result: Any, truth: np.ndarray) -> dict[str, float]:
     edges = result.edges(by_mark=True)
     true = truth[result.model.candidates(len(truth))].ravel()
     chosen = edges["selected"].to_numpy()
-    found, false = chosen & (edges["weight"].to_numpy() * true > 0)).sum(), (chosen & (true == 0)).sum(
+    found, false = (chosen & (edges["weight"].to_numpy() * true > 0)).sum(), (chosen & (true == 0)).sum()
     return {
         "found": found,
         "false": false,

@@ -11,8 +11,8 @@ import pandas as pd
 from monte_carlo import Row, run
 
 import bayes_hawkes as bh
+from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.likelihood.workers import Workers
 from bayes_hawkes.results.edge_tests import chi_squared_tail
 from bayes_hawkes.significance.incoming import assess_incoming
 

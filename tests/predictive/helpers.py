@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse
 
 import bayes_hawkes as bh
+from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.likelihood.workers import Workers
 from bayes_hawkes.results.base import Layout
 
 

@@ -34,7 +34,7 @@ def covered(seed):
         for ahead in (10, 100):
             own = table[table["ahead"] == ahead]
             counts = np.bincount(future.nodes[future.elapsed <= ahead], minlength=3)
-            shares[name, ahead] = (own["lower"] <= counts) & (counts <= own["upper"])).mean(
+            shares[name, ahead] = ((own["lower"] <= counts) & (counts <= own["upper"])).mean()
     return shares
 
 

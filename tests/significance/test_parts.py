@@ -3,8 +3,8 @@ import pytest
 import scipy.special
 
 import bayes_hawkes as bh
+from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.likelihood.workers import Workers
 from bayes_hawkes.penalized.target import Target
 from bayes_hawkes.results.edge_tests import corrected
 from bayes_hawkes.significance.decorrelation import decorrelate, lasso_neighbours

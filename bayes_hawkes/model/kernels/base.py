@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bayes_hawkes._arrays import Array, bucket, pad
+from bayes_hawkes._arrays import Array, pad
 from bayes_hawkes.data.timeline import Instants, Timeline
 from bayes_hawkes.model.part import Part
 
@@ -107,7 +107,7 @@ class Kernel(Part, ABC):
     def plan_total(self, timeline: Timeline) -> Any:
         """The arrays that `total` needs."""
         events = timeline.events
-        return pad(events.durations[events.trials] - events.elapsed, bucket(len(events)))
+        return pad(events.durations[events.trials] - events.elapsed, timeline.padded_size)
 
     def total(self, plan: Any, sources: Sources, n_nodes: int) -> jax.Array:
         """The features integrated over all windows: (source, channel, basis)."""

@@ -54,7 +54,7 @@ class Modes(NamedTuple):
 
 class Arrivals(NamedTuple):
     slot: Array  # (event,): the first instant that the event acts on; out of range if none
-    lag: Array  # (event,): the time until that instant
+    lag: Array  # (event,): the time until that instant; negative if there is none
 
 
 class Plan(NamedTuple):
@@ -142,20 +142,24 @@ def _per_channel(modes: Modes) -> Modes:
 
 
 def _arrivals(timeline: Timeline, at: Instants, size: int, delay: float) -> Arrivals:
-    events = timeline.events
-    slot = timeline.next_instant(at, delay)
-    acts = np.append(at.trial, -1)[slot] == events.trials
-    lag = np.where(acts, np.append(at.elapsed, 0.0)[slot] - events.elapsed - delay, 0.0)
-    padded = bucket(len(events))
-    return Arrivals(pad(np.where(acts, slot, size).astype(np.int32), padded, size), pad(lag, padded))
+    # Before each instant comes a run of events from earlier trials, which never act, and then a run of its own.
+    passed = timeline.count_passed(at, delay)
+    own = np.maximum(np.append(0, passed)[:-1], timeline.first[at.trial])
+    runs = np.diff(np.column_stack([own, passed]).ravel(), prepend=0, append=timeline.padded_size)
+    slots, times = np.full(runs.size, size, np.int32), np.zeros(runs.size)
+    slots[1::2], times[1::2] = np.arange(at.size), at.elapsed - delay
+    lag = np.repeat(times, runs)
+    lag[: len(timeline.events)] -= timeline.events.elapsed
+    return Arrivals(np.repeat(slots, runs), lag)
 
 
 def _recursion(modes: Modes, plan: Plan, arrivals: Arrivals, sources: Sources, n_nodes: int) -> jax.Array:
     """state[n] = state[n - 1] carried over the gap, plus the events between the two instants."""
     per_event = modes._replace(rates=modes.rates[sources.node]) if modes.rates.ndim > 1 else modes
-    fresh = sources.factors[:, :, None, None] * per_event.terms(arrivals.lag)[:, None]
-    inflow = jnp.zeros((plan.gap.size, n_nodes, *fresh.shape[1:]), fresh.dtype)
-    inflow = inflow.at[arrivals.slot, sources.node].add(fresh, mode="drop")
+    fresh = sources.factors[:, :, None, None] * per_event.terms(jnp.where(arrivals.lag > 0, arrivals.lag, 0.0))[:, None]
+    inflow = jnp.zeros((plan.gap.size * n_nodes, *fresh.shape[1:]), fresh.dtype)
+    inflow = inflow.at[arrivals.slot * n_nodes + sources.node].add(fresh, mode="drop")
+    inflow = inflow.reshape(plan.gap.size, n_nodes, *fresh.shape[1:])
     carry = _per_channel(modes).terms(plan.gap[:, None, None]) * plan.carried[:, None, None, None, None]
 
     def advance(state: jax.Array, by: jax.Array) -> jax.Array:

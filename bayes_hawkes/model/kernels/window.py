@@ -103,9 +103,8 @@ class Window(Kernel):
         return self.kinks
 
     def plan(self, timeline: Timeline, at: Instants, size: int) -> Slots:
-        padded = bucket(len(timeline.events))
-        enters, leaves = (timeline.next_instant(at, delay).astype(np.int32) for delay in (0.0, self.width))
-        return Slots(pad(enters, padded, size), pad(leaves, padded, size), np.empty((size, 0)))
+        enters, leaves = (pad(timeline.next_instant(at, lag), timeline.padded_size, size) for lag in (0.0, self.width))
+        return Slots(enters, leaves, np.empty((size, 0)))
 
     def features(self, plan: Slots, sources: Sources, n_nodes: int) -> jax.Array:
         jumps = jnp.zeros((plan.rows.shape[0], n_nodes, sources.factors.shape[1]), sources.factors.dtype)

@@ -61,7 +61,7 @@ def test_a_killed_worker_changes_nothing(events):
 
 
 def test_a_checkpoint_resumes_without_redoing_targets(events, model, posterior, tmp_path, monkeypatch):
-    draw, drawn = gibbs._draw, []
+    draw, drawn = gibbs.draw_target, []
 
     def breaking(problem, index, *arguments, **keywords):
         if index == events.counts.argmin():
@@ -74,10 +74,10 @@ def test_a_checkpoint_resumes_without_redoing_targets(events, model, posterior, 
         drawn.append(index)
         return draw(problem, index, *arguments, **keywords)
 
-    monkeypatch.setattr(gibbs, "_draw", breaking)
+    monkeypatch.setattr(gibbs, "draw_target", breaking)
     with pytest.raises(KeyboardInterrupt):
         bh.sample(events, model, checkpoint=tmp_path)
-    monkeypatch.setattr(gibbs, "_draw", counting)
+    monkeypatch.setattr(gibbs, "draw_target", counting)
     monkeypatch.delattr(gibbs, "settle")  # the start is not redone either
     pd.testing.assert_frame_equal(bh.sample(events, model, checkpoint=tmp_path).edges(), posterior.edges())
     assert drawn == [events.counts.argmin()]
@@ -98,7 +98,7 @@ def test_targets_spread_over_devices():
     program = """
 import jax, bayes_hawkes as bh
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.likelihood.workers import Workers
+from bayes_hawkes.execution.workers import Workers
 model = bh.presets.wang(1.0)
 events = bh.simulate(model, bh.Params([0.5, 0.2], [[0, 0], [0.6, 0]]), end=400)
 used = Workers(devices=jax.devices()).map(lambda p, t: p.design(t).rows.events.device, Problem(events, model))

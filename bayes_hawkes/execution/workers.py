@@ -4,22 +4,36 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import jax
 import numpy as np
 from tqdm.auto import tqdm
 
 from bayes_hawkes import _checks
-from bayes_hawkes.likelihood.checkpoint import Checkpoint
-from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.data.events import Events
+from bayes_hawkes.execution.batching import Batch
+from bayes_hawkes.execution.checkpoint import Checkpoint
 
 Outcome = TypeVar("Outcome")
 
+_BATCH_SIZE = 2**27  # numbers in the designs of one batch
+_MOST_IN_BATCH = 32
+
 _task = threading.local()
+
+
+class Problem(Protocol):
+    """What the tasks work on, as far as running them goes."""
+
+    events: Events
+
+    @property
+    def target_size(self) -> int:
+        """About how many numbers a task holds."""
 
 
 def stop_if_interrupted() -> None:
@@ -60,10 +74,15 @@ class Workers:
         if client is not None and (devices is not None or not hasattr(client, "scheduler_info")):
             raise ValueError("client must be a distributed.Client, whose workers use their own default devices.")
         if precision is None:  # accelerators are slow in float64, or lack it
-            precision = "float64" if (devices[0].platform if devices else jax.default_backend()) == "cpu" else "float32"
+            precision = "float32" if _accelerated(devices) else "float64"
         _checks.one_of("precision", precision, ("float32", "float64"))
         folder = None if checkpoint is None else Checkpoint(checkpoint, (precision, identity))
         return cls(precision, devices, progress, client, folder)
+
+    @property
+    def batches(self) -> bool:
+        """Whether targets share their calls of the compiled programs. A CPU is faster on one at a time."""
+        return _accelerated(self.devices)
 
     @contextmanager
     def context(self, target: int = 0) -> Iterator[None]:
@@ -76,7 +95,7 @@ class Workers:
         self,
         task: Callable[..., Outcome],
         problem: Problem,
-        *per_target: Sequence[Any] | np.ndarray,
+        *per_target: Sequence[Any] | Mapping[int, Any] | np.ndarray,
         targets: Iterable[int] | None = None,
         label: str | None = None,
     ) -> list[Outcome]:
@@ -94,7 +113,9 @@ class Workers:
                 bar.update()
 
             if self.client is None:
-                self._on_threads({target: partial(call, problem) for target, call in calls.items()}, finish)
+                fitting = min(_BATCH_SIZE // problem.target_size, _MOST_IN_BATCH) if self.batches else 1
+                local = {target: partial(call, problem) for target, call in calls.items()}
+                self._on_threads(local, finish, batch_size=2 ** (max(fitting, 1).bit_length() - 1))
             elif calls:
                 self._on_cluster(calls, problem, finish)
         return [outcomes[target] for target in targets]
@@ -109,20 +130,23 @@ class Workers:
         """A progress bar that appears only once a step has run for a second."""
         return tqdm(total=total, desc=label, unit=unit, delay=1, leave=False, disable=not (self.progress and label))
 
-    def _on_threads(self, calls: dict[int, Callable[[], Any]], finish: Callable[[int, Any], None]) -> None:
-        interrupted = threading.Event()
+    def _on_threads(
+        self, calls: Mapping[int, Callable[[], Any]], finish: Callable[[int, Any], None], batch_size: int = 1
+    ) -> None:
+        interrupted, n_devices = threading.Event(), len(self.devices or [None])
+        batches = _batches(list(calls), n_devices, batch_size)
 
         def make(place: int) -> Any:
             _task.interrupted = interrupted
-            with self.context(place):
+            with self.context(place), batches[place].member(place) if batch_size > 1 else nullcontext():
+                stop_if_interrupted()
                 return calls[place]()
 
-        with ThreadPoolExecutor(max(core_count(), len(self.devices or ()))) as pool:
+        with ThreadPoolExecutor(max(core_count(), n_devices * batch_size)) as pool:
             try:
-                _collect({pool.submit(make, place): place for place in calls}, finish)
+                _collect({pool.submit(make, place): place for place in batches}, finish)
             except BaseException:
-                interrupted.set()
-                pool.shutdown(cancel_futures=True)
+                interrupted.set()  # not cancelled, as a batch waits for all its members
                 raise
 
     def _on_cluster(
@@ -141,6 +165,17 @@ class Workers:
             _collect({submit(call): target for target, call in calls.items()}, finish)
         finally:
             executor.shutdown(wait=False)  # cancels what an interruption left
+
+
+def _accelerated(devices: Sequence[Any] | None) -> bool:
+    return (devices[0].platform if devices else jax.default_backend()) != "cpu"
+
+
+def _batches(places: list[int], n_devices: int, size: int) -> dict[int, Batch]:
+    """Each place's batch. They are listed batch by batch, so that a pool always has a whole one running."""
+    queues = [[place for place in places if place % n_devices == device] for device in range(n_devices)]
+    groups = [queue[first : first + size] for first in range(0, len(places), size) for queue in queues]
+    return {place: batch for group in groups for batch in [Batch(len(group))] for place in group}
 
 
 def _call(task: Callable[..., Outcome], arguments: tuple, problem: Problem) -> Outcome:

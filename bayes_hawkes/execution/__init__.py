@@ -1,0 +1,1 @@
+"""Where the work on each target runs: threads, devices, batches and clusters, with checkpoints."""

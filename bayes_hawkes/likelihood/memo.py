@@ -1,0 +1,50 @@
+"""Arrays that are built once and kept, as far as memory allows."""
+
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+
+from bayes_hawkes._arrays import in_float64
+
+_BUDGET = 2**30  # bytes
+
+
+class _Entry(NamedTuple):
+    key: Hashable
+    value: Any
+    size: int
+
+
+class Memo:
+    """Keeps a value for each key, precision and device. It is safe to share between threads."""
+
+    def __init__(self) -> None:
+        self._entries: dict[Hashable, _Entry] = {}
+        self._locks: dict[Hashable, threading.Lock] = {}
+        self._overflow = threading.local()
+
+    def __call__(
+        self, kind: str, key: Hashable, build: Callable[[], Any], *, always: bool = False, version: Hashable = None
+    ) -> Any:
+        """The value of `build()`. A new `version` replaces the old one, and `always` ignores the budget.
+
+        Past the budget a thread keeps its latest value of each `kind`, which serves the target that it works on.
+        """
+        place = (kind, key, in_float64(), jax.default_device.value)
+        latest = vars(self._overflow)
+        with self._locks.setdefault(place, threading.Lock()):
+            for entry in (self._entries.get(place), latest.get(kind)):
+                if entry is not None and entry.key == (place, version):
+                    return entry.value
+            self._entries.pop(place, None)
+            latest.pop(kind, None)
+            value = build()
+            size = 0 if always else sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(value))
+            entry = _Entry((place, version), value, size)
+            if size + sum(each.size for each in list(self._entries.values())) <= _BUDGET or always:
+                self._entries[place] = entry
+            else:
+                latest[kind] = entry
+            return value
