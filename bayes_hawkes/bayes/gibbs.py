@@ -7,12 +7,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from bayes_hawkes.bayes.blocks import PROBES, Blocks, Landmarks, arrange, block_columns
+from bayes_hawkes.bayes.blocks import Blocks, Landmarks, arrange
 from bayes_hawkes.bayes.diagnostics import target_mixing
-from bayes_hawkes.bayes.gibbs_kernel import CHUNK, Rates, Stats, chunk_noise, run_chains
+from bayes_hawkes.bayes.gibbs_kernel import CHUNK, Rates, chunk_noise, run_chains
 from bayes_hawkes.bayes.hyperparameters import Shared
 from bayes_hawkes.bayes.priors import SpikeSlab
 from bayes_hawkes.bayes.runs import Run, Schedule, TargetDraws
+from bayes_hawkes.bayes.tuning import Trace, first_rates, tune
 from bayes_hawkes.execution.batching import batched
 from bayes_hawkes.execution.workers import Workers, core_count, stop_if_interrupted
 from bayes_hawkes.likelihood.evaluate import design_log_likelihood
@@ -27,8 +28,6 @@ from bayes_hawkes.penalized.target import settle
 _ROUNDS = 5  # of warm-up; the tuning and the hyperparameters are renewed after each
 _LATE_ROUNDS = 3  # for a target that warms up once those are settled
 _MOST_LEADERS = 100  # targets that settle them
-_ROWS_PER_ITERATION = 8_000  # what the exact moves may read where the surrogate does well
-_FIRST_MOVES = 200  # exact ones in an iteration of the first round
 _ESS_GOAL = 0.25  # of the draws
 _MOST_THINNING = 16
 
@@ -42,17 +41,13 @@ class Chains(NamedTuple):
     landmarks: Landmarks
     rates: Rates
 
+    @classmethod
+    def at(cls, problem: Problem, level: Level, error: float, points: np.ndarray, reference: np.ndarray) -> "Chains":
+        return cls(level, error, points, Landmarks.at(problem.columns, reference), first_rates(problem.columns))
 
-class Trace(NamedTuple):
-    draws: np.ndarray  # (chain, iteration, column)
-    stats: Stats
-
-    def part(self, iterations: slice) -> "Trace":
-        return jax.tree.map(lambda values: values[:, iterations], self)
-
-    @staticmethod
-    def join(traces: "list[Trace]") -> "Trace":
-        return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *traces)
+    def tuned(self, problem: Problem, blocks: Blocks, trace: Trace, effort: float = 1.0) -> "Chains":
+        landmarks, rates = tune(problem.columns, blocks, self.rates, trace, effort)
+        return self._replace(points=trace.draws[:, -1], landmarks=landmarks, rates=rates)
 
 
 def run_gibbs(problem: Problem, prior: SpikeSlab, schedule: Schedule, workers: Workers) -> tuple[Learned, Run]:
@@ -97,14 +92,8 @@ def _compile(problem: Problem, schedule: Schedule, workers: Workers) -> None:
     with workers.context(index):
         rest = target_scales(problem, index).rest
         shared = Shared.of(problem, SpikeSlab())
-        chains = _chains(problem, COARSE, 0.0, np.tile(rest, (schedule.chains, 1)), rest)
+        chains = Chains.at(problem, COARSE, 0.0, np.tile(rest, (schedule.chains, 1)), rest)
         _advance(_arranged(problem, index, chains, shared), chains, schedule.generator(), 1)
-
-
-def _chains(problem: Problem, level: Level, error: float, points: np.ndarray, reference: np.ndarray) -> Chains:
-    every = np.ones(len(block_columns(problem.columns)))
-    rates = Rates(every, every * min(_FIRST_MOVES / every.size, 1.0))
-    return Chains(level, error, points, Landmarks.at(problem.columns, reference), rates)
 
 
 def _start(problem: Problem, index: int, schedule: Schedule) -> Chains:
@@ -118,7 +107,7 @@ def _start(problem: Problem, index: int, schedule: Schedule) -> Chains:
         if not problem.link.signed:  # the baseline takes over what the dropped edges explained
             point[: columns.n_baseline] += (1 - share) * np.maximum(rest - dense, 0.0)[: columns.n_baseline]
         points.append(point)
-    return _chains(problem, level, error, np.array(points), dense)
+    return Chains.at(problem, level, error, np.array(points), dense)
 
 
 def _possible(problem: Problem, index: int, chains: Chains) -> Chains:
@@ -143,14 +132,12 @@ def _arranged(problem: Problem, index: int, chains: Chains, shared: Shared) -> B
 
 
 def _advance(blocks: Blocks, chains: Chains, rng: np.random.Generator, iterations: int) -> Trace:
-    live = np.asarray(blocks.real).any(axis=1)
-    rates, points, pieces = Rates(*(rate * live for rate in chains.rates)), chains.points, []
+    points, pieces = chains.points, []
     for done in range(0, iterations, CHUNK):
         stop_if_interrupted()
         count = min(CHUNK, iterations - done)
-        filled = jax.device_get(
-            batched(run_chains)(blocks, points, chunk_noise(blocks, rates, len(points), rng), np.int32(count))
-        )
+        noise = chunk_noise(blocks, len(points), rng)
+        filled = jax.device_get(batched(run_chains)(blocks, chains.rates, points, noise, np.int32(count)))
         pieces.append(jax.tree.map(lambda rows: rows.swapaxes(0, 1), Trace(*filled)).part(slice(count)))
         points = filled[0][count - 1]
     return Trace.join(pieces)
@@ -166,37 +153,7 @@ def _warm(
     blocks = _arranged(problem, index, chains, shared)
     trace = _advance(blocks, chains, schedule.generator(index, 1 + stage), length)
     trace = trace.part(slice(length // 4 if stage else length // 2, None))
-    return _tuned(chains, blocks, trace), trace.draws.reshape(-1, problem.columns.size)
-
-
-def _tuned(chains: Chains, blocks: Blocks, trace: Trace, effort: float = 1.0) -> Chains:
-    """Spend moves on the blocks that may be on, and exact ones where the surrogate misleads."""
-    draws, stats = trace
-    on = np.maximum((draws[..., np.asarray(blocks.column)[:, 0]] != 0).mean(axis=(0, 1)), blocks.hints)
-    misleading = stats.surprise.sum(axis=(0, 1)) > 0.5 * (stats.surprise > 0).sum(axis=(0, 1)) + 1
-    trust = stats.sweep_accepted.mean()
-    interest = np.clip(3 * on, max(0.02, 0.6 - 2 * trust), 1.0) * np.asarray(blocks.real).any(axis=1)
-    rows = blocks.design.counts.size + blocks.design.widths.size
-    moves = max(_ROWS_PER_ITERATION / (rows + 500), 1.0) + interest.sum() * np.clip(1.2 - 2 * trust, 0.0, 1.0)
-    exact = np.where(misleading, 1.0, np.minimum(interest * effort * moves / interest.sum(), 1.0))
-    # Where the exact check of a sweep costs more than the sweep, unlikely blocks may as well be visited.
-    read = 16 * blocks.real.shape[1] if blocks.always_on is not None and blocks.sparse else blocks.real.size
-    least = max(rows * read / (20_000 * blocks.real.size), np.clip(30 / len(on), 0.03, 0.17))
-    surrogate = np.where(misleading, 0.03, np.minimum(np.maximum(25 * on, least), 1.0))
-
-    flat = draws.reshape(-1, draws.shape[-1]).astype(float)
-    seen = (flat != 0).sum(axis=0)
-    when_on = np.where(seen >= 5, flat.sum(axis=0) / np.maximum(seen, 1), 0.0)
-    # A block whose weights vary by as much as their size needs anchors of many sizes.
-    spread = np.sqrt(np.maximum((flat**2).sum(axis=0) / np.maximum(seen, 1) - when_on**2, 0.0))
-    uneven = np.divide(spread, when_on, out=np.ones_like(spread), where=when_on > 0)[np.asarray(blocks.column)[:, 0]]
-    wander = np.minimum(2 * uneven, 2.0) * (not blocks.signed) * (misleading | (trust < 0.3))
-    probes = flat[np.linspace(0, len(flat) - 1, PROBES).astype(int)]
-    return chains._replace(
-        points=draws[:, -1],
-        landmarks=Landmarks(flat.mean(axis=0), probes, when_on, wander),
-        rates=Rates(surrogate, exact),
-    )
+    return chains.tuned(problem, blocks, trace), trace.draws.reshape(-1, problem.columns.size)
 
 
 def draw_target(
@@ -218,7 +175,7 @@ def draw_target(
         # Chains that mix have an R-hat of about 1 + chains / ESS.
         if np.isfinite(mixing.r_hat) and (mixing.ess < goal or mixing.r_hat > 1 + 2 * schedule.chains / goal):
             thin = min(int(np.clip(np.ceil(1.2 * thin * goal / mixing.ess), thin + 1, 4 * thin)), _MOST_THINNING)
-            chains = _tuned(chains, blocks, pieces[-1], effort=2.0)
+            chains = chains.tuned(problem, blocks, pieces[-1], effort=2.0)
     stats = {"sweep_accepted": kept.stats.sweep_accepted, "acceptance_rate": kept.stats.acceptance_rate}
     stats["thinning"] = np.full(kept.draws.shape[:2], thin, np.int8)
     return TargetDraws.of(kept.draws, stats, mixing), chains.quadrature_error

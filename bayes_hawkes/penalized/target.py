@@ -20,6 +20,7 @@ from bayes_hawkes.penalized.terms import Separable
 from bayes_hawkes.penalized.working_set import solve_on_working_set
 
 QUADRATURE_GOAL = 0.25  # standard errors
+_ROUGH = 0.03  # standard errors: the tolerance of a pilot
 
 
 def tolerance() -> float:
@@ -73,7 +74,8 @@ class Target(NamedTuple):
         losses = [self.loss]
         if isinstance(self.loss, Likelihood) and self.loss.design.has_corners:
             # Newton needs curvature, so the corner is rounded, and less so at each stage.
-            widths = [0.1] * (start is None) + [0.01] + [0.001] * (within == tolerance())
+            widths = [0.1] * (start is None or within >= _ROUGH) + [0.01] * (within < _ROUGH)
+            widths += [0.001] * (within == tolerance())
             losses = [self.smoothed(width) for width in widths]
         point = self.scales.rest if start is None else start
 
@@ -87,7 +89,7 @@ class Target(NamedTuple):
             return self.solve(within=within, **changes)
         return solution
 
-    def pilot(self, start: np.ndarray | None = None, within: float = 0.02) -> Solution:
+    def pilot(self, start: np.ndarray | None = None, within: float = _ROUGH) -> Solution:
         """A quick fit under a faint ridge, which is finite and unique whatever the data."""
         return self.solve(start, within=within, precision=self.ridge)
 

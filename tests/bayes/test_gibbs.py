@@ -11,6 +11,8 @@ import bayes_hawkes as bh
 from bayes_hawkes.bayes import gibbs
 from bayes_hawkes.bayes.blocks import arrange
 from bayes_hawkes.bayes.gibbs_kernel import SpikeSlabGibbs
+from bayes_hawkes.bayes.moves import predict
+from bayes_hawkes.bayes.tuning import tune
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.scales import target_scales
 
@@ -124,3 +126,40 @@ def test_sparsity_and_scale_are_learned(model):
     # The errors of a proportion and of a log scale, with a fifth of the edges too weak to be seen.
     assert abs(prior.inclusion - count / 132) < 3 * np.sqrt(0.15 * 0.85 / 132)
     assert abs(np.log(prior.scale / np.sqrt((weights**2).sum() / count))) < 3 / np.sqrt(2 * 0.8 * count)
+
+
+@pytest.mark.parametrize("link", ["linear", "exp"])
+def test_rarely_woken_blocks_keep_their_probability(few_events, link, monkeypatch):
+    """Against the same sampler with every block awake, which the tests above hold to the integrals."""
+    model, draws = bh.Hawkes(bh.kernels.Exponential(1.0), link=link), []
+    for wake in (1.0, 0.3):
+
+        def fixed(*arguments, wake=wake):
+            landmarks, rates = tune(*arguments)
+            return landmarks, rates._replace(wake=np.full(3, wake), surrogate=np.ones(3), exact=np.full(3, 0.5))
+
+        monkeypatch.setattr(gibbs, "tune", fixed)
+        posterior = bh.sample(few_events, model, prior=PRIOR, draws=4000)
+        draws.append(1.0 * (posterior.to_arviz().posterior["weight"].to_numpy().reshape(4, -1, 4) != 0))
+    error = np.sqrt(sum(each.var(axis=(0, 1)) / effective_sample_size(each) for each in draws))
+    assert (np.abs(draws[0].mean(axis=(0, 1)) - draws[1].mean(axis=(0, 1))) < 4 * error).all()
+    assert (error < 0.02).all()
+
+
+def test_a_large_sparse_network_reads_only_the_features_that_are_on(model):
+    rng = np.random.default_rng(0)
+    problem = Problem(bh.Events(rng.uniform(0, 100, 3000), rng.integers(300, size=3000)), model)
+    point = target_scales(problem, 0).rest
+    point[rng.choice(np.arange(1, 301), 9, replace=False)] = rng.uniform(0.1, 0.3, 9)
+    prior, design = gibbs.Shared.of(problem, PRIOR).block_prior(problem, 0), problem.design(0)
+    blocks = arrange(problem.columns, design, 0.1, prior, gibbs.Landmarks.at(problem.columns, point))
+    assert blocks.sparse
+    for quick, plain in zip(jax.jit(predict)(blocks, point), design.predict(point), strict=True):
+        np.testing.assert_allclose(quick, plain, rtol=1e-5)
+
+
+def test_targets_that_warm_up_late_have_the_same_posterior(few_events, model, monkeypatch):
+    monkeypatch.setattr(gibbs, "_MOST_LEADERS", 1)
+    weights = bh.sample(few_events, model, prior=PRIOR, draws=4000).to_arviz().posterior["weight"].to_numpy()
+    for target in (0, 1):
+        assert_means_agree(weights[:, :, target] > 0, linear_posterior(few_events, target)[0])

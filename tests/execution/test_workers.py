@@ -118,14 +118,14 @@ def test_programs_lower_for_accelerators(case, monkeypatch):
     prior = gibbs.Shared.of(problem, bh.priors.SpikeSlab()).block_prior(problem, 0)
     arguments = (problem.columns, problem.design(0), 0.1, prior, gibbs.Landmarks.at(problem.columns, rest))
     blocks = arrange.eval_shape(*arguments)
-    rates = gibbs.Rates(*np.ones((2, len(blocks.real))))
+    rates = gibbs.Rates(*np.ones((3, len(blocks.real))))
     monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
     programs = {
         "features": (feature_columns, *data, problem.recipe(problem.timeline.instants, 64)),
         "totals": (feature_totals, *data, problem.totals_recipe),
         "solver": (solve, problem.columns, target.objective(), rest, 1e-3),
         "arrange": (arrange, *arguments),
-        "sampler": (run_chains, blocks, rest[None], chunk_noise(blocks, rates, 1, np.random.default_rng(0)), 1),
+        "sampler": (run_chains, blocks, rates, rest[None], chunk_noise(blocks, 1, np.random.default_rng(0)), 1),
     }
     for name, (program, *inputs) in programs.items():
         text = jax.export.export(program, platforms=["tpu", "cuda"])(*inputs).mlir_module()

@@ -87,7 +87,8 @@ def test_selects_next_to_nothing_without_edges(model):
 def test_size_of_other_models(model, baseline, weights):
     p_values = column(replicate(model, bh.Params(np.full(12, baseline), weights), 8, end=2000), "p_value")
     assert within_error(p_values[:, CHAIN.ravel() == 0] < 0.05, 0.05)
-    assert (p_values[:, CHAIN.ravel() > 0] < 0.05).mean() > 0.9
+    found = p_values[:, CHAIN.ravel() > 0] < 0.05  # the least power, under the exp link, is 0.9
+    assert found.mean() > 0.9 - 3 * np.sqrt(0.9 * 0.1 / found.size)
 
 
 def test_exp_link_agrees_with_maximum_likelihood(events, model):

@@ -1,0 +1,63 @@
+"""What large problems skip must not change their answers."""
+
+import numpy as np
+import pytest
+
+import bayes_hawkes as bh
+from bayes_hawkes.likelihood import memo
+from bayes_hawkes.likelihood import problem as problems
+from bayes_hawkes.penalized import shapes, task, working_set
+
+CHAIN = np.eye(12, k=-1)
+
+
+@pytest.mark.parametrize(
+    "penalty", [bh.penalties.Lasso(2.0), bh.penalties.GroupLasso(), bh.penalties.Ridge(5.0)], ids=repr
+)
+def test_a_working_set_gives_the_whole_problems_answer(model, penalty, monkeypatch):
+    events = bh.simulate(model, bh.Params(np.full(12, 0.3), 0.5 * CHAIN), end=300)
+    whole = bh.fit(events, model, penalty=penalty, loss="least_squares")
+    monkeypatch.setattr(working_set, "_SMALLEST", 2)
+    parts = bh.fit(events, model, penalty=penalty, loss="least_squares")
+    assert parts.converged
+    np.testing.assert_allclose(parts.params.weights, whole.params.weights, atol=1e-6)
+
+
+@pytest.fixture(scope="module")
+def stepwise():
+    """So many steps that the exact rule is far larger than a condensed one."""
+    model = bh.presets.gao(width=1.0, cap=10)
+    return bh.simulate(model, bh.Params(np.full(12, 0.0), 0.3 * CHAIN), end=1400), model
+
+
+def test_a_search_on_a_condensed_rule_ends_at_the_exact_optimum(stepwise, monkeypatch):
+    exact = bh.fit(*stepwise, penalty=bh.penalties.Lasso(30.0))
+    monkeypatch.setattr(task, "_COSTLY_RULE", 0)
+    problem = problems.Problem(*stepwise)
+    assert problem.condenses(0)
+    guided = bh.fit(*stepwise, penalty=bh.penalties.Lasso(30.0))
+    assert guided.converged
+    assert guided.quadrature_error == 0
+    np.testing.assert_allclose(guided.params.weights, exact.params.weights, atol=1e-6)
+
+
+def test_steps_that_do_not_fit_in_memory_are_sampled_and_say_so(stepwise, monkeypatch):
+    exact = bh.fit(*stepwise, standard_errors=True)
+    monkeypatch.setattr(problems, "RULE_BYTES", 0)
+    sampled = bh.fit(*stepwise)
+    assert sampled.quadrature_error > 0
+    shifts = (sampled.params.weights - exact.params.weights) / exact.standard_errors["weights"]
+    assert np.nanmax(np.abs(shifts)) < 3 * sampled.quadrature_error
+    assert bh.log_likelihood(*stepwise, exact.params) == pytest.approx(exact.log_likelihood, rel=1e-9)
+
+
+def test_features_that_are_not_kept_are_built_again(events, model, lasso, monkeypatch):
+    monkeypatch.setattr(memo, "_BUDGET", 0)
+    assert bh.fit(events, model, penalty=bh.penalties.Lasso()).params == lasso.params
+
+
+def test_a_shape_is_found_when_the_sampled_targets_have_no_edges(model, monkeypatch):
+    events = bh.simulate(model, bh.Params([0.5, 0.2], [[0.0, 0.0], [0.6, 0.0]]), end=400)
+    whole = bh.fit(events, penalty=bh.penalties.Lasso())
+    monkeypatch.setattr(shapes, "_enough_targets", lambda problem: [0])
+    assert bh.fit(events, penalty=bh.penalties.Lasso()).model == whole.model
