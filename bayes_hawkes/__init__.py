@@ -12,15 +12,15 @@ from bayes_hawkes.likelihood.evaluate import compensator, intensity, log_likelih
 from bayes_hawkes.model import baselines, kernels, marks, presets
 from bayes_hawkes.model.hawkes import Hawkes, Params
 from bayes_hawkes.penalized import penalties
+from bayes_hawkes.penalized.choosing import choose_basis_sizes, choose_window
 from bayes_hawkes.penalized.fitting import fit
-from bayes_hawkes.penalized.palm import PALM
-from bayes_hawkes.penalized.tuning import choose_basis_sizes, choose_window
+from bayes_hawkes.penalized.palm.settings import PALM
 from bayes_hawkes.predictive.checks import posterior_predictive_check, prior_predictive_check
 from bayes_hawkes.predictive.forecasting import Forecast, forecast
 from bayes_hawkes.predictive.held_out import fitted_intensity, held_out_log_likelihood
 from bayes_hawkes.predictive.rescaling import goodness_of_fit
 from bayes_hawkes.predictive.simulation import simulate
-from bayes_hawkes.results.comparison import compare_edges
+from bayes_hawkes.results.comparison import Comparison, compare_edges
 from bayes_hawkes.results.edge_tests import EdgeTests
 from bayes_hawkes.results.fit import Fit
 from bayes_hawkes.results.posterior import Posterior
@@ -33,6 +33,7 @@ __version__ = _version("bayes-hawkes")
 __all__ = [
     "PALM",
     "AccuracyWarning",
+    "Comparison",
     "ConvergenceWarning",
     "EdgeTests",
     "Events",

@@ -1,13 +1,15 @@
 """Array plumbing shared by every layer."""
 
+from collections.abc import Sequence
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 Array = Any  # a NumPy array on the host, or a JAX array or tracer
+Tree = TypeVar("Tree")
 
 
 def array_module(*values: Any) -> ModuleType:
@@ -39,6 +41,25 @@ def ranges(starts: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, np.ndar
     return owner, np.arange(owner.size) + (starts - (np.cumsum(lengths) - lengths))[owner]
 
 
+def stack_alike(trees: Sequence[Tree]) -> tuple[Tree, ...]:
+    """One tree for each structure and set of shapes, with a leading axis over the trees that have them."""
+    groups: dict[Any, list[Tree]] = {}
+    for tree in trees:
+        leaves, structure = jax.tree.flatten(tree)
+        groups.setdefault((structure, *map(np.shape, leaves)), []).append(tree)
+    return tuple(jax.tree.map(lambda *leaves: np.stack(leaves), *group) for group in groups.values())
+
+
+def plain(value: Any) -> Any:
+    """A Python float, or a float64 array if there are axes."""
+    return float(value) if np.ndim(value) == 0 else np.asarray(value, dtype=float)
+
+
 def in_float64() -> bool:
     """Whether JAX computes in float64 on this thread."""
     return jax.dtypes.canonicalize_dtype(float) == np.float64
+
+
+def default_device() -> Any:
+    """The device that `jax.default_device` has set on this thread, or None."""
+    return jax.config.jax_default_device  # type: ignore[attr-defined]

@@ -41,6 +41,11 @@ def fraction(name: str, value: float) -> float:
     return float(value)
 
 
+def tails(level: float) -> list[float]:
+    """The quantiles that bound a central interval of this mass."""
+    return [(1 - fraction("level", level)) / 2, (1 + level) / 2]
+
+
 def one_of(name: str, value: Any, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")

@@ -1,6 +1,6 @@
 """The whole network as a NumPyro model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,20 +12,19 @@ import numpyro.distributions as dist
 from scipy.special import logit
 
 from bayes_hawkes import _checks
-from bayes_hawkes._arrays import Array
-from bayes_hawkes.bayes.hyperparameters import is_self
-from bayes_hawkes.bayes.priors import Horseshoe, Prior, Setting
+from bayes_hawkes._arrays import Array, stack_alike
+from bayes_hawkes.bayes.priors import Horseshoe
+from bayes_hawkes.bayes.priors.base import Prior, Setting
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.columns import Columns
-from bayes_hawkes.likelihood.design import Design
 from bayes_hawkes.likelihood.evaluate import design_log_likelihood
-from bayes_hawkes.likelihood.features import Assembler
+from bayes_hawkes.likelihood.features import Assembler, Common
 from bayes_hawkes.likelihood.losses import Likelihood
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.model.hawkes import Hawkes, Params, with_shapes
+from bayes_hawkes.model.hawkes import Hawkes, Params
 from bayes_hawkes.model.links import LINKS
-from bayes_hawkes.penalized.shapes import Learned, learn_shapes
+from bayes_hawkes.penalized.shapes.search import Learned, learn_shapes
 from bayes_hawkes.penalized.target import settle
 
 _SHAPE_STEP = 0.03  # of a shape's logit within its range, per unit of the sampled variable
@@ -34,7 +33,7 @@ _SHAPE_STEP = 0.03  # of a shape's logit within its range, per unit of the sampl
 class Member(NamedTuple):
     """One target's data, with what a pilot fit says about the size of each step."""
 
-    index: Array
+    node: Array
     likelihood: Any  # a design, or a blueprint if shapes are sampled
     rest: Array  # (column,)
     rest_log_likelihood: Array
@@ -63,7 +62,7 @@ class Network(NamedTuple):
 
     groups: tuple[Member, ...]
     ranges: dict[str, Range]
-    shared: Any  # the filters, stream and totals recipe, if shapes are sampled
+    common: Common | None  # if shapes are sampled
 
 
 class Form(NamedTuple):
@@ -125,7 +124,7 @@ def network_model(form: Form, network: Network) -> jax.Array:
     """Sample the coefficients (target, column) and add their log-likelihood."""
     columns, signed = form.columns, LINKS[form.assembler.link].signed
     lead = columns.n_always_on
-    order = jnp.argsort(jnp.concatenate([group.index for group in network.groups]))
+    order = jnp.argsort(jnp.concatenate([group.node for group in network.groups]))
     stripped = [group._replace(likelihood=None) for group in network.groups]
     every = jax.tree.map(lambda *parts: jnp.concatenate(parts)[order], *stripped)
     scales, on = form.prior.block_scales(
@@ -164,12 +163,11 @@ def _sample_shape(label: str, bounds: Range, logged: bool) -> jax.Array:
 def _log_likelihood(assembler: Assembler, network: Network, shapes: dict[str, Array], coefficients: Array) -> jax.Array:
     def gain(member: Member, point: Array) -> jax.Array:
         design = member.likelihood
-        if not isinstance(design, Design):
-            filters, stream, totals = network.shared
-            design = assembler(with_shapes(filters, shapes).for_target(member.index), stream, totals, design)
+        if network.common is not None:
+            design = assembler(network.common.at(shapes, member.node), design)
         return -Likelihood(design, member.rest).value(point)
 
-    pieces = jnp.split(coefficients, np.cumsum([len(group.index) for group in network.groups])[:-1])
+    pieces = jnp.split(coefficients, np.cumsum([len(group.node) for group in network.groups])[:-1])
     gains = sum(jax.vmap(gain)(group, points).sum() for group, points in zip(network.groups, pieces, strict=True))
     return jnp.asarray(gains) + sum(group.rest_log_likelihood.sum() for group in network.groups)
 
@@ -181,7 +179,7 @@ def member(problem: Problem, index: int, prior: Prior, sample_shapes: bool = Fal
     lead = columns.n_always_on
     centre, spread = prior.always_on(columns, scales, problem.link.signed)
     return Member(
-        index=np.int32(index),
+        node=np.int32(index),
         likelihood=problem.blueprint(index, level) if sample_shapes else design,
         rest=scales.rest,
         rest_log_likelihood=np.asarray(design_log_likelihood(design, scales.rest)),
@@ -190,20 +188,12 @@ def member(problem: Problem, index: int, prior: Prior, sample_shapes: bool = Fal
         pilot=target.restricted(np.False_).pilot().coefficients[:lead] if problem.link.signed else scales.rest[:lead],
         centre=centre,
         spread=spread,
-        is_self=is_self(columns, index),
-        # From the rates and not from the fit, so that the prior knows nothing of the edges.
-        noise=np.array([scales.weight / np.sqrt(max(problem.events.counts[index], 1))]),
+        is_self=columns.is_self(index),
+        noise=np.array([scales.noise]),
         unit=np.float64(scales.weight),
         min_scale=np.float64(problem.model.min_scale or 0.0),
         quadrature_error=np.float64(error),
     )
-
-
-def stack(members: Sequence[Member]) -> tuple[Member, ...]:
-    groups: dict[Any, list[Member]] = {}
-    for each in members:
-        groups.setdefault(tuple(np.shape(leaf) for leaf in jax.tree.leaves(each)), []).append(each)
-    return tuple(jax.tree.map(lambda *leaves: np.stack(leaves), *group) for group in groups.values())
 
 
 def whole_network(learned: Learned, prior: Prior, workers: Workers, *, sample_shapes: bool) -> tuple[Form, Network]:
@@ -216,6 +206,6 @@ def whole_network(learned: Learned, prior: Prior, workers: Workers, *, sample_sh
         )
         ranges[label] = Range(lower, upper, np.asarray(logit(np.clip((start - lower) / (upper - lower), 0.01, 0.99))))
     members = workers.map(partial(member, prior=prior, sample_shapes=bool(ranges)), problem)
-    shared = (problem.filters, problem.stream, problem.totals_recipe) if ranges else None
+    common = Common(problem.filters, problem.stream, problem.totals_recipe) if ranges else None
     logged = tuple(label for label, unknown in unknowns.items() if unknown.positive)
-    return Form(problem.columns, problem.assembler, prior, logged), Network(stack(members), ranges, shared)
+    return Form(problem.columns, problem.assembler, prior, logged), Network(stack_alike(members), ranges, common)

@@ -11,16 +11,16 @@ from numpyro import handlers
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import constrain_fn, potential_energy
 
-from bayes_hawkes._arrays import Array
+from bayes_hawkes._arrays import Array, stack_alike
 from bayes_hawkes.bayes.diagnostics import target_mixing
-from bayes_hawkes.bayes.network import Form, Network, member, network_model, stack, whole_network
-from bayes_hawkes.bayes.priors import Prior
+from bayes_hawkes.bayes.network import Form, Network, member, network_model, whole_network
+from bayes_hawkes.bayes.priors.base import Prior
 from bayes_hawkes.bayes.runs import Run, Schedule, TargetDraws
 from bayes_hawkes.execution.batching import batched
 from bayes_hawkes.execution.workers import Workers, stop_if_interrupted
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.links import LINKS
-from bayes_hawkes.penalized.shapes import Learned
+from bayes_hawkes.penalized.shapes.search import Learned
 
 Sites = dict[str, np.ndarray]
 
@@ -59,7 +59,7 @@ def recorded(sites: dict[str, Any]) -> dict[str, Any]:
 
 def _one_target(problem: Problem, index: int, prior: Prior, schedule: Schedule) -> tuple[TargetDraws, Sites, float]:
     form = Form(problem.columns, problem.assembler, prior, ())
-    network = Network(stack([member(problem, index, prior)]), {}, None)
+    network = Network(stack_alike([member(problem, index, prior)]), {}, None)
     chains = [_chain(form, network, schedule, schedule.generator(index, chain)) for chain in range(schedule.chains)]
     run = collect(form, network, *_stacked(chains))
     return run.targets[0], dict(run.hyperparameters), run.quadrature_error

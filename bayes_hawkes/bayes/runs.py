@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from bayes_hawkes.bayes.diagnostics import Mixing
-from bayes_hawkes.bayes.priors import Prior
+from bayes_hawkes.bayes.priors.base import Prior
 
 
 class Schedule(NamedTuple):

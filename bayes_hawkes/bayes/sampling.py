@@ -7,17 +7,19 @@ from typing import Any
 import numpy as np
 
 from bayes_hawkes import _checks
+from bayes_hawkes._arrays import plain
 from bayes_hawkes.bayes.diagnostics import LEAST_ESS, R_HAT_LIMIT, mixing
-from bayes_hawkes.bayes.gibbs import run_gibbs
+from bayes_hawkes.bayes.gibbs.sampler import run_gibbs
 from bayes_hawkes.bayes.nuts import run_nuts
-from bayes_hawkes.bayes.priors import Horseshoe, Prior, SpikeSlab
+from bayes_hawkes.bayes.priors import Horseshoe, SpikeSlab
+from bayes_hawkes.bayes.priors.base import Prior
 from bayes_hawkes.bayes.runs import Run, Schedule
 from bayes_hawkes.bayes.svi import run_svi
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.hawkes import Hawkes, with_shapes
-from bayes_hawkes.penalized.shapes import learn_shapes
+from bayes_hawkes.penalized.shapes.search import learn_shapes
 from bayes_hawkes.results.base import Layout
 from bayes_hawkes.results.cautions import announce
 from bayes_hawkes.results.posterior import Posterior
@@ -88,10 +90,10 @@ def sample(
     problem = learned.problem
     with workers.context():
         layout = Layout.of(problem)
-    medians = {label: np.median(values, axis=(0, 1)).astype(float) for label, values in run.shapes.items()}
+    medians = {label: plain(np.median(values, axis=(0, 1))) for label, values in run.shapes.items()}
     diagnosed = [(np.nan, np.nan) if sampler == "svi" else target.mixing for target in run.targets]
     posterior = Posterior(
-        model=with_shapes(problem.model, {k: v if v.ndim else float(v) for k, v in medians.items()}),
+        model=with_shapes(problem.model, medians),
         converged=True,
         shapes={label: "sampled" if label in run.shapes else "plugged in" for label in learned.shapes},
         quadrature_error=run.quadrature_error,

@@ -12,10 +12,10 @@ from numpyro.optim import Adam
 
 from bayes_hawkes.bayes.network import Network, network_model, whole_network
 from bayes_hawkes.bayes.nuts import collect, recorded
-from bayes_hawkes.bayes.priors import Prior
+from bayes_hawkes.bayes.priors.base import Prior
 from bayes_hawkes.bayes.runs import Run, Schedule
 from bayes_hawkes.execution.workers import Workers
-from bayes_hawkes.penalized.shapes import Learned
+from bayes_hawkes.penalized.shapes.search import Learned
 
 _CHUNK = 100
 _CHUNKS = 30

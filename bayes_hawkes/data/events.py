@@ -17,6 +17,8 @@ from bayes_hawkes.data.marks import read_marks
 from bayes_hawkes.data.split import split_by_time, split_by_trial
 from bayes_hawkes.data.windows import Floats, check_windows, encode_trials, per_trial, resolve_windows, since
 
+_PER_EVENT = ("times", "elapsed", "nodes", "trials", "marks")
+
 
 class Events:
     """Immutable, validated events, sorted by trial, then time, then node.
@@ -203,7 +205,7 @@ class Events:
         # Marks break the last ties, so that the order of the input leaves no trace.
         marks = () if state["marks"] is None else state["marks"].T[::-1]
         order = np.lexsort((*marks, state["nodes"], state["elapsed"], state["trials"]))
-        for key in ("times", "elapsed", "nodes", "trials", "marks"):
+        for key in _PER_EVENT:
             if state[key] is not None:
                 state[key] = state[key][order]
         self.__setstate__(state | {"counts": np.bincount(state["nodes"], minlength=len(state["names"]))})
@@ -212,6 +214,11 @@ class Events:
     def _with(self, **changes: Any) -> Self:
         """A copy with some attributes replaced, sorted anew and not checked."""
         return self.__new__(type(self))._store(**vars(self) | changes)
+
+    def _subset(self, kept: Any, **changes: Any) -> Self:
+        """`_with`, on the events that the index `kept` picks."""
+        arrays = {key: vars(self)[key] for key in _PER_EVENT}
+        return self._with(**{key: array[kept] for key, array in arrays.items() if array is not None} | changes)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for value in state.values():

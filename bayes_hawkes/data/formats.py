@@ -47,7 +47,7 @@ def load_table(data: bytes, time: Any, encoding: str | None, sheet: str | None) 
         if data.startswith(b"PK\x03\x04"):
             return _load_archive(data, time, encoding, sheet)
         if data.startswith(b"PAR1"):
-            _require("pyarrow", "parquet")
+            _require("pyarrow")
             return Loaded(pd.read_parquet(io.BytesIO(data)))
         if data.startswith(b"\x93NUMPY"):
             return Loaded(pd.DataFrame(np.load(io.BytesIO(data))))
@@ -60,11 +60,11 @@ def load_table(data: bytes, time: Any, encoding: str | None, sheet: str | None) 
     return Loaded(to_table(rows, time), delimiter)
 
 
-def _require(module: str, extra: str) -> ModuleType:
+def _require(module: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise ImportError(f"This format needs {module}: pip install 'bayes-hawkes[{extra}]'") from error
+        raise ImportError(f"This format needs {module}: pip install {module}") from error
 
 
 def _load_archive(data: bytes, time: Any, encoding: str | None, sheet: str | None) -> Loaded:
@@ -99,7 +99,7 @@ def _load_npz(data: bytes, time: Any) -> Loaded:
 
 
 def _sheet_rows(data: bytes, sheet: str | None) -> list[Row]:
-    book = _require("openpyxl", "excel").load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+    book = _require("openpyxl").load_workbook(io.BytesIO(data), read_only=True, data_only=True)
     sheets = {}
     for page in book.worksheets:
         if sheet in (None, page.title):

@@ -2,6 +2,7 @@
 
 import os
 import threading
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, nullcontext
@@ -11,12 +12,15 @@ from typing import Any, Protocol, TypeVar
 
 import jax
 import numpy as np
-from tqdm.auto import tqdm
 
 from bayes_hawkes import _checks
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.execution.batching import Batch
 from bayes_hawkes.execution.checkpoint import Checkpoint
+
+with warnings.catch_warnings():  # in a notebook without ipywidgets, the text bar serves well enough
+    warnings.filterwarnings("ignore", "IProgress not found")
+    from tqdm.auto import tqdm
 
 Outcome = TypeVar("Outcome")
 
@@ -125,6 +129,19 @@ class Workers:
         outcomes: dict[int, Outcome] = {}
         self._on_threads(dict(enumerate(calls)), outcomes.__setitem__)
         return [outcomes[place] for place in range(len(calls))]
+
+    @contextmanager
+    def meanwhile(self, rehearsal: Callable[[], Any]) -> Iterator[None]:
+        """Have a spare core compile a later program, by calling it, while the block compiles its own."""
+
+        def rehearse() -> None:
+            with self.context():
+                rehearsal()
+
+        with ThreadPoolExecutor(1) as background:
+            if self.client is None and core_count() > 1 and not self.batches:
+                background.submit(rehearse)  # an error is left for the real call to raise
+            yield
 
     def bar(self, total: int | None, label: str | None, unit: str = "node") -> tqdm:
         """A progress bar that appears only once a step has run for a second."""

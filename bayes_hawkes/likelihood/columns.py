@@ -35,6 +35,10 @@ class Columns(NamedTuple):
     def size(self) -> int:
         return self.n_always_on + self.n_blocks * self.n_basis
 
+    def is_self(self, target: int) -> np.ndarray:
+        """Which of a target's blocks (block,) come from itself."""
+        return np.arange(self.n_blocks) // self.n_channels == target
+
     def blocks(self, coefficients: Array) -> Array:
         """The edges' part of (..., column), as (..., block, basis)."""
         edges = coefficients[..., self.n_always_on :]

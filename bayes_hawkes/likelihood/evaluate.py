@@ -70,7 +70,7 @@ def intensity(events: Events, model: Hawkes, params: Params, times: Any = None, 
         [[0.5], [0.684]]
     """
     problem, coefficients = prepare(events, model, params, concrete=True)
-    at, restore = _instants(problem, times, trial)
+    at, restore = instants_at(problem, times, trial)
     parts = _by_shape(problem, coefficients, partial(predictors, at=at))
     return problem.link.intensity(np.hstack(parts))[restore]
 
@@ -90,7 +90,7 @@ def compensator(events: Events, model: Hawkes, params: Params, times: Any = None
         [[2.475]]
     """
     problem, coefficients = prepare(events, model, params, concrete=True)
-    at, restore = _instants(problem, times, trial)
+    at, restore = instants_at(problem, times, trial)
     return integrated(problem, coefficients, at)[restore]
 
 
@@ -145,7 +145,7 @@ def _by_shape(problem: Problem, coefficients: np.ndarray, task: Any) -> list[Any
         return [task(problem, 0, coefficients)]
 
 
-def _instants(problem: Problem, times: Any, trial: Any) -> tuple[Instants, Any]:
+def instants_at(problem: Problem, times: Any, trial: Any) -> tuple[Instants, Any]:
     """Sorted instants, and the index that restores the caller's order."""
     events = problem.events
     if times is None:

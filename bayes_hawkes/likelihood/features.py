@@ -8,7 +8,7 @@ import numpy as np
 
 from bayes_hawkes._arrays import Array
 from bayes_hawkes.likelihood.design import Design, Rows
-from bayes_hawkes.model.hawkes import Hawkes
+from bayes_hawkes.model.hawkes import Hawkes, with_shapes
 from bayes_hawkes.model.kernels.base import Kernel, Sources
 from bayes_hawkes.model.marks import MarkFunction
 from bayes_hawkes.model.part import Part
@@ -79,6 +79,19 @@ def feature_totals(filters: Filters, stream: Stream, recipe: Recipe) -> jax.Arra
     return jnp.concatenate([recipe.baseline, *totals])[:, None]
 
 
+class Common(NamedTuple):
+    """What the blueprints of all targets share."""
+
+    filters: Filters
+    stream: Stream
+    totals: Recipe
+
+    def at(self, shapes: dict[str, Array], target: Array = None) -> "Common":
+        """With these shapes, which are all targets' if one `target` is named and otherwise a target's own."""
+        filters = with_shapes(self.filters, shapes)
+        return self._replace(filters=filters if target is None else filters.for_target(target))
+
+
 class Blueprint(NamedTuple):
     """A target's design with the shapes left open, so that it can be differentiated in them."""
 
@@ -94,7 +107,8 @@ class Assembler(NamedTuple):
     link: str
     relaxes: bool
 
-    def __call__(self, filters: Filters, stream: Stream, totals: Recipe, blueprint: Blueprint) -> Design:
+    def __call__(self, common: Common, blueprint: Blueprint) -> Design:
+        filters, stream, totals = common
         at_events = feature_columns(filters, stream, blueprint.events)
         at_nodes = at_events[:, :0] if blueprint.nodes is None else feature_columns(filters, stream, blueprint.nodes)
         rows = Rows(at_events, at_nodes, feature_totals(filters, stream, totals))

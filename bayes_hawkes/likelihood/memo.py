@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from bayes_hawkes._arrays import in_float64
+from bayes_hawkes._arrays import default_device, in_float64
 
 _BUDGET = 2**30  # bytes
 
@@ -32,7 +32,7 @@ class Memo:
 
         Past the budget a thread keeps its latest value of each `kind`, which serves the target that it works on.
         """
-        place = (kind, key, in_float64(), jax.default_device.value)
+        place = (kind, key, in_float64(), default_device())
         latest = vars(self._overflow)
         with self._locks.setdefault(place, threading.Lock()):
             for entry in (self._entries.get(place), latest.get(kind)):

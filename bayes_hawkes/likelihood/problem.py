@@ -19,6 +19,7 @@ from bayes_hawkes.likelihood.design import Design, Rows
 from bayes_hawkes.likelihood.features import (
     Assembler,
     Blueprint,
+    Common,
     Filters,
     Recipe,
     Stream,
@@ -73,9 +74,7 @@ class Problem:
         left = fraction * self.duration - (np.cumsum(events.durations) - events.durations)
         durations = np.clip(left, 0.0, events.durations)
         kept = (events.elapsed <= durations[events.trials]) & (durations[events.trials] > 0)
-        names = ("times", "elapsed", "nodes", "trials", *(() if events.marks is None else ("marks",)))
-        state = {name: getattr(events, name)[kept] for name in names}
-        earlier = events._with(**state, durations=durations, _ends=events.starts + durations)
+        earlier = events._subset(kept, durations=durations, _ends=events.starts + durations)
         problem = Problem(earlier, self.model, allow_empty=True)
         problem.sizes = self.sizes
         return problem
@@ -181,6 +180,10 @@ class Problem:
 
     def device_stream(self) -> Stream:
         return self.remember("stream", None, lambda: jax.device_put(self.stream), always=True)
+
+    def common(self) -> Common:
+        totals = self.remember("totals recipe", None, lambda: jax.device_put(self.totals_recipe), always=True)
+        return Common(self.filters, self.device_stream(), totals)
 
     def totals(self, target: int) -> jax.Array:
         """The features' integrals over all windows: (column, 1)."""

@@ -9,12 +9,13 @@ from bayes_hawkes.model.kernels.base import Kernel
 
 
 class Scales(NamedTuple):
-    """For one target, all shaped (column,) but `weight`."""
+    """For one target, all shaped (column,) but the last two."""
 
     rest: np.ndarray  # the coefficients of the mean rate with no edges
     unit: np.ndarray  # a large but plausible change in each coefficient
     free: np.ndarray  # false where a coefficient is held at zero
     weight: float  # the unit of an edge's weights
+    noise: float  # a weight's typical standard error, from the rates alone
 
 
 def target_scales(problem: Problem, target: int) -> Scales:
@@ -31,6 +32,7 @@ def target_scales(problem: Problem, target: int) -> Scales:
             True, heard[:, None] & heard[target], np.repeat(problem.allowed[target], columns.n_channels)[:, None]
         ),
         weight=weight,
+        noise=weight / np.sqrt(max(problem.events.counts[target], 1)),
     )
 
 

@@ -1,7 +1,7 @@
 """Baselines: the part of the predictor that no event causes."""
 
 from abc import ABC, abstractmethod
-from dataclasses import field
+from dataclasses import field, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -118,6 +118,9 @@ class BSpline(Baseline):
     def n_basis(self) -> int:
         return self.size
 
+    def resized(self, size: int) -> Self:
+        return replace(self, size=size)
+
     def resolved(self, timeline: Timeline) -> Self:
         origin = clock_origin(timeline)
         return self if self.span else self._with(span=(origin, origin + timeline.horizon))
@@ -153,6 +156,9 @@ class Periodic(Baseline):
     @property
     def n_basis(self) -> int:
         return self.size
+
+    def resized(self, size: int) -> Self:
+        return replace(self, size=size)
 
     def breaks(self, start: float, end: float) -> np.ndarray:
         step = self.period / self.size

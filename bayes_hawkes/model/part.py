@@ -8,6 +8,8 @@ import numpy as np
 
 from bayes_hawkes.data.timeline import Timeline
 
+NODE_AXES = {"all": 0, "target": 1, "edge": 2}  # how many leading axes a shape has, by who shares it
+
 
 class Unknown(NamedTuple):
     """A shape parameter to be learned: its bounds and the values that a search starts from."""
@@ -47,6 +49,10 @@ class Part:
     def resolved(self, timeline: Timeline) -> Self:
         """This part checked against the events, with whatever follows directly from them filled in."""
         return self
+
+    def resized(self, size: int) -> Self | None:
+        """This part with `size` basis functions of the same kind, or None if it has no such choice."""
+        return None
 
     def _fields(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}

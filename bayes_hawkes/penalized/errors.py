@@ -9,13 +9,15 @@ import numpy as np
 
 from bayes_hawkes._arrays import Array, in_float64
 from bayes_hawkes.execution.workers import Workers
-from bayes_hawkes.likelihood.features import Assembler
+from bayes_hawkes.likelihood.features import Assembler, Common
 from bayes_hawkes.likelihood.losses import derivatives
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.hawkes import with_shapes
+from bayes_hawkes.model.part import NODE_AXES
 from bayes_hawkes.penalized.amplitudes import peaks
-from bayes_hawkes.penalized.joint import NODE_AXES, Common, OpenLikelihood, Packing
-from bayes_hawkes.penalized.shapes import Learned
+from bayes_hawkes.penalized.shapes.joint import OpenLikelihood
+from bayes_hawkes.penalized.shapes.packing import Packing
+from bayes_hawkes.penalized.shapes.search import Learned
 from bayes_hawkes.penalized.target import Target
 from bayes_hawkes.penalized.task import Outcome
 
@@ -100,7 +102,7 @@ def _information(problem: Problem, index: int, outcome: Outcome, shapes: _Shapes
     if not entries.size:
         return _Information(matrix, active, entries, slopes)
 
-    data = jax.device_put((Common.of(problem), OpenLikelihood.of(problem, index, outcome.level, target.scales.rest)))
+    data = jax.device_put((problem.common(), OpenLikelihood.of(problem, index, outcome.level, target.scales.rest)))
     width = 1e-4 if in_float64() else 5e-3
 
     def probe(entry: int, shift: float) -> np.ndarray:

@@ -9,14 +9,16 @@ import numpy as np
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.gram import moment
 from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.model.part import NODE_AXES
 from bayes_hawkes.penalized.acyclic import remove_cycles
 from bayes_hawkes.penalized.amplitudes import amplitudes
-from bayes_hawkes.penalized.joint import NODE_AXES
 from bayes_hawkes.penalized.nuclear import fit_nuclear
 from bayes_hawkes.penalized.options import Options
-from bayes_hawkes.penalized.palm import PALM, Penalized, fit_palm, starting_shapes
+from bayes_hawkes.penalized.palm.settings import PALM
+from bayes_hawkes.penalized.palm.solver import Penalized, fit_palm, starting_shapes
 from bayes_hawkes.penalized.penalties import PO, AdaptiveLasso, GroupLasso, Nuclear
-from bayes_hawkes.penalized.shapes import Learned, Shapes, learn_shapes
+from bayes_hawkes.penalized.shapes.packing import Shapes
+from bayes_hawkes.penalized.shapes.search import Learned, learn_shapes
 from bayes_hawkes.penalized.task import FOLD_ENDS, Outcome, Plan, Task, fit_target
 from bayes_hawkes.penalized.terms import Term
 

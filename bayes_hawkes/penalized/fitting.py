@@ -15,9 +15,10 @@ from bayes_hawkes.model.hawkes import Hawkes
 from bayes_hawkes.penalized import errors
 from bayes_hawkes.penalized.estimate import Estimate, estimate
 from bayes_hawkes.penalized.options import HasMode, Options, checked_options
-from bayes_hawkes.penalized.palm import PALM
+from bayes_hawkes.penalized.palm.settings import PALM
 from bayes_hawkes.penalized.path import Path
-from bayes_hawkes.penalized.penalties import PO, Penalty
+from bayes_hawkes.penalized.penalties import PO
+from bayes_hawkes.penalized.penalties.base import Penalty
 from bayes_hawkes.penalized.reweighting import Reweighted
 from bayes_hawkes.results.base import Layout
 from bayes_hawkes.results.cautions import announce

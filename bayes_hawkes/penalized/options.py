@@ -8,8 +8,9 @@ import numpy as np
 from bayes_hawkes import _checks
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.part import Part
-from bayes_hawkes.penalized.palm import PALM, SOLVERS
-from bayes_hawkes.penalized.penalties import PO, Nuclear, Penalty
+from bayes_hawkes.penalized.palm.settings import PALM, SOLVERS
+from bayes_hawkes.penalized.penalties import PO, Nuclear
+from bayes_hawkes.penalized.penalties.base import Penalty
 from bayes_hawkes.penalized.reweighting import Reweighted
 from bayes_hawkes.penalized.selection import CRITERIA, PATHS
 from bayes_hawkes.penalized.task import Plan

@@ -9,7 +9,7 @@ import numpy as np
 from bayes_hawkes.likelihood.losses import value
 from bayes_hawkes.penalized.descent import Descent
 from bayes_hawkes.penalized.newton import Solution
-from bayes_hawkes.penalized.penalties import Penalty
+from bayes_hawkes.penalized.penalties.base import Penalty
 from bayes_hawkes.penalized.selection import Criterion, Step
 from bayes_hawkes.penalized.target import Target
 from bayes_hawkes.penalized.terms import Term
@@ -111,8 +111,8 @@ def describe(target: Target, coefficients: np.ndarray, loss: float, df: float | 
         loss=float(loss),
         df=float(kept.sum()) if df is None else df,
         n_edges=int(kept.any(axis=1).sum()),
-        n_events=int(problem.events.counts[target.index]),
-        n_candidates=int(problem.allowed[target.index].sum()) * columns.n_channels,
+        n_events=int(problem.events.counts[target.node]),
+        n_candidates=int(problem.allowed[target.node].sum()) * columns.n_channels,
         n_nodes=columns.n_nodes,
         duration=problem.duration,
     )

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayes_hawkes.penalized.descent import Descent
 from bayes_hawkes.penalized.newton import Solution
-from bayes_hawkes.penalized.penalties import Penalty
+from bayes_hawkes.penalized.penalties.base import Penalty
 from bayes_hawkes.penalized.target import Target
 from bayes_hawkes.penalized.terms import Separable, Term
 

@@ -30,7 +30,7 @@ def tolerance() -> float:
 
 class Target(NamedTuple):
     problem: Problem
-    index: int  # type: ignore[assignment]
+    node: int
     scales: Scales
     loss: Loss
 
@@ -56,7 +56,7 @@ class Target(NamedTuple):
         """The loss, with any corner of the ReLU rounded over this share of the mean rate."""
         if not isinstance(self.loss, Likelihood):
             return self.loss
-        return self.loss._replace(design=self.loss.design.rounded(width * self.problem.rates[self.index]))
+        return self.loss._replace(design=self.loss.design.rounded(width * self.problem.rates[self.node]))
 
     def objective(self, **changes: Any) -> Objective:
         """The unpenalized objective, with any fields replaced."""

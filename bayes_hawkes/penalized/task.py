@@ -14,7 +14,7 @@ from bayes_hawkes.likelihood.quadrature import COARSE, Level
 from bayes_hawkes.penalized.descent import Descent
 from bayes_hawkes.penalized.newton import Solution
 from bayes_hawkes.penalized.path import Fold, Path, follow_path
-from bayes_hawkes.penalized.penalties import Penalty
+from bayes_hawkes.penalized.penalties.base import Penalty
 from bayes_hawkes.penalized.reweighting import Reweighted
 from bayes_hawkes.penalized.selection import Criterion
 from bayes_hawkes.penalized.target import Target, settle
@@ -69,7 +69,7 @@ class Task:
     @cached_property
     def guide(self) -> Target:
         """The target itself, or a cheap stand-in for a costly exact one. Its answers are then polished."""
-        problem, index, loss = self.target.problem, self.target.index, self.target.loss
+        problem, index, loss = self.target.problem, self.target.node, self.target.loss
         costly = isinstance(loss, Likelihood) and loss.design.rows.nodes.size > _COSTLY_RULE
         if costly and problem.exact and problem.condenses(index):
             return self.target._replace(loss=settle(problem, index).target.loss)
@@ -84,7 +84,7 @@ class Task:
     def strength(self) -> float:
         """The one that was given."""
         given = 0.0 if self.plan.penalty is None else self.plan.penalty.strength
-        return float(np.broadcast_to(given, self.target.problem.events.n_nodes)[self.target.index])
+        return float(np.broadcast_to(given, self.target.problem.events.n_nodes)[self.target.node])
 
     def folds(self, target: Target) -> list[Fold]:
         problem = target.problem
@@ -121,7 +121,7 @@ class Task:
         return self._solved(solution)._replace(strength=strength, score=float(solution.loss) + penalty)
 
     def outcome(self, coefficients: np.ndarray, residual: float, converged: bool) -> Outcome:
-        problem, index = self.target.problem, self.target.index
+        problem, index = self.target.problem, self.target.node
         # Least squares has settled no rule of its own.
         level = Level(1) if self.level == COARSE and not problem.exact else self.level
         log_likelihood = float(design_log_likelihood(problem.design(index, level), coefficients))
@@ -132,10 +132,10 @@ class Task:
 
     def _loss_on(self, prefix: Problem) -> Loss:
         """With the whole target's scale and origin, so that two prefixes' losses can be subtracted."""
-        whole, loss = self.target, Target.of(prefix, self.target.index, self.plan.loss, self.level).loss
+        whole, loss = self.target, Target.of(prefix, self.target.node, self.plan.loss, self.level).loss
         if isinstance(loss, Likelihood):
             return loss._replace(reference=whole.scales.rest)
-        return loss._replace(rate=whole.problem.rates[whole.index])
+        return loss._replace(rate=whole.problem.rates[whole.node])
 
 
 def prepare_tasks(problem: Problem, plan: Plan, workers: Workers) -> list[Task]:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayes_hawkes.plots import style
 from bayes_hawkes.results.base import Result
-from bayes_hawkes.results.comparison import compare_edges
+from bayes_hawkes.results.comparison import compare_edges, node_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,7 +39,7 @@ def network(result: Result | pd.DataFrame, ax: Axes | None = None, *, nodes: Seq
         >>> ax = bh.plots.network(bh.fit(events, model))
     """
     edges = compare_edges(result=result).edges
-    names = _names(result, edges)
+    names = node_names(result)
     names = [names[node] for node in style.positions(names, nodes)]
     arrows = _arrows(edges, "result")
     shown = arrows[["source", "target"]].astype(str).isin([str(name) for name in names]).all(axis=1)
@@ -49,7 +49,7 @@ def network(result: Result | pd.DataFrame, ax: Axes | None = None, *, nodes: Seq
     return ax
 
 
-def networks(truth: Any = None, **results: Result | pd.DataFrame) -> Figure:
+def networks(*, truth: Any = None, **results: Result | pd.DataFrame) -> Figure:
     """A figure with the named results' networks side by side, on one layout and one scale of widths.
 
     Edges that are not in every panel are black. With a truth, the false ones are black instead, and the
@@ -70,7 +70,7 @@ def networks(truth: Any = None, **results: Result | pd.DataFrame) -> Figure:
     if not results:
         raise ValueError("Name at least one result, as in networks(posterior=posterior, lasso=lasso).")
     comparison = compare_edges(truth=truth, self_edges=True, **results)
-    names = _names(next(iter(results.values())), comparison.edges)
+    names = node_names(next(iter(results.values())))
     panels = [_arrows(comparison.edges, name) for name in results]
     side = style.side(len(names))
     figure, row = plt.subplots(
@@ -84,12 +84,6 @@ def networks(truth: Any = None, **results: Result | pd.DataFrame) -> Figure:
         ax.set_title(f"{style.label(name)}\n{facts}")
     _legend(figure, panels, loc="outside lower center")
     return figure
-
-
-def _names(result: Any, edges: pd.DataFrame) -> list[Any]:
-    if isinstance(result, Result):
-        return list(result.names)
-    return pd.concat([edges["target"], edges["source"]]).unique().tolist()
 
 
 def _arrows(edges: pd.DataFrame, name: str) -> pd.DataFrame:

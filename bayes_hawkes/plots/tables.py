@@ -50,7 +50,7 @@ def matrix(
         colours = ["#7F3B08", style.ORANGE] * signed + ["white", style.SKY, "#003A5C"]
         scale = {"cmap": LinearSegmentedColormap.from_list(value, colours), "vmin": -top * signed, "vmax": top}
     ax = style.axes(ax, style.side(shown.size) + 1.1, style.side(shown.size))
-    ax.patch.set(hatch="xxxx", hatchcolor="0.75")
+    ax.patch.set(hatch="xxxx", edgecolor="0.75")
     image = ax.imshow(cells, interpolation="nearest", **scale)
     # The layout has yet to stretch the axes, hence the factor.
     names, length = [result.names[node] for node in shown], 1.15 * min(style.inches(ax))

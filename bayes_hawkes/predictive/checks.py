@@ -11,8 +11,8 @@ import pandas as pd
 
 from bayes_hawkes import _checks
 from bayes_hawkes._warnings import AccuracyWarning
-from bayes_hawkes.bayes.hyperparameters import is_self
-from bayes_hawkes.bayes.priors import Prior, Setting, SpikeSlab
+from bayes_hawkes.bayes.priors import SpikeSlab
+from bayes_hawkes.bayes.priors.base import Prior, Setting
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.evaluate import require_shapes
@@ -114,8 +114,8 @@ def prior_draws(
         scales = [target_scales(problem, target) for target in targets]
     centre, spread = np.stack([prior.always_on(columns, each, signed) for each in scales], axis=1)
     unit, free = scales[0].weight, np.array([each.free for each in scales])
-    noise = unit / np.sqrt(np.maximum(problem.events.counts, 1))[:, None]
-    own = np.array([is_self(columns, target) for target in targets])
+    noise = np.array([[each.noise] for each in scales])
+    own = np.array([columns.is_self(target) for target in targets])
     setting = Setting(columns, unit, noise, own, problem.model.min_scale or 0.0)
     block_scales = jax.jit(lambda seed: numpyro.handlers.seed(prior.block_scales, jax.random.key(seed))(setting))
     for _ in range(count):

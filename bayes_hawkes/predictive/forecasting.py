@@ -61,6 +61,11 @@ class Forecast:
 
         Returns:
             One row per `node` and time `ahead`, with `expected`, `median`, `lower` and `upper`.
+
+        Example:
+            >>> prediction = bh.forecast(bh.fit(events, model), events, horizon=10, draws=20)
+            >>> prediction.counts(steps=2, total=True)["ahead"].tolist()
+            [5.0, 10.0]
         """
         _checks.fraction("level", level)
         ahead = np.linspace(0, self.horizon, _checks.whole("steps", steps, 1) + 1)[1:]

@@ -12,7 +12,7 @@ from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.timeline import Instants, Timeline
 from bayes_hawkes.execution.workers import Workers
-from bayes_hawkes.likelihood.evaluate import _instants
+from bayes_hawkes.likelihood.evaluate import instants_at
 from bayes_hawkes.likelihood.integration import predictors
 from bayes_hawkes.likelihood.pointwise import Blocks
 from bayes_hawkes.likelihood.problem import Problem
@@ -130,9 +130,9 @@ def fitted_intensity(
         (4, 3)
     """
     problem = Problem(checked_events(result, events), result.model, allow_empty=True)
-    tails = [(1 - _checks.fraction("level", level)) / 2, (1 + level) / 2]
+    tails = _checks.tails(level)
     times = np.atleast_1d(np.asarray(times, dtype=float))
-    at, restore = _instants(problem, times, trial)
+    at, restore = instants_at(problem, times, trial)
     total = draw_count(result)
     count = min(_checks.whole("draws", draws, 1), total)
     varied = [problem.with_model(model) for model, _ in each_draw(result, count * shapes_vary(result))]

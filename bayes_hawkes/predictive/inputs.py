@@ -4,8 +4,8 @@ from typing import Any
 
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.results.fit import Fit
+from bayes_hawkes.results.matching import arranged
 from bayes_hawkes.results.posterior import Posterior
-from bayes_hawkes.results.scoring import arranged
 
 
 def checked_events(result: Any, events: Events) -> Events:

@@ -47,7 +47,7 @@ class Channel(NamedTuple):
         spent = np.ones(lags.size, bool)
         for target in sources:
             kernel = self.kernel.for_target(target).for_sources(np.repeat(sources, lags.size))
-            mass = kernel._mass_by(np.tile(lags, sources.size)).reshape(sources.size, lags.size, -1)
+            mass = kernel.mass_by(np.tile(lags, sources.size)).reshape(sources.size, lags.size, -1)
             spent &= (mass[:, :1] - mass <= 1e-14 * mass[:, :1]).all(axis=(0, 2))
         return float(lags[spent].min())
 

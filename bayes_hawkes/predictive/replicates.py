@@ -25,7 +25,7 @@ def replicates(
 ) -> Iterator[Events | None]:
     """Each draw's future over `horizon`, or without one a rerun of the observed windows. None exploded."""
     if horizon is None:
-        frame, begins, ends = _emptied(observed), observed.starts, observed._ends
+        frame, begins, ends = observed._subset(slice(0)), observed.starts, observed._ends
     else:
         frame, begins, ends = observed, observed._ends, observed._ends + horizon
     process = None
@@ -39,20 +39,6 @@ def replicates(
             except Explosion:
                 events = None
         yield events
-
-
-def _emptied(events: Events) -> Events:
-    return Events._from_codes(
-        [],
-        [],
-        [],
-        names=events.names,
-        trial_names=events.trial_names,
-        has_trials=events.has_trials,
-        starts=events.starts,
-        ends=events._ends,
-        mark_names=events.mark_names,
-    )
 
 
 def central_interval(lowest: np.ndarray, highest: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:

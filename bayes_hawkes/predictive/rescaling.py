@@ -15,6 +15,7 @@ from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.integration import compensators
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.predictive.inputs import checked_events
+from bayes_hawkes.results.edge_tests import corrected
 from bayes_hawkes.results.fit import Fit
 from bayes_hawkes.results.posterior import Posterior
 
@@ -77,7 +78,8 @@ def goodness_of_fit(result: Fit | Posterior, events: Events, *, alpha: float = 0
     nodes, tick = rescale(result, checked_events(result, events), seed)
     table = pd.DataFrame([_tests(node) for node in nodes])
     table.insert(0, "node", pd.Index(result.names))
-    table.insert(table.columns.size - 1, "rejected", _holm(table["p_value"].to_numpy(), alpha))
+    q_values = corrected(table["p_value"].to_numpy(), np.ones(len(table), bool), "holm")
+    table.insert(table.columns.size - 1, "rejected", q_values <= alpha)
     table["problem"] = table["problem"].where(table["rejected"], "")
     table.attrs["tick"] = tick
     if table["rejected"].any():
@@ -143,12 +145,6 @@ def _uniformity(scores: np.ndarray) -> tuple[float, float]:
         return np.nan, np.nan
     test = stats.ks_1samp(scores, stats.uniform.cdf)
     return float(test.statistic * test.statistic_sign), float(test.pvalue)
-
-
-def _holm(p_values: np.ndarray, alpha: float) -> np.ndarray:
-    order = np.argsort(p_values)
-    passes = np.logical_and.accumulate(p_values[order] * np.arange(order.size, 0, -1) <= alpha)
-    return passes[np.argsort(order)]
 
 
 def _complaint(result: Fit | Posterior, table: pd.DataFrame, tick: float) -> str:

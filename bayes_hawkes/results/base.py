@@ -106,15 +106,25 @@ class Result(ABC):
         """One row per candidate edge, with `source`, `target`, `weight` and `selected`."""
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write everything to one NetCDF file for `load`. An existing file is replaced whole or not at all."""
+        """Write everything to one NetCDF file for `load`. An existing file is replaced whole or not at all.
+
+        Example:
+            >>> bh.fit(events, model).save("mle.nc")
+        """
         storage.save(self, path)
 
     def to_networkx(self, **selection: Any) -> Any:
-        """A `networkx.DiGraph` of all nodes and the edges that `edges(**selection)` selects, with its columns."""
+        """A `networkx.DiGraph` of all nodes and the edges that `edges(**selection)` selects, with its columns.
+
+        Example:
+            >>> graph = bh.sample(events, model).to_networkx(min_weight=0.2)
+            >>> list(graph.edges)
+            [('cause', 'effect')]
+        """
         try:
             import networkx
         except ImportError:
-            raise ImportError("to_networkx needs networkx. Install it, or the extra [networkx].") from None
+            raise ImportError("to_networkx needs networkx: pip install networkx") from None
         edges = self.edges(**selection).query("selected").drop(columns="selected")
         graph = networkx.MultiDiGraph() if "mark" in edges else networkx.DiGraph()
         graph.add_nodes_from(self.names)
@@ -132,6 +142,10 @@ class Result(ABC):
 
         Returns:
             A frame with `lag` and `value`, and for a posterior `lower` and `upper`.
+
+        Example:
+            >>> bh.fit(events, model).kernel_curve("cause", "effect", [0.0, 1.0, 2.0]).shape
+            (3, 2)
         """
         j, i = self._layout.index(source), self._layout.index(target)
         if lags is None:
@@ -154,6 +168,10 @@ class Result(ABC):
 
         Returns:
             A frame with `time` and `value`, and for a posterior `lower` and `upper`.
+
+        Example:
+            >>> bh.fit(events, model).baseline_curve("cause", [0.0, 100.0]).columns.tolist()
+            ['time', 'value']
         """
         times = np.atleast_1d(np.asarray(times, dtype=float))
         basis = self.model.baseline.basis(Moments(np.full(times.size, trial), times))

@@ -54,7 +54,7 @@ def _clock_doubts(problem: Problem) -> Iterator[str]:
     """On a grid, events meet the kernel only at whole ticks, while the compensator integrates all of it."""
     tick, kernel = problem.timeline.resolution(), problem.model.kernel.for_target(0).for_sources(0)
     area, height = kernel.area_and_height(problem.timeline.horizon)
-    if (hidden := (kernel._mass_by(np.array([tick]))[0] / area).max()) > 0.5:
+    if (hidden := (kernel.mass_by(np.array([tick]))[0] / area).max()) > 0.5:
         yield (
             f"The kernel is finer than the clock: times are rounded to {tick:.3g}, and {hidden:.0%} of the "
             "effect falls within one tick, where events tie and cannot act on each other. Weights are "
@@ -62,7 +62,7 @@ def _clock_doubts(problem: Problem) -> Iterator[str]:
         )
         return
     lags = tick * np.arange(1, 2001)
-    missed = kernel._mass_by(lags[-1:] + tick / 2)[0] - tick * kernel.values(lags * (1 - 1e-9)).sum(axis=0)
+    missed = kernel.mass_by(lags[-1:] + tick / 2)[0] - tick * kernel.values(lags * (1 - 1e-9)).sum(axis=0)
     # An absent edge's score has mean missed · rate · events, and variance rate · area · height · events.
     counts = problem.events.counts[problem.events.counts > 0]
     bias = np.abs(missed / np.sqrt(area * height)).max() * counts.mean() / np.sqrt(problem.duration)

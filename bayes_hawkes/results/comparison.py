@@ -59,9 +59,9 @@ def compare_edges(*, truth: Any = None, self_edges: bool = True, **results: Resu
     if not results:
         raise ValueError("Name at least one result, as in compare_edges(posterior=posterior, lasso=lasso).")
     tables = {name: _table(name, result) for name, result in results.items()}
-    names = _names(next(iter(results.values())))
+    names = node_names(next(iter(results.values())))
     for name, result in results.items():
-        if odd := set(map(str, names)) ^ set(map(str, _names(result))):
+        if odd := set(map(str, names)) ^ set(map(str, node_names(result))):
             raise ValueError(f"{name} has other nodes than the first result, such as {min(odd)!r}. Fit the same nodes.")
     labels = pd.Index(names).astype(str)
     index = pd.MultiIndex.from_product([labels, labels], names=["target", "source"]).swaplevel()
@@ -108,7 +108,7 @@ def true_matrix(truth: Any, names: list[Any]) -> np.ndarray:
     return matrix
 
 
-def _names(result: Result | pd.DataFrame) -> list[Any]:
+def node_names(result: Result | pd.DataFrame) -> list[Any]:
     if isinstance(result, pd.DataFrame):
         return pd.concat([result["target"], result["source"]]).unique().tolist()
     return list(result.names)

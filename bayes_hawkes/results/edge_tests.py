@@ -9,6 +9,7 @@ import scipy.stats
 
 from bayes_hawkes import _checks
 from bayes_hawkes.results.base import Result
+from bayes_hawkes.results.storage import storable
 
 
 class JointTest(NamedTuple):
@@ -38,6 +39,9 @@ class JointTest(NamedTuple):
         gap = weights - self.weights
         bound = scipy.stats.chi2.ppf(_checks.fraction("level", level), gap.size)
         return bool(gap @ np.linalg.solve(self.covariance, gap) <= bound)
+
+
+storable(JointTest)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -86,6 +90,10 @@ class EdgeTests(Result):
             the interval's `lower` and `upper`, `standard_error`, the chi-squared `statistic` for
             an absent edge with its `df`, and `few_events`, which marks rows not to be relied on. An
             edge that the data cannot identify has an infinite interval, and at `df` 0 a p-value of 1.
+
+        Example:
+            >>> bh.score_test(events, model).edges(correction="holm").query("selected")["source"].tolist()
+            ['cause']
         """
         fdr, level = _checks.fraction("fdr", fdr), _checks.fraction("level", level)
         _checks.positive_number("min_weight", min_weight, allow_zero=True)

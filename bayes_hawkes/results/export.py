@@ -10,8 +10,10 @@ from bayes_hawkes.data.events import Events
 from bayes_hawkes.likelihood.pointwise import Blocks
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.hawkes import Hawkes
+from bayes_hawkes.model.part import NODE_AXES
 from bayes_hawkes.results.base import Layout, Result
-from bayes_hawkes.results.scoring import arranged, log_likelihoods
+from bayes_hawkes.results.matching import arranged
+from bayes_hawkes.results.scoring import log_likelihoods
 
 _DRAW = ("chain", "draw")
 _BLOCKS = 50
@@ -99,5 +101,4 @@ def _axes(name: str, model: Hawkes) -> tuple[str, ...]:
     if not name.endswith("decay"):
         return ("target",)
     share = getattr(model.nuisance if name.startswith("nuisance") else model.kernel, "share", "all")
-    nodes = {"all": (), "target": ("target",), "edge": ("target", "source")}[share]
-    return (*nodes, name.replace("decay", "basis"))
+    return (*("target", "source")[: NODE_AXES[share]], name.replace("decay", "basis"))

@@ -47,18 +47,22 @@ class Fit(Result):
         """One row per candidate edge: `source`, `target`, `weight` and `selected`.
 
         With a decay per edge there is a `decay` too, and with standard errors the weight's
-        `std_error`. Both are missing where the edge is absent.
+        `standard_error`. Both are missing where the edge is absent.
 
         Args:
             min_weight: An edge is selected if it is not zero and its weight is at least this in size.
             by_mark: Give a row per edge and mark channel, named in a column `mark`.
+
+        Example:
+            >>> bh.fit(events, model).edges(min_weight=0.3).query("selected")["source"].tolist()
+            ['cause']
         """
         _checks.positive_number("min_weight", min_weight, allow_zero=True)
         weight = self._weights(self._coefficients, by_mark)
         present = self._weights(self._coefficients != 0, by_mark) > 0
         values = {"weight": weight, "selected": present & (np.abs(weight) >= min_weight)}
         if self._sum_errors is not None:
-            values["std_error"] = self._sum_errors[..., :-1] if by_mark else self._sum_errors[..., -1:]
+            values["standard_error"] = self._sum_errors[..., :-1] if by_mark else self._sum_errors[..., -1:]
         kernel: Any = self.model.kernel
         if getattr(kernel, "share", None) == "edge" and kernel.decay.ndim == 2:
             values["decay"] = np.where(present, kernel.decay[:, :, None], np.nan)

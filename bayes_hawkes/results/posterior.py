@@ -8,6 +8,7 @@ import pandas as pd
 import scipy.sparse
 
 from bayes_hawkes import _checks
+from bayes_hawkes._arrays import plain
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.model.hawkes import Hawkes, Params, with_shapes
 from bayes_hawkes.results.base import Result
@@ -67,8 +68,12 @@ class Posterior(Result):
             `source`, `target`, the posterior mean `weight`, `selected`, the edge's `probability`,
             the interval's `lower` and `upper`, and the probabilities of a `positive` and a
             `negative` edge. The mean and the interval include the draws in which the edge is absent.
+
+        Example:
+            >>> bh.sample(events, model).edges(fdr=0.01, min_weight=0.2).query("selected")["source"].tolist()
+            ['cause']
         """
-        tails = _tails(level)
+        tails = _checks.tails(level)
         if _checks.positive_number("min_weight", min_weight, allow_zero=True) is None:
             min_weight = 0.0 if self._exact_zeros else _THRESHOLD * self._layout.weight_unit
         rows = [self._summary(target, by_mark, tails, min_weight or 0.0) for target in range(len(self.names))]
@@ -89,11 +94,20 @@ class Posterior(Result):
         return table
 
     def draw(self, index: int) -> tuple[Hawkes, Params]:
-        """One draw's model and coefficients, for `simulate` or `log_likelihood`. Chains are laid end to end."""
+        """One draw's model and coefficients, for `simulate` or `log_likelihood`. Chains are laid end to end.
+
+        Example:
+            >>> again = bh.simulate(*bh.sample(events, model).draw(0), end=100)
+        """
         return self._model_at(index), self._layout.columns.unpack(self._coefficients_at(index))
 
     def spectral_radii(self, draws: int = 200) -> np.ndarray:
-        """The spectral radius in each of at most `draws` evenly spaced draws."""
+        """The spectral radius in each of at most `draws` evenly spaced draws.
+
+        Example:
+            >>> bh.sample(events, model).spectral_radii(50).shape
+            (50,)
+        """
         return np.array([self._layout.spectral_radius(self._coefficients_at(k)) for k in self._spaced(draws)])
 
     def to_arviz(self, events: Events | None = None, *, blocks: int | str | None = None) -> Any:
@@ -106,6 +120,10 @@ class Posterior(Result):
             events: The fitted events. They add the group `log_likelihood` that `az.loo` and `az.compare`
                 need: `events` (chain, draw, block, target), each given all earlier events.
             blocks: The number of equal parts of the observed time, 50 by default, or "trials".
+
+        Example:
+            >>> bh.sample(events, model).to_arviz().posterior["weight"].dims
+            ('chain', 'draw', 'target', 'source')
         """
         shape = (self.settings["chains"], self.settings["draws"])
         coefficients = np.stack([self._draws(target) for target in range(len(self.names))], axis=1)
@@ -153,8 +171,8 @@ class Posterior(Result):
         return coefficients
 
     def _model_at(self, index: int) -> Hawkes:
-        shapes = {k: v.reshape(-1, *v.shape[2:])[index].astype(float) for k, v in self._shape_draws.items()}
-        return with_shapes(self.model, {k: v if v.ndim else float(v) for k, v in shapes.items()})
+        shapes = {k: plain(v.reshape(-1, *v.shape[2:])[index]) for k, v in self._shape_draws.items()}
+        return with_shapes(self.model, shapes)
 
     def _by_shape(self, draws: np.ndarray) -> list[tuple[Hawkes, np.ndarray]]:
         if not self._shape_draws:
@@ -162,7 +180,7 @@ class Posterior(Result):
         return [(self._model_at(index), draw[None]) for index, draw in enumerate(draws)]
 
     def _curve(self, axis: str, points: np.ndarray, values: np.ndarray, level: float) -> pd.DataFrame:
-        lower, upper = np.quantile(values, _tails(level), axis=0)
+        lower, upper = np.quantile(values, _checks.tails(level), axis=0)
         return super()._curve(axis, points, values, level).assign(lower=lower, upper=upper)
 
     def _facts(self) -> dict[str, str]:
@@ -176,15 +194,11 @@ class Posterior(Result):
         )
         facts |= super()._facts()
         if len(self.names) <= 200:
-            lower, upper = np.quantile(self.spectral_radii(100), _tails(0.95))
+            lower, upper = np.quantile(self.spectral_radii(100), _checks.tails(0.95))
             facts["spectral radius"] += f" (95% of draws from {lower:.3f} to {upper:.3f})"
         if not self.approximate:
             facts["mixing"] = f"R-hat up to {self._mixing[:, 0].max():.3f}, ESS down to {self._mixing[:, 1].min():.0f}"
         return facts
-
-
-def _tails(level: float) -> list[float]:
-    return [(1 - _checks.fraction("level", level)) / 2, (1 + level) / 2]
 
 
 def _within_fdr(probability: np.ndarray, fdr: float) -> np.ndarray:

@@ -5,17 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from bayes_hawkes.data.events import Events
-from bayes_hawkes.likelihood.matching import matched
 from bayes_hawkes.likelihood.pointwise import Blocks, block_log_likelihoods
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.hawkes import Hawkes
 from bayes_hawkes.results.base import Result
-
-
-def arranged(result: Result, events: Events) -> Events:
-    """The events with the result's nodes and mark columns, matched by name."""
-    return matched(events, result.model, result.names, result._layout.channels)
 
 
 def log_likelihoods(result: Any, problem: Problem, blocks: Blocks) -> np.ndarray:

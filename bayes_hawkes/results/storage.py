@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy.sparse
 import xarray as xr
 
@@ -18,18 +19,12 @@ from bayes_hawkes.model.part import Part
 
 FORMAT_VERSION = 1
 
-_FAMILIES = {
-    "kernels": "kernels",
-    "baselines": "baselines",
-    "marks": "marks",
-    "priors": "priors",
-    "penalized": "penalties",
-}
+_FAMILIES = ("kernels", "baselines", "marks", "priors", "penalties")
 _RECORDS: dict[str, type] = {"Columns": Columns}
 
 
 def storable(cls: type) -> None:
-    """Let a dataclass of the package be saved. Its name and fields become part of the file format."""
+    """Let a dataclass or named tuple of the package be saved. Its name and fields become part of the file format."""
     _RECORDS[cls.__name__] = cls
 
 
@@ -95,7 +90,7 @@ def _part_name(cls: type) -> str:
     path = cls.__module__.split(".")
     if path[0] != "bayes_hawkes":
         return f"user.{cls.__qualname__}"
-    families = [family for module, family in _FAMILIES.items() if module in path]
+    families = [family for family in _FAMILIES if family in path]
     return ".".join([*families, cls.__name__])
 
 
@@ -126,6 +121,8 @@ def _encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
         return {"sparse": fields((key, getattr(value, key)) for key in ("data", "indices", "indptr", "shape"))}
     if isinstance(value, xr.Dataset):
         return {"dataset": fields((key, (array.dims, array.values)) for key, array in value.variables.items())}
+    if isinstance(value, pd.DataFrame):
+        return {"frame": fields((key, column.to_numpy()) for key, column in value.items())}
     if isinstance(value, Part):
         return {"part": [_part_name(type(value)), fields(value._fields().items())]}
     if _RECORDS.get(type(value).__name__) is type(value):
@@ -161,6 +158,8 @@ def _decode(node: Any, dataset: xr.Dataset, functions: Mapping[str, Any]) -> Any
             return fields(items)
         case "dataset", items:
             return xr.Dataset(fields(items))
+        case "frame", items:
+            return pd.DataFrame(fields(items))
         case "sparse", items:
             parts = fields(items)
             return scipy.sparse.csr_array((parts["data"], parts["indices"], parts["indptr"]), parts["shape"])

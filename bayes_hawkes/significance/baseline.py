@@ -1,5 +1,6 @@
 """Cai, Zhang and Guan's test that a node's baseline is constant."""
 
+import dataclasses
 import warnings
 from collections.abc import Sequence
 from functools import partial
@@ -21,12 +22,11 @@ from bayes_hawkes.model.hawkes import Hawkes
 from bayes_hawkes.penalized.path import follow_path
 from bayes_hawkes.penalized.penalties import GroupLasso
 from bayes_hawkes.penalized.selection import CRITERIA
-from bayes_hawkes.penalized.shapes import learn_shapes
+from bayes_hawkes.penalized.shapes.search import learn_shapes
 from bayes_hawkes.penalized.target import Target, settle
 from bayes_hawkes.results.edge_tests import chi_squared_tail, corrected
 from bayes_hawkes.significance.incoming import ENOUGH_EVENTS
 from bayes_hawkes.significance.information import product_rule, rank_tolerance, standardized
-from bayes_hawkes.significance.undersmoothing import undersmoothed
 
 
 class _Row(NamedTuple):
@@ -103,6 +103,16 @@ def baseline_test(
         text = f"The fits of {stuck} nodes did not converge. Use fewer basis functions, or precision='float64'."
         warnings.warn(" ".join([*learned.failures(), text]), ConvergenceWarning, stacklevel=2)
     return table
+
+
+def undersmoothed(model: Hawkes, factor: float) -> Hawkes:
+    """Finer splines, so that the error of approximation is small beside the noise of the test."""
+    baseline, kernel = model.baseline, model.kernel
+    return dataclasses.replace(
+        model,
+        baseline=baseline.resized(round(factor * baseline.n_basis)) or baseline,
+        kernel=kernel.resized(round(factor * kernel.n_basis)) or kernel,
+    )
 
 
 def _test_node(problem: Problem, index: int, select: str) -> _Row:

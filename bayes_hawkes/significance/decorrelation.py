@@ -83,7 +83,7 @@ def lasso_neighbours(target: Target, score: Score, fitted: np.ndarray) -> np.nda
     explained = (gram[:lead] * (np.linalg.pinv(gram[:lead, :lead], hermitian=True) @ gram[:lead])).sum(axis=0)
     spread = np.sqrt(np.maximum(1 - explained, 1e-4))
     spread[:lead] = 1.0
-    count = max(min(target.problem.events.counts[target.index], kernel_spans(target.problem, target.index)), 3)
+    count = max(min(target.problem.events.counts[target.node], kernel_spans(target.problem, target.node)), 3)
     absolute = np.repeat(~fitted[:, None], columns.n_basis, axis=1).astype(float)
     objective = target.objective(
         loss=LeastSquares(gram / spread / spread[:, None], 0 * spread, np.float64(1.0)),

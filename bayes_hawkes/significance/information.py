@@ -38,7 +38,7 @@ class Score(NamedTuple):
 
 def score_at(target: Target, solution: Solution) -> Score:
     problem, link, free = target.problem, target.problem.link, target.scales.free
-    rule, rate = product_rule(problem, target.index), problem.rates[target.index]
+    rule, rate = product_rule(problem, target.node), problem.rates[target.node]
     coefficients = np.asarray(solution.coefficients, dtype=float)
     intensity = np.asarray(link.intensity(coefficients @ rule.features))
     slope = link.slope(intensity) * ((intensity > 0) | (not link.signed))

@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import stats
 
 import bayes_hawkes as bh
-from bayes_hawkes.bayes.hyperparameters import Shared
+from bayes_hawkes.bayes.gibbs.hyperparameters import Shared
 
 
 class Setting(NamedTuple):

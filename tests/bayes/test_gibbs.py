@@ -8,11 +8,11 @@ from numpyro.infer import MCMC
 from scipy import special, stats
 
 import bayes_hawkes as bh
-from bayes_hawkes.bayes import gibbs
-from bayes_hawkes.bayes.blocks import arrange
-from bayes_hawkes.bayes.gibbs_kernel import SpikeSlabGibbs
-from bayes_hawkes.bayes.moves import predict
-from bayes_hawkes.bayes.tuning import tune
+from bayes_hawkes.bayes.gibbs import sampler as gibbs
+from bayes_hawkes.bayes.gibbs.blocks import arrange
+from bayes_hawkes.bayes.gibbs.iteration import SpikeSlabGibbs
+from bayes_hawkes.bayes.gibbs.moves import predict
+from bayes_hawkes.bayes.gibbs.tuning import tune
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.scales import target_scales
 

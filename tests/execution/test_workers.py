@@ -12,9 +12,9 @@ import pandas as pd
 import pytest
 
 import bayes_hawkes as bh
-from bayes_hawkes.bayes import gibbs
-from bayes_hawkes.bayes.blocks import arrange
-from bayes_hawkes.bayes.gibbs_kernel import chunk_noise, run_chains
+from bayes_hawkes.bayes.gibbs import sampler as gibbs
+from bayes_hawkes.bayes.gibbs.blocks import arrange
+from bayes_hawkes.bayes.gibbs.iteration import chunk_noise, run_chains
 from bayes_hawkes.likelihood.features import feature_columns, feature_totals
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.penalized.newton import solve

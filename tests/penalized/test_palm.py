@@ -4,8 +4,8 @@ import pytest
 import scipy.optimize
 
 import bayes_hawkes as bh
-from bayes_hawkes.penalized.anderson import Memory
-from bayes_hawkes.penalized.palm_kernel import Joint, Visit, is_safe
+from bayes_hawkes.penalized.palm.anderson import Memory
+from bayes_hawkes.penalized.palm.iteration import Joint, Visit, is_safe
 from tests.penalized.conftest import rows_of, selected
 
 RIDGE = bh.penalties.Ridge(30.0)

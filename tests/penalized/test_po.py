@@ -43,10 +43,10 @@ def test_topics_are_dropped_one_by_one():
     events = bh.simulate(model, params, end=1000, marks=lambda rng: rng.dirichlet([0.3] * 3))
     fit = bh.fit(events, model, penalty=PO(0.05))
     edges = fit.edges(by_mark=True)
-    assert edges["selected"].tolist() == edges["std_error"].notna().tolist() == [True, False, True]
-    np.testing.assert_allclose(edges["std_error"], fit.standard_errors["weights"].ravel())
+    assert edges["selected"].tolist() == edges["standard_error"].notna().tolist() == [True, False, True]
+    np.testing.assert_allclose(edges["standard_error"], fit.standard_errors["weights"].ravel())
     # Topics are rivals for the same events, so their sum is known better than if they were independent.
-    assert 0 < fit.edges()["std_error"].item() < np.hypot(*edges["std_error"].dropna())
+    assert 0 < fit.edges()["standard_error"].item() < np.hypot(*edges["standard_error"].dropna())
 
 
 def test_standard_errors_are_saved(chain, model, tmp_path):

@@ -36,6 +36,20 @@ def test_results_survive_files_and_pickles(kind, request, events, model, tmp_pat
         xr.testing.assert_equal(loaded.path, result.path)
 
 
+def test_joint_tests_searches_and_solvers_survive(events, model, tmp_path):
+    def reopened(result):
+        result.save(tmp_path / "result.nc")
+        assert_same(result, loaded := bh.load(tmp_path / "result.nc"))
+        return loaded
+
+    tests = bh.score_test(events, model, edges=[("cause", "effect")])
+    assert reopened(tests).joint.contains(tests.joint.weights)
+    chosen = bh.choose_window(events, bh.presets.gao(width=3.0))
+    pd.testing.assert_frame_equal(reopened(chosen).search, chosen.search)
+    joint = bh.fit(events, solver=bh.PALM(bounds={"decay": (0.1, 10.0)}), standard_errors=True)
+    assert reopened(joint).settings == joint.settings
+
+
 def test_users_own_parts_are_named_and_not_stored(events, tmp_path):
     marked = bh.Events(events.times, events.nodes, marks=np.linspace(1, 2, len(events)))
     model = bh.Hawkes(
@@ -58,6 +72,13 @@ def test_files_of_format_one_still_open(name):
     assert result.edges()["selected"].tolist() == expected["selected"].tolist()
     assert type(result).__name__ in repr(result)
     assert result.kernel_curve("cause", "effect")["value"].max() > 0
+
+
+def test_the_rarer_fields_of_format_one_still_open():
+    assert bh.load(SAVED / "v1-joint.nc").joint.df == 2
+    searched = bh.load(SAVED / "v1-search.nc")
+    assert searched.search["width"].tolist()[:2] == [3.0, 1.5]
+    assert searched.settings["solver"] == bh.PALM(memory=0)
 
 
 def test_bad_files_get_clear_errors(lasso, tmp_path):

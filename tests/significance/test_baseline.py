@@ -5,7 +5,7 @@ import pytest
 import scipy.stats
 
 import bayes_hawkes as bh
-from bayes_hawkes.significance.undersmoothing import undersmoothed
+from bayes_hawkes.significance.baseline import undersmoothed
 
 pytestmark = pytest.mark.filterwarnings("error::bayes_hawkes.ConvergenceWarning")
 

@@ -118,7 +118,7 @@ class Kernel(Part, ABC):
         """The lags at which basis functions `index` have gathered the mass `level`; inf past `limit`."""
 
         def short(lag: np.ndarray) -> np.ndarray:
-            return self._mass_by(lag)[np.arange(index.size), index] < level
+            return self.mass_by(lag)[np.arange(index.size), index] < level
 
         lower, upper = np.zeros_like(limit), limit
         for _ in range(54):  # bisection to the last bit
@@ -136,9 +136,9 @@ class Kernel(Part, ABC):
         if self.kinks.size:
             return float(self.kinks[-1])
         grid = self.lag_grid(1e3 / self.values(np.zeros(1)).max())
-        return float(grid[np.searchsorted(self._mass_by(grid[:-1]).min(axis=1), 0.95)])
+        return float(grid[np.searchsorted(self.mass_by(grid[:-1]).min(axis=1), 0.95)])
 
-    def _mass_by(self, lag: np.ndarray) -> np.ndarray:
+    def mass_by(self, lag: np.ndarray) -> np.ndarray:
         """`cumulative` on the host, for any lag."""
         return np.asarray(self.cumulative(lag))
 

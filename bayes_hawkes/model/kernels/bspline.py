@@ -3,7 +3,7 @@
 import functools
 import math
 from dataclasses import field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.interpolate
@@ -52,7 +52,7 @@ class BSpline(CompactKernel):
         self._set(degree=degree, knots=tuple(knots.tolist()), **implied)
 
     def __repr__(self) -> str:
-        if np.allclose(self.knots, np.linspace(0, self.support, len(self.knots)), atol=0):
+        if self._evenly_spaced:
             return f"BSpline(support={self.support:.4g}, size={self.size}, degree={self.degree})"
         return f"BSpline(knots=[{', '.join(f'{knot:.4g}' for knot in self.knots)}], degree={self.degree})"
 
@@ -67,6 +67,18 @@ class BSpline(CompactKernel):
     @property
     def stepwise(self) -> bool:
         return self.degree == 0
+
+    def resized(self, size: int) -> Self:
+        """Uneven knots keep their pattern."""
+        even = type(self)(self.support, size, self.degree)
+        if self._evenly_spaced:
+            return even
+        places = np.linspace(0, len(self.knots) - 1, len(even.knots))
+        return type(self)(knots=np.interp(places, np.arange(len(self.knots)), self.knots), degree=self.degree)
+
+    @property
+    def _evenly_spaced(self) -> bool:
+        return np.allclose(self.knots, np.linspace(0, self.support, len(self.knots)), atol=0)
 
     def basis(self, lag: Array) -> Array:
         lag = array_module(lag).asarray(lag)

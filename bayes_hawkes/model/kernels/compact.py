@@ -115,7 +115,7 @@ class CompactKernel(Kernel):
         inside = (lag >= 0) & (lag <= self.support)
         return _on_host(self.basis, np.clip(lag, 0.0, self.support)) * inside[:, None]
 
-    def _mass_by(self, lag: np.ndarray) -> np.ndarray:
+    def mass_by(self, lag: np.ndarray) -> np.ndarray:
         return _on_host(self.cumulative, np.minimum(lag, self.support))
 
     def _subdivided(self, parts: int) -> np.ndarray:

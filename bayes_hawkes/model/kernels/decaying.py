@@ -8,9 +8,7 @@ from bayes_hawkes import _checks
 from bayes_hawkes._arrays import Array, array_module
 from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.model.kernels.recursive import RecursiveKernel
-from bayes_hawkes.model.part import Unknown, log_grid
-
-_NODE_AXES = {"all": 0, "target": 1, "edge": 2}
+from bayes_hawkes.model.part import NODE_AXES, Unknown, log_grid
 
 
 class DecayingKernel(RecursiveKernel):
@@ -24,10 +22,10 @@ class DecayingKernel(RecursiveKernel):
         def share(self) -> str: ...
 
     def _check_decay(self, *, sums: bool) -> None:
-        _checks.one_of("share", self.share, _NODE_AXES)
+        _checks.one_of("share", self.share, NODE_AXES)
         remedy = "A decay is a rate, one over the time scale; leave it as None to learn it."
         self._set(decay=_checks.positive("decay", self.decay, remedy))
-        axes = _NODE_AXES[self.share]
+        axes = NODE_AXES[self.share]
         if self.decay is not None and not axes <= np.ndim(self.decay) <= axes + sums:
             raise ValueError(
                 f"decay has shape {np.shape(self.decay)}, which does not suit share={self.share!r}. Give a "
@@ -38,14 +36,14 @@ class DecayingKernel(RecursiveKernel):
     def rates(self) -> Array:
         """The decays with a last axis over terms."""
         decay = array_module(self).asarray(self.decay)
-        return decay[..., None] if decay.ndim == _NODE_AXES[self.share] else decay
+        return decay[..., None] if decay.ndim == NODE_AXES[self.share] else decay
 
     @property
     def per_target(self) -> bool:
         return self.share != "all"
 
     def resolved(self, timeline: Timeline) -> Self:
-        n_nodes, axes = timeline.events.n_nodes, _NODE_AXES[self.share]
+        n_nodes, axes = timeline.events.n_nodes, NODE_AXES[self.share]
         if self.decay is not None and np.shape(self.decay)[:axes] != (n_nodes,) * axes:
             raise ValueError(
                 f"decay has shape {np.shape(self.decay)}, but share={self.share!r} with {n_nodes} nodes "

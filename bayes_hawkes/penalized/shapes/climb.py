@@ -1,51 +1,37 @@
 """Minimizing a smooth loss over named shapes, within their bounds."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.optimize
 
+from bayes_hawkes._arrays import plain
 from bayes_hawkes.model.part import Unknown
-
-Shapes = dict[str, Any]
+from bayes_hawkes.penalized.shapes.packing import Packing, Shapes
 
 _FIRST_STEP = 0.25  # on the log scale
-
-
-def plain(value: Any) -> Any:
-    return float(value) if np.ndim(value) == 0 else np.asarray(value, dtype=float)
 
 
 def climb(
     loss: Callable[[Shapes], tuple[float, Shapes]], start: Shapes, unknowns: dict[str, Unknown], within: float
 ) -> tuple[Shapes, bool]:
     """L-BFGS on the log scale, until a step gains under `within` nats. Returns the shapes and whether it converged."""
-    sizes = [np.size(start[label]) for label in unknowns]
-    logged = np.repeat([unknown.positive for unknown in unknowns.values()], sizes)
+    packing = Packing.of(start, unknowns)
+    logged = packing.flatten({label: unknown.positive for label, unknown in unknowns.items()})
     # Other shapes move in twentieths of their range.
-    spans = [1.0 if unknown.positive else (unknown.upper - unknown.lower) / 20 for unknown in unknowns.values()]
-    unit = _FIRST_STEP * np.repeat(spans, sizes)
-
-    def flatten(values: Iterable[Any]) -> np.ndarray:
-        parts = [np.broadcast_to(np.ravel(value), size) for value, size in zip(values, sizes, strict=True)]
-        return np.concatenate(parts).astype(float)
-
-    def inward(values: Iterable[Any]) -> np.ndarray:
-        flat = flatten(values)
-        return np.where(logged, np.log(np.where(logged, flat, 1.0)), flat) / unit
+    spans = {label: 1.0 if each.positive else (each.upper - each.lower) / 20 for label, each in unknowns.items()}
+    unit = _FIRST_STEP * packing.flatten(spans)
 
     def outward(position: np.ndarray) -> Shapes:
-        flat = np.where(logged, np.exp(position * unit * logged), position * unit)
-        parts = zip(unknowns, np.split(flat, np.cumsum(sizes)[:-1]), strict=True)
-        return {label: plain(part.reshape(np.shape(start[label]))) for label, part in parts}
+        return {label: plain(value) for label, value in packing.unpack(position * unit).items()}
 
     visited: list[tuple[float, np.ndarray, np.ndarray]] = []
     reached: list[float] = []
 
     def objective(position: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = loss(outward(position))
-        slope = flatten(gradient[label] for label in unknowns) * np.exp(position * unit * logged) * unit
+        slope = packing.flatten(gradient) * np.exp(position * unit * logged) * unit
         if not np.isfinite([value, *slope]).all():  # an event became impossible: send the line search back
             return (visited[0][0] + 1e3 if visited else 0.0), np.zeros_like(position)
         visited.append((value, position.copy(), slope))
@@ -56,10 +42,10 @@ def climb(
         if (reached[-2] if len(reached) > 1 else visited[0][0]) - reached[-1] < within:
             raise StopIteration
 
-    lower, upper = (inward(getattr(each, side) for each in unknowns.values()) for side in ("lower", "upper"))
+    lower, upper = (bound / unit for bound in packing.bounds(unknowns))
     result = scipy.optimize.minimize(
         objective,
-        inward(start[label] for label in unknowns),
+        packing.pack(start) / unit,
         jac=True,
         method="L-BFGS-B",
         bounds=scipy.optimize.Bounds(lower, upper),

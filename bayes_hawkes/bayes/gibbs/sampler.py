@@ -1,28 +1,25 @@
 """Warming up and running the spike-and-slab sampler on every target."""
 
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from bayes_hawkes.bayes.blocks import Blocks, Landmarks, arrange
 from bayes_hawkes.bayes.diagnostics import target_mixing
-from bayes_hawkes.bayes.gibbs_kernel import CHUNK, Rates, chunk_noise, run_chains
-from bayes_hawkes.bayes.hyperparameters import Shared
+from bayes_hawkes.bayes.gibbs.blocks import Blocks, Landmarks, arrange
+from bayes_hawkes.bayes.gibbs.hyperparameters import Shared
+from bayes_hawkes.bayes.gibbs.iteration import CHUNK, Rates, chunk_noise, run_chains
+from bayes_hawkes.bayes.gibbs.tuning import Trace, first_rates, tune
 from bayes_hawkes.bayes.priors import SpikeSlab
 from bayes_hawkes.bayes.runs import Run, Schedule, TargetDraws
-from bayes_hawkes.bayes.tuning import Trace, first_rates, tune
 from bayes_hawkes.execution.batching import batched
-from bayes_hawkes.execution.workers import Workers, core_count, stop_if_interrupted
+from bayes_hawkes.execution.workers import Workers, stop_if_interrupted
 from bayes_hawkes.likelihood.evaluate import design_log_likelihood
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.quadrature import COARSE, Level
 from bayes_hawkes.likelihood.scales import target_scales
-from bayes_hawkes.model.hawkes import with_shapes
-from bayes_hawkes.penalized.climb import plain
-from bayes_hawkes.penalized.shapes import Learned, learn_shapes, refine_shapes
+from bayes_hawkes.penalized.shapes.search import Learned, at_first_shapes, learn_shapes, refine_shapes
 from bayes_hawkes.penalized.target import settle
 
 _ROUNDS = 5  # of warm-up; the tuning and the hyperparameters are renewed after each
@@ -64,9 +61,7 @@ def warm_up(
 ) -> tuple[Learned, Shared, list[Chains | None]]:
     """Settle what the targets share, the hyperparameters and the shapes, while some or all of them warm up."""
     leaders = problem.spread_targets(_MOST_LEADERS)
-    with ThreadPoolExecutor(1) as background:
-        if workers.client is None and core_count() > 1 and not workers.batches:
-            background.submit(_compile, problem, schedule, workers)
+    with workers.meanwhile(partial(_rehearse, problem, schedule)):
         learned = learn_shapes(problem, workers, sparse=True)
         started = workers.map(partial(_start, schedule=schedule), learned.problem, targets=leaders, label="Starting")
     chains = dict(zip(leaders, started, strict=True))
@@ -84,16 +79,12 @@ def warm_up(
     return learned, shared, [chains.get(target) for target in range(problem.events.n_nodes)]
 
 
-def _compile(problem: Problem, schedule: Schedule, workers: Workers) -> None:
-    """Compile the sampler on one core while the pilot's solver compiles on another."""
-    shapes = {label: plain(each.starts[0]) for label, each in problem.model.unknowns(problem.timeline).items()}
-    problem = problem.with_model(with_shapes(problem.model, shapes, "all")) if shapes else problem
+def _rehearse(problem: Problem, schedule: Schedule) -> None:
     index = int(problem.events.counts.argmax())
-    with workers.context(index):
-        rest = target_scales(problem, index).rest
-        shared = Shared.of(problem, SpikeSlab())
-        chains = Chains.at(problem, COARSE, 0.0, np.tile(rest, (schedule.chains, 1)), rest)
-        _advance(_arranged(problem, index, chains, shared), chains, schedule.generator(), 1)
+    problem = at_first_shapes(problem) if problem.model.unknowns(problem.timeline) else problem
+    rest = target_scales(problem, index).rest
+    chains = Chains.at(problem, COARSE, 0.0, np.tile(rest, (schedule.chains, 1)), rest)
+    _advance(_arranged(problem, index, chains, Shared.of(problem, SpikeSlab())), chains, schedule.generator(), 1)
 
 
 def _start(problem: Problem, index: int, schedule: Schedule) -> Chains:

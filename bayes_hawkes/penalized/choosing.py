@@ -13,8 +13,9 @@ from bayes_hawkes import _checks
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.model import baselines, kernels
+from bayes_hawkes.model import kernels
 from bayes_hawkes.model.hawkes import Hawkes
+from bayes_hawkes.model.part import Part
 from bayes_hawkes.penalized.fitting import fit
 from bayes_hawkes.penalized.penalties import GroupLasso, Lasso
 from bayes_hawkes.penalized.task import Plan, Task
@@ -73,7 +74,7 @@ def choose_basis_sizes(
         events: The observed events.
         model: With splines for the parts to be sized; their own sizes are ignored.
         baseline: The sizes to try for a `baselines.BSpline` or `Periodic`; None keeps the baseline.
-        kernel: The sizes to try for a `kernels.BSpline` with equally spaced knots; None keeps the kernel.
+        kernel: The sizes to try for a `kernels.BSpline`; None keeps the kernel.
         **options: For `fit`; by default least squares with `GroupLasso()` and `select="gic"`.
 
     Returns:
@@ -87,7 +88,7 @@ def choose_basis_sizes(
     _checks.instance("model", model, Hawkes, "presets.cai(support=0.01)")
     if baseline is None and kernel is None:
         raise ValueError("Give the sizes to try, as in baseline=[4, 6, 8] or kernel=[4, 5, 6].")
-    pairs = itertools.product(_baselines(model, baseline), _kernels(model, kernel))
+    pairs = itertools.product(_resized("baseline", model.baseline, baseline), _resized("kernel", model.kernel, kernel))
     models = [dataclasses.replace(model, baseline=first, kernel=second) for first, second in pairs]
     defaults: dict[str, Any] = {"penalty": GroupLasso(), "loss": "least_squares", "select": "gic"}
     options = options if "prior" in options else defaults | options
@@ -117,24 +118,13 @@ def _bic(problem: Problem, index: int, loss: str, by_time: bool) -> float:
     return 2 * float(solution.loss) + np.count_nonzero(solution.coefficients) * np.log(size)
 
 
-def _baselines(model: Hawkes, sizes: Sequence[int] | None) -> list[Any]:
+def _resized(name: str, part: Part, sizes: Sequence[int] | None) -> list[Any]:
+    """The part at each size, in increasing order."""
     if sizes is None:
-        return [model.baseline]
-    if not isinstance(model.baseline, baselines.BSpline | baselines.Periodic):
-        raise ValueError(f"{model.baseline!r} has no size to choose. Use baselines.BSpline or Periodic.")
-    return [dataclasses.replace(model.baseline, size=size) for size in _increasing("baseline", sizes)]
-
-
-def _kernels(model: Hawkes, sizes: Sequence[int] | None) -> list[Any]:
-    old = model.kernel
-    if sizes is None:
-        return [old]
-    if not isinstance(old, kernels.BSpline) or old != kernels.BSpline(old.support, old.size, old.degree):
-        raise ValueError(f"{old!r} has no size to choose. Use kernels.BSpline(support, size).")
-    return [kernels.BSpline(old.support, size, old.degree) for size in _increasing("kernel", sizes)]
-
-
-def _increasing(name: str, sizes: Sequence[int]) -> list[int]:
+        return [part]
     if np.ndim(sizes) != 1 or not len(sizes):
         raise ValueError(f"{name} must list the sizes to try, such as [4, 6, 8], got {sizes!r}.")
-    return sorted({_checks.whole(f"Each size in {name}", size, 1) for size in sizes})
+    parts = [part.resized(size) for size in sorted({_checks.whole(f"Each size in {name}", size, 1) for size in sizes})]
+    if parts[0] is None:
+        raise ValueError(f"{part!r} has no size to choose. Use {name}s.BSpline.")
+    return parts

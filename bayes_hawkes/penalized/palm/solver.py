@@ -1,100 +1,28 @@
-"""Guo, Hu, Xu and Zhang's solvers, which move the coefficients and the shapes in turn."""
+"""Running PALM to convergence: its start, its step sizes and its result."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from bayes_hawkes import _checks
+from bayes_hawkes._arrays import plain, stack_alike
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.losses import Loss, derivatives
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.hawkes import with_shapes
-from bayes_hawkes.model.part import Part, Unknown
-from bayes_hawkes.penalized.anderson import Memory
-from bayes_hawkes.penalized.joint import NODE_AXES, Common, OpenLikelihood, Packing
-from bayes_hawkes.penalized.palm_kernel import LONGEST_RUN, Form, Joint, Member, Metric, Visit, iterate, sweep
-from bayes_hawkes.penalized.shapes import Learned, Shapes, learn_shapes, scan_shapes
+from bayes_hawkes.model.part import NODE_AXES, Unknown
+from bayes_hawkes.penalized.palm.anderson import Memory
+from bayes_hawkes.penalized.palm.iteration import LONGEST_RUN, Form, Joint, Member, Metric, Visit, iterate, sweep
+from bayes_hawkes.penalized.palm.settings import PALM
+from bayes_hawkes.penalized.shapes.joint import OpenLikelihood
+from bayes_hawkes.penalized.shapes.packing import Packing, Shapes
+from bayes_hawkes.penalized.shapes.search import Learned, learn_shapes, scan_shapes
 from bayes_hawkes.penalized.target import Target, tolerance
 from bayes_hawkes.penalized.task import Outcome, Plan, Task, prepare_tasks
 from bayes_hawkes.penalized.terms import Term
 
 _TOLERANCE = 1e-4  # standard errors
-
-
-class PALM(Part):
-    """Proximal alternating linearized minimization, for `fit(solver=...)`. By default it is AA-iPALM.
-
-    `solver="aa-ipalm"` is `PALM()`, "ipalm" is `PALM(memory=0)` and "palm" is `PALM(0, 0)`. Steps are
-    one over the curvature, which is measured as the fit goes. The objective never rises.
-
-    Args:
-        momentum: The inertia, from 0 up to but not including 1.
-        memory: How many past steps the Anderson acceleration uses; 0 turns it off.
-        iterations: The most to run. A fit that needs more warns.
-        bounds: (lower, upper) for learned shapes, by name, as in `{"decay": (0.1, 10)}`. They narrow
-            the range that the data can resolve.
-        start: Starting values for learned shapes, by name. By default the best of a coarse scan.
-
-    Example:
-        >>> fit = bh.fit(events, solver=PALM(bounds={"decay": (0.1, 10.0)}))
-        >>> fit.converged, bool(fit.history[-1] < fit.history[0])
-        (True, True)
-    """
-
-    momentum: float = 0.9
-    memory: int = 20
-    _: KW_ONLY
-    iterations: int = 5000
-    bounds: Any = None
-    start: Any = None
-
-    def __post_init__(self) -> None:
-        self._set(
-            momentum=0.0 if self.momentum == 0 else _checks.fraction("momentum, unless 0,", self.momentum),
-            memory=_checks.whole("memory", self.memory, 0),
-            iterations=_checks.whole("iterations", self.iterations, 1),
-        )
-        for name, example in (("bounds", "{'decay': (0.1, 10)}"), ("start", "{'decay': 1.0}")):
-            if getattr(self, name) is not None:
-                _checks.instance(name, getattr(self, name), dict, example)
-        for label, pair in (self.bounds or {}).items():
-            if np.shape(pair) != (2,) or not pair[0] < pair[1]:
-                raise ValueError(f"The bounds of {label} must be two increasing numbers, got {pair!r}.")
-
-    def ranges(self, problem: Problem) -> dict[str, Unknown]:
-        """The model's unknown shapes, within the bounds and with the starts that were asked for."""
-        unknowns, bounds, starts = problem.model.unknowns(problem.timeline), self.bounds or {}, self.start or {}
-        if odd := {*bounds, *starts} - unknowns.keys():
-            learned = ", ".join(unknowns) or "no shape"
-            raise ValueError(f"The solver names {min(odd)!r}, but the model learns {learned}. Leave it None.")
-        return {k: _narrowed(k, unknown, bounds.get(k), starts.get(k)) for k, unknown in unknowns.items()}
-
-
-SOLVERS = {"palm": PALM(0.0, 0), "ipalm": PALM(memory=0), "aa-ipalm": PALM()}
-
-
-def _narrowed(label: str, unknown: Unknown, bounds: Any, start: Any) -> Unknown:
-    lower, upper = unknown.lower, unknown.upper
-    if bounds is not None:
-        lower, upper = max(lower, bounds[0]), min(upper, bounds[1])
-        if lower >= upper:
-            raise ValueError(
-                f"The bounds {bounds!r} of {label} lie outside what these events can resolve, "
-                f"{unknown.lower:.3g} to {unknown.upper:.3g}. Check the unit of time."
-            )
-    if start is None:
-        starts = np.unique(np.clip(unknown.starts, lower, upper), axis=0)
-    else:
-        starts = np.array([start], dtype=float)
-        if starts.shape[1:] != np.shape(unknown.starts[0]) or not ((lower <= starts) & (starts <= upper)).all():
-            raise ValueError(
-                f"The start of {label} must have shape {np.shape(unknown.starts[0])} and lie between "
-                f"{lower:.3g} and {upper:.3g}, got {start!r}."
-            )
-    return unknown._replace(lower=lower, upper=upper, starts=tuple(starts))
 
 
 class Penalized(NamedTuple):
@@ -173,8 +101,8 @@ class _Solver:
         self.first = np.append(rest, packing.pack(start.shapes))
         lower, upper = packing.bounds(moving)
         self.joint = Joint(
-            _grouped(list(map(self._member, tasks, penalized.terms, penalized.strengths))),
-            jax.device_put(Common.of(problem)),
+            jax.device_put(stack_alike(list(map(self._member, tasks, penalized.terms, penalized.strengths)))),
+            jax.device_put(problem.common()),
             np.append(np.where(free & problem.link.signed, -np.inf, 0.0), lower),
             np.append(np.where(free, np.inf, 0.0), upper),
             np.append(unit, np.ones(lower.size)),
@@ -214,7 +142,7 @@ class _Solver:
         if not self.moving:
             return self.start.problem, self.start.shapes
         found = self.form.packing.unpack(position.astype(float))
-        shapes = self.start.shapes | {k: value if value.ndim else float(value) for k, value in found.items()}
+        shapes = self.start.shapes | {label: plain(value) for label, value in found.items()}
         return self.original.with_model(with_shapes(self.original.model, shapes)), shapes
 
     def target(self, problem: Problem, index: int) -> Target:
@@ -225,8 +153,8 @@ class _Solver:
         target = task.target
         loss: Loss | OpenLikelihood = target.smoothed()
         if self.moving:
-            loss = OpenLikelihood.of(target.problem, target.index, task.level, target.scales.rest)
-        return Member(np.int32(target.index), loss, term, np.float64(strength))
+            loss = OpenLikelihood.of(target.problem, target.node, task.level, target.scales.rest)
+        return Member(np.int32(target.node), loss, term, np.float64(strength))
 
     def _measure(self, point: np.ndarray) -> Metric:
         """Each block's diagonal, and the largest eigenvalue of its Hessian in that scale."""
@@ -256,11 +184,3 @@ class _Solver:
         for _ in range(1 if size == 1 else 4):
             direction = (slope(5e-3 * direction / (np.linalg.norm(direction) or 1.0)) - here) / 5e-3
         return max(float(np.linalg.norm(direction)), np.abs(here).max(), 1.0)
-
-
-def _grouped(members: Sequence[Member]) -> tuple[Member, ...]:
-    groups: dict[Any, list[Member]] = {}
-    for member in members:
-        leaves, structure = jax.tree.flatten(member)
-        groups.setdefault((structure, *map(np.shape, leaves)), []).append(member)
-    return jax.device_put(tuple(jax.tree.map(lambda *parts: np.stack(parts), *same) for same in groups.values()))

@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from bayes_hawkes._arrays import Array
-from bayes_hawkes.likelihood.features import Assembler, Filters
+from bayes_hawkes.likelihood.features import Assembler, Blueprint, Common
 from bayes_hawkes.likelihood.losses import Likelihood
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.scales import target_scales
-from bayes_hawkes.model.hawkes import with_shapes
-from bayes_hawkes.penalized.climb import Shapes
 from bayes_hawkes.penalized.newton import Solution
+from bayes_hawkes.penalized.shapes.packing import Shapes
 from bayes_hawkes.penalized.target import Target
 
 POINTS = 32  # coefficient vectors that a loss averages over
@@ -73,8 +72,7 @@ def profile_loss(
     problem: Problem, index: int, kept: np.ndarray, start: np.ndarray, shapes: Shapes, within: float
 ) -> Evaluation:
     """The loss at the best coefficients, whose own change drops out of its gradient. The state is those."""
-    data = _data(problem, index)
-    design = problem.assembler(with_shapes(problem.filters, shapes), *data)
+    design = problem.assembler(problem.common().at(shapes), _blueprint(problem, index))
     target = Target.from_design(problem, index, design).restricted(kept)
     point = target.solve(start, within=within).coefficients
     points = np.tile(point, (POINTS, 1))
@@ -93,26 +91,30 @@ def marginal_loss(
     return _evaluate(problem, index, draws, offsets, shapes)._replace(state=offsets)
 
 
-def _data(problem: Problem, index: int) -> tuple:
-    blueprint = problem.remember("blueprint", index, lambda: jax.device_put(problem.blueprint(index)))
-    totals = problem.remember("totals recipe", None, lambda: jax.device_put(problem.totals_recipe), always=True)
-    return problem.device_stream(), totals, blueprint
+def _blueprint(problem: Problem, index: int) -> Blueprint:
+    return problem.remember("blueprint", index, lambda: jax.device_put(problem.blueprint(index)))
 
 
 def _evaluate(problem: Problem, index: int, points: np.ndarray, offsets: np.ndarray, shapes: Shapes) -> Evaluation:
-    arrays = (_data(problem, index), target_scales(problem, index).rest, points, offsets)
-    gradient, (loss, losses) = jax.device_get(_averaged_loss(problem.assembler, problem.filters, shapes, *arrays))
+    arrays = (_blueprint(problem, index), target_scales(problem, index).rest, points, offsets)
+    gradient, (loss, losses) = jax.device_get(_averaged_loss(problem.assembler, problem.common(), shapes, *arrays))
     return Evaluation(float(loss), gradient, losses)
 
 
 @partial(jax.jit, static_argnums=0)
 def _averaged_loss(
-    assembler: Assembler, filters: Filters, shapes: Shapes, data: tuple, rest: Array, points: Array, offsets: Array
+    assembler: Assembler,
+    common: Common,
+    shapes: Shapes,
+    blueprint: Blueprint,
+    rest: Array,
+    points: Array,
+    offsets: Array,
 ) -> tuple[Shapes, tuple[jax.Array, jax.Array]]:
     """The gradient, and then the loss and each point's."""
 
     def averaged(shapes: Shapes) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
-        losses = jax.vmap(Likelihood(assembler(with_shapes(filters, shapes), *data), rest).value)(points)
+        losses = jax.vmap(Likelihood(assembler(common.at(shapes), blueprint), rest).value)(points)
         loss = jnp.log(POINTS) - jax.nn.logsumexp(offsets - losses)
         return loss, (loss, losses)
 

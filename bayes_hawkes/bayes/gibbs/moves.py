@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from bayes_hawkes._arrays import Array
-from bayes_hawkes.bayes.blocks import Blocks
-from bayes_hawkes.bayes.proposal import Proposal, is_on
+from bayes_hawkes.bayes.gibbs.blocks import Blocks
+from bayes_hawkes.bayes.gibbs.proposal import Proposal, is_on
 from bayes_hawkes.likelihood.design import Rows
 
 

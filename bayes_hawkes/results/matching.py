@@ -1,7 +1,6 @@
 """New events, arranged as the events that a model was fitted to."""
 
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,11 +10,13 @@ from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.labels import preview
 from bayes_hawkes.model.hawkes import Hawkes
+from bayes_hawkes.results.base import Result
 
 
-def matched(events: Events, model: Hawkes, names: Sequence[Any], channels: Sequence[str]) -> Events:
-    """The events with their nodes in the order of `names`, and topic marks in the order of `channels`."""
+def arranged(result: Result, events: Events) -> Events:
+    """The events with the result's nodes and mark columns, matched by name."""
     _checks.instance("events", events, Events, "Events(times, nodes) or read_events(path)")
+    names = result.names
     codes = {str(name): code for code, name in enumerate(names)}
     labels = [str(name) for name in events.names]
     active = [label for label, count in zip(labels, events.counts, strict=True) if count]
@@ -31,7 +32,7 @@ def matched(events: Events, model: Hawkes, names: Sequence[Any], channels: Seque
         )
         warnings.warn(message, AccuracyWarning, stacklevel=4)
     nodes = np.array([codes.get(label, -1) for label in labels], dtype=np.int64)[events.nodes]
-    return events._with(nodes=nodes, names=tuple(names), **_marks(events, model, tuple(channels)))
+    return events._with(nodes=nodes, names=tuple(names), **_marks(events, result.model, result._layout.channels))
 
 
 def _marks(events: Events, model: Hawkes, channels: tuple[str, ...]) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Learning the shapes that a model leaves as None."""
+"""The search for shapes: a scan of all time scales, a climb, and a refinement from posterior draws."""
 
 import itertools
 from collections.abc import Callable, Mapping
@@ -7,12 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayes_hawkes._arrays import plain
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.likelihood.scales import target_scales
 from bayes_hawkes.model.hawkes import with_shapes
 from bayes_hawkes.model.part import Unknown
-from bayes_hawkes.penalized.climb import Shapes, climb, plain
-from bayes_hawkes.penalized.profile import POINTS, Evaluation, marginal_loss, profile, profile_loss
+from bayes_hawkes.penalized.shapes.climb import climb
+from bayes_hawkes.penalized.shapes.packing import Shapes
+from bayes_hawkes.penalized.shapes.profile import POINTS, Evaluation, marginal_loss, profile, profile_loss
 
 _SCAN_WORK = 1.5e8  # rows times columns squared, over the targets that a scan uses
 _ENOUGH_EVENTS = 200_000  # in the targets that settle a plugged-in shape; that fixes a decay to about 1%
@@ -51,8 +54,9 @@ def learn_shapes(
     unknowns = problem.model.unknowns(problem.timeline)
     if not unknowns:
         return Learned(problem, {}, {}, True)
-    shapes = scan_shapes(problem, workers, unknowns, sparse=sparse) if start is None else start
     smooth = {label: unknown for label, unknown in unknowns.items() if unknown.smooth}
+    with workers.meanwhile(partial(_rehearse, problem, smooth)):
+        shapes = scan_shapes(problem, workers, unknowns, sparse=sparse) if start is None else start
     supports = [None] * problem.events.n_nodes if support is None else support
     within = _ROUGH if sparse else 1e-10 if workers.precision == "float64" else 1e-3
     current, converged, targets = _filled(problem, shapes), True, []
@@ -108,7 +112,7 @@ def refine_shapes(learned: Learned, workers: Workers, draws: Mapping[int, np.nda
 def scan_shapes(problem: Problem, workers: Workers, unknowns: dict[str, Unknown], *, sparse: bool = True) -> Shapes:
     """The best start, one shape at a time. Shapes without a gradient get two finer grids."""
     targets = problem.spread_targets(max(12, int(_SCAN_WORK / (max(problem.sizes) * problem.columns.size**2))))
-    shapes = {label: unknown.starts[len(unknown.starts) // 2] for label, unknown in unknowns.items()}
+    shapes = _middles(unknowns)
 
     def best(label: str, values: Any) -> Any:
         scores = []
@@ -129,6 +133,22 @@ def scan_shapes(problem: Problem, workers: Workers, unknowns: dict[str, Unknown]
             if not unknowns[label].smooth:
                 shapes[label] = best(label, shapes[label] * ratio ** np.arange(-3, 4))
     return {label: plain(value) for label, value in shapes.items()}
+
+
+def at_first_shapes(problem: Problem) -> Problem:
+    """The problem with some value for every unknown shape, which is enough to compile with."""
+    return _filled(problem, _middles(problem.model.unknowns(problem.timeline)))
+
+
+def _middles(unknowns: dict[str, Unknown]) -> Shapes:
+    return {label: plain(unknown.starts[len(unknown.starts) // 2]) for label, unknown in unknowns.items()}
+
+
+def _rehearse(problem: Problem, smooth: dict[str, Unknown]) -> None:
+    if smooth:
+        problem, index = at_first_shapes(problem), int(problem.events.counts.argmax())
+        points = np.tile(target_scales(problem, index).rest, (POINTS, 1))
+        marginal_loss(problem, index, points, np.zeros(POINTS), _middles(smooth))
 
 
 def _enough_targets(problem: Problem) -> list[int]:

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, log_expit, logit, logsumexp, softmax
 
-from bayes_hawkes.bayes.blocks import BlockPrior
-from bayes_hawkes.bayes.priors import Setting, SpikeSlab, sparsity
+from bayes_hawkes.bayes.gibbs.blocks import BlockPrior
+from bayes_hawkes.bayes.priors import SpikeSlab
+from bayes_hawkes.bayes.priors.base import Setting, sparsity
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.scales import target_scales, weight_unit
@@ -38,7 +39,7 @@ class Shared(NamedTuple):
 
     def block_prior(self, problem: Problem, target: int) -> BlockPrior:
         columns, signed, scales = problem.columns, problem.link.signed, target_scales(problem, target)
-        inclusion, scale = self.slab[is_self(columns, target).astype(int)].T
+        inclusion, scale = self.slab[columns.is_self(target).astype(int)].T
         centre, spread = (part[: columns.n_baseline] for part in self.prior.always_on(columns, scales, signed))
         unit = scales.unit[columns.n_baseline : columns.n_baseline + columns.n_nuisance]
         slow_centre, slow_spread = self.nuisance[:, 1 * (np.arange(columns.n_nodes) == target)] * unit
@@ -49,11 +50,6 @@ class Shared(NamedTuple):
             log_odds=logit(inclusion) + columns.n_basis * np.log(height),
             free=scales.free,
         )
-
-
-def is_self(columns: Columns, target: int) -> np.ndarray:
-    """Which of a target's blocks (block,) come from itself."""
-    return np.arange(columns.n_blocks) // columns.n_channels == target
 
 
 def _typical(problem: Problem) -> float:
@@ -97,7 +93,7 @@ def _slab(problem: Problem, current: np.ndarray, given: np.ndarray, draws: Mappi
         log_density -= 1e9 * (scales < min(0.999 * (problem.model.min_scale or 0.0), scale))
         log_density += np.log(_cell_widths(odds[:, 0])[:, None] * _cell_widths(np.log(scales)))
         for target, own in draws.items():
-            blocks = (is_self(columns, target) == kind) & np.repeat(allowed[target], columns.n_channels)
+            blocks = (columns.is_self(target) == kind) & np.repeat(allowed[target], columns.n_channels)
             squares = (columns.blocks(own)[:, blocks].astype(float) ** 2).sum(axis=-1)[..., None, None]
             ratios = (squares > 0).sum(axis=1) * (odds - logit(inclusion) - columns.n_basis * np.log(scales / scale))
             ratios -= squares.sum(axis=1) * (scales**-2.0 - scale**-2.0) / 2

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from bayes_hawkes.bayes.blocks import PROBES, Blocks, Landmarks, block_columns
-from bayes_hawkes.bayes.gibbs_kernel import Rates, Stats
+from bayes_hawkes.bayes.gibbs.blocks import PROBES, Blocks, Landmarks, block_columns
+from bayes_hawkes.bayes.gibbs.iteration import Rates, Stats
 from bayes_hawkes.likelihood.columns import Columns
 
 _FIRST_MOVES = 200  # exact ones in an iteration, before anything is known

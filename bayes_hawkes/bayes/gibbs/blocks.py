@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bayes_hawkes._arrays import Array, dot
-from bayes_hawkes.bayes.proposal import Proposal
+from bayes_hawkes.bayes.gibbs.proposal import Proposal
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.design import Design, Rows
 from bayes_hawkes.model.links import LINKS

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 
 from bayes_hawkes._arrays import Array
 from bayes_hawkes.likelihood.columns import Columns
-from bayes_hawkes.likelihood.features import Assembler
+from bayes_hawkes.likelihood.features import Assembler, Common
 from bayes_hawkes.likelihood.losses import Loss
-from bayes_hawkes.penalized.anderson import Memory
-from bayes_hawkes.penalized.joint import Common, OpenLikelihood, Packing
+from bayes_hawkes.penalized.palm.anderson import Memory
+from bayes_hawkes.penalized.shapes.joint import OpenLikelihood
+from bayes_hawkes.penalized.shapes.packing import Packing
 from bayes_hawkes.penalized.terms import Term
 
 LONGEST_RUN = 100  # iterations between measurements of the curvature
@@ -30,7 +31,7 @@ class Form(NamedTuple):
 class Member(NamedTuple):
     """One target's objective. Members of the same sizes are stacked into a group."""
 
-    index: Array
+    node: Array
     loss: Loss | OpenLikelihood
     term: Term
     strength: Array
@@ -72,7 +73,7 @@ def sweep(form: Form, joint: Joint, metric: Metric, pair: Array) -> Visit:
     by_target = [part[:split].reshape(columns.n_nodes, -1) for part in (point, ahead, *metric)]
 
     def visit(member: Member) -> tuple:
-        here, pushed, diagonal, stiffness = (part[member.index] for part in by_target)
+        here, pushed, diagonal, stiffness = (part[member.node] for part in by_target)
 
         def loss_at(position: Array) -> Loss:
             if isinstance(member.loss, OpenLikelihood):
@@ -86,11 +87,11 @@ def sweep(form: Form, joint: Joint, metric: Metric, pair: Array) -> Visit:
 
         loss, pull_back = jax.vjp(loss_at, point[split:])
         value, gradient = jax.value_and_grad(loss.value)(here)
-        lower, upper = (part[:split].reshape(columns.n_nodes, -1)[member.index] for part in (joint.lower, joint.upper))
+        lower, upper = (part[:split].reshape(columns.n_nodes, -1)[member.node] for part in (joint.lower, joint.upper))
         moved = jnp.clip(descend(pushed, stiffness), lower, upper)
         (slope,) = pull_back(jax.grad(lambda loss: loss.value(moved), allow_int=True)(loss))
         value += member.strength * member.term.value(columns.blocks(here))
-        return member.index, value, slope, moved, gradient, descend(here, diagonal)
+        return member.node, value, slope, moved, gradient, descend(here, diagonal)
 
     visits = [jax.lax.map(visit, group) for group in joint.groups]
     index, values, slopes, *rows = jax.tree.map(lambda *parts: jnp.concatenate(parts), *visits)

@@ -1,4 +1,4 @@
-"""An exact spike-and-slab sampler for one target.
+"""One iteration of a target's chains.
 
 An iteration has two Metropolis-Hastings stages, and each leaves the posterior invariant.
 
@@ -22,8 +22,8 @@ import numpy as np
 from numpyro.infer.mcmc import MCMCKernel
 
 from bayes_hawkes._arrays import Array, dot
-from bayes_hawkes.bayes.blocks import Blocks
-from bayes_hawkes.bayes.moves import choose, exact_move, gaussian_sweep, predict, surrogate_sweep
+from bayes_hawkes.bayes.gibbs.blocks import Blocks
+from bayes_hawkes.bayes.gibbs.moves import choose, exact_move, gaussian_sweep, predict, surrogate_sweep
 from bayes_hawkes.likelihood.design import Rows
 
 CHUNK = 50  # iterations per compiled call, between which a run can be interrupted

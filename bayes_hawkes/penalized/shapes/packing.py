@@ -1,18 +1,13 @@
-"""A target's loss as a function of the shapes as well as the coefficients."""
+"""Named shapes as one vector."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayes_hawkes._arrays import Array, array_module
-from bayes_hawkes.likelihood.features import Assembler, Blueprint, Filters, Recipe, Stream
-from bayes_hawkes.likelihood.losses import Likelihood
-from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.likelihood.quadrature import Level
-from bayes_hawkes.model.hawkes import with_shapes
 from bayes_hawkes.model.part import Unknown
 
-NODE_AXES = {"all": 0, "target": 1, "edge": 2}
+Shapes = dict[str, Any]
 
 
 class Packing(NamedTuple):
@@ -23,11 +18,11 @@ class Packing(NamedTuple):
     logged: tuple[bool, ...]
 
     @classmethod
-    def of(cls, shapes: dict[str, Any], unknowns: dict[str, Unknown]) -> "Packing":
+    def of(cls, shapes: Shapes, unknowns: dict[str, Unknown]) -> "Packing":
         dimensions = tuple(np.shape(shapes[label]) for label in unknowns)
         return cls(tuple(unknowns), dimensions, tuple(unknown.positive for unknown in unknowns.values()))
 
-    def flatten(self, values: dict[str, Any]) -> np.ndarray:
+    def flatten(self, values: Shapes) -> np.ndarray:
         """Values that broadcast to the shapes, as they are."""
         parts = [np.broadcast_to(values[label], size).ravel() for label, size, _ in zip(*self, strict=True)]
         return np.concatenate(parts) if parts else np.empty(0)
@@ -37,7 +32,7 @@ class Packing(NamedTuple):
         parts = zip(self.labels, self.dimensions, ends, ends[1:], strict=False)
         return {label: vector[first:last].reshape(size) for label, size, first, last in parts}
 
-    def pack(self, shapes: dict[str, Any]) -> np.ndarray:
+    def pack(self, shapes: Shapes) -> np.ndarray:
         pairs = zip(self.labels, self.logged, strict=True)
         return self.flatten({label: np.log(shapes[label]) if log else shapes[label] for label, log in pairs})
 
@@ -48,33 +43,3 @@ class Packing(NamedTuple):
     def bounds(self, unknowns: dict[str, Unknown]) -> tuple[np.ndarray, np.ndarray]:
         lower = self.pack({label: unknown.lower for label, unknown in unknowns.items()})
         return lower, self.pack({label: unknown.upper for label, unknown in unknowns.items()})
-
-
-class Common(NamedTuple):
-    """What all targets' open likelihoods share."""
-
-    filters: Filters
-    stream: Stream
-    totals: Recipe
-
-    @classmethod
-    def of(cls, problem: Problem) -> "Common":
-        return cls(problem.filters, problem.device_stream(), problem.totals_recipe)
-
-
-class OpenLikelihood(NamedTuple):
-    """One target's likelihood with the shapes left open."""
-
-    index: Array
-    blueprint: Blueprint
-    rest: Array
-    rounding: Array  # of the ReLU's corner
-
-    @classmethod
-    def of(cls, problem: Problem, index: int, level: Level, rest: np.ndarray) -> "OpenLikelihood":
-        return cls(np.int32(index), problem.blueprint(index, level), rest, 0.01 * problem.rates[index])
-
-    def at(self, assembler: Assembler, common: Common, shapes: dict[str, Array]) -> Likelihood:
-        filters = with_shapes(common.filters, shapes).for_target(self.index)
-        design = assembler(filters, common.stream, common.totals, self.blueprint)
-        return Likelihood(design.rounded(self.rounding), self.rest)

@@ -1,0 +1,1 @@
+"""The exact spike-and-slab sampler."""

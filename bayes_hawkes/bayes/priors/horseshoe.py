@@ -1,0 +1,68 @@
+"""The regularized horseshoe, and the search for its mode."""
+
+from dataclasses import field
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import scipy.special
+
+from bayes_hawkes._arrays import Array
+from bayes_hawkes.bayes.priors.base import Prior, Setting, given_or_learned, sample_each, sparsity
+from bayes_hawkes.penalized.penalties.base import Penalty
+from bayes_hawkes.penalized.reweighting import Reweighted
+from bayes_hawkes.penalized.target import Target
+
+
+class Horseshoe(Prior):
+    """The regularized horseshoe (Piironen and Vehtari), with one local scale for each edge.
+
+    Its density is unbounded at zero, so the MAP of `fit(prior=...)` is a local mode: the one that
+    expectation-maximization reaches from the maximum likelihood estimate, with the local scales
+    integrated out. There a scale or slab left as None is set to the median of its own prior.
+
+    Args:
+        scale: The global scale. None gives each target a half-Cauchy one that expects two parents.
+        slab: The scale that large weights are held to. None gives each target a log-normal one.
+        baseline_scale: As for `SpikeSlab`.
+
+    Example:
+        >>> Horseshoe(slab=0.5)
+        Horseshoe(slab=0.5)
+    """
+
+    scale: Any = None
+    slab: Any = None
+
+    def block_scales(self, setting: Setting) -> tuple[Array, Array]:
+        scale = self.scale
+        if scale is None:
+            ratio = sample_each("_scale", dist.HalfCauchy(), setting.noise.shape)
+            scale = ratio * setting.noise / sparsity(setting.columns.n_blocks)
+            numpyro.deterministic("scale", scale[:, 0])
+        slab = given_or_learned("slab", self.slab, setting.typical, 1.0, setting, setting.min_scale)
+        local = scale * sample_each("_local", dist.HalfCauchy(), setting.is_self.shape)
+        return slab * local / jnp.hypot(slab, local), 1.0
+
+    def penalty(self) -> Penalty:
+        return _HorseshoePenalty(prior=self)
+
+
+class _HorseshoePenalty(Reweighted):
+    """Minus the log density, with the local scales integrated out."""
+
+    prior: Horseshoe = field(kw_only=True)
+
+    def precisions(self, target: Target, norms: np.ndarray) -> np.ndarray:
+        columns, least = target.problem.columns, target.problem.model.min_scale or 0.0
+        scale = self.prior.scale or target.scales.noise / sparsity(columns.n_blocks)
+        slab = self.prior.slab or max(Setting(columns, target.scales.weight, None, None).typical, least)
+        # The trapezoid rule in the log of global · local scale, which is good to about 1e-8.
+        lowest, highest = norms.min(initial=min(scale, slab)), norms.max(initial=max(scale, slab))
+        local = np.exp(np.arange(np.log(lowest) - 4, np.log(highest) + 20, 0.2))
+        precision = slab**-2.0 + local**-2.0
+        prior = np.log(local) - np.log1p((local / scale) ** 2)
+        normal = (columns.n_basis * np.log(precision) - np.outer(norms**2, precision)) / 2
+        return scipy.special.softmax(prior + normal, axis=1) @ precision

@@ -1,0 +1,46 @@
+"""What the solvers ask of a penalty."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from bayes_hawkes import _checks
+from bayes_hawkes.model.part import Part
+from bayes_hawkes.penalized.target import Target
+from bayes_hawkes.penalized.terms import Separable, Term
+
+
+class Penalty(Part, ABC):
+    """A penalty on the edges' weights."""
+
+    strength: Any = None
+
+    def __post_init__(self) -> None:
+        remedy = "Give a number, one for each target, or None to choose it from the data."
+        self._set(strength=_checks.positive("strength", self.strength, remedy, allow_zero=True))
+
+    @abstractmethod
+    def term(self, target: Target) -> Term:
+        """The convex part that acts on this target alone, at strength one."""
+
+    @property
+    def searches(self) -> bool:
+        """Whether the strength is chosen along a path."""
+        return self.strength is None
+
+    @property
+    def selects(self) -> bool:
+        """Whether it sets weights to zero."""
+        return True
+
+    @property
+    def depth(self) -> float:
+        """The weakest strength on the default path, as a fraction of the strongest."""
+        return 1e-4
+
+
+def separable(target: Target, absolute: Any, squared: Any) -> Separable:
+    """Σ absolute · |w| + ½ Σ squared · w², with factors that broadcast to (block, basis)."""
+    ones = np.ones((target.problem.columns.n_blocks, target.problem.columns.n_basis))
+    return Separable(absolute * ones, squared * ones)

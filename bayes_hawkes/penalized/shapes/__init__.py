@@ -1,0 +1,1 @@
+"""Learning the shapes that a model leaves as None, such as a decay."""
