@@ -31,8 +31,9 @@ def mixing(values: np.ndarray) -> Mixing:
     bulk, folded = _normal_scores(halves), _normal_scores(np.abs(halves - np.median(halves, axis=(0, 1))))
     with np.errstate(divide="ignore", invalid="ignore"):
         r_hat = np.nanmax([gelman_rubin(bulk), gelman_rubin(folded)])
-        # Antithetic draws can make the estimate negative; that means plenty.
-        ess = effective_sample_size(bulk)
+        # A rare edge can be zero throughout half a chain, which would make NumPyro's estimate NaN.
+        ess = effective_sample_size(bulk + 1e-6 * (-1) ** np.arange(half)[:, None])
+    # Antithetic draws can make the estimate negative; that means plenty.
     return Mixing(float(r_hat), float(np.where(ess < 0, bulk[..., 0].size, np.nan_to_num(ess)).min()))
 
 

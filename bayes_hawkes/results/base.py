@@ -157,13 +157,13 @@ class Result(ABC):
         ]
         return self._curve("lag", lags, np.vstack(values), level)
 
-    def baseline_curve(self, target: Any, times: Any, *, trial: int = 0, level: float = 0.95) -> pd.DataFrame:
+    def baseline_curve(self, target: Any, times: Any, *, trial_index: int = 0, level: float = 0.95) -> pd.DataFrame:
         """One node's baseline, before the link.
 
         Args:
             target: The node's name.
             times: (time,); with trials, counted from a trial's start.
-            trial: The trial's position, for covariates that differ between trials.
+            trial_index: The trial's position, for covariates that differ between trials.
             level: The mass of a posterior's pointwise band.
 
         Returns:
@@ -174,7 +174,7 @@ class Result(ABC):
             ['time', 'value']
         """
         times = np.atleast_1d(np.asarray(times, dtype=float))
-        basis = self.model.baseline.basis(Moments(np.full(times.size, trial), times))
+        basis = self.model.baseline.basis(Moments(np.full(times.size, trial_index), times))
         return self._curve("time", times, self._draws(self._layout.index(target))[:, : basis.shape[1]] @ basis.T, level)
 
     def _draws(self, target: int) -> np.ndarray:

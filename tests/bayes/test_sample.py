@@ -122,3 +122,9 @@ def test_masked_edges_are_absent(events):
 def test_bad_settings_are_refused(events, arguments, message):
     with pytest.raises(ValueError, match=message):
         bh.sample(events, **arguments)
+
+
+def test_an_edge_that_half_a_chain_never_sees_has_an_effective_size():
+    draws = 1.0 * (np.random.default_rng(0).random((4, 200, 1)) < 0.05)
+    draws[0, :100] = 0
+    assert mixing(draws).ess > 400

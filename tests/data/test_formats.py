@@ -19,7 +19,7 @@ def test_parquet(tmp_path, monkeypatch):
     with pytest.raises(ValueError, match=r"events\.parquet"):
         read_events(path)
     monkeypatch.setitem(sys.modules, "pyarrow", None)
-    with pytest.raises(ImportError, match=r"bayes-hawkes\[parquet\]"):
+    with pytest.raises(ImportError, match="pip install pyarrow"):
         read_events(path)
 
 
