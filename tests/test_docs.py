@@ -1,8 +1,15 @@
+import json
 import re
+import runpy
+import shlex
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
 import pytest
+
+from bayes_hawkes import cli
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -14,6 +21,8 @@ def code(page):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if code(page)], ids=lambda page: page.name)
 def test_code_samples_run(page, tmp_path, monkeypatch):
+    if "from tick" in "".join(code(page)):
+        pytest.importorskip("tick")
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "sample"}
     for block in code(page):
@@ -25,3 +34,47 @@ def test_code_samples_run(page, tmp_path, monkeypatch):
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def commands(start):
+    """The shell commands of all pages that begin so, in blocks or inline."""
+    text = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
+    return sorted({line.strip() for line in re.findall(rf"(?:^ *|`|&& )({start}[^`\n]*)", text, re.M)})
+
+
+def test_no_block_escapes_these_tests():
+    languages = {each for page in PAGES for each in re.findall(r"^```(\w+)", page.read_text(encoding="utf-8"), re.M)}
+    assert languages <= {"python", "sh", "text"}
+
+
+@pytest.mark.parametrize("command", commands(r"bayes-hawkes fit \w"))
+def test_commands_on_files_run(command, events, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    frame = events.to_frame()
+    for name in "events.csv", "spikes.csv":
+        frame.to_csv(name, index=False)
+    pd.DataFrame(
+        {"start_timestamp": frame["time"], "alarm_id": frame["node"], "device_id": np.ones(len(frame), int)}
+    ).to_csv("Alarm.csv", index=False)
+    assert cli.main(shlex.split(command)[1:]) == 0
+    assert (tmp_path / "results" / "edges.csv").exists()
+
+
+@pytest.mark.parametrize(
+    "script", sorted({re.search(r"examples\S+", each)[0] for each in commands("python .*examples")})
+)
+def test_the_long_scripts_start(script, monkeypatch, capsys):
+    path = ROOT / (script if script.endswith(".py") else script.replace(".", "/") + ".py")
+    monkeypatch.syspath_prepend(path.parent)
+    monkeypatch.setattr("sys.argv", [str(path), "--help"])
+    with pytest.raises(SystemExit, match="0"):
+        runpy.run_path(str(path), run_name="__main__")
+    assert "usage" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.ipynb")), ids=lambda path: path.name)
+def test_notebooks_keep_their_figures_and_no_local_paths(path):
+    cells = json.loads(path.read_text(encoding="utf-8"))["cells"]
+    outputs = [output for cell in cells for output in cell.get("outputs", [])]
+    assert [output["data"].pop("image/png") for output in outputs if "image/png" in output.get("data", {})]
+    assert not re.search(r"/tmp/|/home/|/root/|/Users/|site-packages|Traceback", json.dumps(outputs))

@@ -31,10 +31,11 @@ def mixing(values: np.ndarray) -> Mixing:
     bulk, folded = _normal_scores(halves), _normal_scores(np.abs(halves - np.median(halves, axis=(0, 1))))
     with np.errstate(divide="ignore", invalid="ignore"):
         r_hat = np.nanmax([gelman_rubin(bulk), gelman_rubin(folded)])
-        # A rare edge can be zero throughout half a chain, which would make NumPyro's estimate NaN.
+        # A rare edge can be zero throughout half a chain, for which NumPyro 0.20 gives NaN.
         ess = effective_sample_size(bulk + 1e-6 * (-1) ** np.arange(half)[:, None])
-    # Antithetic draws can make the estimate negative; that means plenty.
-    return Mixing(float(r_hat), float(np.where(ess < 0, bulk[..., 0].size, np.nan_to_num(ess)).min()))
+    # Antithetic draws can make the estimate huge or negative. Stan's ceiling is n log10 n.
+    most = bulk[..., 0].size * np.log10(bulk[..., 0].size)
+    return Mixing(float(r_hat), float(np.where(ess < 0, most, np.minimum(np.nan_to_num(ess), most)).min()))
 
 
 def target_mixing(columns: Columns, draws: np.ndarray) -> Mixing:

@@ -5,11 +5,8 @@ pip install ".[benchmark]" && python -m examples.benchmarks.peers [JOB ...]
 Every job runs in a new process. Cold is its first call, with compilation; warm is a second call.
 """
 
-import argparse
-import multiprocessing
-import resource
+import re
 import time
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -18,7 +15,8 @@ import numpy as np
 
 import bayes_hawkes as bh
 from bayes_hawkes.bayes.diagnostics import mixing
-from examples.validation.workloads import MODEL, SIZES, f1, workload
+from examples.benchmarks.harness import chosen_jobs, in_new_process, print_table
+from examples.validation.workloads import MODEL, f1, workload
 
 Job = Callable[[bh.Events, bh.Params], Callable[[], str]]  # does the work; returns how to score it
 
@@ -120,7 +118,7 @@ JOBS: dict[str, tuple[str, Job, bool]] = {
     "mle-intensify": ("large", intensify_mle, True),
     "least-squares-path": ("large", partial(our_fit, loss="least_squares", penalty=bh.penalties.Lasso()), True),
     "least-squares-tick": ("large", tick_lasso, False),
-    "posterior-large": ("large", our_posterior, False),
+    "posterior-large": ("large", our_posterior, True),
     "posterior-large-learned": ("large", partial(our_posterior, model=None), False),
     "posterior-medium": ("medium", our_posterior, True),
     "posterior-medium-learned": ("medium", partial(our_posterior, model=None), True),
@@ -135,31 +133,46 @@ JOBS: dict[str, tuple[str, Job, bool]] = {
 }
 
 
-def measure(name: str) -> str:
+# Each target: our job, the peer's, and the figure that is compared.
+RATIOS = [
+    ("mle", "mle-intensify", "warm"),
+    ("least-squares-path", "least-squares-tick", "cold"),
+    ("posterior-large", "mle-intensify", "cold"),
+    ("posterior-large-learned", "posterior-large", "cold"),
+    ("posterior-medium", "horseshoe-numpyro", "ESS a second"),
+    ("horseshoe", "horseshoe-numpyro", "ESS a second"),
+    ("simulation", "simulation-tick", "cold"),
+]
+
+
+def measure(name: str) -> tuple[list[float], str]:
     size, job, twice = JOBS[name]
     events, truth = workload(size)
-    warnings.simplefilter("ignore")
     seconds = []
     for _ in range(1 + twice):
         began = time.perf_counter()
         score = job(events, truth)
-        seconds.append(f"{time.perf_counter() - began:.2f}")
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    return f"| {name} | {size} | {seconds[0]} | {''.join(seconds[1:])} | {peak:.0f} | {score()} |"
+        seconds.append(time.perf_counter() - began)
+    return seconds, score()
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("jobs", nargs="*", help=f"any of {', '.join(JOBS)} (default: all)")
-    names = parser.parse_args().jobs or list(JOBS)
-    print(
-        f"Workloads (nodes, duration): {SIZES}\n\n| Job | Workload | Cold, s | Warm, s | Peak MB | Quality |\n"
-        + "|---" * 6
-        + "|"
-    )
-    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        for name in names:
-            print(pool.apply(measure, (name,)), flush=True)
+    figures: dict[str, dict[str, float]] = {}
+
+    def row(name: str) -> list[str]:
+        (seconds, quality), peak = in_new_process(measure, name)
+        ess = float(found[1]) if (found := re.search(r"ESS (\d+)", quality)) else np.nan
+        figures[name] = {"cold": seconds[0], "warm": seconds[-1], "ESS a second": ess / seconds[0]}
+        cold, *warm = (f"{each:.2f}" for each in seconds)
+        return [f"`{name}`", JOBS[name][0], cold, "".join(warm), f"{peak:.0f}", quality]
+
+    print_table(["Job", "Workload", "Cold, s", "Warm, s", "Peak MB", "Quality"], map(row, chosen_jobs(__doc__, JOBS)))
+    ratios = [
+        [f"`{ours}` / `{theirs}`", what, f"{figures[ours][what] / figures[theirs][what]:.3g}"]
+        for ours, theirs, what in RATIOS
+        if {ours, theirs} <= figures.keys()
+    ]
+    print_table(["Jobs", "Figure", "Ratio"], ratios)
 
 
 if __name__ == "__main__":

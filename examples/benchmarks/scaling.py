@@ -1,15 +1,16 @@
-"""How the log-likelihood's time and memory grow with the number of events, for each kernel.
+"""How time and memory grow: with the events for each kernel, and with the events and nodes for each method.
 
-python examples/benchmarks/scaling.py
+python -m examples.benchmarks.scaling [kernels] [methods]
 """
 
-import multiprocessing
-import resource
 import time
+from functools import partial
 
 import numpy as np
 
 import bayes_hawkes as bh
+from examples.benchmarks.harness import chosen_jobs, in_new_process, peak_megabytes, print_table
+from examples.validation.workloads import MODEL, network
 
 K = bh.kernels
 KERNELS = {
@@ -37,17 +38,44 @@ def measure(name: str, n_events: int) -> tuple[float, float]:
         return time.perf_counter() - began
 
     seconds(1000)
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    before = peak_megabytes()
     best = min(seconds(n_events) for _ in range(3))
-    return best, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
+    return best, peak_megabytes() - before
+
+
+def kernel_row(name: str) -> list[str]:
+    (short, small), (long, large) = (in_new_process(measure, name, count)[0] for count in (40_000, 400_000))
+    return [
+        name,
+        f"{short:.3f}",
+        f"{long:.3f}",
+        f"{long / short:.1f}",
+        f"{small:.0f}",
+        f"{large:.0f}",
+        f"{large / small:.1f}",
+    ]
+
+
+def methods(n_nodes: int, events_a_node: int) -> list[float]:
+    """Seconds for the MLE, the least-squares path and the posterior, each with compilation."""
+    events, seconds = bh.simulate(MODEL, network(n_nodes), end=2 * events_a_node), []
+    for method in (bh.fit, partial(bh.fit, penalty=bh.penalties.Lasso(), loss="least_squares"), bh.sample):
+        began = time.perf_counter()
+        method(events, MODEL, progress=False)
+        seconds.append(time.perf_counter() - began)
+    return seconds
+
+
+def method_row(size: tuple[int, int]) -> list[str]:
+    seconds, peak = in_new_process(methods, *size)
+    return [*map("{:,}".format, size), *map("{:.1f}".format, seconds), f"{peak:.0f}"]
 
 
 if __name__ == "__main__":
-    print(
-        "| Kernel | Seconds at 40,000 | at 400,000 | Ratio | MB at 40,000 | at 400,000 | Ratio |\n" + "|---" * 7 + "|"
-    )
-    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        for name in KERNELS:
-            (short, small), (long, large) = (pool.apply(measure, (name, count)) for count in (40_000, 400_000))
-            times = f"{short:.3f} | {long:.3f} | {long / short:.1f}"
-            print(f"| {name} | {times} | {small:.0f} | {large:.0f} | {large / small:.1f} |", flush=True)
+    tables = chosen_jobs(__doc__, ["kernels", "methods"])
+    if "kernels" in tables:
+        header = ["Kernel", "Seconds at 40,000", "at 400,000", "Ratio", "MB at 40,000", "at 400,000", "Ratio"]
+        print_table(header, map(kernel_row, KERNELS))
+    if "methods" in tables:
+        header = ["Nodes", "Events a node", "MLE, s", "Least-squares path, s", "Posterior, s", "Peak MB"]
+        print_table(header, map(method_row, [(25, 1000), (25, 10_000), (25, 40_000), (100, 1000), (400, 1000)]))

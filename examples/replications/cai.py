@@ -133,7 +133,7 @@ def setting_1(name: str, inhibitors: int, end: float, f1: tuple[float, float]) -
     return study(name, 20, weights, draw, 3, {"baseline": [4, 5, 6], "kernel": [4, 5, 6]}, f1)
 
 
-def setting_2(name: str, probability: float, f1: tuple[float, float], variant: str = "full path") -> Study:
+def setting_2(name: str, probability: float, f1: tuple[float, float]) -> Study:
     rng = np.random.default_rng(0)
     upper = np.triu(rng.random((100, 100)) < probability, 1) * rng.choice([EXCITE, INHIBIT], (100, 100))
     flipped = rng.random((100, 100)) < 0.5
@@ -145,7 +145,7 @@ def setting_2(name: str, probability: float, f1: tuple[float, float], variant: s
         return simulate(weights, levels, levels, 5, 20, rng)
 
     sizes = {"baseline": [18, 24], "kernel": [2, 3, 4]}
-    return study(name, 5, weights, draw, 0, sizes, f1, variants=[variant], pilot="2")
+    return study(name, 5, weights, draw, 0, sizes, f1, variants=["full path", "short path"], pilot="2")
 
 
 STUDIES = [
@@ -155,7 +155,6 @@ STUDIES = [
     setting_1("1.2-T20", 5, 20, (0.924, 0.006)),
     setting_2("2-sparse", 0.025, (0.935, 0.002)),
     setting_2("2-dense", 0.05, (0.909, 0.001)),
-    setting_2("2-dense-short", 0.05, (0.909, 0.001), "short path"),
 ]
 
 if __name__ == "__main__":

@@ -64,7 +64,7 @@ def synthetic(name: str, kernel: Any, model: bh.Hawkes, shape: str, lowest: floa
     )
 
 
-def order_book(name: str, path: Path, cutoff: float) -> Study:
+def order_book(name: str, path: Path, cutoff: float | None) -> Study:
     """From a LOBSTER message file: limit orders, cancellations and executions on each side of the book."""
     model = bh.presets.guo("power_law", cutoff=cutoff)
 
@@ -79,6 +79,7 @@ def order_book(name: str, path: Path, cutoff: float) -> Study:
         baseline, weights = result.params.baseline, result.params.weights
         return {
             "exponent": result.model.kernel.exponent,
+            "cutoff": result.model.kernel.cutoff,
             "least baseline": baseline.min(),
             "greatest baseline": baseline.max(),
             "least self-weight": np.diag(weights).min(),
@@ -87,7 +88,7 @@ def order_book(name: str, path: Path, cutoff: float) -> Study:
 
     def estimators(events: bh.Events, _: Any) -> Scores:
         solver = bh.PALM(iterations=500, start={"exponent": 5.0})
-        penalty = ridge(0.1, bh.kernels.PowerLaw(1.36, cutoff))
+        penalty = ridge(0.1, bh.kernels.PowerLaw(1.36, cutoff or 0.005))
         return {
             "AA-iPALM": scores(bh.fit(events, model, penalty=penalty, solver=solver, progress=False)),
             "Newton": scores(bh.fit(events, model, penalty=penalty, progress=False)),
@@ -115,13 +116,22 @@ STUDIES = [
 ]
 MEASURES = [
     *(f"gap {k}" for k in CHECKPOINTS),
-    *("iterations", "decay", "exponent", "weight error", "least baseline", "greatest baseline", "least self-weight"),
+    *(
+        "iterations",
+        "decay",
+        "exponent",
+        "cutoff",
+        "weight error",
+        "least baseline",
+        "greatest baseline",
+        "least self-weight",
+    ),
 ]
 
 if __name__ == "__main__":
     arguments = parser(__doc__)
     arguments.add_argument("--lobster", type=Path, help="LOBSTER's sample message file for GOOG, 2012-06-21")
     options = arguments.parse_args()
-    # The paper prints both cutoffs.
-    cutoffs = {"order-book": CUTOFF, "order-book-short": 0.005} if options.lobster else {}
+    # The paper prints both cutoffs; the last study learns it.
+    cutoffs = {"order-book": CUTOFF, "order-book-short": 0.005, "order-book-free": None} if options.lobster else {}
     main([*STUDIES, *(order_book(name, options.lobster, value) for name, value in cutoffs.items())], MEASURES, options)

@@ -132,7 +132,9 @@ def reliability(end: float, count: int, n_nodes: int = 25) -> pd.DataFrame:
         posterior.edges().assign(real=truth.weights.ravel() != 0) for truth, posterior in posteriors(setting, count)
     ]
     edges = pd.concat(tables).eval("variance = probability * (1 - probability)")
-    bins = edges.groupby(pd.cut(edges["probability"], [0, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 1], include_lowest=True))
+    bins = edges.groupby(
+        pd.cut(edges["probability"], [0, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 1], include_lowest=True), observed=True
+    )
     table = bins.agg(edges=("real", "size"), predicted=("probability", "mean"), observed=("real", "mean"))
     return table.assign(error=np.sqrt(bins["variance"].sum()) / table["edges"])
 

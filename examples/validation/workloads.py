@@ -5,7 +5,8 @@ import numpy as np
 import bayes_hawkes as bh
 
 MODEL = bh.Hawkes(bh.kernels.Exponential(1.0))
-SIZES = {"tiny": (5, 870), "small": (50, 200), "medium": (50, 2000), "large": (100, 6000)}  # nodes, duration
+# Nodes and duration.
+SIZES = {"tiny": (5, 870), "small": (50, 200), "medium": (50, 2000), "large": (100, 6000), "huge": (1000, 20_010)}
 
 
 def network(n_nodes: int, seed: int = 0) -> bh.Params:

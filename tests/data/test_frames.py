@@ -69,6 +69,7 @@ def test_bounds_are_read_in_the_zone_of_the_times():
     assert (made.elapsed.tolist(), made.durations.tolist()) == ([1, 3], [23])
 
 
+@pytest.mark.skipif(pd.__version__ < "3", reason="pandas 2 reads dates as nanoseconds")
 def test_dates_before_the_range_of_nanoseconds():
     assert Events.from_frame({"date": ["1500-01-01", "1500-01-11"]}, unit="days").elapsed.tolist() == [0, 10]
 

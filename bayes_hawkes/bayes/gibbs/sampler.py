@@ -165,7 +165,9 @@ def draw_target(
         mixing = target_mixing(problem.columns, kept.draws)
         # Chains that mix have an R-hat of about 1 + chains / ESS.
         if np.isfinite(mixing.r_hat) and (mixing.ess < goal or mixing.r_hat > 1 + 2 * schedule.chains / goal):
-            thin = min(int(np.clip(np.ceil(1.2 * thin * goal / max(mixing.ess, 1.0)), thin + 1, 4 * thin)), _MOST_THINNING)
+            thin = min(
+                int(np.clip(np.ceil(1.2 * thin * goal / max(mixing.ess, 1.0)), thin + 1, 4 * thin)), _MOST_THINNING
+            )
             chains = chains.tuned(problem, blocks, pieces[-1], effort=2.0)
     stats = {"sweep_accepted": kept.stats.sweep_accepted, "acceptance_rate": kept.stats.acceptance_rate}
     stats["thinning"] = np.full(kept.draws.shape[:2], thin, np.int8)

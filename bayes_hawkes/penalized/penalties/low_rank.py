@@ -19,6 +19,7 @@ class Nuclear(Penalty):
         mix: The lasso's share, from 0 up to but not including 1.
 
     Example:
+        >>> import numpy as np
         >>> int(np.linalg.matrix_rank(bh.fit(events, model, penalty=Nuclear(20.0)).params.weights))
         1
     """
