@@ -12,7 +12,7 @@ from bayes_hawkes.penalized.terms import Separable, Term
 
 _ROUNDS = 2000
 _TOLERANCE = 1e-5  # standard errors
-_POLE = 1e-3  # standard errors: from here on, the pull of the pole outgrows any from the data
+_POLE = 0.05  # standard errors: nearer to zero the pole bends the density more than the data do, so there is no mode
 
 
 class Reweighted(Penalty):

@@ -3,7 +3,7 @@
 python examples/validation/outside_fits.py DATA_FOLDER
 """
 
-import sys
+import argparse
 from pathlib import Path
 
 import numpy as np
@@ -28,5 +28,8 @@ def earthquakes(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    retweets(Path(sys.argv[1], "retweets_niwa"))
-    earthquakes(Path(sys.argv[1], "quakes_ogata88"))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="holds retweets_niwa and quakes_ogata88")
+    folder = parser.parse_args().folder
+    retweets(folder / "retweets_niwa")
+    earthquakes(folder / "quakes_ogata88")

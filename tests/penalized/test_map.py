@@ -46,3 +46,13 @@ def test_the_horseshoe_mode_is_stationary_and_sparse(chain, model, direct):
         pull = (log_density(weight + 1e-4) - log_density(weight - 1e-4)) / 2e-4
         assert pull < -3
         np.testing.assert_allclose(gradient[[0, 1 + source]], [0, pull], atol=1e-3)
+
+
+def test_the_horseshoes_mode_has_the_same_edges_in_float32(model):
+    weights = [[0, 0, 0, 0], [0.5, 0, 0, 0], [0, 0.3, 0.2, 0], [0.15, 0, 0.4, 0]]
+    for seed in range(5):
+        events = bh.simulate(model, bh.Params(np.full(4, 0.3), weights), end=600, seed=seed)
+        single, double = (
+            bh.fit(events, model, prior=bh.priors.Horseshoe(), precision=each) for each in ("float32", "float64")
+        )
+        assert single.edges()["selected"].equals(double.edges()["selected"])
