@@ -68,7 +68,7 @@ def feature_columns(filters: Filters, stream: Stream, recipe: Recipe) -> jax.Arr
     """The features at a recipe's instants: (column, instant)."""
     parts = zip(filters.kernels, recipe.plans, filters.sources(stream), strict=True)
     filtered = [kernel.features(plan, sources, filters.n_nodes) for kernel, plan, sources in parts]
-    return jnp.concatenate([part.reshape(len(part), -1).T for part in (recipe.baseline, *filtered)])
+    return jnp.concatenate([part.reshape(len(part), -1) for part in (recipe.baseline, *filtered)], axis=1).T
 
 
 @jax.jit

@@ -13,7 +13,7 @@ from bayes_hawkes.penalized.terms import Grouped, Term
 
 
 class Lasso(Penalty):
-    """Σ |weight|, over every edge and basis function.
+    """`Σ |weight|`, over every edge and basis function.
 
     With one basis function it equals a Laplace prior of scale 1 / strength. With several, that prior
     is `GroupLasso(standardize=False)`.
@@ -28,7 +28,7 @@ class Lasso(Penalty):
 
 
 class AdaptiveLasso(Penalty):
-    """Σ |weight| / |unpenalized weight| ** exponent, which shrinks strong edges less.
+    """`Σ |weight| / |unpenalized weight| ** exponent`, which shrinks strong edges less.
 
     The first fit has a faint ridge, so that it exists even with more weights than events.
 

@@ -9,7 +9,7 @@ from bayes_hawkes.penalized.terms import Term
 
 
 class Nuclear(Penalty):
-    """mix · Σ |weight| + (1 - mix) · the sum of the weight matrix's singular values: sparse and of low rank.
+    """`mix · Σ |weight|` + (1 - mix) · the sum of the weight matrix's singular values: sparse and of low rank.
 
     The matrix has a row for each target, and a column for each source, mark channel and basis
     function. It ties the targets together, so they share one strength.

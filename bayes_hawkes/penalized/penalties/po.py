@@ -17,7 +17,7 @@ class PO(Penalty):
     """Goda's P-O estimator: fit, set small amplitudes to zero, and fit the rest again without a penalty.
 
     An amplitude is a weight times the peak of its basis function: weight · decay for an exponential.
-    Given its first estimate x, it is dropped if (θ - x)² + strength · (ε + |x|)^-gamma · |θ|^q is least
+    Given its first estimate x, it is dropped if `(θ - x)² + strength · (ε + |x|)^-gamma · |θ|^q` is least
     at θ = 0, where ε = 1e-5 / √T and T is the observed time. This is defined in the paper's units,
     where rates are of order one, so **the edges found depend on the unit of time**.
 

@@ -29,7 +29,7 @@ class Ridge(Penalty):
 
 
 class ElasticNet(Penalty):
-    """mix · Σ |weight| + (1 - mix) · ½ Σ weight² / unit, which keeps similar sources together.
+    """`mix · Σ |weight| + (1 - mix) · ½ Σ weight² / unit`, which keeps similar sources together.
 
     The unit is one under the linear link, and under the exp link the weight of an e-fold effect.
 
