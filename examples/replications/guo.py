@@ -87,18 +87,17 @@ def order_book(name: str, path: Path, cutoff: float | None) -> Study:
         }
 
     def estimators(events: bh.Events, _: Any) -> Scores:
-        solver = bh.PALM(iterations=500, start={"exponent": 5.0})
+        solvers: dict[str, Any] = {"Newton": "auto"}
+        if cutoff:  # the paper's own problem
+            solvers["AA-iPALM"] = bh.PALM(iterations=500, start={"exponent": 5.0})
         penalty = ridge(0.1, bh.kernels.PowerLaw(1.36, cutoff or 0.005))
-        return {
-            "AA-iPALM": scores(bh.fit(events, model, penalty=penalty, solver=solver, progress=False)),
-            "Newton": scores(bh.fit(events, model, penalty=penalty, progress=False)),
-        }
+        return {k: scores(bh.fit(events, model, penalty=penalty, solver=v, progress=False)) for k, v in solvers.items()}
 
     def posterior(events: bh.Events, _: Any) -> Scores:
         return {"posterior": scores(bh.sample(events, model, progress=False))}
 
     figures = {"exponent": 1.36, "least baseline": 0.22, "greatest baseline": 0.37}
-    published = {("AA-iPALM", measure): (figure, np.nan) for measure, figure in figures.items()}
+    published = {(method, k): (figure, np.nan) for k, figure in figures.items() for method in ("Newton", "AA-iPALM")}
     return Study(name, 1, read, estimators, posterior, published)
 
 
