@@ -143,9 +143,10 @@ class Workers:
                 background.submit(rehearse)  # an error is left for the real call to raise
             yield
 
-    def bar(self, total: int | None, label: str | None, unit: str = "node") -> tqdm:
-        """A progress bar that appears only once a step has run for a second."""
-        return tqdm(total=total, desc=label, unit=unit, delay=1, leave=False, disable=not (self.progress and label))
+    def bar(self, steps: range | int | None, label: str | None, unit: str = "node") -> tqdm:
+        """A progress bar to loop over, or with a total. It appears only once it has run for a second."""
+        iterable, total = (steps, None) if isinstance(steps, range) else (None, steps)
+        return tqdm(iterable, label, total, unit=unit, delay=1, leave=False, disable=not (self.progress and label))
 
     def _on_threads(
         self, calls: Mapping[int, Callable[[], Any]], finish: Callable[[int, Any], None], batch_size: int = 1

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 
 from bayes_hawkes._arrays import Array, dot
 from bayes_hawkes.likelihood.columns import Columns
-from bayes_hawkes.likelihood.losses import Loss
+from bayes_hawkes.likelihood.losses import Likelihood, Loss
 from bayes_hawkes.penalized.terms import Term
 
 _MAX_NEWTON_STEPS = 200
 _MAX_INNER_STEPS = 2000
+_SMALL_STEP = 0.5  # standard errors
 
 
 class Objective(NamedTuple):
@@ -32,7 +33,7 @@ class Solution(NamedTuple):
     coefficients: Array
     loss: Array
     gradient: Array  # of the loss alone
-    hessian: Array  # of the loss alone
+    hessian: Array  # of the loss alone, there or within a small step
     residual: Array  # the worst violation of the optimality conditions, in standard errors
     converged: Array
     iterations: Array
@@ -72,8 +73,11 @@ def solve(columns: Columns, objective: Objective, start: Array, tolerance: Array
         return objective.strength * objective.term.value(columns.blocks(point))
 
     def iterate(state: tuple) -> tuple:
-        point, damping, _, last = state
+        point, damping, _, last, closing = state
         local = objective.loss.expand(point)
+        if isinstance(objective.loss, Likelihood):  # the last small steps hardly change the costly Hessian
+            hessian = jax.lax.cond(closing, lambda: last.hessian, lambda: objective.loss.expand(point).hessian)
+            local = local._replace(hessian=hessian)
         pull = objective.precision * (point - objective.centre)
         gradient, diagonal = local.gradient + pull, jnp.diag(local.hessian) + objective.precision
         geometry = _Geometry(columns, objective, diagonal + 1e-4 / objective.unit**2)
@@ -104,11 +108,12 @@ def solve(columns: Columns, objective: Objective, start: Array, tolerance: Array
             return moved, jnp.where(length == 1, jnp.maximum(damping / 10, 1e-8), damping * 3 / length)
 
         going = (residual > tolerance) & (report.iterations < _MAX_NEWTON_STEPS) & (damping < 1e20)
-        return *jax.lax.cond(going, step, lambda: (point, damping)), going, report
+        closing = (residual < _SMALL_STEP) & (residual < last.residual / 4)
+        return *jax.lax.cond(going, step, lambda: (point, damping)), going, report, closing
 
     zero = jnp.zeros((), start.dtype)
     blank = Solution(start, zero, start, jnp.outer(start, start), zero, False, jnp.int32(0))
-    first = (jnp.where(objective.free, start, 0.0), zero + 0.01, True, blank)
+    first = (jnp.where(objective.free, start, 0.0), zero + 0.01, True, blank, False)
     solution = jax.lax.while_loop(lambda state: state[2], iterate, first)[3]
     return solution._replace(loss=objective.loss.value(solution.coefficients), iterations=solution.iterations - 1)
 

@@ -7,6 +7,7 @@ import resource
 import sys
 import warnings
 from collections.abc import Callable, Collection, Iterable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -29,8 +30,8 @@ def peak_megabytes() -> float:
 
 def in_new_process(job: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     """The job's answer, and the process's peak memory in megabytes."""
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(_with_peak, (job, arguments))
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_peak, job, arguments).result()
 
 
 def _with_peak(job: Callable[..., Any], arguments: tuple) -> tuple[Any, float]:

@@ -61,13 +61,11 @@ def warm_up(
 ) -> tuple[Learned, Shared, list[Chains | None]]:
     """Settle what the targets share, the hyperparameters and the shapes, while some or all of them warm up."""
     leaders = problem.spread_targets(_MOST_LEADERS)
-    with workers.meanwhile(partial(_rehearse, problem, schedule)):
+    with workers.meanwhile(partial(_rehearse, problem, schedule)), workers.context():
         learned = learn_shapes(problem, workers, sparse=True)
         started = workers.map(partial(_start, schedule=schedule), learned.problem, targets=leaders, label="Starting")
-    chains = dict(zip(leaders, started, strict=True))
-    with workers.context(), workers.bar(_ROUNDS, "Warming up", "round") as bar:
-        shared = Shared.of(learned.problem, prior)
-        for stage in range(_ROUNDS):
+        chains, shared = dict(zip(leaders, started, strict=True)), Shared.of(learned.problem, prior)
+        for stage in workers.bar(range(_ROUNDS), "Warming up", "round"):
             task = partial(_warm, shared=shared, schedule=schedule, stage=stage, rounds=_ROUNDS)
             outcomes = zip(*workers.map(task, learned.problem, chains, targets=leaders), strict=True)
             chains, draws = (dict(zip(leaders, values, strict=True)) for values in outcomes)
@@ -75,7 +73,6 @@ def warm_up(
                 shared = shared.updated(learned.problem, draws)
             if 0 < stage < _ROUNDS - 1:
                 learned = refine_shapes(learned, workers, draws)
-            bar.update()
     return learned, shared, [chains.get(target) for target in range(problem.events.n_nodes)]
 
 
@@ -84,7 +81,10 @@ def _rehearse(problem: Problem, schedule: Schedule) -> None:
     problem = at_first_shapes(problem) if problem.model.unknowns(problem.timeline) else problem
     rest = target_scales(problem, index).rest
     chains = Chains.at(problem, COARSE, 0.0, np.tile(rest, (schedule.chains, 1)), rest)
-    _advance(_arranged(problem, index, chains, Shared.of(problem, SpikeSlab())), chains, schedule.generator(), 1)
+    prior = Shared.of(problem, SpikeSlab()).block_prior(problem, index)
+    shapes = arrange.eval_shape(problem.columns, problem.design(index), np.float64(1), prior, chains.landmarks)
+    blank = jax.device_put(jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes))
+    _advance(blank, chains, schedule.generator(), 1)
 
 
 def _start(problem: Problem, index: int, schedule: Schedule) -> Chains:
