@@ -34,6 +34,8 @@ from bayes_hawkes.model.links import LINKS
 from bayes_hawkes.model.marks import required_marks
 
 RULE_BYTES = 2**31  # of features in the finest rule
+_FEWEST_NODES = 8  # of a narrowed problem
+_NARROWING = 32  # how many times fewer nodes make that worth its compilation
 _ROWS_PER_COMPILATION = 60_000  # padding that costs about as much as compiling one more size
 
 
@@ -78,6 +80,19 @@ class Problem:
         problem = Problem(earlier, self.model, allow_empty=True)
         problem.sizes = self.sizes
         return problem
+
+    def narrowed(self, target: int, coefficients: np.ndarray) -> tuple["Problem", int, np.ndarray]:
+        """The same likelihood on only the nodes that `coefficients` use, where that is possible and far cheaper."""
+        events, model, blocks = self.events, self.model, self.columns.by_edge(coefficients)
+        nodes = np.union1d(np.flatnonzero(blocks.any(axis=(1, 2))), target)
+        size = bucket(nodes.size, smallest=_FEWEST_NODES)
+        needs_all = model.nuisance is not None or self.filters.per_target or model.baseline.follows_events
+        if needs_all or model.link != "linear" or _NARROWING * size > events.n_nodes:
+            return self, target, coefficients
+        kept = np.flatnonzero(np.isin(np.arange(events.n_nodes), nodes)[events.nodes])
+        few = events._subset(kept, nodes=np.searchsorted(nodes, events.nodes[kept]), names=tuple(range(size)))
+        own = np.append(coefficients[: self.columns.n_baseline], pad(blocks[nodes], size))
+        return Problem(few, model._with(mask=None), allow_empty=True), int(np.searchsorted(nodes, target)), own
 
     def __getstate__(self) -> dict[str, Any]:
         derived = {"link", "filters", "totals_recipe", "panels", "remember"}

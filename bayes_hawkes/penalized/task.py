@@ -121,10 +121,11 @@ class Task:
         return self._solved(solution)._replace(strength=strength, score=float(solution.loss) + penalty)
 
     def outcome(self, coefficients: np.ndarray, residual: float, converged: bool) -> Outcome:
-        problem, index = self.target.problem, self.target.node
-        # Least squares has settled no rule of its own.
+        problem, index, point = self.target.problem, self.target.node, coefficients
+        if self.plan.loss == "least_squares":  # it has no features at hand, and has settled no rule of its own
+            problem, index, point = problem.narrowed(index, coefficients)
         level = Level(1) if self.level == COARSE and not problem.exact else self.level
-        log_likelihood = float(design_log_likelihood(problem.design(index, level), coefficients))
+        log_likelihood = float(design_log_likelihood(problem.design(index, level), point))
         return Outcome(coefficients, log_likelihood, self.level, self.error, float(residual), bool(converged))
 
     def _solved(self, solution: Solution) -> Outcome:

@@ -84,7 +84,7 @@ def tick_simulation(events: bh.Events, truth: bh.Params) -> Callable[[], str]:
 
 
 def plain_horseshoe(events: bh.Events, truth: bh.Params) -> Callable[[], str]:
-    """As one would write it: a dense feature matrix, the non-centred horseshoe and one NUTS chain."""
+    """As a careful user would write it: features stacked by target, the non-centred horseshoe and one NUTS chain."""
     import jax
     import jax.numpy as jnp
     import numpyro
@@ -97,6 +97,10 @@ def plain_horseshoe(events: bh.Events, truth: bh.Params) -> Callable[[], str]:
         row[:] = state
         state[node] += 1
     totals = np.bincount(events.nodes, 1 - np.exp(events.times - events.end))
+    stacked = np.zeros((size, events.counts.max(), size), np.float32)
+    for node, count in enumerate(events.counts):
+        stacked[node, :count] = features[events.nodes == node]
+    real = np.arange(events.counts.max()) < events.counts[:, None]
 
     def model() -> None:
         baseline = numpyro.sample("baseline", dist.HalfNormal(1.0).expand([size]))
@@ -104,10 +108,11 @@ def plain_horseshoe(events: bh.Events, truth: bh.Params) -> Callable[[], str]:
         local = scale * numpyro.sample("local", dist.HalfCauchy().expand([size, size]))
         score = numpyro.sample("score", dist.HalfNormal().expand([size, size]))
         weight = numpyro.deterministic("weight", score * 0.5 * local / jnp.hypot(0.5, local))
-        rates = baseline[events.nodes] + (weight[events.nodes] * features).sum(axis=1)
-        numpyro.factor("events", jnp.log(rates).sum() - events.end * baseline.sum() - (weight @ totals).sum())
+        rates = baseline[:, None] + jnp.einsum("tes,ts->te", stacked, weight)
+        numpyro.factor("events", (real * jnp.log(rates)).sum() - events.end * baseline.sum() - (weight @ totals).sum())
 
-    mcmc = numpyro.infer.MCMC(numpyro.infer.NUTS(model), num_warmup=500, num_samples=500, progress_bar=False)
+    kernel = numpyro.infer.NUTS(model, init_strategy=numpyro.infer.init_to_median)
+    mcmc = numpyro.infer.MCMC(kernel, num_warmup=500, num_samples=500, progress_bar=False)
     mcmc.run(jax.random.key(0))
     return partial(least_ess, np.asarray(mcmc.get_samples()["weight"])[None], truth)
 

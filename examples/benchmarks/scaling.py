@@ -78,4 +78,4 @@ if __name__ == "__main__":
         print_table(header, map(kernel_row, KERNELS))
     if "methods" in tables:
         header = ["Nodes", "Events a node", "MLE, s", "Least-squares path, s", "Posterior, s", "Peak MB"]
-        print_table(header, map(method_row, [(25, 1000), (25, 10_000), (25, 40_000), (100, 1000), (400, 1000)]))
+        print_table(header, map(method_row, [(25, 1000), (25, 10_000), (50, 1000), (100, 1000), (200, 1000)]))

@@ -62,3 +62,11 @@ def test_a_shape_is_found_when_the_sampled_targets_have_no_edges(model, monkeypa
     whole = bh.fit(events, penalty=bh.penalties.Lasso())
     monkeypatch.setattr(shapes, "_enough_targets", lambda problem: [0])
     assert bh.fit(events, penalty=bh.penalties.Lasso()).model == whole.model
+
+
+def test_a_narrowed_problem_has_the_same_likelihood(model, monkeypatch):
+    events = bh.simulate(model, bh.Params(np.full(12, 0.3), 0.5 * CHAIN), end=300)
+    monkeypatch.setattr(problems, "_NARROWING", 1)
+    fit = bh.fit(events, model, penalty=bh.penalties.Lasso(), loss="least_squares")
+    assert problems.Problem(events, model).narrowed(5, fit._coefficients[5])[0].events.n_nodes == 8
+    assert fit.log_likelihood == pytest.approx(bh.log_likelihood(events, model, fit.params), rel=1e-12)
