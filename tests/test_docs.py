@@ -19,7 +19,14 @@ def code(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if code(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.manual] * (page.parent != ROOT), id=page.name)
+        for page in PAGES
+        if code(page)
+    ],
+)
 def test_code_samples_run(page, tmp_path, monkeypatch):
     if "from tick" in "".join(code(page)):
         pytest.importorskip("tick")
@@ -47,6 +54,7 @@ def test_no_block_escapes_these_tests():
     assert languages <= {"python", "sh", "text"}
 
 
+@pytest.mark.manual
 @pytest.mark.parametrize("command", commands(r"bayes-hawkes fit \w"))
 def test_commands_on_files_run(command, events, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
