@@ -160,8 +160,14 @@ def _accelerated_descent(
         safe = dot(move, dot(hessian, move)) <= stiffness * dot(move, pushed)
         momentum = jnp.where(dot(pushed, new - point) < 0, 1.0, momentum)
         faster = (1 + jnp.sqrt(1 + 4 * momentum**2)) / 2
-        taken = (new, new + (momentum - 1) / faster * (new - point), faster, stiffness, stiffness * geometry.size(move))
-        refused = (point, ahead, momentum, 1.6 * stiffness, jnp.inf)
+        taken: tuple = (
+            new,
+            new + (momentum - 1) / faster * (new - point),
+            faster,
+            stiffness,
+            stiffness * geometry.size(move),
+        )
+        refused: tuple = (point, ahead, momentum, 1.6 * stiffness, jnp.inf)
         return *(jnp.where(safe, yes, no) for yes, no in zip(taken, refused, strict=True)), count + 1
 
     one = jnp.ones((), start.dtype)
