@@ -218,13 +218,7 @@ class Problem:
         if self.model.link == "linear":
             return Rule(None, np.empty((self.columns.size, 0)), np.empty(0))
         if level.focus is not None:
-            fine, size = level._replace(focus=None), self._condensed_size(target)
-            return self.remember(
-                "condensed rule",
-                target,
-                lambda: quadrature.condensed(self.rule(target, fine), self.model.link, np.array(level.focus), size),
-                version=level,
-            )
+            return self.remember("condensed rule", target, lambda: self._condensed_rule(target, level), version=level)
         size = 0 if self.exact else self.fine_size(level.fineness) if level.fineness else self._condensed_size(target)
         return self.shared(f"rule of {size}", target, lambda: self._whole_rule(target, size))
 
@@ -257,6 +251,10 @@ class Problem:
 
     def _condensed_size(self, target: int) -> int:
         return max(4096, 2 * self.sizes[target])
+
+    def _condensed_rule(self, target: int, level: Level) -> Rule:
+        fine, even = self.rule(target, level._replace(focus=None)), 0.0 if self.model.baseline.stepwise else 0.25
+        return quadrature.condensed(fine, self.model.link, np.array(level.focus), self._condensed_size(target), even)
 
     def _whole_rule(self, target: int, size: int) -> Rule:
         """An exact rule, or Gauss rules on all panels if they fit in `size` nodes, or else a sample."""

@@ -122,18 +122,19 @@ def rates_and_totals(link: str, features: Array, widths: Array, coefficients: Ar
     return rates, slopes, dot(features, widths * slopes)
 
 
-def condensed(rule: Rule, link: str, coefficients: np.ndarray, size: int) -> Rule:
+def condensed(rule: Rule, link: str, coefficients: np.ndarray, size: int, even: float) -> Rule:
     """A few of a fine rule's nodes that stand in for all of them near `coefficients`.
 
     Nodes are drawn where the intensity is high, then weighted so that the compensator and its gradient
-    at `coefficients` are those of the fine rule. Only the curvature is left to chance.
+    at `coefficients` are those of the fine rule. Only the curvature is left to chance. Long lulls get few
+    nodes, which suffices unless the baseline varies within them: for that, a share `even` is spread over time.
     """
     assert rule.nodes is not None
     rates, slopes, totals = jax.device_get(rates_and_totals(link, rule.features, rule.widths, coefficients))
     widths = np.asarray(rule.widths, dtype=float)
     mass = widths @ rates
     chance = np.minimum(widths, np.median(widths[widths > 0])) * (rates + 0.3 * mass / widths.sum())
-    chance /= chance.sum()
+    chance = (1 - even) * (chance / chance.sum()) + even * widths / widths.sum()
     chosen = np.minimum(np.searchsorted(np.cumsum(chance), _strata(size)), rule.nodes.size - 1)
     features, slopes = np.asarray(rule.features)[:, chosen], slopes[chosen]
     widths = widths[chosen] / (chance[chosen] * size)
