@@ -110,7 +110,9 @@ for method in bh.fit, bh.sample:
     subprocess.run([sys.executable, "-c", program], env=environment, check=True)
 
 
-@pytest.mark.parametrize("case", [Case(), Case("spline", "exp", nuisance="polynomial")], ids=str)
+@pytest.mark.parametrize(
+    "case", [Case(), Case("spline", "exp", nuisance="polynomial"), Case("spline", "relu")], ids=str
+)
 def test_programs_lower_for_accelerators(case, monkeypatch):
     problem = Problem(awkward_events(np.random.default_rng(0)), case.model)
     target = Target.of(problem, 0)

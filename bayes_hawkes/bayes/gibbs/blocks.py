@@ -71,6 +71,11 @@ class Blocks(NamedTuple):
     def signed(self) -> bool:
         return LINKS[self.design.link].signed
 
+    @property
+    def walled(self) -> bool:
+        """Whether weights that the prior allows can make an event impossible."""
+        return self.design.link == "relu"
+
     def own(self, coefficients: Array, block: Array) -> jax.Array:
         return jnp.where(self.real[block], coefficients[self.column[block]], 0.0)
 
@@ -80,6 +85,11 @@ class Blocks(NamedTuple):
 
     def prior_slope(self, coefficients: Array) -> jax.Array:
         return self.prior.precision * (self.prior.centre - coefficients)
+
+    def block_slope(self, coefficients: Array, block: Array) -> jax.Array:
+        """The slope of the surrogate log posterior along the block's directions."""
+        origin = self.gradient + self.prior_slope(self.reference)
+        return (self.directions[block] * origin - self.pushes[block] * (coefficients - self.reference)).sum(axis=1)
 
 
 def block_columns(columns: Columns) -> np.ndarray:

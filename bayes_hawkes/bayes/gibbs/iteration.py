@@ -1,12 +1,12 @@
 """One iteration of a target's chains.
 
-An iteration has two Metropolis-Hastings stages, and each leaves the posterior invariant.
+An iteration has two stages, and each leaves the posterior invariant.
 
 1. Blocks are updated under the surrogate, which costs nothing per event. They come in a random
    order that is as likely as its reverse, so the sweep is reversible, and its end point is accepted
    with the ratio of exact to surrogate likelihoods.
 2. Blocks are updated one at a time against the exact likelihood. These moves carry the chain where
-   the surrogate is poor, as it is with few events.
+   the surrogate is poor, as it is with few events, or near the walls of the ReLU.
 
 Both stages visit only the blocks that are awake: those that are on, and each of the others with a
 small chance r. Being awake is an auxiliary variable, and given it a block's odds are 1 / r times as
@@ -23,7 +23,8 @@ from numpyro.infer.mcmc import MCMCKernel
 
 from bayes_hawkes._arrays import Array, dot
 from bayes_hawkes.bayes.gibbs.blocks import Blocks
-from bayes_hawkes.bayes.gibbs.moves import choose, exact_move, gaussian_sweep, predict, surrogate_sweep
+from bayes_hawkes.bayes.gibbs.ellipse import slice_move
+from bayes_hawkes.bayes.gibbs.moves import Moved, choose, gaussian_sweep, newton_move, predict, surrogate_sweep
 from bayes_hawkes.likelihood.design import Rows
 
 CHUNK = 50  # iterations per compiled call, between which a run can be interrupted
@@ -38,10 +39,11 @@ class Rates(NamedTuple):
 
 
 class Noise(NamedTuple):
-    """The randomness of an iteration."""
+    """The randomness of a chunk of iterations."""
 
-    ranks: Array  # (3, block), in [0, 1): one for each of the rates
-    uniforms: Array  # (stage, block + 1, basis + 3), in (0, 1)
+    ranks: Array  # (iteration, 3, block), in [0, 1): one for each of the rates
+    uniforms: Array  # (iteration, chain, stage, block + 1, basis + 3), in (0, 1)
+    seeds: Array | None  # (chain, 2): slices draw their own, as few blocks make any
 
 
 class Visits(NamedTuple):
@@ -96,6 +98,7 @@ class SpikeSlabGibbs(MCMCKernel):
     def sample(self, state: State, model_args: Any = (), model_kwargs: Any = None) -> State:
         blocks, dtype = self.blocks, state.z.dtype
         rng_key, (order, counts, awake), noise = (state.rng_key, *model_args) if model_args else self._draw(state)
+        rng_key, slice_key = jax.random.split(rng_key) if blocks.walled else (rng_key, None)
 
         sweep = gaussian_sweep if blocks.signed else surrogate_sweep
         swept = sweep(blocks, state.z, order[0], counts[0], awake, noise[0])
@@ -108,7 +111,8 @@ class SpikeSlabGibbs(MCMCKernel):
         def visit(step: Array, carry: tuple) -> tuple:
             z, predictor, taken, surprise = carry
             block = order[1, step]
-            z, predictor, success, miss = exact_move(blocks, z, predictor, block, awake[block], noise[1, step])
+            key = None if slice_key is None else jax.random.fold_in(slice_key, step)
+            z, predictor, success, miss = _exact_move(blocks, z, predictor, block, awake[block], noise[1, step], key)
             return z, predictor, taken + success, jnp.where(jnp.arange(surprise.size) == block, miss, surprise)
 
         first = (z, predictor, jnp.zeros((), dtype), jnp.zeros_like(blocks.log_odds))
@@ -124,18 +128,35 @@ class SpikeSlabGibbs(MCMCKernel):
         return rng_key, visits._replace(awake=visits.awake[0]), uniforms
 
 
+def _exact_move(
+    blocks: Blocks, z: Array, predictor: Rows, block: Array, awake: Array, noise: Array, key: Array
+) -> Moved:
+    """A Newton move. Among walls a slice takes its place, or for an edge that is likely to be on, follows it."""
+    newton = partial(newton_move, blocks, z, predictor, block, awake, noise)
+    if not blocks.walled:
+        return newton()
+    always_on = jnp.isinf(blocks.log_odds[block])
+    first = jax.lax.cond(always_on, lambda: Moved(z, predictor, False, jnp.zeros((), z.dtype)), newton)
+    unlikely = (blocks.hints[block] < 0.5) & ~always_on
+    second = jax.lax.cond(unlikely, lambda: first, lambda: slice_move(blocks, first.z, first.predictor, block, key))
+    return choose(always_on, second, second._replace(accepted=first.accepted, miss=first.miss))
+
+
 def chunk_noise(blocks: Blocks, chains: int, rng: np.random.Generator) -> Noise:
     """Randomness for `CHUNK` iterations."""
     (n_blocks, n_basis), dtype = blocks.real.shape, blocks.gradient.dtype
     uniforms = rng.random((CHUNK, chains, 2, n_blocks + 1, n_basis + 3), dtype)
-    return Noise(rng.random((CHUNK, 3, n_blocks), dtype), np.maximum(uniforms, np.finfo(dtype).epsneg))
+    ranks = rng.random((CHUNK, 3, n_blocks), dtype)
+    seeds = rng.integers(2**32, size=(chains, 2), dtype=np.uint32) if blocks.walled else None
+    return Noise(ranks, np.maximum(uniforms, np.finfo(dtype).epsneg), seeds)
 
 
 @jax.jit
 def run_chains(blocks: Blocks, rates: Rates, starts: Array, noise: Noise, iterations: Array) -> tuple[jax.Array, Stats]:
     """Advance chains (chain, column) together. Of the `CHUNK` rows returned, the first `iterations` are filled."""
     kernel = SpikeSlabGibbs(blocks, rates)
-    first = jax.vmap(lambda start: kernel.init(None, 0, start))(starts)
+    keys = None if noise.seeds is None else jax.random.wrap_key_data(noise.seeds, impl="threefry2x32")
+    first = jax.vmap(lambda key, start: kernel.init(key, 0, start))(keys, starts)
 
     def iterate(step: Array, carry: tuple) -> tuple:
         visits = Visits.of(blocks, rates, carry[0].z, noise.ranks[step])

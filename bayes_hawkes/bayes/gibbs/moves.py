@@ -1,7 +1,7 @@
 """The spike-and-slab sampler's moves: sweeps under the surrogate, and one block against the exact likelihood."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,25 @@ from bayes_hawkes.bayes.gibbs.proposal import Proposal, is_on
 from bayes_hawkes.likelihood.design import Rows
 
 
+class Moved(NamedTuple):
+    """Where a move against the exact likelihood left the chain."""
+
+    z: Array
+    predictor: Rows
+    accepted: Array
+    miss: Array  # how far the surrogate misjudged the move, in nats; zero if it was rejected
+
+    @classmethod
+    def of(cls, accepted: Array, new: tuple[Array, Rows], old: tuple[Array, Rows], miss: Array) -> "Moved":
+        z, predictor = choose(accepted, new, old)
+        return cls(z, predictor, accepted, jnp.where(accepted, jnp.minimum(miss, 3.0), 0.0))
+
+
 def choose(condition: Array, yes: Any, no: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
-def _combine(weights: Array, rows: Array) -> jax.Array:
+def combine(weights: Array, rows: Array) -> jax.Array:
     return (weights[:, None] * rows).sum(axis=0)
 
 
@@ -33,7 +47,7 @@ def _propose(
         jnp.where(switched == 0, 0.0, switched * log_odds) + proposal.log_density(old) - proposal.log_density(new)
     )
     # The block's own directions are exactly one, so a weight that is switched off is exactly zero.
-    moved = z + _combine(new - old, blocks.directions[block])
+    moved = z + combine(new - old, blocks.directions[block])
     return moved, new - old, log_ratio if blocks.signed else jnp.where(moved.min() < 0, -jnp.inf, log_ratio)
 
 
@@ -63,7 +77,7 @@ def _conditionals(blocks: Blocks, z: Array) -> Callable[[Array, Array], tuple[ja
 
     def slopes(current: Array, block: Array) -> tuple[jax.Array, jax.Array]:
         slope = (blocks.directions[block] * origin - blocks.pushes[block] * (current - z)).sum(axis=1)
-        return slope, slope + _combine(blocks.own(current, block), blocks.curvatures[block])
+        return slope, slope + combine(blocks.own(current, block), blocks.curvatures[block])
 
     return slopes
 
@@ -75,7 +89,7 @@ def surrogate_sweep(blocks: Blocks, z: Array, order: Array, count: Array, awake:
         block = order[step]
         curvature, (slope, pull) = blocks.curvatures[block], slopes(current, block)
         moved, change, log_ratio = _propose(blocks, current, block, pull, curvature, noise[step])
-        log_ratio += (change * (slope - _combine(change, curvature) / 2)).sum()
+        log_ratio += (change * (slope - combine(change, curvature) / 2)).sum()
         return jnp.where(awake[block] & (jnp.log(noise[step, 0]) < log_ratio), moved, current)
 
     return jax.lax.fori_loop(0, count, visit, z)
@@ -90,26 +104,26 @@ def gaussian_sweep(blocks: Blocks, z: Array, order: Array, count: Array, awake: 
     def visit(step: Array, current: Array) -> jax.Array:
         block = order[step]
         whitener, real = blocks.whiteners[block], blocks.real[block]
-        score = _combine(slopes(current, block)[1] * real, whitener.T)
+        score = combine(slopes(current, block)[1] * real, whitener.T)
         chance = jax.nn.sigmoid(log_odds[block] + (score**2).sum() / 2)
-        new = jnp.where(real & (noise[step, 0] < chance), _combine(score + normals[step], whitener), 0.0)
-        moved = current + _combine(new - blocks.own(current, block), blocks.directions[block])
+        new = jnp.where(real & (noise[step, 0] < chance), combine(score + normals[step], whitener), 0.0)
+        moved = current + combine(new - blocks.own(current, block), blocks.directions[block])
         return jnp.where(awake[block] & ~jnp.isnan(chance), moved, current)  # rounding can make a curvature singular
 
     return jax.lax.fori_loop(0, count, visit, z)
 
 
-def exact_move(blocks: Blocks, z: Array, predictor: Rows, block: Array, awake: Array, noise: Array) -> tuple:
+def newton_move(blocks: Blocks, z: Array, predictor: Rows, block: Array, awake: Array, noise: Array) -> Moved:
     features, directions = jax.tree.map(lambda rows: rows[block], blocks.features), blocks.directions[block]
     anchor = blocks.anchors[block] * jnp.exp(blocks.wander[block] * (2 * noise[1] - 1))
     precision = blocks.prior.precision
     # The proposal is one Newton step from the anchor, a point that the block's own weights do not affect.
     to_anchor = anchor - blocks.own(z, block)
-    anchored = z + _combine(to_anchor, directions)
+    anchored = z + combine(to_anchor, directions)
     at_anchor = predictor.plus(features.times(to_anchor))
     slope, curvature = blocks.design.rounded(blocks.rounding).expand(at_anchor, features)
     # The quadratic can be far out by the time it reaches zero, so the likelihood there is evaluated.
-    guessed = -(anchor * (slope + _combine(anchor, curvature) / 2)).sum()
+    guessed = -(anchor * (slope + combine(anchor, curvature) / 2)).sum()
     bonus = jnp.nan_to_num(guessed - blocks.design.gain(at_anchor, features.times(-anchor)))
     slope += (directions * blocks.prior_slope(anchored)).sum(axis=1)
     curvature += (directions[:, None] * precision * directions).sum(axis=2) + 1e-5 * curvature * jnp.eye(anchor.size)
@@ -117,13 +131,11 @@ def exact_move(blocks: Blocks, z: Array, predictor: Rows, block: Array, awake: A
     slope, curvature = choose(usable, (slope, curvature), (0 * anchor, blocks.curvatures[block]))
 
     moved, change, log_ratio = _propose(
-        blocks, z, block, slope + _combine(anchor, curvature), curvature, noise, bonus * usable
+        blocks, z, block, slope + combine(anchor, curvature), curvature, noise, bonus * usable
     )
     shift, middle = features.times(change), (z + moved) / 2
     gain = blocks.design.gain(predictor, shift)
     prior_gain = ((moved - z) * blocks.prior_slope(middle)).sum()
     accepted = awake & (jnp.log(noise[0]) < log_ratio + gain + prior_gain)
-    origin = blocks.gradient + blocks.prior_slope(blocks.reference)
-    promised = (_combine(change, directions * origin - blocks.pushes[block] * (middle - blocks.reference))).sum()
-    miss = jnp.where(accepted, jnp.minimum(jnp.abs(gain + prior_gain - promised), 3.0), 0.0)
-    return *choose(accepted, (moved, predictor.plus(shift)), (z, predictor)), accepted, miss
+    promised = (change * blocks.block_slope(middle, block)).sum()
+    return Moved.of(accepted, (moved, predictor.plus(shift)), (z, predictor), jnp.abs(gain + prior_gain - promised))
