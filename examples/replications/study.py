@@ -56,9 +56,9 @@ class Cache:
             return bh.Events(**{k: v.tolist() if k in ("start", "end", "names") else v for k, v in saved.items()})
 
 
-def recovery(result: Any, truth: np.ndarray) -> dict[str, float]:
+def recovery(result: Any, truth: np.ndarray, **selection: float) -> dict[str, float]:
     """Against true weights (target, source[, mark]). An edge counts as found only with the right sign."""
-    edges = result.edges(by_mark=True)
+    edges = result.edges(by_mark=True, **selection)
     true = truth[result.model.candidates(len(truth))].ravel()
     chosen = edges["selected"].to_numpy()
     found, false = (chosen & (edges["weight"].to_numpy() * true > 0)).sum(), (chosen & (true == 0)).sum()
