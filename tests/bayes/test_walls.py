@@ -2,14 +2,18 @@
 
 import jax
 import numpy as np
+import pytest
 from numpyro.diagnostics import effective_sample_size
+from numpyro.infer import MCMC
 from scipy import special, stats
 
 import bayes_hawkes as bh
 from bayes_hawkes.bayes.gibbs.blocks import Landmarks, arrange
 from bayes_hawkes.bayes.gibbs.ellipse import slice_move
 from bayes_hawkes.bayes.gibbs.hyperparameters import Shared
+from bayes_hawkes.bayes.gibbs.iteration import SpikeSlabGibbs
 from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.likelihood.quadrature import Level
 
 
 def assert_moments_agree(draws, points, log_weights):
@@ -24,25 +28,47 @@ def assert_moments_agree(draws, points, log_weights):
         assert (np.sqrt(variance) < 0.1 * draws.std(axis=(0, 1)) ** power).all()
 
 
-def test_a_baseline_held_up_by_a_lone_event_matches_importance_sampling():
+def bernstein(shares):  # four cubic splines have no inner knot
+    return stats.binom.pmf(np.arange(4)[:, None], 3, shares)
+
+
+@pytest.fixture(scope="module")
+def lull():
+    """One node whose baseline dips below zero, but for one event; and its design, condensed near the fit."""
     rng = np.random.default_rng(0)
     times = np.r_[rng.normal(0.25, 0.1, 250).clip(0.001), 0.7, 1 - 0.1 * rng.beta(1, 2, 30)] * 10
-    events = bh.Events(times, np.zeros(times.size, int), start=0, end=10)
     model = bh.Hawkes(bh.kernels.BSpline(0.01, 4), bh.baselines.BSpline(4), "relu", self_edges=False)
-    posterior = bh.sample(events, model, prior=bh.priors.SpikeSlab(baseline_scale=100.0), draws=1000)
-    assert posterior.converged
-    draws = posterior.to_arviz().posterior["baseline"].to_numpy().reshape(4, -1, 4).astype(float)
+    problem = Problem(bh.Events(times, np.zeros(times.size, int), start=0, end=10), model)
+    return problem, problem.design(0, Level(2, focus=(13.0, 150.0, -96.0, 41.0, 0.0, 0.0, 0.0, 0.0)))
 
-    def bernstein(shares):  # four cubic splines have no inner knot
-        return stats.binom.pmf(np.arange(4)[:, None], 3, shares)
 
-    flat = draws.reshape(-1, 4)
-    proposal = stats.multivariate_t(flat.mean(axis=0), 2 * np.cov(flat.T), df=4, seed=rng)
+def test_a_condensed_rule_follows_the_baseline_through_a_lull(lull):
+    _, design = lull
+    for shift in np.linspace(-10, 10, 9):
+        baseline = np.array([13.0, 150.0, -96.0, 41.0]) + shift
+        exact = 10 * np.maximum(baseline @ bernstein((np.arange(4000) + 0.5) / 4000), 0).mean()
+        # A tenth of a nat changes the posterior's density by a tenth.
+        assert design.compensator(design.predict(np.r_[baseline, np.zeros(4)])) == pytest.approx(exact, abs=0.1)
+
+
+def test_a_baseline_held_up_by_a_lone_event_matches_importance_sampling(lull):
+    """The surrogate is taken far from the posterior, so that its mode makes the lone event impossible."""
+    (problem, design), rng = lull, np.random.default_rng(0)
+    times = problem.events.times
+    prior = Shared.of(problem, bh.priors.SpikeSlab(baseline_scale=100.0)).block_prior(problem, 0)
+    start = np.array([16.0, 110.0, -50.0, 30.0, 0.0, 0.0, 0.0, 0.0])
+    blocks = arrange(problem.columns, design, 5.0, prior, Landmarks.at(problem.columns, start))
+    assert (blocks.anchors[0] @ bernstein(times / 10)).min() < 0
+    mcmc = MCMC(SpikeSlabGibbs(blocks), num_warmup=200, num_samples=20_000, progress_bar=False)
+    mcmc.run(jax.random.key(0))
+    draws = np.asarray(mcmc.get_samples(), float)[:, :4]
+
+    proposal = stats.multivariate_t(draws.mean(axis=0), 2 * np.cov(draws.T), df=4, seed=rng)
     points = proposal.rvs(40_000)
     log_weights = np.log(np.maximum(points @ bernstein(times / 10), 1e-300)).sum(axis=1)
     log_weights -= 10 * np.maximum(points @ bernstein((np.arange(400) + 0.5) / 400), 0).mean(axis=1)
     log_weights += stats.norm(0, 100).logpdf(points).sum(axis=1) - proposal.logpdf(points)
-    assert_moments_agree(draws, points, log_weights)
+    assert_moments_agree(draws[None], points, log_weights)
 
 
 def test_slices_alone_sample_an_inhibiting_edge_from_a_poor_surrogate():
