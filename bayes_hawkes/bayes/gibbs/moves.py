@@ -130,9 +130,10 @@ def newton_move(blocks: Blocks, z: Array, predictor: Rows, block: Array, awake: 
     usable = jnp.isfinite(slope).all() & jnp.isfinite(curvature).all()
     slope, curvature = choose(usable, (slope, curvature), (0 * anchor, blocks.curvatures[block]))
 
-    moved, change, log_ratio = _propose(
-        blocks, z, block, slope + combine(anchor, curvature), curvature, noise, bonus * usable
-    )
+    pull = slope + combine(anchor, curvature)
+    if blocks.walled:  # an edge that would be born behind a wall can be born smaller, and then grow
+        pull *= jnp.minimum(2 * noise[1], 1.0)
+    moved, change, log_ratio = _propose(blocks, z, block, pull, curvature, noise, bonus * usable)
     shift, middle = features.times(change), (z + moved) / 2
     gain = blocks.design.gain(predictor, shift)
     prior_gain = ((moved - z) * blocks.prior_slope(middle)).sum()

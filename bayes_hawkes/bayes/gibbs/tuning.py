@@ -38,7 +38,11 @@ def tune(columns: Columns, blocks: Blocks, rates: Rates, trace: Trace, effort: f
     if blocks.design.has_corners:  # a baseline near the corner spoils the sweeps, even if none of its blocks does alone
         misleading |= (first < columns.n_baseline) & ((trust < 0.6) | (rates.surrogate < 1))
 
-    on = np.maximum((trace.draws[..., first] != 0).mean(axis=(0, 1)), np.nan_to_num(blocks.hints, nan=1.0))
+    by_chain, hints = (trace.draws[..., first] != 0).mean(axis=1), np.nan_to_num(blocks.hints, nan=1.0)
+    if blocks.walled:  # a likely edge that some chain lacks may be barred by a wall, which no sweep gets past
+        misleading |= (hints > 0.5) & (np.ptp(by_chain, axis=0) > 0.5)
+
+    on = np.maximum(by_chain.mean(axis=0), hints)
     # A block that comes on then stays for about 1 + on / wake iterations.
     wake = np.clip(6 * on, max(np.clip(4 / on.size, 0.01, 0.2), 0.2 - 0.6 * trust), 1.0)
     interest = np.clip(3 * on / wake, max(0.1, 1 - 3 * trust), 1.0)
