@@ -45,7 +45,10 @@ def study(name: str, weights: np.ndarray, end: float, replications: int, table: 
     def estimators(events: bh.Events, _: Any) -> Scores:
         # Single precision halves the time at 50 nodes, and solves to 0.003 standard errors.
         fit = partial(bh.fit, events, MODEL, select="gao", precision="float32", progress=False)
-        return {method: recovery(fit(**OPTIONS[method]), weights) for method in table}
+        scores = {method: recovery(fit(**OPTIONS[method]), weights) for method in table}
+        if "acyclic lasso" in table:  # the paper's solver, NOTEARS, usually ends by dropping the weights under 0.3
+            scores["MLE, min_weight=0.3"] = recovery(bh.fit(events, MODEL, progress=False), weights, min_weight=0.3)
+        return scores
 
     def posterior(events: bh.Events, _: Any) -> Scores:
         return {"posterior": recovery(bh.sample(events, MODEL, progress=False), weights)}
