@@ -128,7 +128,7 @@ def test_sparsity_and_scale_are_learned(model):
     assert abs(np.log(prior.scale / np.sqrt((weights**2).sum() / count))) < 3 / np.sqrt(2 * 0.8 * count)
 
 
-@pytest.mark.parametrize("link", ["linear", "exp"])
+@pytest.mark.parametrize("link", ["linear", pytest.param("exp", marks=pytest.mark.slow)])
 def test_rarely_woken_blocks_keep_their_probability(few_events, link, monkeypatch):
     """Against the same sampler with every block awake, which the tests above hold to the integrals."""
     model, draws = bh.Hawkes(bh.kernels.Exponential(1.0), link=link), []

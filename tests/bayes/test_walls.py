@@ -51,6 +51,7 @@ def test_a_condensed_rule_follows_the_baseline_through_a_lull(lull):
         assert design.compensator(design.predict(np.r_[baseline, np.zeros(4)])) == pytest.approx(exact, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_baseline_held_up_by_a_lone_event_matches_importance_sampling(lull):
     """The surrogate is taken far from the posterior, so that its mode makes the lone event impossible."""
     (problem, design), rng = lull, np.random.default_rng(0)
