@@ -5,7 +5,7 @@ from importlib.metadata import version as _version
 from bayes_hawkes import plots
 from bayes_hawkes._warnings import AccuracyWarning, ConvergenceWarning
 from bayes_hawkes.bayes import priors
-from bayes_hawkes.bayes.network import numpyro_model
+from bayes_hawkes.bayes.gradient.network import numpyro_model
 from bayes_hawkes.bayes.sampling import sample
 from bayes_hawkes.data import Events, read_events
 from bayes_hawkes.likelihood.evaluate import compensator, intensity, log_likelihood

@@ -2,13 +2,20 @@
 
 from collections.abc import Sequence
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
-Array = Any  # a NumPy array on the host, or a JAX array or tracer
+Array: TypeAlias = jax.Array | np.ndarray  # on a device or traced, or on the host
+Scalar: TypeAlias = Float[Array, ""] | float
+Index: TypeAlias = Int[Array, ""] | int | np.integer
+Flag: TypeAlias = Bool[Array, ""] | bool | np.bool_
+Point: TypeAlias = Float[Array, " column"]  # a value for each of one target's coefficients
+# An array of any shape or a number, for formulas that act on each entry and give back what they got.
+Values: TypeAlias = Annotated[Any, Float[Array, "..."]]
 Tree = TypeVar("Tree")
 
 

@@ -17,7 +17,7 @@ def shared_compilation(tmp_path_factory):
         base = tmp_path_factory.getbasetemp()
         folder = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
         jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
         compilation_cache.reset_cache()
 
 

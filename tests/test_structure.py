@@ -16,8 +16,8 @@ from bayes_hawkes.bayes.priors.base import Prior, sample_each
 from bayes_hawkes.penalized.penalties.base import Penalty, separable
 
 PACKAGE = Path(bh.__file__).parent
-LAYERS = ["data", "model", "execution", "likelihood", "results", "penalized", "bayes", "significance", "predictive"]
-LAYERS += ["plots", "__init__", "cli"]
+LAYERS = ["data", "model", "execution", "likelihood", "optimize", "shapes", "results", "penalized"]
+LAYERS += ["bayes", "significance", "predictive", "plots", "__init__", "cli"]
 WITH_MEMBERS = (bh.Events, bh.Fit, bh.Posterior, bh.EdgeTests, bh.Forecast, bh.Comparison)
 
 
@@ -49,6 +49,16 @@ def test_imports_point_up_the_layers_without_cycles():
 def test_nothing_private_is_imported_from_other_packages():
     foreign = {each for _, used in imports() for each in used if not each.startswith(("bayes_hawkes", "__future__"))}
     assert [name for name in foreign if re.search(r"\._|\.experimental", name)] == []
+
+
+def test_every_package_is_a_layer():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} <= set(LAYERS)
+
+
+def test_nothing_branches_on_a_link_penalty_or_prior_by_name():
+    kinds = "|".join([*bh.penalties.__all__, *bh.priors.__all__, "Reweighted"])
+    pattern = rf"""link (==|!=|in|not in) \(?["']|isinstance\([\w.]+, [\w| ]*\b({kinds})\b"""
+    assert [path.name for path in PACKAGE.rglob("*.py") if re.search(pattern, path.read_text(encoding="utf-8"))] == []
 
 
 def public():

@@ -32,7 +32,7 @@ class TargetDraws(NamedTuple):
         return cls(scipy.sparse.csr_array(draws.reshape(-1, draws.shape[-1])), stats, mixing)
 
 
-class Run(NamedTuple):
+class Sampled(NamedTuple):
     targets: list[TargetDraws]
     prior: Prior  # with whatever was plugged in
     quadrature_error: float

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -10,19 +10,19 @@ from bayes_hawkes import _checks
 from bayes_hawkes._arrays import plain
 from bayes_hawkes.bayes.diagnostics import LEAST_ESS, R_HAT_LIMIT, mixing
 from bayes_hawkes.bayes.gibbs.sampler import run_gibbs
-from bayes_hawkes.bayes.nuts import run_nuts
+from bayes_hawkes.bayes.gradient.nuts import run_nuts
+from bayes_hawkes.bayes.gradient.svi import run_svi
 from bayes_hawkes.bayes.priors import Horseshoe, SpikeSlab
 from bayes_hawkes.bayes.priors.base import Prior
-from bayes_hawkes.bayes.runs import Run, Schedule
-from bayes_hawkes.bayes.svi import run_svi
+from bayes_hawkes.bayes.runs import Sampled, Schedule
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.hawkes import Hawkes, with_shapes
-from bayes_hawkes.penalized.shapes.search import learn_shapes
 from bayes_hawkes.results.base import Layout
 from bayes_hawkes.results.cautions import announce
 from bayes_hawkes.results.posterior import Posterior
+from bayes_hawkes.shapes.search import learn_shapes
 
 
 def sample(
@@ -74,8 +74,8 @@ def sample(
     schedule = Schedule(*(_checks.whole(*count) for count in counts))
     identity = ("sample", events, model, prior, sampler, schedule, sample_shapes)
     workers = Workers.choose(precision, devices, progress, client, checkpoint, identity)
-    if isinstance(prior, SpikeSlab):
-        learned, run = run_gibbs(problem, prior, schedule, workers)
+    if prior.has_spike:
+        learned, run = run_gibbs(problem, cast(SpikeSlab, prior), schedule, workers)
     else:
         learned = learn_shapes(problem, workers, sparse=True)
         engine = run_nuts if sampler == "nuts" else run_svi
@@ -117,7 +117,7 @@ def _pair(prior: Prior | None, sampler: str, sample_shapes: bool | None) -> tupl
     if prior is None:
         prior = SpikeSlab() if sampler in ("auto", "gibbs") else Horseshoe()
     _checks.instance("prior", prior, Prior, "priors.SpikeSlab()")
-    discrete = isinstance(prior, SpikeSlab)
+    discrete = prior.has_spike
     if sampler == "auto":
         sampler = "gibbs" if discrete else "nuts"
     if discrete and sampler != "gibbs":
@@ -132,7 +132,7 @@ def _pair(prior: Prior | None, sampler: str, sample_shapes: bool | None) -> tupl
     return prior, sampler
 
 
-def _failures(layout: Layout, run: Run) -> Iterator[str]:
+def _failures(layout: Layout, run: Sampled) -> Iterator[str]:
     r_hat, ess = np.array([target.mixing for target in run.targets]).T
     if (r_hat > R_HAT_LIMIT).any():
         yield (

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayes_hawkes.data.cells import Spelling, is_number, is_text, parse_numbers, refuse
-from bayes_hawkes.data.dates import is_compact_date, is_date, is_time_of_day, localize, parse_dates, parse_spans
+from bayes_hawkes.data.readers.cells import Spelling, is_number, is_text, parse_numbers, refuse
+from bayes_hawkes.data.readers.dates import is_compact_date, is_date, is_time_of_day, localize, parse_dates, parse_spans
 
 _NANOSECONDS = {
     name: size

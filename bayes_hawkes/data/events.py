@@ -8,12 +8,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_hawkes import _checks
-from bayes_hawkes.data.cells import Spelling
 from bayes_hawkes.data.clock import read_clock
-from bayes_hawkes.data.containers import list_arguments
-from bayes_hawkes.data.frames import Columns, LabelColumn, frame_arguments
 from bayes_hawkes.data.labels import Codes, Label, encode_nodes, preview
 from bayes_hawkes.data.marks import read_marks
+from bayes_hawkes.data.readers.cells import Spelling
+from bayes_hawkes.data.readers.containers import list_arguments
+from bayes_hawkes.data.readers.frames import ColumnChoice, LabelColumn, frame_arguments
 from bayes_hawkes.data.split import split_by_time, split_by_trial
 from bayes_hawkes.data.windows import Floats, check_windows, encode_trials, per_trial, resolve_windows, since
 
@@ -132,10 +132,10 @@ class Events:
         cls,
         frame: Any,
         *,
-        time: Columns = None,
+        time: ColumnChoice = None,
         node: LabelColumn = None,
         trial: LabelColumn = None,
-        marks: Columns = None,
+        marks: ColumnChoice = None,
         unit: str | None = None,
         start: Any = None,
         end: Any = None,

@@ -5,6 +5,7 @@ import itertools
 import os
 import pickle
 from collections.abc import Callable, Iterator
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -24,21 +25,27 @@ class Checkpoint:
     def __init__(self, folder: str | os.PathLike, identity: Any) -> None:
         self.folder, self._steps = Path(folder).expanduser(), itertools.count()
         digest = hashlib.sha256()
-        for piece in _pieces((version("bayes-hawkes"), identity)):
+        for piece in _pieces(identity):
             digest.update(piece + b"\0")
         self.folder.mkdir(parents=True, exist_ok=True)
-        owner = self.folder / _OWNER
+        owner, stamp = self.folder / _OWNER, f"{_release()}\n{digest.hexdigest()}"
         if owner.exists():
-            if owner.read_text() != digest.hexdigest():
+            found = owner.read_text(errors="replace")
+            if found.partition("\n")[0] != _release():
                 raise ValueError(
-                    f"The checkpoint folder {str(self.folder)!r} belongs to a run with other data, settings or "
-                    "package version. Repeat that run's call, or name another folder."
+                    f"The checkpoint folder {str(self.folder)!r} was written by another release of bayes_hawkes, and "
+                    "has been left as it is. Finish that run with the release that began it, or name another folder."
+                )
+            if found != stamp:
+                raise ValueError(
+                    f"The checkpoint folder {str(self.folder)!r} belongs to a run with other data or settings. "
+                    "Repeat that run's call, or name another folder."
                 )
         elif any(not path.name.startswith(".") for path in self.folder.iterdir()):
             raise ValueError(f"The checkpoint folder {str(self.folder)!r} holds other files. Name a new or empty one.")
         else:
             with atomic_path(owner) as scratch:
-                scratch.write_text(digest.hexdigest())
+                scratch.write_text(stamp)
 
     def step(self, targets: list[int]) -> tuple[dict[int, Any], Callable[[int, Any], None]]:
         """The next step's finished outcomes by target, and the function that keeps one more."""
@@ -50,6 +57,13 @@ class Checkpoint:
                 scratch.write_bytes(pickle.dumps(outcome))
 
         return {target: pickle.loads(path.read_bytes()) for target, path in paths.items() if path.exists()}, keep
+
+
+@cache
+def _release() -> str:
+    """Tasks are pickles of the code's own records, so any change of the code makes another release."""
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+    return f"{version('bayes-hawkes')}+{hashlib.sha256(sources).hexdigest()[:16]}"
 
 
 def _pieces(value: Any) -> Iterator[bytes]:

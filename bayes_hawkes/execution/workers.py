@@ -30,7 +30,7 @@ _MOST_IN_BATCH = 32
 _task = threading.local()
 
 
-class Problem(Protocol):
+class Workload(Protocol):
     """What the tasks work on, as far as running them goes."""
 
     events: Events
@@ -59,7 +59,7 @@ class Workers:
     progress: bool = False
     client: Any = None
     checkpoint: Checkpoint | None = None
-    _shipped: list[tuple[Problem, Any]] = field(default_factory=list)  # the problem that the cluster holds
+    _shipped: list[tuple[Workload, Any]] = field(default_factory=list)  # the problem that the cluster holds
 
     @classmethod
     def choose(
@@ -98,7 +98,7 @@ class Workers:
     def map(
         self,
         task: Callable[..., Outcome],
-        problem: Problem,
+        problem: Workload,
         *per_target: Sequence[Any] | Mapping[int, Any] | np.ndarray,
         targets: Iterable[int] | None = None,
         label: str | None = None,
@@ -139,9 +139,13 @@ class Workers:
                 rehearsal()
 
         with ThreadPoolExecutor(1) as background:
-            if self.client is None and core_count() > 1 and not self.batches:
-                background.submit(rehearse)  # an error is left for the real call to raise
+            spare = self.client is None and core_count() > 1 and not self.batches
+            early = background.submit(rehearse) if spare else None
             yield
+        # Reached only if the block succeeded, whose result is then too good to throw away.
+        if early is not None and (error := early.exception()):
+            message = f"Compiling ahead failed with {error!r}. It cost only time, but is a bug: please report it."
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
 
     def bar(self, steps: range | int | None, label: str | None, unit: str = "node") -> tqdm:
         """A progress bar to loop over, or with a total. It appears only once it has run for a second."""
@@ -168,7 +172,7 @@ class Workers:
                 raise
 
     def _on_cluster(
-        self, calls: Mapping[int, Callable[[Problem], Any]], problem: Problem, finish: Callable[[int, Any], None]
+        self, calls: Mapping[int, Callable[[Workload], Any]], problem: Workload, finish: Callable[[int, Any], None]
     ) -> None:
         import cloudpickle
 
@@ -196,11 +200,11 @@ def _batches(places: list[int], n_devices: int, size: int) -> dict[int, Batch]:
     return {place: batch for group in groups for batch in [Batch(len(group))] for place in group}
 
 
-def _call(task: Callable[..., Outcome], arguments: tuple, problem: Problem) -> Outcome:
+def _call(task: Callable[..., Outcome], arguments: tuple, problem: Workload) -> Outcome:
     return task(problem, *arguments)
 
 
-def _remotely(precision: str, problem: Problem, call: Callable[[Problem], Outcome]) -> Outcome:
+def _remotely(precision: str, problem: Workload, call: Callable[[Workload], Outcome]) -> Outcome:
     with Workers(precision).context():
         return call(problem)
 

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from bayes_hawkes._arrays import Array, array_module
+from bayes_hawkes._arrays import Array, Values, array_module
 from bayes_hawkes.model.hawkes import Hawkes, Params
-from bayes_hawkes.model.links import LINKS
 
 
 class Columns(NamedTuple):
@@ -39,35 +39,43 @@ class Columns(NamedTuple):
         """Which of a target's blocks (block,) come from itself."""
         return np.arange(self.n_blocks) // self.n_channels == target
 
-    def blocks(self, coefficients: Array) -> Array:
+    @property
+    def nuisance_slice(self) -> slice:
+        return slice(self.n_baseline, self.n_always_on)
+
+    def nuisance_kinds(self, target: int) -> np.ndarray:
+        """For each source of the nuisance kernel (source,), one if it is the target itself and else zero."""
+        return 1 * (np.arange(self.n_nodes) == target)
+
+    def blocks(self, coefficients: Float[Array, "... column"]) -> Values:
         """The edges' part of (..., column), as (..., block, basis)."""
         edges = coefficients[..., self.n_always_on :]
         return edges.reshape(*edges.shape[:-1], self.n_blocks, self.n_basis)
 
-    def by_edge(self, coefficients: Array) -> Array:
+    def by_edge(self, coefficients: Float[Array, "... column"]) -> Values:
         """The edges' part of (..., column), as (..., source, channel, basis)."""
         edges = coefficients[..., self.n_always_on :]
         return edges.reshape(*edges.shape[:-1], self.n_nodes, self.n_channels, self.n_basis)
 
-    def join(self, baseline: Array, nuisance: Array, blocks: Array) -> Array:
+    def join(self, baseline: Values, nuisance: Values, blocks: Values) -> Values:
         """One vector from parts that broadcast to (basis,), (source, basis) and (block, basis)."""
         xp = array_module(baseline, nuisance, blocks)
         shapes = [(self.n_baseline,), (self.n_nodes, self.n_nuisance), (self.n_blocks, self.n_basis)]
         parts = zip((baseline, nuisance, blocks), shapes, strict=True)
         return xp.concatenate([xp.broadcast_to(part, shape).ravel() for part, shape in parts])
 
-    def split(self, coefficients: Array) -> dict[str, Array]:
+    def split(self, coefficients: Float[Array, "... target column"]) -> dict[str, Values]:
         """The fields of `Params` from (..., target, column), without trailing axes of length one."""
         lead = coefficients.shape[:-1]
         parts = {"baseline": coefficients[..., : self.n_baseline], "weights": coefficients[..., self.n_always_on :]}
         if self.n_nuisance:
-            parts["nuisance"] = coefficients[..., self.n_baseline : self.n_always_on]
+            parts["nuisance"] = coefficients[..., self.nuisance_slice]
         return {name: part.reshape(*lead, *self._shapes()[name]) for name, part in parts.items()}
 
     def unpack(self, coefficients: np.ndarray) -> Params:
         return Params(**self.split(coefficients))
 
-    def pack(self, params: Params) -> Array:
+    def pack(self, params: Params) -> Values:
         """Checked coefficients (target, column)."""
         if (params.nuisance is None) != (self.n_nuisance == 0):
             raise ValueError("Give Params a nuisance array exactly when the model has a nuisance kernel.")
@@ -94,11 +102,11 @@ class Columns(NamedTuple):
         }
 
 
-def checked_coefficients(model: Hawkes, columns: Columns, params: Params) -> Array:
+def checked_coefficients(model: Hawkes, columns: Columns, params: Params) -> Values:
     """A user's parameters as (target, column), refused if the model cannot have them."""
     coefficients = columns.pack(params)
     if array_module(coefficients) is np:
-        if not LINKS[model.link].signed and coefficients.min() < 0:
+        if not model.link_function.signed and coefficients.min() < 0:
             raise ValueError(
                 f"A baseline or weight is {coefficients.min():g}, but under the linear link none may be "
                 "negative. For inhibition use link='relu', 'softplus' or 'exp'."

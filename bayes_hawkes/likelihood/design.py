@@ -5,9 +5,10 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
-from bayes_hawkes._arrays import Array, dot
-from bayes_hawkes.model.links import LINKS
+from bayes_hawkes._arrays import Array, Point, Scalar, Values, dot
+from bayes_hawkes.model.links import Link
 from bayes_hawkes.model.part import Part
 
 
@@ -17,90 +18,92 @@ class Rows(NamedTuple):
     With a leading column axis these are features; contracted with coefficients, predictors.
     """
 
-    events: Array  # (..., event): at the target's events
-    nodes: Array  # (..., node): at the quadrature nodes; none under the linear link
-    whole: Array  # (..., 1): the integral over all windows, or for the exact ReLU the resting level
+    events: Float[Array, "... event"]  # at the target's events
+    grid: Float[Array, "... grid"]  # at the quadrature's grid; none under the linear link
+    whole: Float[Array, "... 1"]  # the integral over all windows, or for the exact ReLU the resting level
 
-    def times(self, coefficients: Array) -> "Rows":
+    def times(self, coefficients: Float[Array, "... column"]) -> "Rows":
         if coefficients.shape[-1] == 1:  # a product with one column fuses with what follows
             return Rows(*(coefficients * rows[0] for rows in self))
         return Rows(*(dot(coefficients, rows) for rows in self))
 
-    def plus(self, other: "Rows", step: Array = 1.0) -> "Rows":
+    def plus(self, other: "Rows", step: Scalar = 1.0) -> "Rows":
         return Rows(*(mine + step * theirs for mine, theirs in zip(self, other, strict=True)))
 
 
 class Design(Part):
     """log L = Σ log intensity(event) - ∫ intensity, as a function of a predictor."""
 
-    link: str
+    link: Link
     rows: Rows
-    counts: Array  # (event,): one for an event, zero for padding
-    widths: Array  # (node,): the time that each node stands for
-    decay: Array = None  # if set, the predictor relaxes at this rate from each node to the resting level
-    rounding: Array = None  # if set, the ReLU's corner in the compensator is a parabola this wide
+    counts: Float[Array, " event"]  # one for an event, zero for padding
+    widths: Float[Array, " grid"]  # the time that each grid point stands for
+    decay: Float[Array, " 1"] | None = (
+        None  # if set, the predictor relaxes at this rate from each grid point to the resting level
+    )
+    rounding: Scalar | None = None  # if set, the ReLU's corner in the compensator is a parabola this wide
 
-    def predict(self, coefficients: Array) -> Rows:
+    def predict(self, coefficients: Point) -> Rows:
         return self.rows.times(coefficients)
 
-    def rounded(self, width: Array) -> Self:
+    def rounded(self, width: Scalar) -> Self:
         """A twice differentiable stand-in where the compensator has corners; otherwise the same design."""
         return self._with(rounding=width) if self.has_corners else self
 
     @property
     def has_corners(self) -> bool:
-        return self.link == "relu" and self.decay is None
+        return self.link.has_corner and self.decay is None
 
-    def compensator(self, predictor: Rows) -> jax.Array:
-        if self.link == "linear":
+    def compensator(self, predictor: Rows) -> Array:
+        if self.link.is_identity:
             return predictor.whole[0]
-        return self._masses(predictor.nodes, predictor.whole).sum()
+        return self._masses(predictor.grid, predictor.whole).sum()
 
-    def log_likelihood(self, predictor: Rows) -> jax.Array:
+    def log_likelihood(self, predictor: Rows) -> Array:
         return self._log_intensities(predictor.events).sum() - self.compensator(predictor)
 
-    def gain(self, old: Rows, shift: Rows) -> jax.Array:
+    def gain(self, old: Rows, shift: Rows) -> Array:
         """log L(old + shift) - log L(old), summed as small differences so that float32 suffices."""
         new = old.plus(shift)
-        ratios = LINKS[self.link].log_ratio(self._real(new.events), self._real(old.events))
-        if self.link == "linear":
+        ratios = self.link.log_ratio(self._real(new.events), self._real(old.events))
+        if self.link.is_identity:
             return dot(ratios, self.counts) - shift.whole[0]
-        masses = self._masses(new.nodes, new.whole) - self._masses(old.nodes, old.whole)
+        masses = self._masses(new.grid, new.whole) - self._masses(old.grid, old.whole)
         return dot(ratios, self.counts) - dot(masses, jnp.ones_like(self.widths))
 
-    def expand(self, predictor: Rows, along: Rows | None = None) -> tuple[jax.Array, jax.Array]:
+    def expand(self, predictor: Rows, along: Rows | None = None) -> tuple[Array, Array]:
         """The gradient (column,) and minus the Hessian (column, column), in the features `along`."""
         rows = self.rows if along is None else along
         slope, curvature = _derivatives(self._log_intensities, predictor.events)
         gradient, information = dot(rows.events, slope), _gram(rows.events, -curvature)
-        if self.link == "linear":
+        if self.link.is_identity:
             return gradient - rows.whole[:, 0], information
-        slope, curvature = _derivatives(lambda at: self._masses(at, predictor.whole), predictor.nodes)
-        gradient, features = gradient - dot(rows.nodes, slope), rows.nodes
+        slope, curvature = _derivatives(lambda at: self._masses(at, predictor.whole), predictor.grid)
+        gradient, features = gradient - dot(rows.grid, slope), rows.grid
         if self.decay is not None:
             # The mass is homogeneous in (start, rest), so it bends only along the features at the crossing.
             rest = predictor.whole[0]
-            gradient -= rows.whole[:, 0] * jax.grad(lambda at: self._masses(predictor.nodes, at).sum())(rest)
-            features = features - rows.whole * (predictor.nodes / jnp.where(rest == 0, 1.0, rest))
+            gradient -= rows.whole[:, 0] * jax.grad(lambda at: self._masses(predictor.grid, at).sum())(rest)
+            features = features - rows.whole * (predictor.grid / jnp.where(rest == 0, 1.0, rest))
         return gradient, information + _gram(features, jnp.maximum(curvature, 0.0))
 
-    def _real(self, at_events: Array) -> jax.Array:
+    def _real(self, at_events: Float[Array, " event"]) -> Array:
         return jnp.where(self.counts > 0, at_events, 1.0)
 
-    def _log_intensities(self, at_events: Array) -> jax.Array:
-        return self.counts * LINKS[self.link].log_intensity(self._real(at_events))
+    def _log_intensities(self, at_events: Float[Array, " event"]) -> Array:
+        return self.counts * self.link.log_intensity(self._real(at_events))
 
-    def _masses(self, at_nodes: Array, rest: Array) -> jax.Array:
-        """The expected number of events that each node stands for."""
+    def _masses(self, at_grid: Float[Array, " grid"], rest: Float[Array, " 1"]) -> Array:
+        """The expected number of events that each grid point stands for."""
         if self.decay is not None:
-            return relu_relaxation(at_nodes, rest, self.decay, self.widths)
+            return relu_relaxation(at_grid, rest, self.decay, self.widths)
         if self.rounding is not None:
-            bend = jnp.clip(at_nodes / self.rounding + 0.5, 0.0, 1.0)
-            return self.widths * jnp.where(bend < 1, self.rounding * bend**2 / 2, at_nodes)
-        return self.widths * LINKS[self.link].intensity(jnp.where(self.widths > 0, at_nodes, 0.0))
+            bend = jnp.clip(at_grid / self.rounding + 0.5, 0.0, 1.0)
+            return self.widths * jnp.where(bend < 1, self.rounding * bend**2 / 2, at_grid)
+        return self.widths * self.link.intensity(jnp.where(self.widths > 0, at_grid, 0.0))
 
 
-def relu_relaxation(start: Array, rest: Array, decay: Array, width: Array) -> jax.Array:
+def relu_relaxation(start: Values, rest: Values, decay: Values, width: Values) -> Array:
     """∫ max(rest + (start - rest) exp(-decay t), 0) dt from 0 to `width`."""
     excess = start - rest
     end = rest + excess * jnp.exp(-decay * width)
@@ -112,14 +115,14 @@ def relu_relaxation(start: Array, rest: Array, decay: Array, width: Array) -> ja
     return rest * length - excess * jnp.exp(-decay * since) * jnp.expm1(-decay * length) / decay
 
 
-def _derivatives(elementwise: Callable[[Array], Array], at: Array) -> tuple[jax.Array, jax.Array]:
-    def slope(at: Array) -> jax.Array:
+def _derivatives(elementwise: Callable[[Array], Array], at: Array) -> tuple[Array, Array]:
+    def slope(at: Array) -> Array:
         return jax.jvp(elementwise, (at,), (jnp.ones_like(at),))[1]
 
     return jax.jvp(slope, (at,), (jnp.ones_like(at),))
 
 
-def _gram(features: Array, weights: Array) -> jax.Array:
+def _gram(features: Float[Array, "column row"], weights: Float[Array, " row"]) -> Array:
     if len(features) == 1:  # a matrix-vector product, which is much faster on a CPU
         return dot(features**2, weights)[:, None]
     return dot(features * weights, features.T)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from bayes_hawkes import _checks
-from bayes_hawkes._arrays import Array, array_module
+from bayes_hawkes._arrays import Array, Point, Values, array_module
 from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.timeline import Instants
@@ -94,7 +94,7 @@ def compensator(events: Events, model: Hawkes, params: Params, times: Any = None
     return integrated(problem, coefficients, at)[restore]
 
 
-def prepare(events: Events, model: Hawkes, params: Params, *, concrete: bool = False) -> tuple[Problem, Array]:
+def prepare(events: Events, model: Hawkes, params: Params, *, concrete: bool = False) -> tuple[Problem, Values]:
     """The problem and the checked coefficients (target, column) of a fully specified model."""
     _checks.instance("params", params, Params, "Params(baseline, weights)")
     problem = Problem(events, model, allow_empty=True)
@@ -124,7 +124,7 @@ def integrated(problem: Problem, coefficients: np.ndarray, at: Instants) -> np.n
 
 
 @jax.jit
-def design_log_likelihood(design: Design, coefficients: Array) -> jax.Array:
+def design_log_likelihood(design: Design, coefficients: Point) -> Array:
     return design.log_likelihood(design.predict(coefficients))
 
 

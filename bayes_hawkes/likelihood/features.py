@@ -5,11 +5,13 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
-from bayes_hawkes._arrays import Array
+from bayes_hawkes._arrays import Array, Index
 from bayes_hawkes.likelihood.design import Design, Rows
 from bayes_hawkes.model.hawkes import Hawkes, with_shapes
 from bayes_hawkes.model.kernels.base import Kernel, Sources
+from bayes_hawkes.model.links import Link
 from bayes_hawkes.model.marks import MarkFunction
 from bayes_hawkes.model.part import Part
 
@@ -17,29 +19,34 @@ from bayes_hawkes.model.part import Part
 class Stream(NamedTuple):
     """All events, padded to a bucket."""
 
-    node: Array  # (event,)
-    present: Array  # (event, 1): zero for padding
-    marks: Array | None  # (event, column), as the mark function wants them
+    node: Int[Array, " event"]
+    present: Float[Array, "event 1"]  # zero for padding
+    marks: Float[Array, "event column"] | None  # as the mark function wants them
 
 
 class Recipe(NamedTuple):
     """All that the features at some instants need, other than the shapes."""
 
-    baseline: Array  # (instant, basis); for the totals, (basis,)
+    baseline: Float[Array, "instant basis"]  # for the totals, (basis,)
     plans: tuple[Any, ...]  # one for each of `Filters.kernels`
 
 
 class Filters(Part):
-    """The parts of a model that turn past events into features."""
+    """The parts of a model that turn past events into a design."""
 
     n_nodes: int
     kernel: Kernel
     nuisance: Kernel | None
     marks: MarkFunction | None
+    link: Link
+    relaxes: bool  # whether the predictor is one exponential relaxation under the ReLU
 
     @classmethod
     def of(cls, model: Hawkes, n_nodes: int) -> Self:
-        return cls(n_nodes, model.kernel, model.nuisance, model.marks)
+        link, kernel = model.link_function, model.kernel
+        alone = link.has_corner and model.nuisance is None and model.baseline.constant and kernel.n_basis == 1
+        relaxes = alone and kernel.for_target(0).plain_decays() is not None
+        return cls(n_nodes, kernel, model.nuisance, model.marks, link, relaxes)
 
     @property
     def kernels(self) -> tuple[Kernel, ...]:
@@ -50,7 +57,7 @@ class Filters(Part):
     def per_target(self) -> bool:
         return any(kernel.per_target for kernel in self.kernels)
 
-    def for_target(self, target: Array) -> Self:
+    def for_target(self, target: Index) -> Self:
         nuisance = None if self.nuisance is None else self.nuisance.for_target(target)
         return self._with(kernel=self.kernel.for_target(target), nuisance=nuisance)
 
@@ -61,6 +68,12 @@ class Filters(Part):
         if self.marks is not None:
             marked = Sources(stream.node, stream.present * self.marks.factors(stream.marks))
         return [marked] if self.nuisance is None else [plain, marked]
+
+    def design(self, rows: Rows, counts: Float[Array, " event"], widths: Float[Array, " grid"]) -> Design:
+        if not self.relaxes:
+            return Design(self.link, rows, counts, widths)
+        resting_level = np.eye(len(rows.whole), 1)
+        return Design(self.link, rows._replace(whole=resting_level), counts, widths, self.kernel.plain_decays())
 
 
 @jax.jit
@@ -79,6 +92,15 @@ def feature_totals(filters: Filters, stream: Stream, recipe: Recipe) -> jax.Arra
     return jnp.concatenate([recipe.baseline, *totals])[:, None]
 
 
+class Blueprint(NamedTuple):
+    """A target's design with the shapes left open, so that it can be differentiated in them."""
+
+    events: Recipe
+    grid: Recipe | None
+    counts: Float[Array, " event"]
+    widths: Float[Array, " grid"]
+
+
 class Common(NamedTuple):
     """What the blueprints of all targets share."""
 
@@ -86,36 +108,14 @@ class Common(NamedTuple):
     stream: Stream
     totals: Recipe
 
-    def at(self, shapes: dict[str, Array], target: Array = None) -> "Common":
+    def at(self, shapes: dict[str, Array], target: Index | None = None) -> "Common":
         """With these shapes, which are all targets' if one `target` is named and otherwise a target's own."""
         filters = with_shapes(self.filters, shapes)
         return self._replace(filters=filters if target is None else filters.for_target(target))
 
-
-class Blueprint(NamedTuple):
-    """A target's design with the shapes left open, so that it can be differentiated in them."""
-
-    events: Recipe
-    nodes: Recipe | None
-    counts: Array
-    widths: Array
-
-
-class Assembler(NamedTuple):
-    """Completes a blueprint with a target's filters. Hashable, to be a static argument of `jit`."""
-
-    link: str
-    relaxes: bool
-
-    def __call__(self, common: Common, blueprint: Blueprint) -> Design:
-        filters, stream, totals = common
+    def design(self, blueprint: Blueprint) -> Design:
+        filters, stream, totals = self
         at_events = feature_columns(filters, stream, blueprint.events)
-        at_nodes = at_events[:, :0] if blueprint.nodes is None else feature_columns(filters, stream, blueprint.nodes)
-        rows = Rows(at_events, at_nodes, feature_totals(filters, stream, totals))
-        return self.design(filters, rows, blueprint.counts, blueprint.widths)
-
-    def design(self, filters: Filters, rows: Rows, counts: Array, widths: Array) -> Design:
-        if not self.relaxes:
-            return Design(self.link, rows, counts, widths)
-        resting_level = np.eye(len(rows.whole), 1)
-        return Design(self.link, rows._replace(whole=resting_level), counts, widths, filters.kernel.plain_decays())
+        at_grid = at_events[:, :0] if blueprint.grid is None else feature_columns(filters, stream, blueprint.grid)
+        rows = Rows(at_events, at_grid, feature_totals(filters, stream, totals))
+        return filters.design(rows, blueprint.counts, blueprint.widths)

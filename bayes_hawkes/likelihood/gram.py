@@ -1,12 +1,13 @@
 """Integrals of products of features, for least squares and the standardized group lasso."""
 
+from typing import cast
+
 import numpy as np
 import scipy.sparse
 
 from bayes_hawkes.data.timeline import Instants
 from bayes_hawkes.likelihood import spline_gram
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.model.baselines import Constant
 from bayes_hawkes.model.kernels.bspline import BSpline
 
 
@@ -24,10 +25,10 @@ def gram_matrix(problem: Problem, target: int) -> np.ndarray:
 
 def _integrate(problem: Problem, target: int) -> np.ndarray:
     model = problem.model
-    if model.nuisance is None and isinstance(model.kernel, BSpline):
-        return _spline_gram(problem, model.kernel)
+    if model.nuisance is None and model.kernel.is_spline:
+        return _spline_gram(problem, cast(BSpline, model.kernel))
     decays = None if model.kernel.per_target else model.kernel.plain_decays()
-    if decays is not None and model.nuisance is None and isinstance(model.baseline, Constant):
+    if decays is not None and model.nuisance is None and model.baseline.constant:
         return _exponential_gram(problem, decays)
     return _panel_gram(problem, target)
 

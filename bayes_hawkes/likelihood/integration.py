@@ -32,7 +32,7 @@ def compensators(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The intensity integrated from the trial's start (instant, k), and an error estimate (k,)."""
     error = np.zeros(len(coefficients))
-    if problem.model.link == "linear":
+    if problem.link.is_identity:
         return _linear(problem, target, coefficients, at), error
     if problem.relaxes:
         panels = problem.panels_with(at)

@@ -4,34 +4,35 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+from jaxtyping import Float
 
-from bayes_hawkes._arrays import Array, dot
+from bayes_hawkes._arrays import Array, Point, Scalar, dot
 from bayes_hawkes.likelihood.design import Design
 
 
 class Expansion(NamedTuple):
     """A loss around one point."""
 
-    gradient: Array
-    hessian: Array
-    along: Callable[[Array], Callable[[Array], Array]]  # direction -> step -> the change in the loss
+    gradient: Point
+    hessian: Float[Array, "column column"]
+    along: Callable[[Point], Callable[[Scalar], Scalar]]  # direction -> step -> the change in the loss
 
 
 class Likelihood(NamedTuple):
     """Minus the log-likelihood, less its value at `reference`."""
 
     design: Design
-    reference: Array
+    reference: Point
 
-    def value(self, coefficients: Array) -> jax.Array:
+    def value(self, coefficients: Point) -> Array:
         design = self.design
         return -design.gain(design.predict(self.reference), design.predict(coefficients - self.reference))
 
-    def expand(self, coefficients: Array) -> Expansion:
+    def expand(self, coefficients: Point) -> Expansion:
         design, predictor = self.design, self.design.predict(coefficients)
         gradient, information = design.expand(predictor)
 
-        def along(direction: Array) -> Callable[[Array], Array]:
+        def along(direction: Point) -> Callable[[Scalar], Scalar]:
             shift = design.predict(direction)
             return lambda step: -design.gain(predictor, jax.tree.map(lambda part: step * part, shift))
 
@@ -41,18 +42,18 @@ class Likelihood(NamedTuple):
 class LeastSquares(NamedTuple):
     """(½ ∫ predictor² - Σ predictor at the events) / the target's mean rate."""
 
-    gram: Array  # (column, column): ∫ features · featuresᵀ
-    moment: Array  # (column,): the features summed over the target's events
-    rate: Array
+    gram: Float[Array, "column column"]  # ∫ features · featuresᵀ
+    moment: Point  # the features summed over the target's events
+    rate: Scalar
 
-    def value(self, coefficients: Array) -> jax.Array:
+    def value(self, coefficients: Point) -> Array:
         return dot(coefficients, dot(self.gram, coefficients) / 2 - self.moment) / self.rate
 
-    def expand(self, coefficients: Array) -> Expansion:
+    def expand(self, coefficients: Point) -> Expansion:
         hessian = self.gram / self.rate
         gradient = dot(hessian, coefficients) - self.moment / self.rate
 
-        def along(direction: Array) -> Callable[[Array], Array]:
+        def along(direction: Point) -> Callable[[Scalar], Scalar]:
             slope, bend = dot(gradient, direction), dot(direction, dot(hessian, direction))
             return lambda step: step * slope + step**2 * bend / 2
 
@@ -63,11 +64,11 @@ Loss = Likelihood | LeastSquares
 
 
 @jax.jit
-def value(loss: Loss, coefficients: Array) -> jax.Array:
+def value(loss: Loss, coefficients: Point) -> Array:
     return loss.value(coefficients)
 
 
 @jax.jit
-def derivatives(loss: Loss, coefficients: Array) -> tuple[jax.Array, jax.Array]:
+def derivatives(loss: Loss, coefficients: Point) -> tuple[Array, Array]:
     """The gradient and the Hessian."""
     return loss.expand(coefficients)[:2]

@@ -30,7 +30,8 @@ class Memo:
     ) -> Any:
         """The value of `build()`. A new `version` replaces the old one, and `always` ignores the budget.
 
-        Past the budget a thread keeps its latest value of each `kind`, which serves the target that it works on.
+        Once the budget is spent, each thread still keeps its last value of each `kind`. A thread works on one
+        target at a time, so that target's arrays are built only once.
         """
         place = (kind, key, in_float64(), default_device())
         latest = vars(self._overflow)

@@ -19,7 +19,7 @@ from bayes_hawkes.likelihood.problem import Problem
 _BATCH = 2**22  # values held at once for a batch of draws
 
 
-class Blocks(NamedTuple):
+class TimeBlocks(NamedTuple):
     """Segments that tile the windows, each in one block. The label -1 leaves something out."""
 
     size: int
@@ -28,7 +28,7 @@ class Blocks(NamedTuple):
     of_events: np.ndarray  # (event,)
 
     @classmethod
-    def of(cls, timeline: Timeline, blocks: int | str) -> "Blocks":
+    def of(cls, timeline: Timeline, blocks: int | str) -> "TimeBlocks":
         """The trials, or equal parts of the observed time with the trials laid end to end."""
         starts, durations = timeline.in_every_trial(np.zeros(1)), timeline.durations
         if isinstance(blocks, str):
@@ -66,7 +66,7 @@ class Blocks(NamedTuple):
         return scipy.sparse.csr_array((weights[kept], (labels[kept], kept)), shape=(self.size, labels.size))
 
 
-def block_log_likelihoods(problem: Problem, draws: Callable[[int], np.ndarray], blocks: Blocks) -> np.ndarray:
+def block_log_likelihoods(problem: Problem, draws: Callable[[int], np.ndarray], blocks: TimeBlocks) -> np.ndarray:
     """(draw, block, target), where `draws(target)` is that target's coefficients (draw, column)."""
     centres = np.array([draws(target).mean(axis=0, dtype=float) for target in range(problem.events.n_nodes)])
     expected = blocks.increments(integrated(problem, centres, blocks.closes(problem.timeline)))
@@ -88,7 +88,7 @@ def block_log_likelihoods(problem: Problem, draws: Callable[[int], np.ndarray], 
     return np.stack(values, axis=-1)
 
 
-def _excess(problem: Problem, target: int, points: np.ndarray, blocks: Blocks) -> tuple[np.ndarray, float]:
+def _excess(problem: Problem, target: int, points: np.ndarray, blocks: TimeBlocks) -> tuple[np.ndarray, float]:
     """The compensators of all points but the first, less the first's: (draw, block). Also their error."""
     timeline = problem.timeline
 
@@ -97,14 +97,14 @@ def _excess(problem: Problem, target: int, points: np.ndarray, blocks: Blocks) -
         return blocks.increments(compensators(problem, target, rows, blocks.closes(timeline))[0]).T
 
     if problem.closed_form:
-        held = blocks.labels.size + (0 if problem.model.link == "linear" else problem.panels.width.size)
+        held = blocks.labels.size + (0 if problem.link.is_identity else problem.panels.width.size)
         masses = np.vstack([precisely(points[rows]) for rows in _batches(len(points), held)])
         return masses[1:] - masses[0], 0.0
     # Adapting the quadrature to every draw costs too much. One fixed rule serves them all, as its error
     # largely cancels in the differences; the adaptive rule measures what is left, on one draw.
-    nodes, widths = problem.panels_with(blocks.opens).gauss(3)
-    adder = blocks.adder(blocks.at(timeline, nodes), widths)
-    masses, check = _sums(problem, target, points, nodes, adder, problem.link.intensity), precisely(points[:2])
+    grid, widths = problem.panels_with(blocks.opens).gauss(3)
+    adder = blocks.adder(blocks.at(timeline, grid), widths)
+    masses, check = _sums(problem, target, points, grid, adder, problem.link.intensity), precisely(points[:2])
     return masses[1:] - masses[0], float(np.abs(np.diff(masses[:2] - check, axis=0)).max())
 
 

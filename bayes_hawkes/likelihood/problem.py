@@ -1,6 +1,5 @@
 """Events and a model, ready to yield the design of any target."""
 
-import copy
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from typing import Any, Self
@@ -17,7 +16,6 @@ from bayes_hawkes.likelihood import quadrature
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.design import Design, Rows
 from bayes_hawkes.likelihood.features import (
-    Assembler,
     Blueprint,
     Common,
     Filters,
@@ -28,9 +26,7 @@ from bayes_hawkes.likelihood.features import (
 )
 from bayes_hawkes.likelihood.memo import Memo
 from bayes_hawkes.likelihood.quadrature import COARSE, Level, Panels, Rule
-from bayes_hawkes.model.baselines import Constant
 from bayes_hawkes.model.hawkes import Hawkes
-from bayes_hawkes.model.links import LINKS
 from bayes_hawkes.model.marks import required_marks
 
 RULE_BYTES = 2**31  # of features in the finest rule
@@ -50,24 +46,27 @@ class Problem:
             raise ValueError("There are no events to learn from. Use a longer window or higher rates.")
         if not events.durations.sum() > 0:
             raise ValueError("The window has no length, as all events share one time. Give start= and end=.")
-        self.events, self.timeline = events, Timeline(events)
-        self.model = model.resolved(self.timeline)
-        self.link = LINKS[model.link]
+        self._build(Timeline(events), model, _padded_sizes(events.counts))
+
+    def _build(self, timeline: Timeline, model: Hawkes, sizes: list[int]) -> None:
+        events = timeline.events
+        self.events, self.timeline, self.sizes = events, timeline, sizes
+        self.model = model.resolved(timeline)
+        self.link = model.link_function
         self.duration = float(events.durations.sum())
         self.rates = np.maximum(events.counts, 0.5) / self.duration
         heard = events.counts > 0
         # A silent node carries no evidence either way, so it gets no edges.
         self.allowed = model.candidates(events.n_nodes) & heard & heard[:, None]
-        self.sizes = _padded_sizes(events.counts)
         self.stream = self._stream()
         marks = self.stream.marks
         self.columns = Columns.of(self.model, events.n_nodes, 1 if marks is None else marks.shape[1])
         self.remember = Memo()
 
     def with_model(self, model: Hawkes) -> Self:
-        """The same problem with other shapes."""
-        other = copy.copy(self)
-        other.model = model.resolved(self.timeline)
+        """Any other model on the same events. Nothing that depends on a model is carried over."""
+        other = object.__new__(type(self))
+        other._build(self.timeline, model, self.sizes)
         return other
 
     def prefix(self, fraction: float) -> "Problem":
@@ -87,24 +86,23 @@ class Problem:
         nodes = np.union1d(np.flatnonzero(blocks.any(axis=(1, 2))), target)
         size = bucket(nodes.size, smallest=_FEWEST_NODES)
         needs_all = model.nuisance is not None or self.filters.per_target or model.baseline.follows_events
-        if needs_all or model.link != "linear" or _NARROWING * size > events.n_nodes:
+        if needs_all or not self.link.is_identity or _NARROWING * size > events.n_nodes:
             return self, target, coefficients
         kept = np.flatnonzero(np.isin(np.arange(events.n_nodes), nodes)[events.nodes])
         few = events._subset(kept, nodes=np.searchsorted(nodes, events.nodes[kept]), names=tuple(range(size)))
         own = np.append(coefficients[: self.columns.n_baseline], pad(blocks[nodes], size))
         return Problem(few, model._with(mask=None), allow_empty=True), int(np.searchsorted(nodes, target)), own
 
-    def __getstate__(self) -> dict[str, Any]:
-        derived = {"link", "filters", "totals_recipe", "panels", "remember"}
-        return {name: value for name, value in vars(self).items() if name not in derived}
+    def __getstate__(self) -> tuple[Timeline, Hawkes, list[int]]:
+        return self.timeline, self.model, self.sizes
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, link=LINKS[state["model"].link], remember=Memo())
+    def __setstate__(self, state: tuple[Timeline, Hawkes, list[int]]) -> None:
+        self._build(*state)
 
     @property
     def target_size(self) -> int:
         """About how many numbers the largest target's design has."""
-        return self.columns.size * max(self.sizes) * (1 if self.model.link == "linear" else 3)
+        return self.columns.size * max(self.sizes) * (1 if self.link.is_identity else 3)
 
     def spread_targets(self, most: int) -> list[int]:
         """All targets, or `most` of those with events, from the busiest to the quietest in even steps."""
@@ -126,25 +124,23 @@ class Problem:
     @property
     def relaxes(self) -> bool:
         """Whether this is a ReLU of one exponential relaxation, whose integral has a closed form."""
-        model = self.model
-        plain = model.link == "relu" and model.nuisance is None and isinstance(model.baseline, Constant)
-        return plain and model.kernel.n_basis == 1 and model.kernel.for_target(0).plain_decays() is not None
+        return self.filters.relaxes
 
     @property
     def closed_form(self) -> bool:
         """Whether the compensator is a finite sum."""
-        return self.model.link == "linear" or self.stepwise or self.relaxes
+        return self.link.is_identity or self.stepwise or self.relaxes
 
     @property
     def exact(self) -> bool:
         """Whether designs hold that sum. One over very many steps may not fit in memory."""
-        if self.model.link == "linear" or self.relaxes:
+        if self.link.is_identity or self.relaxes:
             return True
         return self.stepwise and 8 * self.panels.width.size * self.columns.size <= RULE_BYTES
 
     def condenses(self, target: int) -> bool:
         """Whether a condensed rule is needed, or is far smaller than the exact one."""
-        if self.model.link == "linear" or self.relaxes:
+        if self.link.is_identity or self.relaxes:
             return False
         return not self.exact or self.panels.width.size > 8 * self._condensed_size(target)
 
@@ -173,7 +169,7 @@ class Problem:
         plans = tuple(kernel.plan(self.timeline, at, size) for kernel in self.filters.kernels)
         return Recipe(pad(self.model.baseline.at(self.timeline, at), size), plans)
 
-    def feature_chunks(self, target: int, at: Instants, size: int | None = None) -> Iterator[tuple[slice, Array]]:
+    def feature_chunks(self, target: int, at: Instants, size: int | None = None) -> Iterator[tuple[slice, jax.Array]]:
         """Padded features (column, instant) in chunks that bound the memory, with each one's instants."""
         size = size or bucket(at.size)
         chunk = min(size, self.chunk_size)
@@ -208,14 +204,12 @@ class Problem:
     def design(self, target: int, level: Level = COARSE) -> Design:
         """A target's likelihood. The `level` matters only where the quadrature is approximate."""
         at_events, counts = self.remember("events", target, lambda: self._at_events(target))
-        _, at_nodes, widths = self.rule(target, level)
-        return self.assembler.design(
-            self.filters.for_target(target), Rows(at_events, at_nodes, self.totals(target)), counts, widths
-        )
+        _, at_grid, widths = self.rule(target, level)
+        return self.filters.for_target(target).design(Rows(at_events, at_grid, self.totals(target)), counts, widths)
 
     def rule(self, target: int, level: Level = COARSE) -> Rule:
-        """The quadrature nodes, the features there and the weights."""
-        if self.model.link == "linear":
+        """The quadrature's grid, the features there and the weights."""
+        if self.link.is_identity:
             return Rule(None, np.empty((self.columns.size, 0)), np.empty(0))
         if level.focus is not None:
             return self.remember("condensed rule", target, lambda: self._condensed_rule(target, level), version=level)
@@ -227,13 +221,9 @@ class Problem:
 
     def blueprint(self, target: int, level: Level = COARSE) -> Blueprint:
         at, size = self.timeline.of_node(target), self.sizes[target]
-        nodes, _, widths = self.rule(target, level)
-        at_nodes = None if nodes is None else self.recipe(nodes, widths.size)
-        return Blueprint(self.recipe(at, size), at_nodes, pad(np.ones(at.size), size), widths)
-
-    @property
-    def assembler(self) -> Assembler:
-        return Assembler(self.model.link, self.relaxes)
+        grid, _, widths = self.rule(target, level)
+        at_grid = None if grid is None else self.recipe(grid, widths.size)
+        return Blueprint(self.recipe(at, size), at_grid, pad(np.ones(at.size), size), widths)
 
     def shared(self, kind: str, target: int, build: Callable[[], Any]) -> Any:
         """Remember something that all targets have in common, unless their shapes differ."""
@@ -254,25 +244,25 @@ class Problem:
 
     def _condensed_rule(self, target: int, level: Level) -> Rule:
         fine, even = self.rule(target, level._replace(focus=None)), 0.0 if self.model.baseline.stepwise else 0.25
-        return quadrature.condensed(fine, self.model.link, np.array(level.focus), self._condensed_size(target), even)
+        return quadrature.condensed(fine, self.link, np.array(level.focus), self._condensed_size(target), even)
 
     def _whole_rule(self, target: int, size: int) -> Rule:
-        """An exact rule, or Gauss rules on all panels if they fit in `size` nodes, or else a sample."""
+        """An exact rule, or Gauss rules on all panels if they fit in `size` points, or else a sample."""
         panels, sampled = self.panels, False
         if self.exact:
-            nodes, widths = panels.gauss(1) if self.stepwise else panels.openings()
+            grid, widths = panels.gauss(1) if self.stepwise else panels.openings()
             size = bucket(widths.size, steps=4)
         elif 3 * panels.width.size <= size:
-            nodes, widths = panels.split(size // (3 * panels.width.size)).gauss(3)
+            grid, widths = panels.split(size // (3 * panels.width.size)).gauss(3)
         else:
             scale = min(kernel.lag_grid(self.timeline.horizon)[0] for kernel in self.filters.kernels)
-            (nodes, widths), sampled = panels.sampled(size, 2 * scale), True
-        features, widths = self.features(target, nodes, size), pad(widths, size)
+            (grid, widths), sampled = panels.sampled(size, 2 * scale), True
+        features, widths = self.features(target, grid, size), pad(widths, size)
         if sampled:
             widths = widths * np.asarray(
                 quadrature.calibration(features, widths, np.asarray(self.totals(target))[:, 0])
             )
-        return Rule(nodes, features, jax.device_put(widths))
+        return Rule(grid, features, jax.device_put(widths))
 
 
 @partial(jax.jit, donate_argnums=0)

@@ -1,22 +1,22 @@
 """Where to evaluate the intensity in order to integrate it."""
 
 from collections.abc import Iterable
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from bayes_hawkes._arrays import Array, dot, ranges
+from bayes_hawkes._arrays import Array, Point, dot, ranges
 from bayes_hawkes.data.timeline import Instants, Timeline
 from bayes_hawkes.model.baselines import Baseline, clock_origin
 from bayes_hawkes.model.kernels.base import Kernel
-from bayes_hawkes.model.links import LINKS
+from bayes_hawkes.model.links import Link
 
 
 class Panels(NamedTuple):
-    """Intervals that tile the windows, in order. Also a rule: nodes `start` with weights `width`."""
+    """Intervals that tile the windows, in order. Also a rule: grid points `start` with weights `width`."""
 
     start: Instants
     width: np.ndarray
@@ -38,7 +38,7 @@ class Panels(NamedTuple):
         return Panels(self.inner((positions + 1) / 2), np.outer(self.width, weights / 2).ravel())
 
     def openings(self) -> "Panels":
-        """Nodes just after each panel's start, where an event at the start already counts."""
+        """Grid points just after each panel's start, where an event at the start already counts."""
         return Panels(Instants(self.start.trial, np.nextafter(self.start.elapsed, np.inf)), self.width)
 
     def sampled(self, size: int, scale: float) -> "Panels":
@@ -86,8 +86,8 @@ def kernel_cuts(timeline: Timeline, kernel: Kernel, *, kinks: bool = True) -> li
 def baseline_integrals(timeline: Timeline, baseline: Baseline, at: Instants) -> np.ndarray:
     """The baseline's basis integrated from the trial's start to each instant: (instant, basis)."""
     panels = tile(timeline, [at, *baseline_cuts(timeline, baseline)])
-    nodes, weights = panels.gauss(2)
-    masses = (baseline.at(timeline, nodes) * weights[:, None]).reshape(-1, 2, baseline.n_basis).sum(axis=1)
+    grid, weights = panels.gauss(2)
+    masses = (baseline.at(timeline, grid) * weights[:, None]).reshape(-1, 2, baseline.n_basis).sum(axis=1)
     return running_sum(timeline, panels, masses, at)
 
 
@@ -109,49 +109,52 @@ COARSE = Level()
 
 
 class Rule(NamedTuple):
-    nodes: Instants | None
-    features: Array  # (column, node), padded
-    widths: Array  # (node,), zero for padding
+    grid: Instants | None
+    features: Float[Array, "column grid"]  # padded
+    widths: Float[Array, " grid"]  # zero for padding
 
 
-@partial(jax.jit, static_argnames="link")
-def rates_and_totals(link: str, features: Array, widths: Array, coefficients: Array) -> tuple[jax.Array, ...]:
-    """The intensity and its slope at the nodes, and the compensator's gradient (column,)."""
+@jax.jit
+def rates_and_totals(
+    link: Link, features: Float[Array, "column grid"], widths: Float[Array, " grid"], coefficients: Point
+) -> tuple[jax.Array, ...]:
+    """The intensity and its slope at the grid points, and the compensator's gradient (column,)."""
     predictor = dot(coefficients, features)
-    rates, slopes = jax.jvp(LINKS[link].intensity, (predictor,), (jnp.ones_like(predictor),))
+    rates, slopes = jax.jvp(link.intensity, (predictor,), (jnp.ones_like(predictor),))
     return rates, slopes, dot(features, widths * slopes)
 
 
-def condensed(rule: Rule, link: str, coefficients: np.ndarray, size: int, even: float) -> Rule:
-    """A few of a fine rule's nodes that stand in for all of them near `coefficients`.
+def condensed(rule: Rule, link: Link, coefficients: np.ndarray, size: int, even: float) -> Rule:
+    """A few of a fine rule's grid points that stand in for all of them near `coefficients`.
 
-    Nodes are drawn where the intensity is high, then weighted so that the compensator and its gradient
+    Grid points are drawn where the intensity is high, then weighted so that the compensator and its gradient
     at `coefficients` are those of the fine rule. Only the curvature is left to chance. Long lulls get few
-    nodes, which suffices unless the baseline varies within them: for that, a share `even` is spread over time.
+    grid points, which suffices unless the baseline varies within them: for that, a share `even` is spread over time.
     """
-    assert rule.nodes is not None
+    assert rule.grid is not None
     rates, slopes, totals = jax.device_get(rates_and_totals(link, rule.features, rule.widths, coefficients))
     widths = np.asarray(rule.widths, dtype=float)
     mass = widths @ rates
     chance = np.minimum(widths, np.median(widths[widths > 0])) * (rates + 0.3 * mass / widths.sum())
     chance = (1 - even) * (chance / chance.sum()) + even * widths / widths.sum()
-    chosen = np.minimum(np.searchsorted(np.cumsum(chance), _strata(size)), rule.nodes.size - 1)
+    chosen = np.minimum(np.searchsorted(np.cumsum(chance), _strata(size)), rule.grid.size - 1)
     features, slopes = np.asarray(rule.features)[:, chosen], slopes[chosen]
     widths = widths[chosen] / (chance[chosen] * size)
     rate_row = np.divide(rates[chosen], slopes, out=np.zeros_like(slopes), where=slopes > 0)
     tilt = calibration(np.vstack([features, rate_row]), widths * slopes, np.append(totals, mass))
     return Rule(
-        rule.nodes.take(chosen),
+        rule.grid.take(chosen),
         *jax.device_put((np.ascontiguousarray(features), widths * np.where(slopes > 0, tilt, 1.0))),
     )
 
 
 @jax.jit
-def calibration(features: Array, widths: Array, totals: Array) -> jax.Array:
+def calibration(features: Float[Array, "column grid"], widths: Float[Array, " grid"], totals: Point) -> jax.Array:
     """Factors on a sampled rule's weights that make it integrate every feature to its total.
 
     The linear part of the intensity is then exact, and only the remainder carries sampling error.
-    The weights stay positive, so the log-likelihood stays concave.
+    The weights stay positive, so the log-likelihood stays concave. Surveys call this calibration weighting
+    (Deville and Särndal 1992).
     """
     gram = dot(features * widths, features.T)
     norms = jnp.where(jnp.diag(gram) > 0, jnp.sqrt(jnp.diag(gram)), jnp.inf)

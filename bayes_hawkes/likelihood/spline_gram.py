@@ -58,15 +58,15 @@ def baseline_products(problem: Problem, kernel: BSpline, factors: np.ndarray) ->
     """∫ features · baseline featuresᵀ over all windows: (column, baseline column)."""
     timeline, baseline, columns = problem.timeline, problem.model.baseline, problem.columns
     panels = quadrature.tile(timeline, quadrature.baseline_cuts(timeline, baseline))
-    nodes, weights = panels.gauss(4)
-    levels = baseline.at(timeline, nodes)
+    grid, weights = panels.gauss(4)
+    levels = baseline.at(timeline, grid)
     corner = (levels.T * weights) @ levels
     crossed = np.zeros((columns.n_nodes, columns.n_channels, kernel.size, columns.n_baseline))
     order = (kernel.degree + 3) // 2 + 1
     for event, pieces in _pieces(timeline, kernel, panels):
-        (nodes, weights), event = pieces.gauss(order), np.repeat(event, order)
-        levels = baseline.at(timeline, nodes)
-        masses = kernel.values(nodes.elapsed - problem.events.elapsed[event]) * weights[:, None]
+        (grid, weights), event = pieces.gauss(order), np.repeat(event, order)
+        levels = baseline.at(timeline, grid)
+        masses = kernel.values(grid.elapsed - problem.events.elapsed[event]) * weights[:, None]
         layout = (problem.events.nodes[event], np.arange(event.size + 1))
         for channel, basis in itertools.product(range(columns.n_channels), range(kernel.size)):
             values = factors[event, channel] * masses[:, basis]
@@ -93,8 +93,8 @@ def _overlap_polynomials(kernel: BSpline) -> tuple[np.ndarray, np.ndarray]:
 
     def overlap(lag: float) -> np.ndarray:
         cuts = np.unique(np.maximum(np.append(knots, knots - lag), 0.0))
-        nodes, weights = _intervals(cuts).gauss(kernel.degree + 1)
-        return (kernel.values(nodes.elapsed + lag).T * weights) @ kernel.values(nodes.elapsed)
+        grid, weights = _intervals(cuts).gauss(kernel.degree + 1)
+        return (kernel.values(grid.elapsed + lag).T * weights) @ kernel.values(grid.elapsed)
 
     lags = _intervals(breaks).inner((positions + 1) / 2).elapsed
     values = np.reshape([overlap(lag) for lag in lags], (-1, positions.size, kernel.size, kernel.size))

@@ -50,6 +50,21 @@ class Baseline(Part, ABC):
         """Whether the basis changes at events."""
         return False
 
+    @property
+    def constant(self) -> bool:
+        """Whether the basis is the constant one alone."""
+        return False
+
+    @property
+    def differs_by_trial(self) -> bool:
+        """Whether it holds values for particular trials."""
+        return False
+
+    @property
+    def least_value(self) -> float:
+        """A lower bound on the basis functions."""
+        return 0.0
+
     def breaks(self, start: float, end: float) -> np.ndarray:
         """The clock times at which the basis is not smooth; they may reach past `start` and `end`."""
         return np.empty(0)
@@ -85,6 +100,10 @@ class Constant(Baseline):
 
     @property
     def stepwise(self) -> bool:
+        return True
+
+    @property
+    def constant(self) -> bool:
         return True
 
     def basis(self, moments: Moments) -> np.ndarray:
@@ -211,6 +230,14 @@ class Covariates(Baseline):
     def stepwise(self) -> bool:
         return True
 
+    @property
+    def differs_by_trial(self) -> bool:
+        return self.values.ndim == 3
+
+    @property
+    def least_value(self) -> float:
+        return float(self.values.min())
+
     def resolved(self, timeline: Timeline) -> Self:
         origin, n_trials = clock_origin(timeline), timeline.events.n_trials
         if self.times[0] > origin:
@@ -218,7 +245,7 @@ class Covariates(Baseline):
                 f"The covariates begin at {self.times[0]:g}, after the window's start at {origin:g}. Add an "
                 "earlier sample or pass a later start=. With trials, times count from each trial's start."
             )
-        if self.values.ndim == 3 and len(self.values) != n_trials:
+        if self.differs_by_trial and len(self.values) != n_trials:
             raise ValueError(f"The covariates cover {len(self.values)} trials, but the events have {n_trials}.")
         return self
 

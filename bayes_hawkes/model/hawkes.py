@@ -6,12 +6,12 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from bayes_hawkes import _checks
-from bayes_hawkes._arrays import Array, array_module
+from bayes_hawkes._arrays import Values, array_module
 from bayes_hawkes.data.timeline import Timeline
-from bayes_hawkes.model.baselines import Baseline, Constant, Covariates
+from bayes_hawkes.model.baselines import Baseline, Constant
 from bayes_hawkes.model.kernels.base import Kernel
 from bayes_hawkes.model.kernels.exponential import Exponential
-from bayes_hawkes.model.links import LINKS
+from bayes_hawkes.model.links import LINKS, Link
 from bayes_hawkes.model.marks import MarkFunction
 from bayes_hawkes.model.part import Part, Unknown
 
@@ -59,9 +59,9 @@ class Hawkes(Part):
             _checks.instance("nuisance", self.nuisance, Kernel, "kernels.BSpline(0.1, 4)")
         if self.marks is not None:
             _checks.instance("marks", self.marks, MarkFunction, "marks.Linear()")
-        if self.link == "linear" and isinstance(self.baseline, Covariates) and self.baseline.values.min() < 0:
+        if not self.link_function.signed and self.baseline.least_value < 0:
             raise ValueError(
-                f"A covariate is {self.baseline.values.min():g}, which could make a linear intensity "
+                f"A covariate is {self.baseline.least_value:g}, which could make a linear intensity "
                 "negative. Shift the covariates to start at zero, or use link='exp', 'softplus' or 'relu'."
             )
         if self.mask is not None:
@@ -74,6 +74,11 @@ class Hawkes(Part):
             self._set(mask=mask.astype(bool))
             self.mask.flags.writeable = False
         self._set(self_edges=bool(self.self_edges), min_scale=_checks.positive_number("min_scale", self.min_scale))
+
+    @property
+    def link_function(self) -> Link:
+        """The link that `link` names."""
+        return LINKS[self.link]
 
     def candidates(self, n_nodes: int) -> np.ndarray:
         """Booleans (target, source): the edges that may exist."""
@@ -95,7 +100,7 @@ class Hawkes(Part):
         }
 
 
-def with_shapes(owner: Owner, shapes: dict[str, Array], share: str | None = None) -> Owner:
+def with_shapes(owner: Owner, shapes: dict[str, Values], share: str | None = None) -> Owner:
     """A model or its filters with shapes filled in, named as in `unknowns`; `share` resets who shares a decay."""
     for label, value in shapes.items():
         role, name = _locate(label)
@@ -124,9 +129,9 @@ class Params(Part):
         0.5
     """
 
-    baseline: Array
-    weights: Array
-    nuisance: Array = None
+    baseline: Values
+    weights: Values
+    nuisance: Values = None
 
     def __post_init__(self) -> None:
         for name, value in self._fields().items():

@@ -1,68 +1,100 @@
 """Links: how the linear predictor becomes an intensity."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 
-from bayes_hawkes._arrays import Array, array_module
+from bayes_hawkes._arrays import Values, array_module
+from bayes_hawkes.model.part import Part
 
 
-class Link(NamedTuple):
+class Link(Part, ABC):
     """An increasing, convex and log-concave map, which makes the log-likelihood concave."""
 
-    signed: bool  # weights and baselines may be negative
-    multiplicative: bool  # a weight multiplies the rate, where otherwise it adds to it
-    intensity: Callable[[Array], Array]
-    log_intensity: Callable[[Array], Array]
-    log_ratio: Callable[[Array, Array], Array]  # log(intensity(new) / intensity(old))
-    inverse: Callable[[Array], Array]
-    slope: Callable[[Array], Array]  # d intensity / d predictor, at a given intensity
+    signed: ClassVar[bool] = True  # weights and baselines may be negative
+    multiplicative: ClassVar[bool] = False  # a weight multiplies the rate, where otherwise it adds to it
+    is_identity: ClassVar[bool] = False  # the compensator is linear in the coefficients, and needs no quadrature
+    predicts_rate: ClassVar[bool] = False  # a positive predictor is the rate itself, so least squares can fit it
+    has_corner: ClassVar[bool] = False  # the intensity reaches zero, where an event is impossible
+
+    @abstractmethod
+    def intensity(self, predictor: Values) -> Values:
+        """In events per unit of time."""
+
+    @abstractmethod
+    def log_intensity(self, predictor: Values) -> Values:
+        """Its log, without underflow."""
+
+    def log_ratio(self, new: Values, old: Values) -> Values:
+        """log(intensity(new) / intensity(old))."""
+        return self.log_intensity(new) - self.log_intensity(old)
+
+    @abstractmethod
+    def inverse(self, rate: Values) -> Values:
+        """The predictor of an intensity."""
+
+    @abstractmethod
+    def slope(self, rate: Values) -> Values:
+        """d intensity / d predictor, at a given intensity."""
 
 
-def _log_positive(predictor: Array) -> Array:
-    return jnp.log(jnp.maximum(predictor, 0.0))
+class _Linear(Link):
+    signed, is_identity, predicts_rate = False, True, True
+
+    def intensity(self, predictor: Values) -> Values:
+        return predictor
+
+    def log_intensity(self, predictor: Values) -> Values:
+        return jnp.log(jnp.maximum(predictor, 0.0))
+
+    def log_ratio(self, new: Values, old: Values) -> Values:
+        return self.log_intensity(new / old)
+
+    def inverse(self, rate: Values) -> Values:
+        return rate
+
+    def slope(self, rate: Values) -> Values:
+        return np.ones_like(rate)
 
 
-def _softplus(predictor: Array) -> Array:
-    return array_module(predictor).logaddexp(predictor, 0.0)
+class _ReLU(_Linear):
+    signed, is_identity, has_corner = True, False, True
+
+    def intensity(self, predictor: Values) -> Values:
+        return array_module(predictor).maximum(predictor, 0.0)
 
 
-def _log_softplus(predictor: Array) -> Array:
-    # Far below zero softplus is exp to rounding, and would underflow.
-    return jnp.where(predictor < -35, predictor, jnp.log(_softplus(jnp.maximum(predictor, -36.0))))
+class _Softplus(Link):
+    def intensity(self, predictor: Values) -> Values:
+        return array_module(predictor).logaddexp(predictor, 0.0)
+
+    def log_intensity(self, predictor: Values) -> Values:
+        # Far below zero softplus is exp to rounding, and would underflow.
+        return jnp.where(predictor < -35, predictor, jnp.log(self.intensity(jnp.maximum(predictor, -36.0))))
+
+    def inverse(self, rate: Values) -> Values:
+        return rate + np.log(-np.expm1(-rate))
+
+    def slope(self, rate: Values) -> Values:
+        return -np.expm1(-rate)
 
 
-_LINEAR = Link(
-    signed=False,
-    multiplicative=False,
-    intensity=lambda predictor: predictor,
-    log_intensity=_log_positive,
-    log_ratio=lambda new, old: _log_positive(new / old),
-    inverse=lambda rate: rate,
-    slope=lambda rate: 1.0,
-)
+class _Exp(Link):
+    multiplicative = True
 
-LINKS = {
-    "linear": _LINEAR,
-    "relu": _LINEAR._replace(signed=True, intensity=lambda predictor: array_module(predictor).maximum(predictor, 0.0)),
-    "softplus": Link(
-        signed=True,
-        multiplicative=False,
-        intensity=_softplus,
-        log_intensity=_log_softplus,
-        log_ratio=lambda new, old: _log_softplus(new) - _log_softplus(old),
-        inverse=lambda rate: rate + np.log(-np.expm1(-rate)),
-        slope=lambda rate: -np.expm1(-rate),
-    ),
-    "exp": Link(
-        signed=True,
-        multiplicative=True,
-        intensity=lambda predictor: array_module(predictor).exp(predictor),
-        log_intensity=lambda predictor: predictor,
-        log_ratio=lambda new, old: new - old,
-        inverse=np.log,
-        slope=lambda rate: rate,
-    ),
-}
+    def intensity(self, predictor: Values) -> Values:
+        return array_module(predictor).exp(predictor)
+
+    def log_intensity(self, predictor: Values) -> Values:
+        return predictor
+
+    def inverse(self, rate: Values) -> Values:
+        return np.log(rate)
+
+    def slope(self, rate: Values) -> Values:
+        return rate
+
+
+LINKS = {"linear": _Linear(), "relu": _ReLU(), "softplus": _Softplus(), "exp": _Exp()}

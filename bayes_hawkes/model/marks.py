@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from bayes_hawkes._arrays import Array, array_module
+from bayes_hawkes._arrays import Values, array_module
 from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.model.part import Part, Unknown
 
@@ -17,7 +17,7 @@ class MarkFunction(Part, ABC):
     """Maps marks to factors. Each factor is a channel with weights of its own on every edge."""
 
     @abstractmethod
-    def factors(self, marks: Array) -> Array:
+    def factors(self, marks: Values) -> Values:
         """(event, mark column) to non-negative factors (event, channel)."""
 
     def inputs(self, marks: np.ndarray) -> np.ndarray:
@@ -63,7 +63,7 @@ class Linear(MarkFunction):
         array([[0.2, 0.8]])
     """
 
-    def factors(self, marks: Array) -> Array:
+    def factors(self, marks: Values) -> Values:
         return marks
 
     def channel_names(self, mark_names: tuple[str, ...], n_channels: int) -> tuple[str, ...]:
@@ -82,8 +82,8 @@ class Exponential(MarkFunction):
         array([[10.]])
     """
 
-    coefficient: Array = None
-    reference: Array = None
+    coefficient: Values = None
+    reference: Values = None
 
     def __post_init__(self) -> None:
         for name, value in self._fields().items():
@@ -98,7 +98,7 @@ class Exponential(MarkFunction):
             raise ValueError(f"{self!r} has no events to take a reference from. Give reference= a number.")
         return marks - self.reference
 
-    def factors(self, marks: Array) -> Array:
+    def factors(self, marks: Values) -> Values:
         return array_module(self, marks).exp(self.coefficient * marks)
 
     def resolved(self, timeline: Timeline) -> Self:
@@ -136,5 +136,5 @@ class Function(MarkFunction):
             )
         return factors.reshape(len(marks), -1)
 
-    def factors(self, marks: Array) -> Array:
+    def factors(self, marks: Values) -> Values:
         return marks

@@ -10,7 +10,7 @@ import scipy.sparse.csgraph
 
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.penalized.task import Outcome, Plan, Task
+from bayes_hawkes.penalized.task import Estimator, Outcome, Task
 
 Bans = tuple[frozenset[int], ...]  # for each target, the sources that it may not have
 
@@ -18,14 +18,14 @@ _BRANCHINGS = 300
 
 
 def remove_cycles(
-    problem: Problem, plan: Plan, workers: Workers, unconstrained: Sequence[Outcome]
+    problem: Problem, estimator: Estimator, workers: Workers, unconstrained: Sequence[Outcome]
 ) -> tuple[list[Outcome], bool]:
     """The targets' fits, and whether the search was complete.
 
     An acyclic network lacks some edge of every cycle, so we branch on which one. A ban cannot lower
     a convex objective: the first acyclic network met in best-first order is then the global optimum.
     """
-    task = cache(lambda index: Task(problem, index, plan))
+    task = cache(lambda index: Task(problem, index, estimator))
 
     @cache
     def fitted(index: int, banned: frozenset[int]) -> Outcome:

@@ -18,7 +18,7 @@ from bayes_hawkes.model.hawkes import Hawkes
 from bayes_hawkes.model.part import Part
 from bayes_hawkes.penalized.fitting import fit
 from bayes_hawkes.penalized.penalties import GroupLasso, Lasso
-from bayes_hawkes.penalized.task import Plan, Task
+from bayes_hawkes.penalized.task import Estimator, Task
 from bayes_hawkes.results.fit import Fit
 
 
@@ -113,7 +113,7 @@ def _refuse_checkpoint(options: dict[str, Any]) -> None:
 
 
 def _bic(problem: Problem, index: int, loss: str, by_time: bool) -> float:
-    solution = Task(problem, index, Plan(loss)).target.solve(within=1e-2)
+    solution = Task(problem, index, Estimator(loss)).target.solve(within=1e-2)
     size = problem.duration if by_time else max(problem.events.counts[index], 3)
     return 2 * float(solution.loss) + np.count_nonzero(solution.coefficients) * np.log(size)
 

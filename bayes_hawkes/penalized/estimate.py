@@ -2,7 +2,7 @@
 
 import itertools
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -10,17 +10,17 @@ from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.gram import moment
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.part import NODE_AXES
+from bayes_hawkes.optimize.terms import Term
 from bayes_hawkes.penalized.acyclic import remove_cycles
 from bayes_hawkes.penalized.amplitudes import amplitudes
 from bayes_hawkes.penalized.nuclear import fit_nuclear
 from bayes_hawkes.penalized.options import Options
 from bayes_hawkes.penalized.palm.settings import PALM
 from bayes_hawkes.penalized.palm.solver import Penalized, fit_palm, starting_shapes
-from bayes_hawkes.penalized.penalties import PO, AdaptiveLasso, GroupLasso, Nuclear
-from bayes_hawkes.penalized.shapes.packing import Shapes
-from bayes_hawkes.penalized.shapes.search import Learned, learn_shapes
-from bayes_hawkes.penalized.task import FOLD_ENDS, Outcome, Plan, Task, fit_target
-from bayes_hawkes.penalized.terms import Term
+from bayes_hawkes.penalized.penalties import PO, Nuclear
+from bayes_hawkes.penalized.task import FOLD_ENDS, Estimator, Outcome, Task, fit_target
+from bayes_hawkes.shapes.packing import Shapes
+from bayes_hawkes.shapes.search import Learned, learn_shapes
 
 
 class Estimate(NamedTuple):
@@ -39,16 +39,16 @@ class Estimate(NamedTuple):
 
 
 def estimate(problem: Problem, options: Options, workers: Workers) -> Estimate:
-    plan, solver = options.plan, options.solver
-    if isinstance(plan.penalty, PO):
-        return _three_steps(problem, options, plan.penalty, workers)
-    first = _stage(problem, plan, solver, workers, acyclic=options.acyclic)
+    estimator, solver = options.estimator, options.solver
+    if estimator.penalty and estimator.penalty.cuts:
+        return _three_steps(problem, options, cast(PO, estimator.penalty), workers)
+    first = _stage(problem, estimator, solver, workers, acyclic=options.acyclic)
     return _refit(problem, first, first.support, options, workers) if options.refit else first
 
 
 def _stage(
     problem: Problem,
-    plan: Plan,
+    estimator: Estimator,
     solver: PALM | None,
     workers: Workers,
     *,
@@ -56,36 +56,38 @@ def _stage(
     start: Shapes | None = None,
 ) -> Estimate:
     # A strength or weights that come from the data are settled by Newton before PALM starts.
-    adapts = plan.searches or isinstance(plan.penalty, AdaptiveLasso | GroupLasso)
-    if solver is not None and not adapts and plan.loss == "likelihood":
+    adapts = estimator.searches or (estimator.penalty and estimator.penalty.adapts)
+    if solver is not None and not adapts and estimator.loss == "likelihood":
         learned, outcomes, history = fit_palm(
-            problem, starting_shapes(problem, solver, workers), plan, None, solver, workers
+            problem, starting_shapes(problem, solver, workers), estimator, None, solver, workers
         )
         return Estimate(learned, outcomes, history=history)
-    sparse = plan.penalty is not None and plan.penalty.selects
-    learned = learn_shapes(problem, workers, sparse=sparse, support=plan.support, start=start)
-    found = _at_shapes(learned, plan, workers, acyclic)
-    return found if solver is None else _again_by_palm(problem, found, plan, solver, workers)
+    sparse = estimator.penalty is not None and estimator.penalty.selects
+    learned = learn_shapes(problem, workers, sparse=sparse, support=estimator.support, start=start)
+    found = _at_shapes(learned, estimator, workers, acyclic)
+    return found if solver is None else _again_by_palm(problem, found, estimator, solver, workers)
 
 
-def _at_shapes(learned: Learned, plan: Plan, workers: Workers, acyclic: bool) -> Estimate:
+def _at_shapes(learned: Learned, estimator: Estimator, workers: Workers, acyclic: bool) -> Estimate:
     problem, doubts = learned.problem, []
-    if plan.searches and plan.criterion is None:
-        plan = plan._replace(prefixes=[problem.prefix(fraction) for fraction in FOLD_ENDS])
-        if not np.all(plan.prefixes[0].totals_recipe.baseline[problem.totals_recipe.baseline != 0]):
+    if estimator.searches and estimator.criterion is None:
+        estimator = estimator._replace(prefixes=[problem.prefix(fraction) for fraction in FOLD_ENDS])
+        if not np.all(estimator.prefixes[0].totals_recipe.baseline[problem.totals_recipe.baseline != 0]):
             doubts.append(
                 "Cross-validation trains on the past, which says nothing of this baseline's later values, so "
                 "the strengths may be badly chosen. Use select='ebic' or 'gic'."
             )
-    if plan.loss == "least_squares" and workers.client is None:
+    if estimator.loss == "least_squares" and workers.client is None:
         # On all cores, before the Gram matrix asks for them one by one.
-        pairs = itertools.product((problem, *plan.prefixes), range(problem.events.n_nodes))
+        pairs = itertools.product((problem, *estimator.prefixes), range(problem.events.n_nodes))
         workers.run([partial(moment, *pair) for pair in pairs])
-    if isinstance(plan.penalty, Nuclear):
-        return Estimate(learned, fit_nuclear(problem, plan, plan.penalty, workers), tuple(doubts))
-    outcomes = workers.map(partial(fit_target, plan=plan), problem, label="Fitting")
+    if estimator.penalty and estimator.penalty.ties_targets:
+        return Estimate(
+            learned, fit_nuclear(problem, estimator, cast(Nuclear, estimator.penalty), workers), tuple(doubts)
+        )
+    outcomes = workers.map(partial(fit_target, estimator=estimator), problem, label="Fitting")
     if acyclic:
-        outcomes, complete = remove_cycles(problem, plan, workers, outcomes)
+        outcomes, complete = remove_cycles(problem, estimator, workers, outcomes)
         if not complete:
             doubts.append(
                 "There were too many cycles to search in full. The network is acyclic, but may not be the "
@@ -94,30 +96,30 @@ def _at_shapes(learned: Learned, plan: Plan, workers: Workers, acyclic: bool) ->
     return Estimate(learned, outcomes, tuple(doubts))
 
 
-def _again_by_palm(problem: Problem, found: Estimate, plan: Plan, solver: PALM, workers: Workers) -> Estimate:
-    terms = workers.map(partial(_term, plan=plan), found.learned.problem)
+def _again_by_palm(problem: Problem, found: Estimate, estimator: Estimator, solver: PALM, workers: Workers) -> Estimate:
+    terms = workers.map(partial(_term, estimator=estimator), found.learned.problem)
     penalized = Penalized(terms, [outcome.strength for outcome in found.outcomes])
-    start = starting_shapes(problem, solver, workers) if plan.loss == "likelihood" else found.learned
-    learned, outcomes, history = fit_palm(problem, start, plan, penalized, solver, workers)
+    start = starting_shapes(problem, solver, workers) if estimator.loss == "likelihood" else found.learned
+    learned, outcomes, history = fit_palm(problem, start, estimator, penalized, solver, workers)
     outcomes = [new._replace(path=old.path) for new, old in zip(outcomes, found.outcomes, strict=True)]
     return Estimate(learned, outcomes, found.doubts, history)
 
 
-def _term(problem: Problem, index: int, plan: Plan) -> Term:
-    return Task(problem, index, plan).term
+def _term(problem: Problem, index: int, estimator: Estimator) -> Term:
+    return Task(problem, index, estimator).term
 
 
 def _three_steps(problem: Problem, options: Options, penalty: PO, workers: Workers) -> Estimate:
-    plan, first = Plan(options.plan.loss), None
+    estimator, first = Estimator(options.estimator.loss), None
     if penalty.first is None:
-        first = _stage(problem, plan, options.solver, workers)
+        first = _stage(problem, estimator, options.solver, workers)
         kernel, coefficients = first.learned.problem.model.kernel, first.coefficients
     else:
         kernel, coefficients = penalty.first.model.kernel, penalty.first._coefficients
     with workers.context():
         support = penalty.kept(amplitudes(kernel, problem.columns, coefficients), problem.duration)
     if options.acyclic:
-        first = _stage(problem, plan._replace(support=support), None, workers, acyclic=True)
+        first = _stage(problem, estimator._replace(support=support), None, workers, acyclic=True)
         support = first.support
     final = _refit(problem, first, support, options, workers)
     strengths = penalty.strengths(problem.events.n_nodes, problem.duration)
@@ -129,10 +131,10 @@ def _refit(
     problem: Problem, first: Estimate | None, support: np.ndarray, options: Options, workers: Workers
 ) -> Estimate:
     """Without the penalty, shapes included. It has converged only if the first stage had."""
-    plan = Plan(options.plan.loss, support=support)
+    estimator = Estimator(options.estimator.loss, support=support)
     if first is None:
-        return _stage(problem, plan, options.solver, workers)
-    final = _stage(problem, plan, options.solver, workers, start=_shared(first.learned))
+        return _stage(problem, estimator, options.solver, workers)
+    final = _stage(problem, estimator, options.solver, workers, start=_shared(first.learned))
     outcomes = [
         new._replace(
             strength=old.strength,

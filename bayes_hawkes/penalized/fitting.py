@@ -12,14 +12,12 @@ from bayes_hawkes.data.events import Events
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.hawkes import Hawkes
-from bayes_hawkes.penalized import errors
 from bayes_hawkes.penalized.estimate import Estimate, estimate
 from bayes_hawkes.penalized.options import HasMode, Options, checked_options
 from bayes_hawkes.penalized.palm.settings import PALM
 from bayes_hawkes.penalized.path import Path
-from bayes_hawkes.penalized.penalties import PO
 from bayes_hawkes.penalized.penalties.base import Penalty
-from bayes_hawkes.penalized.reweighting import Reweighted
+from bayes_hawkes.penalized.standard_errors import observed_errors
 from bayes_hawkes.results.base import Layout
 from bayes_hawkes.results.cautions import announce
 from bayes_hawkes.results.fit import Fit
@@ -88,16 +86,16 @@ def fit(
         acyclic=acyclic,
         standard_errors=standard_errors,
     )
-    first = penalty.first._coefficients if isinstance(penalty, PO) and penalty.first else None
-    identity = ("fit", events, model, penalty, first, prior, loss, select, solver, options.plan.fractions)
+    first = penalty and penalty.earlier_result and penalty.earlier_result._coefficients
+    identity = ("fit", events, model, penalty, first, prior, loss, select, solver, options.estimator.fractions)
     workers = Workers.choose(precision, devices, progress, client, checkpoint, (*identity, refit, acyclic))
     found = estimate(problem, options, workers)
-    learned, outcomes, penalty = found.learned, found.outcomes, options.plan.penalty
+    learned, outcomes, penalty = found.learned, found.outcomes, options.estimator.penalty
     with workers.context():
         layout = Layout.of(learned.problem)
-    spread = errors.standard_errors(learned, outcomes, workers) if options.standard_errors else None
+    spread = observed_errors(learned, outcomes, workers) if options.standard_errors else None
     paths = [outcome.path for outcome in outcomes if outcome.path]
-    has_strength = penalty is not None and not isinstance(penalty, Reweighted)
+    has_strength = penalty is not None and penalty.convex
     result = Fit(
         model=learned.problem.model,
         converged=True,
@@ -124,12 +122,12 @@ def fit(
 
 
 def _settings(options: Options, workers: Workers) -> dict[str, Any]:
-    penalty = None if options.prior else options.plan.penalty
+    penalty = None if options.prior else options.estimator.penalty
     return {
         "method": options.method,
-        "penalty": penalty._with(first=None) if isinstance(penalty, PO) else penalty,
+        "penalty": penalty and penalty.recorded(),
         "prior": options.prior,
-        "loss": options.plan.loss,
+        "loss": options.estimator.loss,
         "solver": options.solver or "auto",
         "precision": workers.precision,
     }

@@ -6,15 +6,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
-from bayes_hawkes._arrays import Array, dot
+from bayes_hawkes._arrays import Array, Flag, Scalar, dot
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.losses import derivatives, value
 from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.optimize.target import Target, tolerance
 from bayes_hawkes.penalized.path import Path, checked_score, describe, past_best
 from bayes_hawkes.penalized.penalties import Nuclear
-from bayes_hawkes.penalized.target import Target, tolerance
-from bayes_hawkes.penalized.task import Outcome, Plan, Task, prepare_tasks
+from bayes_hawkes.penalized.task import Estimator, Outcome, Task, prepare_tasks
 
 _PATH_STEPS = 30
 _NEWTON_STEPS = 100
@@ -23,14 +24,14 @@ _TOLERANCE = 1e-4  # standard errors
 _SEARCH_TOLERANCE = 3e-3
 
 
-def fit_nuclear(problem: Problem, plan: Plan, penalty: Nuclear, workers: Workers) -> list[Outcome]:
-    tasks = prepare_tasks(problem, plan, workers)
+def fit_nuclear(problem: Problem, estimator: Estimator, penalty: Nuclear, workers: Workers) -> list[Outcome]:
+    tasks = prepare_tasks(problem, estimator, workers)
     with workers.context():
         network = _Network([task.target for task in tasks], penalty.mix)
         strength = penalty.strength
         paths: list = [None] * len(tasks)
         if penalty.searches:
-            paths = _follow_path(network, tasks, plan, penalty, workers)
+            paths = _follow_path(network, tasks, estimator, penalty, workers)
             strength = paths[0].strengths[paths[0].chosen]
         point, residuals, converged = network.solve(strength, _TOLERANCE)
         return [
@@ -39,9 +40,11 @@ def fit_nuclear(problem: Problem, plan: Plan, penalty: Nuclear, workers: Workers
         ]
 
 
-def _follow_path(network: "_Network", tasks: Sequence[Task], plan: Plan, penalty: Nuclear, workers: Workers) -> list:
+def _follow_path(
+    network: "_Network", tasks: Sequence[Task], estimator: Estimator, penalty: Nuclear, workers: Workers
+) -> list:
     """Each target's path. The network is left at the best strength."""
-    fractions = np.geomspace(1, penalty.depth, _PATH_STEPS) if plan.fractions is None else plan.fractions
+    fractions = np.geomspace(1, penalty.depth, _PATH_STEPS) if estimator.fractions is None else estimator.fractions
     strengths = network.strongest() * fractions
     folds = list(zip(*(task.folds(task.target) for task in tasks), strict=True))
     trained = [_Network([fold.train for fold in same], penalty.mix) for same in folds]
@@ -50,15 +53,15 @@ def _follow_path(network: "_Network", tasks: Sequence[Task], plan: Plan, penalty
         for strength in strengths:
             points.append(network.solve(strength, _SEARCH_TOLERANCE)[0])
             row = np.zeros(len(tasks))
-            if plan.criterion:
+            if estimator.criterion:
                 steps = map(describe, network.targets, points[-1], network.losses_at(points[-1]))
-                row += [checked_score(plan.criterion(step)) for step in steps]
+                row += [checked_score(estimator.criterion(step)) for step in steps]
             for same, run in zip(folds, trained, strict=True):
                 point = run.solve(strength * same[0].scale, _SEARCH_TOLERANCE)[0]
                 row += [fold.score(own) for fold, own in zip(same, point, strict=True)]
             scores.append(row)
             bar.update()
-            if (plan.fractions is None or plan.may_stop) and past_best(np.sum(scores, axis=1)):
+            if (estimator.fractions is None or estimator.may_stop) and past_best(np.sum(scores, axis=1)):
                 break
     best = int(np.argmin(np.sum(scores, axis=1)))
     network.point = points[best]
@@ -71,29 +74,29 @@ def _follow_path(network: "_Network", tasks: Sequence[Task], plan: Plan, penalty
 class _Local(NamedTuple):
     """The problem around a point; the arrays lead with (target, column)."""
 
-    point: Array
-    gradient: Array
-    hessian: Array
-    free: Array
-    unit: Array
-    is_edge: Array  # (column,)
-    signed: Array
-    lasso: Array
-    nuclear: Array
+    point: Float[Array, "target column"]
+    gradient: Float[Array, "target column"]
+    hessian: Float[Array, "target column column"]
+    free: Bool[Array, "target column"]
+    unit: Float[Array, "target column"]
+    is_edge: Bool[Array, " column"]
+    signed: Flag
+    lasso: Scalar
+    nuclear: Scalar
 
     @property
-    def diagonal(self) -> jax.Array:
+    def diagonal(self) -> Array:
         return jnp.diagonal(self.hessian, axis1=1, axis2=2) + 1e-4 / self.unit**2
 
-    def make_sparse(self, values: Array, stiffness: Array) -> jax.Array:
+    def make_sparse(self, values: Float[Array, "target column"], stiffness: Array) -> Array:
         values = jnp.where(self.signed, values, jnp.maximum(values, 0.0)) * self.free
         return jnp.sign(values) * jnp.maximum(jnp.abs(values) - self.lasso * self.is_edge / stiffness, 0.0)
 
-    def lower_rank(self, values: Array, stiffness: Array) -> jax.Array:
+    def lower_rank(self, values: Float[Array, "target column"], stiffness: Array) -> Array:
         left, singular, right = jnp.linalg.svd(values * self.is_edge, full_matrices=False)
         return dot(left * jnp.maximum(singular - self.nuclear / stiffness, 0.0), right) * self.is_edge
 
-    def typical(self, values: Array) -> jax.Array:
+    def typical(self, values: Float[Array, "target column"]) -> Array:
         """The geometric mean over the free weights."""
         counted = self.free & self.is_edge
         return jnp.exp(jnp.where(counted, jnp.log(values), 0.0).sum() / jnp.maximum(counted.sum(), 1))
@@ -160,7 +163,7 @@ class _Network:
 
 
 @jax.jit
-def _residuals(local: _Local, dual: Array) -> tuple[jax.Array, jax.Array]:
+def _residuals(local: _Local, dual: Float[Array, "target column"]) -> tuple[Array, Array]:
     """Per target, how far from a fixed point of both proximal maps; and each coefficient's standard error."""
     point, diagonal = local.point, local.diagonal
     sparse = local.make_sparse(point - (local.gradient + dual) / diagonal, diagonal)
@@ -171,11 +174,11 @@ def _residuals(local: _Local, dual: Array) -> tuple[jax.Array, jax.Array]:
 
 
 @jax.jit
-def _admm(local: _Local, dual: Array, damping: Array, accuracy: Array) -> tuple[jax.Array, jax.Array]:
+def _admm(local: _Local, dual: Float[Array, "target column"], damping: Scalar, accuracy: Scalar) -> tuple[Array, Array]:
     """Minimize the penalized quadratic model, with a sparse copy and a low-rank copy of the point."""
     identity, root = jnp.eye(local.point.shape[1]), jnp.sqrt(local.diagonal)
 
-    def inverse(extra: Array) -> jax.Array:
+    def inverse(extra: Array) -> Array:
         scale = root[:, :, None] * root[:, None]
         return jnp.linalg.inv((local.hessian + extra[:, :, None] * identity) / scale) / scale
 

@@ -9,11 +9,9 @@ from bayes_hawkes import _checks
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.part import Part
 from bayes_hawkes.penalized.palm.settings import PALM, SOLVERS
-from bayes_hawkes.penalized.penalties import PO, Nuclear
 from bayes_hawkes.penalized.penalties.base import Penalty
-from bayes_hawkes.penalized.reweighting import Reweighted
 from bayes_hawkes.penalized.selection import CRITERIA, PATHS
-from bayes_hawkes.penalized.task import Plan
+from bayes_hawkes.penalized.task import Estimator
 
 
 @runtime_checkable
@@ -29,7 +27,7 @@ class HasMode(Protocol):
 
 
 class Options(NamedTuple):
-    plan: Plan
+    estimator: Estimator
     solver: PALM | None  # None for Newton
     prior: HasMode | None
     rule: str
@@ -40,13 +38,18 @@ class Options(NamedTuple):
     @property
     def method(self) -> str:
         """In words."""
-        plan, solver = self.plan, self.solver
-        text = "maximum likelihood" if plan.loss == "likelihood" else "least squares"
+        estimator, solver = self.estimator, self.solver
+        text = "maximum likelihood" if estimator.loss == "likelihood" else "least squares"
         if self.prior is not None:
             text = f"MAP under {self.prior!r}"
-        elif plan.penalty is not None:
-            text += f" with {plan.penalty!r}"
-        parts = [text, f"strength by {self.rule}" * plan.searches, "acyclic" * self.acyclic, "refitted" * self.refit]
+        elif estimator.penalty is not None:
+            text += f" with {estimator.penalty!r}"
+        parts = [
+            text,
+            f"strength by {self.rule}" * estimator.searches,
+            "acyclic" * self.acyclic,
+            "refitted" * self.refit,
+        ]
         if solver is not None:
             parts.append("by " + "AA-" * bool(solver.memory) + "i" * bool(solver.momentum) + "PALM")
         return ", ".join(filter(None, parts))
@@ -66,25 +69,26 @@ def checked_options(
     standard_errors: bool | None,
 ) -> Options:
     _checks.one_of("loss", loss, ("likelihood", "least_squares"))
-    if loss == "least_squares" and problem.model.link not in ("linear", "relu"):
+    if loss == "least_squares" and not problem.link.predicts_rate:
         raise ValueError(
             f"Least squares fits the predictor to the rate, so it cannot serve link={problem.model.link!r}. "
             "Use loss='likelihood', or the link 'linear' or 'relu'."
         )
     penalty = _penalty(problem, penalty, prior, loss)
-    plan = _plan(loss, penalty, select, path)
-    refit = isinstance(penalty, PO) or (bool(refit) and penalty is not None)
+    estimator = _estimator(loss, penalty, select, path)
+    cuts = penalty is not None and penalty.cuts
+    refit = cuts or (bool(refit) and penalty is not None)
     is_mle = loss == "likelihood" and (penalty is None or refit)
     if standard_errors and not is_mle:
         raise ValueError(
             "Standard errors come from the curvature of the unpenalized likelihood. Use loss='likelihood', "
             "and with a penalty or prior refit=True."
         )
-    if acyclic and isinstance(penalty, Nuclear):
+    if acyclic and penalty and penalty.ties_targets:
         raise ValueError("acyclic=True fits targets one by one, and Nuclear ties them together. Use Lasso.")
-    errors = is_mle and isinstance(penalty, PO) if standard_errors is None else bool(standard_errors)
+    errors = is_mle and cuts if standard_errors is None else bool(standard_errors)
     rule = "a custom rule" if callable(select) else {"gao": "Gao's BIC", "cai": "Cai's GIC"}.get(select, select.upper())
-    return Options(plan, _solver(problem, solver, plan, acyclic), prior, rule, refit, bool(acyclic), errors)
+    return Options(estimator, _solver(problem, solver, estimator, acyclic), prior, rule, refit, bool(acyclic), errors)
 
 
 def _penalty(problem: Problem, penalty: Penalty | None, prior: HasMode | None, loss: str) -> Penalty | None:
@@ -102,9 +106,8 @@ def _penalty(problem: Problem, penalty: Penalty | None, prior: HasMode | None, l
         _checks.instance("penalty", penalty, Penalty, "penalties.Lasso() (priors go in prior=)")
         if np.shape(penalty.strength) not in ((), (problem.events.n_nodes,)):
             raise ValueError(f"strength has shape {np.shape(penalty.strength)}. Give one number, or one per target.")
-    if isinstance(penalty, PO) and penalty.first is not None:
-        first = penalty.first
-        if first.names != problem.events.names or first._layout.columns != problem.columns:
+        first = penalty.earlier_result
+        if first and (first.names != problem.events.names or first._layout.columns != problem.columns):
             raise ValueError(
                 "PO's first estimate has other nodes or basis functions than this fit. Make it from the "
                 "same events and model."
@@ -112,31 +115,32 @@ def _penalty(problem: Problem, penalty: Penalty | None, prior: HasMode | None, l
     return penalty
 
 
-def _plan(loss: str, penalty: Penalty | None, select: Any, path: Any) -> Plan:
+def _estimator(loss: str, penalty: Penalty | None, select: Any, path: Any) -> Estimator:
     if not callable(select):
         _checks.one_of("select", select, (*CRITERIA, "cv"))
-    plan = Plan(loss, penalty, select if callable(select) else CRITERIA.get(select))
+    estimator = Estimator(loss, penalty, select if callable(select) else CRITERIA.get(select))
     if path is None:
-        return plan if callable(select) else plan._replace(fractions=PATHS.get(select), may_stop=True)
-    if not plan.searches:
+        return estimator if callable(select) else estimator._replace(fractions=PATHS.get(select), may_stop=True)
+    if not estimator.searches:
         raise ValueError("path needs a penalty whose strength is chosen, such as penalties.Lasso().")
     fractions = _checks.positive("path", path, "It lists fractions of the largest useful strength.")
-    return plan._replace(fractions=np.sort(fractions, axis=None)[::-1])
+    return estimator._replace(fractions=np.sort(fractions, axis=None)[::-1])
 
 
-def _solver(problem: Problem, solver: Any, plan: Plan, acyclic: bool) -> PALM | None:
+def _solver(problem: Problem, solver: Any, estimator: Estimator, acyclic: bool) -> PALM | None:
     if not isinstance(solver, PALM):
         _checks.one_of("solver, unless it is a PALM(...),", solver, ("auto", *SOLVERS))
         if solver == "auto":
             return None
         solver = SOLVERS[solver]
-    if acyclic or isinstance(plan.penalty, Nuclear | Reweighted):
+    penalty = estimator.penalty
+    if acyclic or (penalty and (penalty.ties_targets or not penalty.convex)):
         raise ValueError(
             "PALM needs a convex penalty on each target alone, so it cannot serve acyclic=True, Nuclear or "
             "the horseshoe. Use solver='auto'."
         )
     solver.ranges(problem)
-    if plan.loss != "likelihood" and (solver.bounds or solver.start):
+    if estimator.loss != "likelihood" and (solver.bounds or solver.start):
         raise ValueError(
             "Under least squares the shapes are learned beforehand, by likelihood, so PALM's bounds and "
             "start do not reach them. Leave those out, or use loss='likelihood'."

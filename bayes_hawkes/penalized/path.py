@@ -6,17 +6,18 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from bayes_hawkes._arrays import Array, Point, Scalar
 from bayes_hawkes.likelihood.losses import value
-from bayes_hawkes.penalized.descent import Descent
-from bayes_hawkes.penalized.newton import Solution
+from bayes_hawkes.optimize.descent import Descent
+from bayes_hawkes.optimize.newton import Solution
+from bayes_hawkes.optimize.target import Target
+from bayes_hawkes.optimize.terms import Term
 from bayes_hawkes.penalized.penalties.base import Penalty
 from bayes_hawkes.penalized.selection import Criterion, Step
-from bayes_hawkes.penalized.target import Target
-from bayes_hawkes.penalized.terms import Term
 
 _STEPS = 42
-_PATIENCE = 4  # a path that may stop ends this many steps and
-_MARGIN = 30.0  # this far (twice the nats) past its best
+_PATIENCE = 4  # steps past its best that a path goes at least
+_MARGIN = 30.0  # and how far its score, in twice the nats, must then have risen for it to stop
 _SEARCH_TOLERANCE = 1e-2  # standard errors; the chosen fit is then polished
 
 
@@ -39,7 +40,7 @@ class Fold(NamedTuple):
     through: Target  # up to the later time
     scale: float  # of the strength: the noise in the gradient, which it must beat, grows as √time
 
-    def score(self, coefficients: np.ndarray) -> float:
+    def score(self, coefficients: Point) -> float:
         """Twice the held-out loss."""
         score = 2 * (float(value(self.through.loss, coefficients)) - float(value(self.train.loss, coefficients)))
         return score if np.isfinite(score) else np.inf
@@ -104,7 +105,7 @@ def strongest(target: Target, term: Term, empty: Solution) -> float:
     return 1.001 * float(thresholds[blocks(target.scales.free)[:, 0]].max(initial=0.0))
 
 
-def describe(target: Target, coefficients: np.ndarray, loss: float, df: float | None = None) -> Step:
+def describe(target: Target, coefficients: Point, loss: Scalar, df: float | None = None) -> Step:
     problem, columns = target.problem, target.problem.columns
     kept = columns.blocks(coefficients) != 0
     return Step(
@@ -131,5 +132,5 @@ def _degrees_of_freedom(target: Target, term: Term, strength: float, solution: S
 
 
 @jax.jit
-def _thresholds(term: Term, gradient: np.ndarray, diagonal: np.ndarray, signed: np.ndarray) -> jax.Array:
+def _thresholds(term: Term, gradient: np.ndarray, diagonal: np.ndarray, signed: np.ndarray) -> Array:
     return term.thresholds(gradient, diagonal, signed)

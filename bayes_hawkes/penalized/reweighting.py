@@ -4,11 +4,11 @@ from abc import abstractmethod
 
 import numpy as np
 
-from bayes_hawkes.penalized.descent import Descent
-from bayes_hawkes.penalized.newton import Solution
+from bayes_hawkes.optimize.descent import Descent
+from bayes_hawkes.optimize.newton import Solution
+from bayes_hawkes.optimize.target import Target
+from bayes_hawkes.optimize.terms import Separable, Term
 from bayes_hawkes.penalized.penalties.base import Penalty
-from bayes_hawkes.penalized.target import Target
-from bayes_hawkes.penalized.terms import Separable, Term
 
 _ROUNDS = 2000
 _TOLERANCE = 1e-5  # standard errors
@@ -24,6 +24,10 @@ class Reweighted(Penalty):
 
     @property
     def searches(self) -> bool:
+        return False
+
+    @property
+    def convex(self) -> bool:
         return False
 
     def term(self, target: Target) -> Term:

@@ -2,30 +2,31 @@
 
 from collections.abc import Collection, Sequence
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
+from bayes_hawkes._arrays import Flag, Scalar, Values
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.evaluate import design_log_likelihood
 from bayes_hawkes.likelihood.losses import Likelihood, Loss
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.quadrature import COARSE, Level
-from bayes_hawkes.penalized.descent import Descent
-from bayes_hawkes.penalized.newton import Solution
+from bayes_hawkes.optimize.descent import Descent
+from bayes_hawkes.optimize.newton import Solution
+from bayes_hawkes.optimize.target import Target, settle
+from bayes_hawkes.optimize.terms import Term
 from bayes_hawkes.penalized.path import Fold, Path, follow_path
 from bayes_hawkes.penalized.penalties.base import Penalty
 from bayes_hawkes.penalized.reweighting import Reweighted
 from bayes_hawkes.penalized.selection import Criterion
-from bayes_hawkes.penalized.target import Target, settle
-from bayes_hawkes.penalized.terms import Term
 
 FOLD_ENDS = (0.4, 0.55, 0.7, 0.85)  # the shares of the observed time that the folds train on
-_COSTLY_RULE = 2e7  # features at an exact rule's nodes, from which a condensed rule guides the search
+_COSTLY_RULE = 2e7  # features on an exact rule's grid, from which a condensed rule guides the search
 
 
-class Plan(NamedTuple):
-    """The estimator."""
+class Estimator(NamedTuple):
+    """What a fit minimizes, and how it picks its strength."""
 
     loss: str
     penalty: Penalty | None = None
@@ -57,38 +58,38 @@ class Outcome(NamedTuple):
 class Task:
     """A target with its loss built, under a quadrature that is fine enough."""
 
-    def __init__(self, problem: Problem, index: int, plan: Plan) -> None:
-        self.plan, self.level, self.error, self.start = plan, COARSE, 0.0, None
-        if plan.loss == "likelihood" and not problem.exact:
+    def __init__(self, problem: Problem, index: int, estimator: Estimator) -> None:
+        self.estimator, self.level, self.error, self.start = estimator, COARSE, 0.0, None
+        if estimator.loss == "likelihood" and not problem.exact:
             _, self.level, pilot, self.error = settle(problem, index)
             self.start = pilot.coefficients
-        self.target = Target.of(problem, index, plan.loss, self.level)
-        if plan.support is not None:
-            self.target = self.target.restricted(plan.support[index])
+        self.target = Target.of(problem, index, estimator.loss, self.level)
+        if estimator.support is not None:
+            self.target = self.target.restricted(estimator.support[index])
 
     @cached_property
     def guide(self) -> Target:
         """The target itself, or a cheap stand-in for a costly exact one. Its answers are then polished."""
         problem, index, loss = self.target.problem, self.target.node, self.target.loss
-        costly = isinstance(loss, Likelihood) and loss.design.rows.nodes.size > _COSTLY_RULE
+        costly = isinstance(loss, Likelihood) and loss.design.rows.grid.size > _COSTLY_RULE
         if costly and problem.exact and problem.condenses(index):
             return self.target._replace(loss=settle(problem, index).target.loss)
         return self.target
 
     @cached_property
     def term(self) -> Term:
-        penalty = self.plan.penalty
+        penalty = self.estimator.penalty
         return self.target.objective().term if penalty is None else penalty.term(self.guide)
 
     @property
     def strength(self) -> float:
         """The one that was given."""
-        given = 0.0 if self.plan.penalty is None else self.plan.penalty.strength
+        given = 0.0 if self.estimator.penalty is None else self.estimator.penalty.strength
         return float(np.broadcast_to(given, self.target.problem.events.n_nodes)[self.target.node])
 
     def folds(self, target: Target) -> list[Fold]:
         problem = target.problem
-        parts = [target._replace(problem=prefix, loss=self._loss_on(prefix)) for prefix in self.plan.prefixes]
+        parts = [target._replace(problem=prefix, loss=self._loss_on(prefix)) for prefix in self.estimator.prefixes]
         return [
             Fold(train, through, np.sqrt(train.problem.duration / problem.duration))
             for train, through in zip(parts, [*parts[1:], target], strict=False)
@@ -96,18 +97,18 @@ class Task:
 
     def fit(self, banned: Collection[int] = ()) -> Outcome:
         """Fit without edges from the `banned` sources."""
-        plan, columns = self.plan, self.target.problem.columns
+        estimator, columns = self.estimator, self.target.problem.columns
         sources = np.repeat(np.arange(columns.n_nodes), columns.n_channels)
         allowed, path = ~np.isin(sources, list(banned))[:, None], None
         target = self.target.restricted(allowed)
-        if isinstance(plan.penalty, Reweighted):  # its density has a pole, so only the loss compares
-            solution = plan.penalty.mode(target)
+        if estimator.penalty and not estimator.penalty.convex:  # its density has a pole, so only the loss compares
+            solution = cast(Reweighted, estimator.penalty).mode(target)
             return self._solved(solution)._replace(strength=np.nan, score=float(solution.loss))
         guide = self.guide.restricted(allowed)
-        if plan.penalty is not None and plan.searches:
-            rule = plan.criterion or self.folds(target)
+        if estimator.penalty is not None and estimator.searches:
+            rule = estimator.criterion or self.folds(target)
             solution, path = follow_path(
-                guide, plan.penalty, rule, plan.fractions, may_stop=plan.may_stop, term=self.term
+                guide, estimator.penalty, rule, estimator.fractions, may_stop=estimator.may_stop, term=self.term
             )
             strength = path.strengths[path.chosen]
         else:
@@ -120,9 +121,9 @@ class Task:
         penalty = strength and strength * float(self.term.value(columns.blocks(solution.coefficients)))
         return self._solved(solution)._replace(strength=strength, score=float(solution.loss) + penalty)
 
-    def outcome(self, coefficients: np.ndarray, residual: float, converged: bool) -> Outcome:
+    def outcome(self, coefficients: Values, residual: Scalar, converged: Flag) -> Outcome:
         problem, index, point = self.target.problem, self.target.node, coefficients
-        if self.plan.loss == "least_squares":  # it has no features at hand, and has settled no rule of its own
+        if self.estimator.loss == "least_squares":  # no design has been built, so build the smallest that will do
             problem, index, point = problem.narrowed(index, coefficients)
         level = Level(1) if self.level == COARSE and not problem.exact else self.level
         log_likelihood = float(design_log_likelihood(problem.design(index, level), point))
@@ -133,16 +134,16 @@ class Task:
 
     def _loss_on(self, prefix: Problem) -> Loss:
         """With the whole target's scale and origin, so that two prefixes' losses can be subtracted."""
-        whole, loss = self.target, Target.of(prefix, self.target.node, self.plan.loss, self.level).loss
+        whole, loss = self.target, Target.of(prefix, self.target.node, self.estimator.loss, self.level).loss
         if isinstance(loss, Likelihood):
             return loss._replace(reference=whole.scales.rest)
         return loss._replace(rate=whole.problem.rates[whole.node])
 
 
-def prepare_tasks(problem: Problem, plan: Plan, workers: Workers) -> list[Task]:
+def prepare_tasks(problem: Problem, estimator: Estimator, workers: Workers) -> list[Task]:
     """On this machine, for a solver that needs all targets at once."""
-    return workers.run([partial(Task, problem, index, plan) for index in range(problem.events.n_nodes)])
+    return workers.run([partial(Task, problem, index, estimator) for index in range(problem.events.n_nodes)])
 
 
-def fit_target(problem: Problem, index: int, plan: Plan) -> Outcome:
-    return Task(problem, index, plan).fit()
+def fit_target(problem: Problem, index: int, estimator: Estimator) -> Outcome:
+    return Task(problem, index, estimator).fit()

@@ -146,5 +146,9 @@ def _with_bands(ax: Axes, curves: dict[str, pd.DataFrame], along: str) -> None:
 
 
 def _on_scale(what: str, result: Result) -> str:
-    link = result.model.link
-    return f"{what} (events per unit of time)" if link == "linear" else f"{what} (before the {link} link)"
+    model = result.model
+    return (
+        f"{what} (events per unit of time)"
+        if model.link_function.is_identity
+        else f"{what} (before the {model.link} link)"
+    )

@@ -1,18 +1,18 @@
-"""Simulation of a linear model as a branching process, a generation at a time."""
+"""Simulation of a linear model as a branching process, a generation at a time (Hawkes and Oakes 1974)."""
 
 import numpy as np
 
 from bayes_hawkes.model.baselines import Moments
-from bayes_hawkes.predictive.process import Channel, Process, Run
+from bayes_hawkes.predictive.process import Channel, Process, TrialEvents
 
 
 def branch(
-    process: Process, past: Run, trial: int, origin: float, begin: float, end: float, rng: np.random.Generator
-) -> Run:
+    process: Process, past: TrialEvents, trial: int, origin: float, begin: float, end: float, rng: np.random.Generator
+) -> TrialEvents:
     """New events in (begin, end]; the baseline's clock reads `origin` at time zero."""
 
-    def marked(times: np.ndarray, nodes: np.ndarray) -> Run:
-        return Run(times, nodes, None if process.marks is None else process.marks.several(rng, nodes))
+    def marked(times: np.ndarray, nodes: np.ndarray) -> TrialEvents:
+        return TrialEvents(times, nodes, None if process.marks is None else process.marks.several(rng, nodes))
 
     channels = process.channels()
     born = [marked(*_immigrants(process, trial, origin, begin, end, rng))]
@@ -23,7 +23,7 @@ def branch(
         parents = [marked(*(np.concatenate(field) for field in zip(*broods, strict=True)))]
         born += parents
     process.check_size(sum(run.times.size for run in born))
-    return Run.join(born)
+    return TrialEvents.join(born)
 
 
 def _immigrants(
@@ -40,7 +40,13 @@ def _immigrants(
 
 
 def _children(
-    process: Process, channel: Channel, parents: Run, begin: float, end: float, count: int, rng: np.random.Generator
+    process: Process,
+    channel: Channel,
+    parents: TrialEvents,
+    begin: float,
+    end: float,
+    count: int,
+    rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each parent has a Poisson brood; a child's lag is a draw from the basis function that made it."""
     n_targets, _, n_channels, n_basis = channel.weights.shape
@@ -48,7 +54,7 @@ def _children(
     outlets = np.cumsum(np.moveaxis(channel.weights, 0, 2).reshape(-1, n_targets * n_basis), axis=1)
     rows = parents.nodes[:, None] * n_channels + np.arange(n_channels)
     expected = channel.factors(parents) * outlets[rows, -1]
-    process.check_size(count + expected.sum() / 10)  # a tenth, as some fall outside the window
+    process.check_size(count + expected.sum() / 10)  # refuse before allocating; most may fall outside the window
     entry = np.repeat(np.arange(rows.size), rng.poisson(expected).ravel())
     parent, row = entry // n_channels, rows.ravel()[entry]
     # Shares in [0, 1] offset by the row number make all rows one sorted array.

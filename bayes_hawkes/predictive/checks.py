@@ -10,6 +10,7 @@ import numpyro
 import pandas as pd
 
 from bayes_hawkes import _checks
+from bayes_hawkes._arrays import Index, Values
 from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.bayes.priors import SpikeSlab
 from bayes_hawkes.bayes.priors.base import Prior, Setting
@@ -88,8 +89,7 @@ def prior_predictive_check(
     Args:
         events: They give the nodes, the windows, and the mean rates that default priors are scaled to.
         model: A model with every shape given.
-        prior: `SpikeSlab()` by default. Values left as None are drawn for each target from their
-            own priors, as in `numpyro_model`.
+        prior: `SpikeSlab()` by default. Values left as None are drawn from their own priors.
         statistics, draws, level, seed, marks, max_events: As in `posterior_predictive_check`.
 
     Example:
@@ -112,14 +112,19 @@ def prior_draws(
     columns, signed, targets = problem.columns, problem.link.signed, range(problem.events.n_nodes)
     with Workers().context():
         scales = [target_scales(problem, target) for target in targets]
-    centre, spread = np.stack([prior.always_on(columns, each, signed) for each in scales], axis=1)
+    always_on = np.stack([prior.always_on(columns, each, signed) for each in scales], axis=1)
     unit, free = scales[0].weight, np.array([each.free for each in scales])
     noise = np.array([[each.noise] for each in scales])
     own = np.array([columns.is_self(target) for target in targets])
-    setting = Setting(columns, unit, noise, own, problem.model.min_scale or 0.0)
-    block_scales = jax.jit(lambda seed: numpyro.handlers.seed(prior.block_scales, jax.random.key(seed))(setting))
+    setting = Setting(columns, unit, noise, own, problem.model.min_scale or 0.0, signed)
+
+    @jax.jit
+    def hyperparameters(seed: Index) -> tuple[Values, ...]:
+        with numpyro.handlers.seed(rng_seed=jax.random.key(seed)):
+            return *prior.block_scales(setting), *prior.sample_always_on(setting, *always_on)
+
     for _ in range(count):
-        scale, on = jax.device_get(block_scales(rng.integers(2**31)))
+        scale, on, centre, spread = jax.device_get(hyperparameters(rng.integers(2**31)))
         edges = np.repeat(np.broadcast_to(scale * on, setting.is_self.shape), columns.n_basis, axis=1)
         coefficients = np.hstack([rng.normal(centre, spread), rng.normal(0.0, edges)]) * free
         yield problem.model, coefficients if signed else np.abs(coefficients)

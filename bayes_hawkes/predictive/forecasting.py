@@ -170,7 +170,7 @@ def forecast(
 def _doubts(result: Fit | Posterior, events: Events) -> Iterator[str]:
     if not result.converged:
         yield "The result did not converge, so neither can its forecast be trusted. See its warnings."
-    if result.model.link == "linear" and result.model.kernel.additive:
+    if result.model.link_function.is_identity and result.model.kernel.additive:
         radii = result.spectral_radii(50) if isinstance(result, Posterior) else np.array([result.spectral_radius])
         if (radii >= 1).any():
             yield (

@@ -14,9 +14,8 @@ from bayes_hawkes.data.timeline import Instants, Timeline
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.evaluate import instants_at
 from bayes_hawkes.likelihood.integration import predictors
-from bayes_hawkes.likelihood.pointwise import Blocks
+from bayes_hawkes.likelihood.pointwise import TimeBlocks
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.model.baselines import Covariates
 from bayes_hawkes.predictive.inputs import checked_events
 from bayes_hawkes.results.fit import Fit
 from bayes_hawkes.results.posterior import Posterior
@@ -45,11 +44,10 @@ def held_out_log_likelihood(result: Fit | Posterior, train: Events | None, test:
     """
     test = checked_events(result, test)
     if train is None:
-        whole, blocks = test, Blocks.of(Timeline(test), 1)
+        whole, blocks = test, TimeBlocks.of(Timeline(test), 1)
     else:
         whole, blocks = _joined(checked_events(result, train), test)
-        baseline = result.model.baseline
-        if isinstance(baseline, Covariates) and baseline.values.ndim == 3 and train.trial_names != test.trial_names:
+        if result.model.baseline.differs_by_trial and train.trial_names != test.trial_names:
             raise ValueError(
                 "The covariates differ between trials, and the model holds only those of the training "
                 "trials. Split by time, with at= or fraction=, so that both parts have the same trials."
@@ -80,7 +78,7 @@ def _log_mean(values: np.ndarray) -> float:
     return total
 
 
-def _joined(train: Events, test: Events) -> tuple[Events, Blocks]:
+def _joined(train: Events, test: Events) -> tuple[Events, TimeBlocks]:
     """The test trials with their histories put back, and the one block that is the test part."""
     codes = {str(name): code for code, name in enumerate(test.trial_names)}
     continued = np.array([codes.get(str(name), -1) for name in train.trial_names])
@@ -105,7 +103,7 @@ def _joined(train: Events, test: Events) -> tuple[Events, Blocks]:
         state[name] = np.concatenate([getattr(train, name)[kept], getattr(test, name)])
     order = np.lexsort((state["nodes"], state["elapsed"], state["trials"]))
     opens = Instants(np.repeat(np.arange(test.n_trials), 2), np.column_stack([0 * lengths, lengths]).ravel())
-    blocks = Blocks(1, opens, np.tile([-1, 0], test.n_trials), np.where(order < kept.sum(), -1, 0))
+    blocks = TimeBlocks(1, opens, np.tile([-1, 0], test.n_trials), np.where(order < kept.sum(), -1, 0))
     return test._with(**state, starts=starts, durations=lengths + test.durations), blocks
 
 

@@ -12,7 +12,7 @@ from bayes_hawkes.model.marks import MarkFunction
 from bayes_hawkes.predictive.mark_sources import MarkSource
 
 
-class Run(NamedTuple):
+class TrialEvents(NamedTuple):
     """The events of one trial."""
 
     times: np.ndarray  # since the trial's start
@@ -20,10 +20,10 @@ class Run(NamedTuple):
     marks: np.ndarray | None
 
     @staticmethod
-    def join(runs: Sequence["Run"]) -> "Run":
+    def join(runs: Sequence["TrialEvents"]) -> "TrialEvents":
         marks = [run.marks for run in runs if run.marks is not None]
         times, nodes = (np.concatenate([run.times for run in runs]), np.concatenate([run.nodes for run in runs]))
-        return Run(times, nodes, np.concatenate(marks) if marks else None)
+        return TrialEvents(times, nodes, np.concatenate(marks) if marks else None)
 
 
 class Channel(NamedTuple):
@@ -33,7 +33,7 @@ class Channel(NamedTuple):
     weights: np.ndarray
     marks: MarkFunction | None
 
-    def factors(self, run: Run) -> np.ndarray:
+    def factors(self, run: TrialEvents) -> np.ndarray:
         """How much each of a run's events counts: (event, channel)."""
         if self.marks is None or not run.times.size:
             return np.ones((run.times.size, self.weights.shape[2]))
@@ -73,17 +73,17 @@ class Process(NamedTuple):
         model, columns = self.model, self.columns
         channels = [Channel(model.kernel, columns.by_edge(self.coefficients), model.marks)]
         if model.nuisance is not None:
-            slow = self.coefficients[:, columns.n_baseline : columns.n_always_on]
+            slow = self.coefficients[:, columns.nuisance_slice]
             channels.append(Channel(model.nuisance, slow.reshape(columns.n_nodes, columns.n_nodes, 1, -1), None))
         return channels
 
-    def remembered(self, past: Run, begin: float, end: float) -> Run:
+    def remembered(self, past: TrialEvents, begin: float, end: float) -> TrialEvents:
         """The part of the past that still acts after `begin`. The latest event stays, for its marks."""
         if not past.times.size:
             return past
         memory = max(channel.memory(end) for channel in self.channels())
         first = past.times.searchsorted(min(begin - memory, past.times[-1]))
-        return Run(past.times[first:], past.nodes[first:], None if past.marks is None else past.marks[first:])
+        return TrialEvents(past.times[first:], past.nodes[first:], None if past.marks is None else past.marks[first:])
 
     def check_size(self, count: float) -> None:
         if not count + self.produced <= self.limit:

@@ -92,8 +92,8 @@ def rescale(result: Fit | Posterior, events: Events, seed: int) -> tuple[list[Re
     timeline = Timeline(events)
     tick = timeline.resolution() if timeline.is_rounded() else 0.0
     problem = Problem(events.dithered(tick, seed=seed) if tick else events, result.model, allow_empty=True)
-    # Under a non-linear link the features at the quadrature's nodes are the cost, so targets share them.
-    alone = problem.model.link == "linear" or problem.filters.per_target
+    # Under a non-linear link the features on the quadrature's grid are the cost, so targets share them.
+    alone = problem.link.is_identity or problem.filters.per_target
     size = 1 if alone else max(1, 2**21 // (len(events) + 1))
     everyone = np.arange(events.n_nodes)
     groups = Workers().map(

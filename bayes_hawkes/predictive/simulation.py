@@ -16,7 +16,7 @@ from bayes_hawkes.likelihood.evaluate import require_shapes
 from bayes_hawkes.model.hawkes import Hawkes, Params
 from bayes_hawkes.predictive.branching import branch
 from bayes_hawkes.predictive.mark_sources import MarkSource, mark_source
-from bayes_hawkes.predictive.process import Process, Run
+from bayes_hawkes.predictive.process import Process, TrialEvents
 from bayes_hawkes.predictive.thinning import thin
 
 
@@ -91,7 +91,7 @@ def make_process(model: Hawkes, params: Params, frame: Events, marks: MarkSource
     columns = Columns.of(model, frame.n_nodes, n_channels)
     coefficients = checked_coefficients(model, columns, Params(**params._fields()))
     branches = (
-        model.link == "linear"
+        model.link_function.is_identity
         and all(kernel.additive for kernel in (model.kernel, model.nuisance) if kernel is not None)
         and not (model.baseline.follows_events or (marks is not None and marks.chained))
     )
@@ -103,17 +103,17 @@ def draw_events(
     process: Process, frame: Events, begins: np.ndarray, ends: np.ndarray, rng: np.random.Generator
 ) -> Events:
     """New events from `begins` to `ends` (trial,), after the events of `frame`."""
-    runs: list[Run] = []
+    runs: list[TrialEvents] = []
     for trial, zero in enumerate(frame.starts):
         own = slice(*np.searchsorted(frame.trials, [trial, trial + 1]))
-        past = Run(frame.elapsed[own], frame.nodes[own], None if frame.marks is None else frame.marks[own])
+        past = TrialEvents(frame.elapsed[own], frame.nodes[own], None if frame.marks is None else frame.marks[own])
         origin = 0.0 if frame.has_trials else zero
         engine = branch if process.branches else thin
         begin, end = begins[trial] - zero, ends[trial] - zero
         run = engine(process, process.remembered(past, begin, end), trial, origin, begin, end, rng)
         runs.append(run._replace(times=run.times + zero))
         process = process._replace(produced=process.produced + run.times.size)
-    joined = Run.join(runs)
+    joined = TrialEvents.join(runs)
     width = 0 if joined.marks is None else joined.marks.shape[1]
     return Events._from_codes(
         joined.times,

@@ -3,16 +3,15 @@
 import numpy as np
 
 from bayes_hawkes.model.baselines import Moments
-from bayes_hawkes.model.links import LINKS
-from bayes_hawkes.predictive.process import Process, Run
+from bayes_hawkes.predictive.process import Process, TrialEvents
 
 
 @np.errstate(over="ignore")  # an infinite bound is an explosion, reported below
 def thin(
-    process: Process, past: Run, trial: int, origin: float, begin: float, end: float, rng: np.random.Generator
-) -> Run:
+    process: Process, past: TrialEvents, trial: int, origin: float, begin: float, end: float, rng: np.random.Generator
+) -> TrialEvents:
     """New events in (begin, end]; the baseline's clock reads `origin` at time zero."""
-    link, baseline, channels = LINKS[process.model.link], process.model.baseline, process.channels()
+    link, baseline, channels = process.model.link_function, process.model.baseline, process.channels()
     trackers = [channel.kernel.tracker(channel.weights, end) for channel in channels]
     constant = baseline.n_basis == 1 or baseline.follows_events  # at least between events
 
@@ -58,7 +57,7 @@ def thin(
             top = level(now) if baseline.follows_events else top
         for channel, tracker in zip(channels, trackers, strict=True):
             tracker.add(now, node, plain if channel.marks is None else channel.marks.evaluate(marks[-1][None])[0])
-    run = Run(np.array(times), np.array(nodes, dtype=int), None)
+    run = TrialEvents(np.array(times), np.array(nodes, dtype=int), None)
     if process.marks is None:
         return run
     return run._replace(marks=np.array(marks) if marks else process.marks.several(rng, run.nodes))

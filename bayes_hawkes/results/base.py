@@ -52,13 +52,8 @@ class Layout:
         """Of the matrix of excitation, for coefficients (target, column). Inhibition is left out."""
         columns, effects = self.columns, coefficients * self.offspring
         matrix = columns.by_edge(effects).sum(axis=(2, 3))
-        matrix += (
-            effects[:, columns.n_baseline : columns.n_always_on].reshape(*matrix.shape, columns.n_nuisance).sum(axis=2)
-        )
+        matrix += effects[:, columns.nuisance_slice].reshape(*matrix.shape, columns.n_nuisance).sum(axis=2)
         return float(np.abs(np.linalg.eigvals(np.maximum(matrix, 0.0))).max())
-
-
-storage.storable(Layout)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -82,9 +77,6 @@ class Result(ABC):
     settings: dict[str, Any]
     _layout: Layout
     _coefficients: np.ndarray  # (target, column)
-
-    def __init_subclass__(cls) -> None:
-        storage.storable(cls)
 
     @property
     def names(self) -> tuple[Any, ...]:

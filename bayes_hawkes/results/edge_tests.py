@@ -9,7 +9,6 @@ import scipy.stats
 
 from bayes_hawkes import _checks
 from bayes_hawkes.results.base import Result
-from bayes_hawkes.results.storage import storable
 
 
 class JointTest(NamedTuple):
@@ -39,9 +38,6 @@ class JointTest(NamedTuple):
         gap = weights - self.weights
         bound = scipy.stats.chi2.ppf(_checks.fraction("level", level), gap.size)
         return bool(gap @ np.linalg.solve(self.covariance, gap) <= bound)
-
-
-storable(JointTest)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

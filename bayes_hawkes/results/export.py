@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from bayes_hawkes.data.events import Events
-from bayes_hawkes.likelihood.pointwise import Blocks
+from bayes_hawkes.likelihood.pointwise import TimeBlocks
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.hawkes import Hawkes
 from bayes_hawkes.model.part import NODE_AXES
@@ -71,7 +71,7 @@ def observation_groups(posterior: Result, events: Events | None, blocks: int | s
             "These are not the events that the posterior was sampled from, so leaving some out would mean "
             "nothing. Pass those, or score new events with held_out_log_likelihood."
         )
-    tiling = Blocks.of(problem.timeline, _BLOCKS if blocks is None else blocks)
+    tiling = TimeBlocks.of(problem.timeline, _BLOCKS if blocks is None else blocks)
     values = log_likelihoods(posterior, problem, tiling)
     counts = np.zeros(values.shape[1:], int)
     np.add.at(counts, (tiling.of_events, problem.events.nodes), 1)

@@ -190,7 +190,11 @@ class Posterior(Result):
             "sampler": "svi: an APPROXIMATION, with intervals that are too narrow" if self.approximate else sampler
         }
         facts["prior"] = repr(self.prior) + ", learned and plugged in" * (
-            self._exact_zeros and bool(np.isnan(settings["prior"].given()).any())
+            self._exact_zeros
+            and (
+                bool(np.isnan(settings["prior"].given()).any())
+                or (settings["prior"].nuisance is None and self.prior.nuisance is not None)
+            )
         )
         facts |= super()._facts()
         if len(self.names) <= 200:

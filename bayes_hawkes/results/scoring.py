@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from bayes_hawkes.likelihood.pointwise import Blocks, block_log_likelihoods
+from bayes_hawkes.likelihood.pointwise import TimeBlocks, block_log_likelihoods
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.hawkes import Hawkes
 from bayes_hawkes.results.base import Result
 
 
-def log_likelihoods(result: Any, problem: Problem, blocks: Blocks) -> np.ndarray:
+def log_likelihoods(result: Any, problem: Problem, blocks: TimeBlocks) -> np.ndarray:
     """(draw, block, target) for a posterior's draws, or for a fit as one draw."""
     if not shapes_vary(result):
         return block_log_likelihoods(problem, result._draws, blocks)

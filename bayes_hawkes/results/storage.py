@@ -14,18 +14,8 @@ import scipy.sparse
 import xarray as xr
 
 from bayes_hawkes._files import atomic_path
-from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.model.part import Part
-
-FORMAT_VERSION = 1
-
-_FAMILIES = ("kernels", "baselines", "marks", "priors", "penalties")
-_RECORDS: dict[str, type] = {"Columns": Columns}
-
-
-def storable(cls: type) -> None:
-    """Let a dataclass or named tuple of the package be saved. Its name and fields become part of the file format."""
-    _RECORDS[cls.__name__] = cls
+from bayes_hawkes.results.saved_format import CLASSES, FORMAT_VERSION, migrated, named_class, stable_name
 
 
 def save(result: Any, path: str | os.PathLike) -> None:
@@ -85,23 +75,6 @@ def load(path: str | os.PathLike, *, functions: Mapping[str, Any] | None = None)
     return _decode(json.loads(dataset.attrs["structure"]), dataset, functions or {})
 
 
-def _part_name(cls: type) -> str:
-    """Such as "kernels.Exponential": the public name, which stays when files move."""
-    path = cls.__module__.split(".")
-    if path[0] != "bayes_hawkes":
-        return f"user.{cls.__qualname__}"
-    families = [family for family in _FAMILIES if family in path]
-    return ".".join([*families, cls.__name__])
-
-
-def _part_classes(base: type = Part) -> dict[str, type]:
-    classes: dict[str, type] = {}
-    subclasses: list[type] = base.__subclasses__()
-    for cls in subclasses:
-        classes |= {_part_name(cls): cls} | _part_classes(cls)
-    return classes
-
-
 def _encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
     """JSON scalars stand for themselves; anything else is an object with one key, its kind."""
 
@@ -124,11 +97,11 @@ def _encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
     if isinstance(value, pd.DataFrame):
         return {"frame": fields((key, column.to_numpy()) for key, column in value.items())}
     if isinstance(value, Part):
-        return {"part": [_part_name(type(value)), fields(value._fields().items())]}
-    if _RECORDS.get(type(value).__name__) is type(value):
+        return {"part": [stable_name(type(value)), fields(value._fields().items())]}
+    if kind := stable_name(type(value)):
         record: Any = value
         keys = record._fields if hasattr(record, "_fields") else [field.name for field in dataclasses.fields(record)]
-        return {"record": [type(value).__name__, fields((key, getattr(value, key)) for key in keys)]}
+        return {"record": [kind, fields((key, getattr(value, key)) for key in keys)]}
     if isinstance(value, dict):
         return {"dict": fields(value.items())}
     if isinstance(value, tuple | list):
@@ -146,6 +119,9 @@ def _decode(node: Any, dataset: xr.Dataset, functions: Mapping[str, Any]) -> Any
 
     def fields(items: dict[str, Any]) -> dict[str, Any]:
         return {key: _decode(item, dataset, functions) for key, item in items.items()}
+
+    def current(name: str, items: dict[str, Any]) -> dict[str, Any]:
+        return migrated(name, fields(items), int(dataset.attrs["format_version"]))
 
     match next(iter(node.items())):
         case "array", name:
@@ -167,15 +143,11 @@ def _decode(node: Any, dataset: xr.Dataset, functions: Mapping[str, Any]) -> Any
             whole = _decode(matrix, dataset, functions)
             rows = whole.shape[0] // count
             return tuple(whole[index * rows : (index + 1) * rows] for index in range(count))
-        case "record", [name, items] if name in _RECORDS:
-            return _RECORDS[name](**fields(items))
+        case "record", [name, items] if name in CLASSES:
+            return named_class(name)(**current(name, items))
         case "part", [name, items]:
-            if name not in (classes := _part_classes()):
-                raise ValueError(
-                    f"The result uses {name.removeprefix('user.')}, which is not defined. Import it first."
-                )
-            part: Part = object.__new__(classes[name])
-            part._set(**fields(items))
+            part: Part = object.__new__(named_class(name))  # it was checked when it was made
+            part._set(**current(name, items))
             return part
         case "function", name:
             return functions.get(name) or _MissingFunction(name)

@@ -19,12 +19,12 @@ from bayes_hawkes.likelihood.gram import gram_matrix, moment
 from bayes_hawkes.likelihood.losses import Likelihood
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.hawkes import Hawkes
+from bayes_hawkes.optimize.target import Target, settle
 from bayes_hawkes.penalized.path import follow_path
 from bayes_hawkes.penalized.penalties import GroupLasso
 from bayes_hawkes.penalized.selection import CRITERIA
-from bayes_hawkes.penalized.shapes.search import learn_shapes
-from bayes_hawkes.penalized.target import Target, settle
 from bayes_hawkes.results.edge_tests import chi_squared_tail, corrected
+from bayes_hawkes.shapes.search import learn_shapes
 from bayes_hawkes.significance.incoming import ENOUGH_EVENTS
 from bayes_hawkes.significance.information import product_rule, rank_tolerance, standardized
 
@@ -119,7 +119,7 @@ def _test_node(problem: Problem, index: int, select: str) -> _Row:
     columns, count = problem.columns, problem.events.counts[index]
     if not count:
         return _Row(0.0, 0, 0, True, True)
-    squares = problem.model.link in ("linear", "relu")
+    squares = problem.link.predicts_rate
     target = Target.of(problem, index, "least_squares") if squares else settle(problem, index).target
     selection, _ = follow_path(target, GroupLasso(), CRITERIA[select])
     target = target.restricted(columns.blocks(selection.coefficients).any(axis=1, keepdims=True))

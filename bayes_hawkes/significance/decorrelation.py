@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bayes_hawkes._arrays import Array
+from bayes_hawkes._arrays import Index
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.losses import LeastSquares
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.penalized.newton import Objective, solve
-from bayes_hawkes.penalized.target import Target
-from bayes_hawkes.penalized.terms import Separable
+from bayes_hawkes.optimize.newton import Objective, solve
+from bayes_hawkes.optimize.target import Target
+from bayes_hawkes.optimize.terms import Separable
 from bayes_hawkes.significance.information import Score, standardized
 
 _RIDGE = 1e-12
@@ -24,7 +24,7 @@ class Decorrelated(NamedTuple):
     """Groups of columns, each freed from the others. Directions that the data cannot see are zero."""
 
     scores: np.ndarray  # (group, dimension): with unit covariance
-    influence: np.ndarray  # (group, dimension, node): of those scores
+    influence: np.ndarray  # (group, dimension, grid): of those scores
     df: np.ndarray  # (group,)
     estimates: np.ndarray  # (group, dimension): the coefficients after one Newton step
     covariance: np.ndarray  # (group, dimension, dimension): of the estimates
@@ -100,7 +100,7 @@ def _regress_each(columns: Columns, objective: Objective) -> jax.Array:
     squares: LeastSquares = objective.loss  # type: ignore[assignment]
     block = (jnp.arange(columns.size) - columns.n_always_on) // columns.n_basis
 
-    def regress(column: Array) -> jax.Array:
+    def regress(column: Index) -> jax.Array:
         own = objective._replace(
             loss=squares._replace(moment=squares.gram[column]), free=objective.free & (block != block[column])
         )

@@ -11,19 +11,19 @@ import numpy as np
 from bayes_hawkes._arrays import in_float64
 from bayes_hawkes.likelihood.gram import gram_matrix
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.penalized.newton import Solution
-from bayes_hawkes.penalized.target import Target
+from bayes_hawkes.optimize.newton import Solution
+from bayes_hawkes.optimize.target import Target
 
-_FEWEST_NODES = 4096
-_NODES_PER_COLUMN = 32
+_FEWEST_POINTS = 4096
+_POINTS_PER_COLUMN = 32
 
 
-class Rule(NamedTuple):
+class ProductRule(NamedTuple):
     """A quadrature for ∫ weight(t) · features · featuresᵀ that is exact if the weight is constant."""
 
-    features: np.ndarray  # (column, node): for the weight
-    calibrated: np.ndarray  # (column, node): for the product
-    widths: np.ndarray  # (node,)
+    features: np.ndarray  # (column, grid): for the weight
+    calibrated: np.ndarray  # (column, grid): for the product
+    widths: np.ndarray  # (grid,)
 
 
 class Score(NamedTuple):
@@ -31,8 +31,8 @@ class Score(NamedTuple):
 
     coefficients: np.ndarray  # (column,)
     value: np.ndarray  # (column,)
-    influence: np.ndarray  # (column, node): the gradient of the log intensity
-    masses: np.ndarray  # (node,): the expected events that each node stands for
+    influence: np.ndarray  # (column, grid): the gradient of the log intensity
+    masses: np.ndarray  # (grid,): the expected events that each grid point stands for
     information: np.ndarray  # (column, column): the variance of the value
 
 
@@ -54,7 +54,7 @@ def score_at(target: Target, solution: Solution) -> Score:
     return Score(coefficients, value, influence, masses, weighted @ weighted.T)
 
 
-def product_rule(problem: Problem, target: int) -> Rule:
+def product_rule(problem: Problem, target: int) -> ProductRule:
     return problem.shared("product rule", target, lambda: _build_rule(problem, target))
 
 
@@ -70,19 +70,19 @@ def standardized(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return matrix / scale / scale[:, None], scale
 
 
-def _build_rule(problem: Problem, target: int) -> Rule:
-    """Thin a fine rule by leverage, so that a rare source gets as many nodes as a busy one."""
+def _build_rule(problem: Problem, target: int) -> ProductRule:
+    """Thin a fine rule by leverage, so that a rare source gets as many grid points as a busy one."""
     gram, scale = standardized(gram_matrix(problem, target))
     values, vectors = np.linalg.eigh(gram)
     roots, vectors = np.sqrt(values[values > rank_tolerance()]), vectors[:, values > rank_tolerance()]
     whiten, restore = (vectors / roots).T / scale, vectors * roots * scale[:, None]
 
-    size = max(_FEWEST_NODES, _NODES_PER_COLUMN * scale.size)
+    size = max(_FEWEST_POINTS, _POINTS_PER_COLUMN * scale.size)
     panels = problem.panels.split(-(-size // problem.panels.width.size))
     fine = panels.gauss(1 if problem.stepwise else 2)
     leverage = fine.width.copy()
-    for part, features in problem.feature_chunks(target, fine.start):
-        leverage[part] *= ((whiten @ np.asarray(features)[:, : part.stop - part.start]) ** 2).sum(axis=0)
+    for part, chunk in problem.feature_chunks(target, fine.start):
+        leverage[part] *= ((whiten @ np.asarray(chunk)[:, : part.stop - part.start]) ** 2).sum(axis=0)
     chance = 0.75 * leverage / leverage.sum() + 0.25 * fine.width / fine.width.sum()
     levels = (np.arange(size) + np.random.default_rng(0).random(size)) / size
     chosen = np.minimum(np.searchsorted(np.cumsum(chance), levels), chance.size - 1)
@@ -95,4 +95,4 @@ def _build_rule(problem: Problem, target: int) -> Rule:
     correction = vectors / np.sqrt(np.maximum(values, 0.01)) @ vectors.T
     calibrated = restore @ correction @ white
     calibrated[~features.any(axis=1)] = 0.0
-    return Rule(features, calibrated, widths)
+    return ProductRule(features, calibrated, widths)

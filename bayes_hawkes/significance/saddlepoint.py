@@ -14,8 +14,8 @@ def deviance(scores: np.ndarray, influence: np.ndarray, masses: np.ndarray) -> n
 
     Args:
         scores: (test, dimension), each with unit covariance.
-        influence: (test, dimension, node).
-        masses: (node,).
+        influence: (test, dimension, grid).
+        masses: (grid,).
     """
     # The deviance of a count of zero. Going further is rounding error in the information.
     ceiling = 2 * (scores**2).sum(axis=1)

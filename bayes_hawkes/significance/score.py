@@ -17,10 +17,10 @@ from bayes_hawkes.model.hawkes import Hawkes
 from bayes_hawkes.penalized.fitting import fit
 from bayes_hawkes.penalized.penalties import Lasso
 from bayes_hawkes.penalized.selection import CRITERIA
-from bayes_hawkes.penalized.shapes.search import learn_shapes
 from bayes_hawkes.results.cautions import announce
 from bayes_hawkes.results.edge_tests import EdgeTests, JointTest, chi_squared_tail
 from bayes_hawkes.results.fit import Fit
+from bayes_hawkes.shapes.search import learn_shapes
 from bayes_hawkes.significance.decorrelation import kernel_spans
 from bayes_hawkes.significance.incoming import Incoming, assess_incoming
 

@@ -14,18 +14,18 @@ from unittest import mock
 import jax
 
 import bayes_hawkes as bh
-from bayes_hawkes.bayes.gibbs import sampler
+from bayes_hawkes.bayes.gibbs import chains
 from bayes_hawkes.execution import workers
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.penalized import target
+from bayes_hawkes.optimize import target
 from examples.benchmarks.harness import chosen_jobs, print_table
 from examples.validation.workloads import MODEL, workload
 
 STEPS = {
     "Features": (Problem, "features"),
     "Newton solver": (target, "solve"),
-    "Sampler's set-up": (sampler, "arrange"),
-    "Sampler's iterations": (sampler, "run_chains"),
+    "Sampler's set-up": (chains, "arrange"),
+    "Sampler's iterations": (chains, "run_chains"),
 }
 JOBS = {
     "mle": bh.fit,

@@ -10,7 +10,8 @@ import time
 import numpy as np
 
 import bayes_hawkes as bh
-from bayes_hawkes.bayes.gibbs.sampler import draw_target, warm_up
+from bayes_hawkes.bayes.gibbs.chains import draw_target
+from bayes_hawkes.bayes.gibbs.sampler import warm_up
 from bayes_hawkes.bayes.runs import Schedule
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
@@ -44,11 +45,12 @@ def path(events: bh.Events, truth: bh.Params) -> tuple[float, str]:
 def posterior(events: bh.Events, truth: bh.Params) -> tuple[float, str]:
     """The steps of the default `sample`: all of the shared warm-up, and then every tenth target, counted ten times."""
     began, schedule, workers = time.perf_counter(), Schedule(4, 120, 500, 0), Workers("float32")
-    learned, shared, warmed = warm_up(Problem(events, MODEL), bh.priors.SpikeSlab(), schedule, workers)
+    settled, priors, warmed = warm_up(Problem(events, MODEL), bh.priors.SpikeSlab(), schedule, workers)
     warm, tenth, everyone = time.perf_counter(), slice(None, None, 10), range(events.n_nodes)
-    constants = ([value] * events.n_nodes for value in (shared, schedule))
+    schedules = [schedule] * events.n_nodes
     drawn = [
-        draws for draws, _ in workers.map(draw_target, learned.problem, warmed, *constants, targets=everyone[tenth])
+        draws
+        for draws, _ in workers.map(draw_target, settled.problem, warmed, priors, schedules, targets=everyone[tenth])
     ]
     first, second = warm - began, time.perf_counter() - warm
     selected = np.array([(each.coefficients[:, 1:] != 0).mean(axis=0) > 0.5 for each in drawn])

@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import stats
 
 import bayes_hawkes as bh
-from bayes_hawkes.bayes.gibbs.hyperparameters import Shared
+from bayes_hawkes.bayes.gibbs.blocks import BlockPrior
 
 
 class Setting(NamedTuple):
@@ -115,13 +115,13 @@ def uniformity(table: pd.DataFrame) -> pd.Series:
 @contextmanager
 def wrong_acceptance_ratio() -> Iterator[None]:
     """Births and deaths forget that the half-normal is twice as high as the normal."""
-    right = Shared.block_prior
+    right = BlockPrior.of
 
     def wrong(*arguments: Any) -> Any:
         prior = right(*arguments)
         return prior._replace(log_odds=prior.log_odds - np.log(2))
 
-    with mock.patch.object(Shared, "block_prior", wrong):
+    with mock.patch.object(BlockPrior, "of", wrong):
         yield
 
 

@@ -6,19 +6,22 @@ import pytest
 import bayes_hawkes as bh
 from examples.validation import calibration
 
-LINEAR, *OTHERS = calibration.SETTINGS
+LINEAR = next(iter(calibration.SETTINGS))
 
 
-@pytest.mark.parametrize("name", [LINEAR, *(pytest.param(name, marks=pytest.mark.slow) for name in OTHERS)])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", calibration.SETTINGS)
 def test_ranks_are_uniform(name):
     assert calibration.uniformity(calibration.ranks(calibration.SETTINGS[name], 40)).min() > 0.01 / 5
 
 
+@pytest.mark.slow
 def test_the_check_catches_a_wrong_acceptance_ratio():
     with calibration.wrong_acceptance_ratio():
         assert calibration.uniformity(calibration.ranks(calibration.SETTINGS[LINEAR], 60)).min() < 0.01 / 5
 
 
+@pytest.mark.slow
 def test_edge_probabilities_match_their_frequencies():
     table = calibration.reliability(50, 60, n_nodes=4)
     assert (np.abs(table["observed"] - table["predicted"]) < 4 * table["error"] + 1 / table["edges"]).all()

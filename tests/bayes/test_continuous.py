@@ -79,6 +79,7 @@ def test_a_users_own_mcmc_finds_the_edge(events, model, prior):
     assert abs(weight.mean() - 0.6) < 3 * weight.std() < 0.3
 
 
+@pytest.mark.slow
 def test_a_users_own_svi_finds_the_edge(events, model):
     hawkes = bh.numpyro_model(events, model)
     guide = infer.autoguide.AutoNormal(hawkes)

@@ -8,13 +8,15 @@ from numpyro.infer import MCMC
 from scipy import special, stats
 
 import bayes_hawkes as bh
-from bayes_hawkes.bayes.gibbs import sampler as gibbs
+from bayes_hawkes.bayes.gibbs import chains as gibbs
+from bayes_hawkes.bayes.gibbs import sampler
 from bayes_hawkes.bayes.gibbs.blocks import arrange
 from bayes_hawkes.bayes.gibbs.iteration import SpikeSlabGibbs
 from bayes_hawkes.bayes.gibbs.moves import predict
 from bayes_hawkes.bayes.gibbs.tuning import tune
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.scales import target_scales
+from tests.bayes.helpers import block_prior
 
 PRIOR = bh.priors.SpikeSlab(inclusion=0.4, scale=0.5, baseline_scale=1.0)
 
@@ -79,7 +81,7 @@ def test_the_kernel_runs_under_numpyro_mcmc(few_events, model):
         problem.columns,
         problem.design(1),
         0.1,
-        gibbs.Shared.of(problem, PRIOR).block_prior(problem, 1),
+        block_prior(problem, PRIOR, 1),
         gibbs.Landmarks.at(problem.columns, scales.rest),
     )
     mcmc = MCMC(SpikeSlabGibbs(blocks), num_warmup=100, num_samples=10_000, progress_bar=False)
@@ -151,7 +153,7 @@ def test_a_large_sparse_network_reads_only_the_features_that_are_on(model):
     problem = Problem(bh.Events(rng.uniform(0, 100, 3000), rng.integers(300, size=3000)), model)
     point = target_scales(problem, 0).rest
     point[rng.choice(np.arange(1, 301), 9, replace=False)] = rng.uniform(0.1, 0.3, 9)
-    prior, design = gibbs.Shared.of(problem, PRIOR).block_prior(problem, 0), problem.design(0)
+    prior, design = block_prior(problem, PRIOR, 0), problem.design(0)
     blocks = arrange(problem.columns, design, 0.1, prior, gibbs.Landmarks.at(problem.columns, point))
     assert blocks.sparse
     for quick, plain in zip(jax.jit(predict)(blocks, point), design.predict(point), strict=True):
@@ -159,7 +161,7 @@ def test_a_large_sparse_network_reads_only_the_features_that_are_on(model):
 
 
 def test_targets_that_warm_up_late_have_the_same_posterior(few_events, model, monkeypatch):
-    monkeypatch.setattr(gibbs, "_MOST_LEADERS", 1)
+    monkeypatch.setattr(sampler, "_MOST_LEADERS", 1)
     weights = bh.sample(few_events, model, prior=PRIOR, draws=4000).to_arviz().posterior["weight"].to_numpy()
     for target in (0, 1):
         assert_means_agree(weights[:, :, target] > 0, linear_posterior(few_events, target)[0])

@@ -10,10 +10,10 @@ from scipy import special, stats
 import bayes_hawkes as bh
 from bayes_hawkes.bayes.gibbs.blocks import Landmarks, arrange
 from bayes_hawkes.bayes.gibbs.ellipse import slice_move
-from bayes_hawkes.bayes.gibbs.hyperparameters import Shared
 from bayes_hawkes.bayes.gibbs.iteration import SpikeSlabGibbs
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.quadrature import Level
+from tests.bayes.helpers import block_prior
 
 
 def assert_moments_agree(draws, points, log_weights):
@@ -56,7 +56,7 @@ def test_a_baseline_held_up_by_a_lone_event_matches_importance_sampling(lull):
     """The surrogate is taken far from the posterior, so that its mode makes the lone event impossible."""
     (problem, design), rng = lull, np.random.default_rng(0)
     times = problem.events.times
-    prior = Shared.of(problem, bh.priors.SpikeSlab(baseline_scale=100.0)).block_prior(problem, 0)
+    prior = block_prior(problem, bh.priors.SpikeSlab(baseline_scale=100.0), 0)
     start = np.array([16.0, 110.0, -50.0, 30.0, 0.0, 0.0, 0.0, 0.0])
     blocks = arrange(problem.columns, design, 5.0, prior, Landmarks.at(problem.columns, start))
     assert (blocks.anchors[0] @ bernstein(times / 10)).min() < 0
@@ -77,7 +77,7 @@ def test_slices_alone_sample_an_inhibiting_edge_from_a_poor_surrogate():
     causes, effects = np.arange(0.0, 60, 3), np.r_[np.arange(0, 60, 3) + rng.uniform(1, 3, 20), 30.5]
     model = bh.Hawkes(bh.kernels.BSpline(2.0, 2, degree=0), link="relu", self_edges=False)
     problem = Problem(bh.Events.from_lists([causes, np.sort(effects)], start=0, end=60), model)
-    prior = Shared.of(problem, bh.priors.SpikeSlab(0.5, 0.5, baseline_scale=1.0)).block_prior(problem, 1)
+    prior = block_prior(problem, bh.priors.SpikeSlab(0.5, 0.5, baseline_scale=1.0), 1)
     start, design = np.array([1.0, 0.3, 0.3, 0.0, 0.0]), problem.design(1)
     blocks = arrange(problem.columns, design, 0.1, prior, Landmarks.at(problem.columns, start))
 

@@ -9,7 +9,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bayes_hawkes.data import Events, events, files
+from bayes_hawkes.data import Events, events
+from bayes_hawkes.data.readers import files
 
 EPOCH_NS = 1_700_000_000_000_000_000
 

@@ -1,10 +1,12 @@
 """Clusters, checkpoints, several devices and accelerators."""
 
 import os
+import shutil
 import subprocess
 import sys
 import threading
 import time
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -12,14 +14,18 @@ import pandas as pd
 import pytest
 
 import bayes_hawkes as bh
-from bayes_hawkes.bayes.gibbs import sampler as gibbs
+from bayes_hawkes.bayes.gibbs import chains as gibbs
+from bayes_hawkes.bayes.gibbs import sampler
 from bayes_hawkes.bayes.gibbs.blocks import arrange
 from bayes_hawkes.bayes.gibbs.iteration import chunk_noise, run_chains
+from bayes_hawkes.execution import workers
 from bayes_hawkes.likelihood.features import feature_columns, feature_totals
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.penalized.newton import solve
-from bayes_hawkes.penalized.target import Target
+from bayes_hawkes.optimize.newton import solve
+from bayes_hawkes.optimize.target import Target
+from tests.bayes.helpers import block_prior
 from tests.reference import Case, awkward_events
+from tests.results import kinds
 
 
 def local_cluster(**options):
@@ -65,7 +71,9 @@ def test_a_checkpoint_resumes_without_redoing_targets(events, model, posterior, 
 
     def breaking(problem, index, *arguments, **keywords):
         if index == events.counts.argmin():
-            while len(list(tmp_path.glob("6-*"))) < 1:  # until the other target is kept
+            deadline = time.monotonic() + 120
+            while not list(tmp_path.glob("6-*")):  # until the other target is kept
+                assert time.monotonic() < deadline
                 time.sleep(0.01)
             raise KeyboardInterrupt
         return draw(problem, index, *arguments, **keywords)
@@ -74,10 +82,10 @@ def test_a_checkpoint_resumes_without_redoing_targets(events, model, posterior, 
         drawn.append(index)
         return draw(problem, index, *arguments, **keywords)
 
-    monkeypatch.setattr(gibbs, "draw_target", breaking)
+    monkeypatch.setattr(sampler, "draw_target", breaking)
     with pytest.raises(KeyboardInterrupt):
         bh.sample(events, model, checkpoint=tmp_path)
-    monkeypatch.setattr(gibbs, "draw_target", counting)
+    monkeypatch.setattr(sampler, "draw_target", counting)
     monkeypatch.delattr(gibbs, "settle")  # the start is not redone either
     pd.testing.assert_frame_equal(bh.sample(events, model, checkpoint=tmp_path).edges(), posterior.edges())
     assert drawn == [events.counts.argmin()]
@@ -85,6 +93,21 @@ def test_a_checkpoint_resumes_without_redoing_targets(events, model, posterior, 
     for other in ({"seed": 1}, {"events": events.split(fraction=0.5)[0]}, {"model": bh.presets.wang(1.00001)}):
         with pytest.raises(ValueError, match="belongs to a run with other data"):
             bh.sample(**{"events": events, "model": model} | other, checkpoint=tmp_path)
+
+
+def test_a_checkpoint_of_an_older_release_is_refused_and_left_whole(tmp_path):
+    folder = shutil.copytree(Path(kinds.__file__).parent / "saved" / "v1" / "checkpoint", tmp_path / "old")
+    before = {path.name: path.read_bytes() for path in folder.iterdir()}
+    with pytest.raises(ValueError, match=r"another release.*Finish that run"):
+        bh.fit(kinds.events(), bh.Hawkes(kinds.UNIT), checkpoint=folder)
+    assert len(before) == 3
+    assert {path.name: path.read_bytes() for path in folder.iterdir()} == before
+
+
+def test_a_failed_rehearsal_is_reported(monkeypatch):
+    monkeypatch.setattr(workers, "core_count", lambda: 2)
+    with pytest.warns(RuntimeWarning, match="ZeroDivisionError"), workers.Workers().meanwhile(lambda: 1 / 0):
+        pass
 
 
 def test_a_checkpoint_leaves_a_foreign_folder_alone(events, model, tmp_path):
@@ -117,7 +140,7 @@ def test_programs_lower_for_accelerators(case, monkeypatch):
     problem = Problem(awkward_events(np.random.default_rng(0)), case.model)
     target = Target.of(problem, 0)
     rest, data = target.scales.rest, (problem.filters, problem.stream)
-    prior = gibbs.Shared.of(problem, bh.priors.SpikeSlab()).block_prior(problem, 0)
+    prior = block_prior(problem, bh.priors.SpikeSlab(), 0)
     arguments = (problem.columns, problem.design(0), 0.1, prior, gibbs.Landmarks.at(problem.columns, rest))
     blocks = arrange.eval_shape(*arguments)
     rates = gibbs.Rates(*np.ones((3, len(blocks.real))))

@@ -3,7 +3,7 @@ import pytest
 from scipy import optimize
 
 import bayes_hawkes as bh
-from bayes_hawkes.penalized import target as targets
+from bayes_hawkes.optimize import target as targets
 
 
 def exponential_terms(events, node, decay):

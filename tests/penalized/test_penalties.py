@@ -6,7 +6,7 @@ import scipy.optimize
 import bayes_hawkes as bh
 from bayes_hawkes.likelihood.gram import gram_matrix, moment
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.penalized import descent
+from bayes_hawkes.optimize import descent
 from tests.penalized.conftest import WEIGHTS, rows_of, selected
 
 P = bh.penalties

@@ -6,8 +6,9 @@ import pytest
 import bayes_hawkes as bh
 from bayes_hawkes.likelihood import memo
 from bayes_hawkes.likelihood import problem as problems
-from bayes_hawkes.penalized import task, working_set
-from bayes_hawkes.penalized.shapes import search as shapes
+from bayes_hawkes.optimize import working_set
+from bayes_hawkes.penalized import task
+from bayes_hawkes.shapes import search as shapes
 
 CHAIN = np.eye(12, k=-1)
 

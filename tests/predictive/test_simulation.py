@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import bayes_hawkes as bh
-from bayes_hawkes.predictive.process import Run
+from bayes_hawkes.predictive.process import TrialEvents
 from bayes_hawkes.predictive.simulation import make_process
 from tests.reference import BASELINES, CASES, KERNELS, Case
 
@@ -83,7 +83,7 @@ def test_events_follow_each_baseline(name, link):
 def test_only_history_that_no_longer_acts_is_forgotten(name, kept):
     case, history = Case(name), bh.Events(np.arange(1023.0), names=[0, 1, 2], nodes=np.zeros(1023, int), end=1023)
     process = make_process(case.model, case.params(np.random.default_rng(0)), history, None, None)
-    assert process.remembered(Run(history.times, history.nodes, None), 1023, 1024).times.size == kept
+    assert process.remembered(TrialEvents(history.times, history.nodes, None), 1023, 1024).times.size == kept
 
 
 def test_a_mark_function_may_have_settings():

@@ -1,14 +1,18 @@
+import json
 import pickle
 from pathlib import Path
 
 import h5netcdf
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 
 import bayes_hawkes as bh
+from bayes_hawkes.results import saved_format
 from tests.reference import Hump
+from tests.results import kinds
 
 SAVED = Path(__file__).parent / "saved"
 
@@ -79,6 +83,38 @@ def test_the_rarer_fields_of_format_one_still_open():
     searched = bh.load(SAVED / "v1-search.nc")
     assert searched.search["width"].tolist()[:2] == [3.0, 1.5]
     assert searched.settings["solver"] == bh.PALM(memory=0)
+
+
+@pytest.mark.filterwarnings("ignore::bayes_hawkes.AccuracyWarning")  # the chains are short, to keep the files small
+@pytest.mark.parametrize("name", kinds.KINDS)
+def test_every_kind_of_result_of_format_one_still_works(name, tmp_path):
+    result, events = bh.load(SAVED / "v1" / f"{name}.nc", functions=kinds.FUNCTIONS), kinds.events()
+    found, expected = kinds.readings(result), json.loads((SAVED / "v1" / "readings.json").read_text())[name]
+    assert found.pop("settings") == expected.pop("settings")
+    for key, value in expected.items():
+        np.testing.assert_allclose(found[key], value, rtol=1e-7, err_msg=key)
+
+    assert len(bh.forecast(result, events, 5.0, draws=3).futures) == 3
+    assert bh.plots.kernels(result, edges=[("cause", "effect")]).lines
+    plt.close("all")
+    assert result.to_networkx().number_of_edges() == sum(expected["selected"])
+    if isinstance(result, bh.Posterior):
+        assert result.to_arviz().posterior["weight"].shape == (2, 20, 2, 2)
+    result.save(tmp_path / "again.nc")
+    assert_same(result, bh.load(tmp_path / "again.nc", functions=kinds.FUNCTIONS))
+
+
+def test_every_public_part_has_a_stable_name():
+    for family in "kernels", "baselines", "marks", "priors", "penalties":
+        for name in set(getattr(bh, family).__all__) - {"CompactKernel"}:
+            assert saved_format.stable_name(getattr(getattr(bh, family), name)) == f"{family}.{name}"
+
+
+def test_a_class_that_moves_keeps_its_name_in_files(lasso, tmp_path, monkeypatch):
+    monkeypatch.setattr(bh.penalties.Lasso, "__module__", "bayes_hawkes.elsewhere")
+    lasso.save(tmp_path / "fit.nc")
+    with h5netcdf.File(tmp_path / "fit.nc") as file:
+        assert '"penalties.Lasso"' in file.attrs["structure"]
 
 
 def test_bad_files_get_clear_errors(lasso, tmp_path):

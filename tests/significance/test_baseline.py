@@ -28,6 +28,7 @@ def test_a_step_without_edges_is_the_textbook_test_of_two_counts(events, link, k
     assert table["node"].tolist() == ["cause", "effect"]
 
 
+@pytest.mark.slow
 def test_drift_inherited_from_a_source_is_not_the_targets_own():
     params = bh.Params([[0.1, 0.1, 0.1, 4.0], [0.3] * 4], [[0, 0], [0.8, 0]])
     runs = [bh.simulate(DRIFTING, params, end=400, seed=seed) for seed in range(40)]

@@ -5,7 +5,7 @@ import scipy.special
 import bayes_hawkes as bh
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.penalized.target import Target
+from bayes_hawkes.optimize.target import Target
 from bayes_hawkes.results.edge_tests import corrected
 from bayes_hawkes.significance.decorrelation import decorrelate, lasso_neighbours
 from bayes_hawkes.significance.information import Score, score_at

@@ -56,6 +56,7 @@ def test_matches_a_score_test_on_a_fine_grid(events, model):
     assert edge["statistic"] == pytest.approx(score**2 / information, rel=0.1, abs=0.01)
 
 
+@pytest.mark.slow
 def test_size_power_and_coverage(model):
     tables = replicate(model, bh.Params(np.full(12, 0.2), CHAIN), 8, end=1000)
     truth, p_values = CHAIN.ravel(), column(tables, "p_value")
@@ -69,6 +70,7 @@ def test_size_power_and_coverage(model):
 
 
 @pytest.mark.filterwarnings("ignore::bayes_hawkes.AccuracyWarning")
+@pytest.mark.slow
 def test_selects_next_to_nothing_without_edges(model):
     tables = replicate(model, bh.Params(np.full(12, 0.2), 0 * CHAIN), 10, end=200)
     assert column(tables, "selected").any(axis=1).sum() <= scipy.stats.binom.isf(1e-3, 10, 0.05)

@@ -1,4 +1,9 @@
-"""One target's spike-and-slab posterior, arranged for moves on one block at a time."""
+"""One target's spike-and-slab posterior, arranged for moves on one block at a time.
+
+Nothing here is a move. It is what the moves read: the exact likelihood, the prior, and a *surrogate* of the
+log-likelihood, which is a quadratic and so costs nothing per event. All of it is fixed during a run. The surrogate
+and the landmarks only shape proposals, so a poor choice of them slows the chain and does not bias it.
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -6,170 +11,177 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.special import logit
 
-from bayes_hawkes._arrays import Array, dot
+from bayes_hawkes._arrays import Array, Flag, Index, Point, Scalar, dot
+from bayes_hawkes.bayes.gibbs.directions import JITTER, block_directions
 from bayes_hawkes.bayes.gibbs.proposal import Proposal
+from bayes_hawkes.bayes.shared.base import TargetPrior
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.design import Design, Rows
-from bayes_hawkes.model.links import LINKS
 
-PROBES = 12
-MANY_WEIGHTS = 256  # from here on it can pay to read only the features of the blocks that are on
+PROBES = 12  # draws that the surrogate's slope is averaged over; together they cost less than its curvature
+_MANY_WEIGHTS = 256  # from here on it can pay to read only the features of the blocks that are on,
+_SPARSE = 1 / 16  # if under this share are: picking rows is that much slower than one matrix product
 
 
 class BlockPrior(NamedTuple):
     """log prior = Σ log_odds over the blocks that are on - ½ Σ precision · (coefficients - centre)²."""
 
-    precision: Array  # (column,)
-    centre: Array  # (column,)
-    log_odds: Array  # (edge block,): includes the slab's normalizing constant
-    free: Array  # (column,)
+    precision: Point
+    centre: Point
+    log_odds: Float[Array, " edge_block"]  # includes the slab's normalizing constant
+    free: Bool[Array, " column"]
+
+    @classmethod
+    def of(cls, columns: Columns, prior: TargetPrior, signed: bool) -> "BlockPrior":
+        heights = (1 if signed else 2) / (columns.blocks(prior.spread) * np.sqrt(2 * np.pi))
+        log_odds = logit(prior.inclusion) + np.log(heights).sum(axis=1)
+        return cls(prior.spread**-2.0, prior.centre, log_odds, prior.scales.free)
+
+    def slope(self, z: Point) -> Point:
+        return self.precision * (self.centre - z)
 
 
 class Landmarks(NamedTuple):
-    """Where the posterior lies, as far as is known. They affect how well the chain mixes, and nothing else."""
+    """Where the posterior lies, as far as is known."""
 
-    reference: Array  # (column,): the mean; its likelihood must be finite
-    probes: Array  # (probe, column): some draws
-    when_on: Array  # (column,): the mean of the non-zero draws; zero if unknown
-    wander: Array  # (block,)
+    reference: Point  # the mean; its likelihood must be finite
+    probes: Float[Array, "probe column"]  # some draws
+    when_on: Point  # the mean of the non-zero draws; zero if unknown
+    wander: Float[Array, " block"]  # how far a move's anchor strays from that, on the log scale
 
     @classmethod
     def at(cls, columns: Columns, point: np.ndarray) -> "Landmarks":
         return cls(point, np.tile(point, (PROBES, 1)), 0 * point, np.zeros(len(block_columns(columns))))
 
 
-class Blocks(NamedTuple):
-    """Always-on columns are cut into blocks of the edges' size, and come first.
+class Surrogate(NamedTuple):
+    """A quadratic expansion of the log-likelihood."""
 
-    A block moves along its `directions`: its own coefficients change one for one, and the baseline
-    (under a signed link, all earlier always-on columns) gives way so that the fit is least disturbed.
-    """
+    reference: Point
+    gradient: Point
+    information: Float[Array, "column column"]
+
+    @classmethod
+    def of(cls, design: Design, landmarks: Landmarks) -> "Surrogate":
+        reference, probes = landmarks.reference, landmarks.probes
+        information = design.expand(design.predict(reference))[1]
+        # In many dimensions the slope at the mean is not the mean slope, which is what a sweep meets.
+        slopes = jax.vmap(lambda probe: design.expand(design.predict(probe))[0])(probes)
+        return cls(reference, slopes.mean(axis=0) + dot(information, probes.mean(axis=0) - reference), information)
+
+    def slope(self, z: Point) -> Point:
+        return self.gradient - dot(self.information, z - self.reference)
+
+
+class Lines(NamedTuple):
+    """Each block's directions, and the posterior as it looks along them."""
+
+    directions: Float[Array, "block basis column"]
+    features: Rows  # the design's rows along the directions, each led by (block, basis)
+    pushes: Float[Array, "block basis column"]  # directions · (information + prior precision)
+    curvatures: Float[Array, "block basis basis"]  # pushes · directionsᵀ
+    whiteners: Float[Array, "block basis basis"]  # the inverses of their Cholesky factors; only if signed
+
+    def of_block(self, block: Index) -> "Lines":
+        return jax.tree.map(lambda rows: rows[block], self)
+
+
+class Blocks(NamedTuple):
+    """Always-on columns are cut into blocks of the edges' size, and come first."""
 
     design: Design
-    rounding: Array
+    rounding: Scalar  # of the ReLU's corner, wherever a curvature is needed
     prior: BlockPrior
-    column: Array  # (block, basis): which coefficient each entry is
-    real: Array  # (block, basis): false for padding and for coefficients held at zero
-    log_odds: Array  # (block,): infinite if always on
-    directions: Array  # (block, basis, column)
-    features: Rows  # (block, basis, ...): the design's rows along the directions
-    anchors: Array  # (block, basis): typical weights of the block when it is on
-    wander: Array  # (block,): how far a move's anchor strays from those, on the log scale
-    hints: Array  # (block,): roughly the chance that the block is on, judged there
-    # The surrogate: a quadratic expansion of the log-likelihood at the reference.
-    reference: Array  # (column,)
-    gradient: Array  # (column,)
-    information: Array  # (column, column)
-    pushes: Array  # (block, basis, column): directions · (information + prior precision)
-    curvatures: Array  # (block, basis, basis): pushes · directionsᵀ
-    whiteners: Array  # (block, basis, basis): the inverses of the curvatures' Cholesky factors; only if signed
-    always_on: Rows | None  # the design's always-on rows; only if there are `MANY_WEIGHTS`
-    sparse: Array  # whether few of the weights are on
+    surrogate: Surrogate
+    lines: Lines
+    column: Int[Array, "block basis"]  # which coefficient each entry is
+    real: Bool[Array, "block basis"]  # false for padding and for coefficients held at zero
+    log_odds: Float[Array, " block"]  # infinite if always on
+    anchors: Float[Array, "block basis"]  # typical weights of the block when it is on
+    wander: Float[Array, " block"]
+    hints: Float[Array, " block"]  # roughly the chance that the block is on, judged at the reference
+    always_on: Rows | None  # the design's always-on rows; only if there are many weights
+    sparse: Flag  # whether few of the weights are on
 
     @property
     def signed(self) -> bool:
-        return LINKS[self.design.link].signed
+        return self.design.link.signed
 
     @property
     def walled(self) -> bool:
         """Whether weights that the prior allows can make an event impossible."""
-        return self.design.link == "relu"
+        return self.design.link.has_corner
 
-    def own(self, coefficients: Array, block: Array) -> jax.Array:
-        return jnp.where(self.real[block], coefficients[self.column[block]], 0.0)
+    def own(self, z: Point, block: Index) -> Float[jax.Array, " basis"]:
+        return jnp.where(self.real[block], z[self.column[block]], 0.0)
 
-    def surrogate_slope(self, coefficients: Array) -> jax.Array:
-        """The gradient of the surrogate log-likelihood."""
-        return self.gradient - dot(self.information, coefficients - self.reference)
-
-    def prior_slope(self, coefficients: Array) -> jax.Array:
-        return self.prior.precision * (self.prior.centre - coefficients)
-
-    def block_slope(self, coefficients: Array, block: Array) -> jax.Array:
+    def block_slope(self, z: Point, block: Index) -> Float[Array, " basis"]:
         """The slope of the surrogate log posterior along the block's directions."""
-        origin = self.gradient + self.prior_slope(self.reference)
-        return (self.directions[block] * origin - self.pushes[block] * (coefficients - self.reference)).sum(axis=1)
+        reference, line = self.surrogate.reference, self.lines.of_block(block)
+        origin = self.surrogate.gradient + self.prior.slope(reference)
+        return (line.directions * origin - line.pushes * (z - reference)).sum(axis=1)
 
 
-def block_columns(columns: Columns) -> np.ndarray:
-    """Each block's columns (block, basis), with -1 for padding."""
+def block_columns(columns: Columns) -> Int[np.ndarray, "block basis"]:
+    """Each block's columns, with -1 for padding."""
     parts = np.split(np.arange(columns.size), [columns.n_baseline, columns.n_always_on])
     padded = [np.pad(part, (0, -part.size % columns.n_basis), constant_values=-1) for part in parts]
     return np.concatenate(padded).reshape(-1, columns.n_basis)
 
 
 @partial(jax.jit, static_argnames="columns")
-def arrange(columns: Columns, design: Design, rounding: Array, prior: BlockPrior, landmarks: Landmarks) -> Blocks:
-    reference, probes, when_on, wander = landmarks
-    signed, index = LINKS[design.link].signed, block_columns(columns)
+def arrange(columns: Columns, design: Design, rounding: Scalar, prior: BlockPrior, landmarks: Landmarks) -> Blocks:
+    signed, index, reference = design.link.signed, block_columns(columns), landmarks.reference
     column, real = np.maximum(index, 0), (index >= 0) & prior.free[index]
-    smooth = design.rounded(rounding)
-    information = smooth.expand(design.predict(reference))[1]
-    # In many dimensions the slope at the mean is not the mean slope, which is what a sweep meets.
-    slopes = jax.vmap(lambda probe: smooth.expand(design.predict(probe))[0])(probes)
-    gradient = slopes.mean(axis=0) + dot(information, probes.mean(axis=0) - reference)
-    total = information + jnp.diag(prior.precision)
-    directions = _directions(columns, index, total, reference, prior.free, signed) * real[:, :, None]
-    pushes = dot(directions, total)
-    curvatures = dot(pushes, directions.swapaxes(1, 2))
-    curvatures += 1e-5 * curvatures * np.eye(columns.n_basis)
+    surrogate = Surrogate.of(design.rounded(rounding), landmarks)
+    lines = _lines(columns, design, surrogate, prior, real)
     log_odds = jnp.concatenate([jnp.full(len(index) - columns.n_blocks, jnp.inf), prior.log_odds])
-    slope = dot(directions, gradient + prior.precision * (prior.centre - reference))
-    pulls = slope + (curvatures * (reference[column] * real)[:, None, :]).sum(axis=2)
-    proposals = jax.vmap(partial(Proposal.fit, signed=signed))(pulls, curvatures, log_odds, real)
-    anchors = jnp.where(when_on[column] * real != 0, when_on[column], proposals.mode)
+    slope = dot(lines.directions, surrogate.gradient + prior.slope(reference))
+    pulls = slope + (lines.curvatures * (reference[column] * real)[:, None, :]).sum(axis=2)
+    proposals = jax.vmap(partial(Proposal.fit, signed=signed))(pulls, lines.curvatures, log_odds, real)
+    anchors = jnp.where(landmarks.when_on[column] * real != 0, landmarks.when_on[column], proposals.mode)
     if not signed:
         # Near zero, one event in a lull can make the likelihood bend sharply. Stay one expected event away.
-        anchors = jnp.maximum(
-            anchors, jnp.where(real, 1 / (design.rows.whole[:, 0] + jnp.sqrt(prior.precision))[column], 0.0)
-        )
-    yielding = columns.n_always_on if signed else columns.n_baseline
-    own = (real & (index >= yielding))[:, :, None]
-    features = Rows(*(own * rows[column] + dot(directions[:, :, :yielding], rows[:yielding]) for rows in design.rows))
-    weights = columns.blocks(probes)
+        one_event = 1 / (design.rows.whole[:, 0] + jnp.sqrt(prior.precision))
+        anchors = jnp.maximum(anchors, jnp.where(real, one_event[column], 0.0))
+    weights = columns.blocks(landmarks.probes)
+    many = weights[0].size >= _MANY_WEIGHTS
     return Blocks(
-        design,
-        rounding,
-        prior,
-        jnp.asarray(column),
-        real,
-        log_odds,
-        directions,
-        features,
-        anchors,
-        wander,
-        jax.nn.sigmoid(proposals.evidence),
-        reference,
-        gradient,
-        information,
-        pushes,
-        curvatures,
-        _whiteners(curvatures, real) if signed else None,
-        Rows(*(rows[: columns.n_always_on] for rows in design.rows)) if weights[0].size >= MANY_WEIGHTS else None,
-        (weights != 0).mean() < 1 / 16,
+        design=design,
+        rounding=rounding,
+        prior=prior,
+        surrogate=surrogate,
+        lines=lines,
+        column=jnp.asarray(column),
+        real=real,
+        log_odds=log_odds,
+        anchors=anchors,
+        wander=landmarks.wander,
+        hints=jax.nn.sigmoid(proposals.evidence),
+        always_on=Rows(*(rows[: columns.n_always_on] for rows in design.rows)) if many else None,
+        sparse=(weights != 0).mean() < _SPARSE,
     )
 
 
-def _whiteners(curvatures: Array, real: Array) -> jax.Array:
-    identity = jnp.broadcast_to(jnp.eye(real.shape[1]), curvatures.shape)
-    factors = jnp.linalg.cholesky(jnp.where(real[:, :, None] & real[:, None], curvatures, identity))
-    return jax.scipy.linalg.solve_triangular(factors, identity, lower=True)
-
-
-def _directions(
-    columns: Columns, index: np.ndarray, total: Array, reference: Array, free: Array, signed: bool
-) -> jax.Array:
-    """Block Gram-Schmidt, in the metric `total`, against the columns that give way."""
+def _lines(
+    columns: Columns, design: Design, surrogate: Surrogate, prior: BlockPrior, real: Bool[Array, "block basis"]
+) -> Lines:
+    signed, index = design.link.signed, block_columns(columns)
+    # Without a sign, nuisance weights are mostly too near zero to give way.
     lead = columns.n_always_on if signed else columns.n_baseline
-    diagonal = jnp.diag(total)[:lead]
-    # A baseline close to zero has little room, so it is made stiff.
-    barrier = 0.0 if signed else 1 / (reference[:lead] ** 2 + 1e-4 / diagonal)
-    corner = jnp.where(free[:lead] & free[:lead, None], total[:lead, :lead], 0.0)
-    factor = jnp.linalg.cholesky(corner + jnp.diag(jnp.where(free[:lead], 1e-5 * diagonal + barrier, 1.0)))
-    inverse = jax.scipy.linalg.solve_triangular(factor, jnp.eye(lead), lower=True)
-    block = np.nonzero(index >= 0)[0][:lead]
-    among = jnp.where(block[:, None] > block, dot(factor * (block[:, None] == block), inverse), jnp.eye(lead))
-    later = -dot(dot(total[lead:, :lead] * free[:lead], inverse.T), inverse)
-    matrix = jnp.eye(columns.size).at[:, :lead].set(jnp.vstack([among, later]))
-    return matrix[index]
+    precision = surrogate.information + jnp.diag(prior.precision)
+    directions = block_directions(index, precision, surrogate.reference, prior.free, lead, signed) * real[:, :, None]
+    pushes = dot(directions, precision)
+    curvatures = dot(pushes, directions.swapaxes(1, 2))
+    curvatures += JITTER * curvatures * np.eye(columns.n_basis)
+    own, column = (real & (index >= lead))[:, :, None], np.maximum(index, 0)
+    features = Rows(*(own * rows[column] + dot(directions[:, :, :lead], rows[:lead]) for rows in design.rows))
+    whiteners = curvatures[:, :0]
+    if signed:
+        identity = jnp.broadcast_to(jnp.eye(columns.n_basis), curvatures.shape)
+        factors = jnp.linalg.cholesky(jnp.where(real[:, :, None] & real[:, None], curvatures, identity))
+        whiteners = jax.scipy.linalg.solve_triangular(factors, identity, lower=True)
+    return Lines(directions, features, pushes, curvatures, whiteners)

@@ -1,16 +1,13 @@
-"""One iteration of a target's chains.
+"""One iteration of a target's chains: a sweep under the surrogate, and then exact moves on single blocks.
 
-An iteration has two stages, and each leaves the posterior invariant.
+Each of the two leaves the posterior invariant, as `sweeps`, `metropolis` and `ellipse` show. The exact moves carry
+the chain where the surrogate is poor, as it is with few events, or near the walls of the ReLU.
 
-1. Blocks are updated under the surrogate, which costs nothing per event. They come in a random
-   order that is as likely as its reverse, so the sweep is reversible, and its end point is accepted
-   with the ratio of exact to surrogate likelihoods.
-2. Blocks are updated one at a time against the exact likelihood. These moves carry the chain where
-   the surrogate is poor, as it is with few events, or near the walls of the ReLU.
-
-Both stages visit only the blocks that are awake: those that are on, and each of the others with a
-small chance r. Being awake is an auxiliary variable, and given it a block's odds are 1 / r times as
-high. So a rare edge costs few visits, yet it comes and goes as quickly as if it had them all.
+Both stages visit only the blocks that are *awake*: those that are on, and each of the others with a small chance r.
+Being awake is an auxiliary variable, drawn from its conditional at the start of an iteration. Given it, a sleeping
+block is off, and an awake one has odds 1 / r times as high as the posterior's. Sampling that joint distribution
+keeps the posterior as its margin. So a rare edge costs few visits, yet comes and goes as if it had them all. This
+resembles the random-neighbourhood samplers of Liang, Livingstone and Griffin (2022).
 """
 
 from functools import partial
@@ -19,43 +16,52 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 from numpyro.infer.mcmc import MCMCKernel
 
-from bayes_hawkes._arrays import Array, dot
+from bayes_hawkes._arrays import Array, Flag, Index, Point, Values
 from bayes_hawkes.bayes.gibbs.blocks import Blocks
 from bayes_hawkes.bayes.gibbs.ellipse import slice_move
-from bayes_hawkes.bayes.gibbs.moves import Moved, choose, gaussian_sweep, newton_move, predict, surrogate_sweep
+from bayes_hawkes.bayes.gibbs.metropolis import newton_move
+from bayes_hawkes.bayes.gibbs.moves import Moved, Uniforms, choose
+from bayes_hawkes.bayes.gibbs.sweeps import sweep_move
 from bayes_hawkes.likelihood.design import Rows
 
 CHUNK = 50  # iterations per compiled call, between which a run can be interrupted
 
 
 class Rates(NamedTuple):
-    """Chances for each block (block,). They do not depend on the state."""
+    """Chances for each block. They do not depend on the state."""
 
-    wake: Array  # that it is awake though it is off
-    surrogate: Array  # that the stage visits it, if it is awake
-    exact: Array
+    wake: Float[Array, " block"]  # that it is awake though it is off
+    surrogate: Float[Array, " block"]  # that the stage visits it, if it is awake
+    exact: Float[Array, " block"]
 
 
 class Noise(NamedTuple):
     """The randomness of a chunk of iterations."""
 
-    ranks: Array  # (iteration, 3, block), in [0, 1): one for each of the rates
-    uniforms: Array  # (iteration, chain, stage, block + 1, basis + 3), in (0, 1)
-    seeds: Array | None  # (chain, 2): slices draw their own, as few blocks make any
+    ranks: Float[Array, "iteration 3 block"]  # in [0, 1): one for each of the rates
+    uniforms: Float[Array, "iteration chain stage block+1 basis+3"]  # in (0, 1)
+    seeds: Int[Array, "chain 2"] | None  # slices need many numbers and few blocks take one, so they draw their own
 
 
 class Visits(NamedTuple):
     """The blocks that an iteration visits. Chains share them, in order to read the same features together."""
 
-    order: Array  # (stage, block): those to visit come first
-    count: Array  # (stage,): how many they are
-    awake: Array  # (chain, block): a chain skips the others
+    order: Int[Array, "stage block"]  # those to visit come first
+    sizes: Int[Array, " stage"]  # how many they are
+    awake: Bool[Array, "chain block"]  # a chain skips the others
 
     @classmethod
-    def of(cls, blocks: Blocks, rates: Rates, points: Array, ranks: Array) -> "Visits":
-        """For chains at `points` (chain, column). Given u < rate, u / rate is uniform: one sort picks and shuffles."""
+    def of(
+        cls, blocks: Blocks, rates: Rates, points: Float[Array, "chain column"], ranks: Float[Array, "3 block"]
+    ) -> "Visits":
+        """For chains at `points` (chain, column).
+
+        A block is picked if its uniform u is under its rate. Given that, u / rate is uniform again, so sorting by
+        it puts the picked blocks first and in a random order.
+        """
         ranks = ranks / jnp.maximum(jnp.stack(rates), 1e-30)
         on = ((points[:, blocks.column] != 0) & blocks.real).any(axis=2) | jnp.isinf(blocks.log_odds)
         awake = (on | (ranks[0] < 1)) & blocks.real.any(axis=1)
@@ -64,16 +70,16 @@ class Visits(NamedTuple):
 
 
 class Stats(NamedTuple):
-    sweep_accepted: Array
-    acceptance_rate: Array  # of the exact moves
-    surprise: Array  # (block,): how far the surrogate misjudged the block's exact move, if accepted
+    sweep_accepted: Values  # a flag
+    acceptance_rate: Values  # of the exact moves
+    surprise: Float[Array, " block"]  # how far the surrogate misjudged the block's exact move, if accepted
 
 
 class State(NamedTuple):
-    z: Array  # (column,): the coefficients
+    z: Point  # the coefficients
     predictor: Rows
     stats: Stats
-    rng_key: Array
+    rng_key: Any
 
 
 class SpikeSlabGibbs(MCMCKernel):
@@ -89,9 +95,9 @@ class SpikeSlabGibbs(MCMCKernel):
         self.blocks = blocks._replace(log_odds=blocks.log_odds - jnp.log(self.rates.wake))
 
     def init(
-        self, rng_key: Array, num_warmup: int, init_params: Array, model_args: Any = (), model_kwargs: Any = None
+        self, rng_key: Any, num_warmup: int, init_params: Point, model_args: Any = (), model_kwargs: Any = None
     ) -> State:
-        z = self.blocks.reference if init_params is None else init_params
+        z = self.blocks.surrogate.reference if init_params is None else init_params
         stats = Stats(jnp.array(False), jnp.zeros((), z.dtype), jnp.zeros_like(self.blocks.log_odds))
         return State(z, self.blocks.design.predict(z), stats, rng_key)
 
@@ -100,15 +106,9 @@ class SpikeSlabGibbs(MCMCKernel):
         rng_key, (order, counts, awake), noise = (state.rng_key, *model_args) if model_args else self._draw(state)
         rng_key, slice_key = jax.random.split(rng_key) if blocks.walled else (rng_key, None)
 
-        sweep = gaussian_sweep if blocks.signed else surrogate_sweep
-        swept = sweep(blocks, state.z, order[0], counts[0], awake, noise[0])
-        move, fresh = swept - state.z, predict(blocks, swept)
-        promised = dot(move, blocks.surrogate_slope(state.z + move / 2))
-        shift = fresh.plus(state.predictor, -1.0)._replace(whole=dot(move, blocks.design.rows.whole))
-        accepted = jnp.log(noise[0, -1, 0]) < blocks.design.gain(state.predictor, shift) - promised
-        z, predictor = choose(accepted, (swept, fresh), (state.z, state.predictor))
+        z, predictor, accepted, _ = sweep_move(blocks, state.z, state.predictor, order[0], counts[0], awake, noise[0])
 
-        def visit(step: Array, carry: tuple) -> tuple:
+        def visit(step: Index, carry: tuple) -> tuple:
             z, predictor, taken, surprise = carry
             block = order[1, step]
             key = None if slice_key is None else jax.random.fold_in(slice_key, step)
@@ -120,7 +120,7 @@ class SpikeSlabGibbs(MCMCKernel):
         tried = (awake[order[1]] & (jnp.arange(awake.size) < counts[1])).sum(dtype=dtype)
         return State(z, predictor, Stats(accepted, taken / tried, surprise), rng_key)
 
-    def _draw(self, state: State) -> tuple[Array, Visits, Array]:
+    def _draw(self, state: State) -> tuple[Any, Visits, Array]:
         (n_blocks, n_basis), dtype = self.blocks.real.shape, state.z.dtype
         rng_key, first, second = jax.random.split(state.rng_key, 3)
         uniforms = jax.random.uniform(first, (2, n_blocks + 1, n_basis + 3), dtype, jnp.finfo(dtype).epsneg)
@@ -129,7 +129,7 @@ class SpikeSlabGibbs(MCMCKernel):
 
 
 def _exact_move(
-    blocks: Blocks, z: Array, predictor: Rows, block: Array, awake: Array, noise: Array, key: Array
+    blocks: Blocks, z: Point, predictor: Rows, block: Index, awake: Flag, noise: Uniforms, key: Any
 ) -> Moved:
     """A Newton move. Among walls a slice takes its place, or for an edge that is likely to be on, follows it."""
     newton = partial(newton_move, blocks, z, predictor, block, awake, noise)
@@ -144,7 +144,7 @@ def _exact_move(
 
 def chunk_noise(blocks: Blocks, chains: int, rng: np.random.Generator) -> Noise:
     """Randomness for `CHUNK` iterations."""
-    (n_blocks, n_basis), dtype = blocks.real.shape, blocks.gradient.dtype
+    (n_blocks, n_basis), dtype = blocks.real.shape, blocks.log_odds.dtype
     uniforms = rng.random((CHUNK, chains, 2, n_blocks + 1, n_basis + 3), dtype)
     ranks = rng.random((CHUNK, 3, n_blocks), dtype)
     seeds = rng.integers(2**32, size=(chains, 2), dtype=np.uint32) if blocks.walled else None
@@ -152,15 +152,19 @@ def chunk_noise(blocks: Blocks, chains: int, rng: np.random.Generator) -> Noise:
 
 
 @jax.jit
-def run_chains(blocks: Blocks, rates: Rates, starts: Array, noise: Noise, iterations: Array) -> tuple[jax.Array, Stats]:
+def run_chains(
+    blocks: Blocks, rates: Rates, starts: Float[Array, "chain column"], noise: Noise, iterations: Index
+) -> tuple[jax.Array, Stats]:
     """Advance chains (chain, column) together. Of the `CHUNK` rows returned, the first `iterations` are filled."""
     kernel = SpikeSlabGibbs(blocks, rates)
-    keys = None if noise.seeds is None else jax.random.wrap_key_data(noise.seeds, impl="threefry2x32")
+    keys = None if noise.seeds is None else jax.random.wrap_key_data(jnp.asarray(noise.seeds), impl="threefry2x32")
     first = jax.vmap(lambda key, start: kernel.init(key, 0, start))(keys, starts)
 
-    def iterate(step: Array, carry: tuple) -> tuple:
+    def iterate(step: Index, carry: tuple) -> tuple:
         visits = Visits.of(blocks, rates, carry[0].z, noise.ranks[step])
-        state = jax.vmap(kernel.sample, (0, (Visits(None, None, 0), 0)))(carry[0], (visits, noise.uniforms[step]))
+        state = jax.vmap(kernel.sample, (0, (Visits._make([None, None, 0]), 0)))(
+            carry[0], (visits, noise.uniforms[step])
+        )
         keep = partial(jax.lax.dynamic_update_index_in_dim, index=step, axis=0)
         return state, jax.tree.map(keep, carry[1], (state.z, state.stats))
 

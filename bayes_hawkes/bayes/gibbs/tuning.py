@@ -1,16 +1,32 @@
-"""Learning from a stretch of the chains which blocks need which moves. Only the mixing depends on it."""
+"""Learning from a stretch of the chains which blocks need which moves.
+
+This is an adaptive random scan, in the spirit of Łatuszyński, Roberts and Rosenthal (2013). Every rate is fixed
+while the chains run, and any positive rates leave the posterior invariant. So the constants below trade time
+against mixing and cannot bias a result. They are rough: none comes from a theory.
+"""
 
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from bayes_hawkes._arrays import Array
 from bayes_hawkes.bayes.gibbs.blocks import PROBES, Blocks, Landmarks, block_columns
 from bayes_hawkes.bayes.gibbs.iteration import Rates, Stats
 from bayes_hawkes.likelihood.columns import Columns
 
-_FIRST_MOVES = 200  # exact ones in an iteration, before anything is known
-_ROWS_PER_ITERATION = 3_000  # what the exact moves may read where the surrogate does well
+_FIRST_MOVES = 200  # exact ones in an iteration, before anything is known: every block of all but large networks
+_ROWS_PER_ITERATION = 3_000  # what exact moves may read where sweeps do well: about the cost of a sweep
+_ROWS_PER_MOVE = 500  # a move's fixed cost, counted in rows
+_MISLEADING = 0.5  # nats of mean error on one block's moves; a few such blocks would sink most sweeps
+_TRUSTED = 0.6  # the share of accepted sweeps from which they need no help; at half of it they hardly move the chain
+_WAKE_FACTOR = 6  # times its probability: an awake block is then off mostly, and so stays on for few iterations
+_SPARE_BLOCKS = 4  # of the implausible ones woken in each iteration, in case the warm-up has missed an edge
+_SPARE_SHARE = (0.01, 0.2)  # and the least and most that this may be of them
+_LEAST_INTEREST = 0.1  # even an implausible block gets this much of a likely one's exact moves
+_RARELY = 0.03  # how often sweeps still visit a misleading block, which lets a later tuning clear it
+_ENOUGH_DRAWS = 5  # in which a block is on, for their mean to be a better anchor than the surrogate's mode
+_WIDEST_WANDER = 2.0  # on the log scale: anchors from a seventh to seven times the mean span an exponential's bulk
 
 
 class Trace(NamedTuple):
@@ -34,33 +50,36 @@ def tune(columns: Columns, blocks: Blocks, rates: Rates, trace: Trace, effort: f
     """Spend moves on the blocks that may be on, and exact ones where the surrogate misleads."""
     first, surprise = np.asarray(blocks.column)[:, 0], trace.stats.surprise
     trust = trace.stats.sweep_accepted.mean()
-    misleading = surprise.sum(axis=(0, 1)) > 0.5 * (surprise > 0).sum(axis=(0, 1)) + 1
+    # One nat more than the limit, so that a single move does not decide.
+    misleading = surprise.sum(axis=(0, 1)) > _MISLEADING * (surprise > 0).sum(axis=(0, 1)) + 1
     if blocks.design.has_corners:  # a baseline near the corner spoils the sweeps, even if none of its blocks does alone
-        misleading |= (first < columns.n_baseline) & ((trust < 0.6) | (rates.surrogate < 1))
+        misleading |= (first < columns.n_baseline) & ((trust < _TRUSTED) | (rates.surrogate < 1))
 
     by_chain, hints = (trace.draws[..., first] != 0).mean(axis=1), np.nan_to_num(blocks.hints, nan=1.0)
     if blocks.walled:  # a likely edge that some chain lacks may be barred by a wall, which no sweep gets past
         misleading |= (hints > 0.5) & (np.ptp(by_chain, axis=0) > 0.5)
 
     on = np.maximum(by_chain.mean(axis=0), hints)
-    # A block that comes on then stays for about 1 + on / wake iterations.
-    wake = np.clip(6 * on, max(np.clip(4 / on.size, 0.01, 0.2), 0.2 - 0.6 * trust), 1.0)
-    interest = np.clip(3 * on / wake, max(0.1, 1 - 3 * trust), 1.0)
+    # The fewer sweeps are accepted, the less the hints are worth, and the more evenly the effort is spread.
+    doubt = max(1 - 2 * trust / _TRUSTED, 0.0)
+    spare = max(np.clip(_SPARE_BLOCKS / on.size, *_SPARE_SHARE), _SPARE_SHARE[1] * doubt)
+    wake = np.clip(_WAKE_FACTOR * on, spare, 1.0)
+    interest = np.clip(_WAKE_FACTOR / 2 * on / wake, max(_LEAST_INTEREST, doubt), 1.0)
     wanted = (wake * interest) @ np.asarray(blocks.real).any(axis=1)
     rows = blocks.design.counts.size + blocks.design.widths.size
-    moves = max(_ROWS_PER_ITERATION / (rows + 500), 1.0) + wanted * np.clip(1.2 - 2 * trust, 0.0, 1.0)
+    moves = max(_ROWS_PER_ITERATION / (rows + _ROWS_PER_MOVE), 1.0) + wanted * np.clip(2 * (_TRUSTED - trust), 0.0, 1.0)
     exact = np.where(misleading, 1.0, np.minimum(interest * effort * moves / wanted, 1.0))
 
-    wanders = (misleading | (trust < 0.3)) & (not blocks.signed)
-    return _landmarks(trace.draws, first, wanders), Rates(wake, np.where(misleading, 0.03, 1.0), exact)
+    wanders = (misleading | (trust < _TRUSTED / 2)) & (not blocks.signed)
+    return _landmarks(trace.draws, first, wanders), Rates(wake, np.where(misleading, _RARELY, 1.0), exact)
 
 
-def _landmarks(draws: np.ndarray, first: np.ndarray, wanders: np.ndarray) -> Landmarks:
+def _landmarks(draws: np.ndarray, first: np.ndarray, wanders: Array) -> Landmarks:
     flat = draws.reshape(-1, draws.shape[-1]).astype(float)
     seen = (flat != 0).sum(axis=0)
-    when_on = np.where(seen >= 5, flat.sum(axis=0) / np.maximum(seen, 1), 0.0)
+    when_on = np.where(seen >= _ENOUGH_DRAWS, flat.sum(axis=0) / np.maximum(seen, 1), 0.0)
     # A block whose weights vary by as much as their size needs anchors of many sizes.
     spread = np.sqrt(np.maximum((flat**2).sum(axis=0) / np.maximum(seen, 1) - when_on**2, 0.0))
     uneven = np.divide(spread, when_on, out=np.ones_like(spread), where=when_on > 0)[first]
     probes = flat[np.linspace(0, len(flat) - 1, PROBES).astype(int)]
-    return Landmarks(flat.mean(axis=0), probes, when_on, np.minimum(2 * uneven, 2.0) * wanders)
+    return Landmarks(flat.mean(axis=0), probes, when_on, _WIDEST_WANDER * np.minimum(uneven, 1.0) * wanders)

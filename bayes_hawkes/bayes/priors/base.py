@@ -2,15 +2,16 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import field
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from jaxtyping import Bool, Float
 
 from bayes_hawkes import _checks
-from bayes_hawkes._arrays import Array
+from bayes_hawkes._arrays import Array, Values
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.scales import Scales
 from bayes_hawkes.model.part import Part
@@ -21,15 +22,20 @@ class Setting(NamedTuple):
     """What a prior may know of the problem in order to place its defaults."""
 
     columns: Columns
-    unit: Array  # the weight of one offspring or, under the exp link, of an e-fold effect
-    noise: Array  # (target, 1): the typical standard error of a weight
-    is_self: Array  # (target, block)
-    min_scale: Array = 0.0  # the model's floor on a learned slab
+    unit: Values  # the weight of one offspring or, under the exp link, of an e-fold effect
+    noise: Float[Array, "target 1"]  # the typical standard error of a weight
+    is_self: Bool[Array, "target block"]
+    min_scale: Values = 0.0  # the model's floor on a learned slab
+    signed: bool = False  # whether weights may be negative
 
     @property
-    def typical(self) -> Array:
-        """A plausible size for each weight of a real edge."""
-        return 0.3 * self.unit / np.sqrt(self.columns.n_basis)
+    def typical(self) -> Values:
+        return typical_weight(self.columns, self.unit)
+
+
+def typical_weight(columns: Columns, unit: Values) -> Values:
+    """A plausible size for each weight of a real edge: three such parents would make a node nearly critical."""
+    return 0.3 * unit / np.sqrt(columns.n_basis)
 
 
 class Prior(Part, ABC):
@@ -37,14 +43,19 @@ class Prior(Part, ABC):
 
     baseline_scale: Any = field(default=None, kw_only=True)
 
+    has_spike: ClassVar[bool] = False  # whether edges can be exactly absent, which takes the Gibbs sampler
+    _arrays: ClassVar[tuple[str, ...]] = ()  # the fields that are not single numbers
+
     def __post_init__(self) -> None:
         for name, value in self._fields().items():
+            if name in self._arrays:
+                continue
             self._set(**{name: _checks.positive_number(name, value, "Leave it as None for the default.")})
             if name.endswith("inclusion") and value is not None:
                 _checks.fraction(name, value)
 
     @abstractmethod
-    def block_scales(self, setting: Setting) -> tuple[Array, Array]:
+    def block_scales(self, setting: Setting) -> tuple[Values, Values]:
         """Sample, with NumPyro, every block's scale and whether it is on; both broadcast to (target, block)."""
 
     def penalty(self) -> Penalty:
@@ -61,10 +72,14 @@ class Prior(Part, ABC):
             return 0 * rest, np.where(is_baseline, self.baseline_scale, unit)
         return rest * signed, np.where(is_baseline, 5.0, 1.0) * unit
 
+    def sample_always_on(self, setting: Setting, centre: Values, spread: Values) -> tuple[Values, Values]:
+        """`always_on` for all targets (target, column), with any hyperparameters of its own sampled by NumPyro."""
+        return centre, spread
+
 
 def given_or_learned(
-    name: str, value: Any, centre: Array, spread: float, setting: Setting, floor: Array = 0.0
-) -> Array:
+    name: str, value: Any, centre: Values, spread: float, setting: Setting, floor: Values = 0.0
+) -> Values:
     """A value as given, or a log-normal one for each target."""
     if value is not None:
         return value
@@ -72,7 +87,7 @@ def given_or_learned(
     return numpyro.deterministic(name, floor + centre * jnp.exp(spread * score[:, 0]))[:, None]
 
 
-def sample_each(name: str, distribution: dist.Distribution, shape: tuple[int, ...]) -> Array:
+def sample_each(name: str, distribution: dist.Distribution, shape: tuple[int, ...]) -> Values:
     """Independent draws, as one site."""
     return numpyro.sample(name, distribution.expand(shape).to_event(len(shape)))
 

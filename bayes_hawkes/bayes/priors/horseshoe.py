@@ -9,11 +9,11 @@ import numpyro
 import numpyro.distributions as dist
 import scipy.special
 
-from bayes_hawkes._arrays import Array
-from bayes_hawkes.bayes.priors.base import Prior, Setting, given_or_learned, sample_each, sparsity
+from bayes_hawkes._arrays import Values
+from bayes_hawkes.bayes.priors.base import Prior, Setting, given_or_learned, sample_each, sparsity, typical_weight
+from bayes_hawkes.optimize.target import Target
 from bayes_hawkes.penalized.penalties.base import Penalty
 from bayes_hawkes.penalized.reweighting import Reweighted
-from bayes_hawkes.penalized.target import Target
 
 
 class Horseshoe(Prior):
@@ -36,7 +36,7 @@ class Horseshoe(Prior):
     scale: Any = None
     slab: Any = None
 
-    def block_scales(self, setting: Setting) -> tuple[Array, Array]:
+    def block_scales(self, setting: Setting) -> tuple[Values, Values]:
         scale = self.scale
         if scale is None:
             ratio = sample_each("_scale", dist.HalfCauchy(), setting.noise.shape)
@@ -58,7 +58,7 @@ class _HorseshoePenalty(Reweighted):
     def precisions(self, target: Target, norms: np.ndarray) -> np.ndarray:
         columns, least = target.problem.columns, target.problem.model.min_scale or 0.0
         scale = self.prior.scale or target.scales.noise / sparsity(columns.n_blocks)
-        slab = self.prior.slab or max(Setting(columns, target.scales.weight, None, None).typical, least)
+        slab = self.prior.slab or max(typical_weight(columns, target.scales.weight), least)
         # The trapezoid rule in the log of global · local scale, which is good to about 1e-8.
         lowest, highest = norms.min(initial=min(scale, slab)), norms.max(initial=max(scale, slab))
         local = np.exp(np.arange(np.log(lowest) - 4, np.log(highest) + 20, 0.2))

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpyro.distributions as dist
 
-from bayes_hawkes._arrays import Array
+from bayes_hawkes._arrays import Values
 from bayes_hawkes.bayes.priors.base import Prior, Setting, given_or_learned, sample_each
 from bayes_hawkes.penalized.penalties import GroupLasso
 from bayes_hawkes.penalized.penalties.base import Penalty
@@ -25,7 +25,7 @@ class Laplace(Prior):
 
     scale: Any = None
 
-    def block_scales(self, setting: Setting) -> tuple[Array, Array]:
+    def block_scales(self, setting: Setting) -> tuple[Values, Values]:
         scale = given_or_learned("scale", self.scale, setting.typical / 3, 1.5, setting)
         variance = sample_each("_local", dist.Gamma((setting.columns.n_basis + 1) / 2, 0.5), setting.is_self.shape)
         return scale * jnp.sqrt(variance), 1.0

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from bayes_hawkes._arrays import Array
+from bayes_hawkes._arrays import Values
 from bayes_hawkes.bayes.priors.base import Prior, Setting, given_or_learned
 from bayes_hawkes.penalized.penalties import Ridge
 from bayes_hawkes.penalized.penalties.base import Penalty
@@ -22,7 +22,7 @@ class Normal(Prior):
 
     scale: Any = None
 
-    def block_scales(self, setting: Setting) -> tuple[Array, Array]:
+    def block_scales(self, setting: Setting) -> tuple[Values, Values]:
         return given_or_learned("scale", self.scale, setting.typical / 2, 1.5, setting), 1.0
 
     def penalty(self) -> Penalty:

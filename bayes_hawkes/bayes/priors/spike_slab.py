@@ -1,5 +1,6 @@
 """The spike-and-slab, under which an edge is absent or present."""
 
+import warnings
 from dataclasses import KW_ONLY
 from typing import Any, NoReturn
 
@@ -7,16 +8,27 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from jax.scipy.special import ndtr, ndtri
 
-from bayes_hawkes._arrays import Array
-from bayes_hawkes.bayes.priors.base import Prior, Setting, given_or_learned, sample_each, sparsity
+from bayes_hawkes._arrays import Values
+from bayes_hawkes._warnings import AccuracyWarning
+from bayes_hawkes.bayes.priors.base import Prior, Setting, sample_each, sparsity
+from bayes_hawkes.likelihood.columns import Columns
+
+NUISANCE_GUESS = 0.3  # in natural units: the nuisance's hyperprior is worth one pair of nodes with weights this large
+
+
+def sparsities(columns: Columns) -> np.ndarray:
+    """The b of the Beta(1, b) priors on the inclusion between nodes, and of self-edges."""
+    return np.array([sparsity(columns.n_blocks), 2.0])
 
 
 class SpikeSlab(Prior):
     """An edge is exactly zero, or with probability `inclusion` its weights are Normal(0, scale).
 
     Self-edges get values of their own when they are learned: refractoriness and bursts are of
-    another size than links between nodes.
+    another size than links between nodes. Whatever is learned is shared by all targets: an inclusion has a
+    beta prior that expects two parents a node, and a scale a log-normal one around 0.3 offspring.
 
     Args:
         inclusion: The prior probability of an edge; None learns it from the whole network.
@@ -25,6 +37,8 @@ class SpikeSlab(Prior):
         self_scale: The same for self-edges; None follows `scale`.
         baseline_scale: Makes the baseline's prior (Half)Normal(0, baseline_scale). By default it is
             wide: five times the target's mean rate, or five on the log scale around that rate.
+        nuisance: (2, 2, basis): the mean and then the scale of the nuisance kernel's weights, from other nodes and
+            then from the node itself, in offspring (under the exp link, e-fold effects). None learns them.
 
     Example:
         >>> SpikeSlab(inclusion=0.1)
@@ -36,11 +50,35 @@ class SpikeSlab(Prior):
     _: KW_ONLY
     self_inclusion: Any = None
     self_scale: Any = None
+    nuisance: Any = None
+
+    has_spike, _arrays = True, ("nuisance",)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.nuisance is not None:
+            values = np.array(self.nuisance, dtype=float)
+            if values.ndim != 3 or values.shape[:2] != (2, 2) or not (np.isfinite(values) & (values[1] > 0)).all():
+                raise ValueError(
+                    "nuisance must hold finite means and positive scales, shaped (2, 2, basis). Take it from a "
+                    "posterior's prior, or leave it as None to learn it."
+                )
+            self._set(nuisance=values)
 
     def given(self) -> np.ndarray:
         """[[inclusion, scale] between nodes, the same for self-edges], with NaN for what is learned."""
         own = [self.self_inclusion or self.inclusion, self.self_scale or self.scale]
         return np.array([[self.inclusion, self.scale], own], dtype=float)
+
+    def given_nuisance(self, size: int, signed: bool) -> tuple[np.ndarray, np.ndarray] | None:
+        """The mean and the scale (kind, basis), if they were given for a nuisance kernel like this one."""
+        if self.nuisance is None or not size:
+            return None
+        if self.nuisance.shape[2] == size and (signed or not self.nuisance[0].any()):
+            return self.nuisance[0], self.nuisance[1]
+        message = "The prior's nuisance= is for another nuisance kernel or link, so it is learned anew. Set it to None."
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        return None
 
     def penalty(self) -> NoReturn:
         raise ValueError(
@@ -48,17 +86,46 @@ class SpikeSlab(Prior):
             "sample(events, prior=...), or for a MAP priors.Horseshoe(), Laplace() or Normal()."
         )
 
-    def block_scales(self, setting: Setting) -> tuple[Array, Array]:
-        inclusion = self.inclusion
-        if inclusion is None:
-            beta = dist.Beta(1.0, sparsity(setting.columns.n_blocks))
-            inclusion = sample_each("inclusion", beta, setting.noise.shape[:1])[:, None]
-        scale = given_or_learned("scale", self.scale, setting.typical, 1.0, setting, setting.min_scale)
-        if self.self_inclusion is not None:
-            inclusion = jnp.where(setting.is_self, self.self_inclusion, inclusion)
-        if self.self_scale is not None:
-            scale = jnp.where(setting.is_self, self.self_scale, scale)
+    def sample_always_on(self, setting: Setting, centre: Values, spread: Values) -> tuple[Values, Values]:
+        columns, shape = setting.columns, (2, setting.columns.n_nuisance)
+        if not columns.n_nuisance:
+            return centre, spread
+        values: Any = self.given_nuisance(columns.n_nuisance, setting.signed)
+        if values is None:
+            scale = NUISANCE_GUESS * sample_each("_nuisance_precision", dist.Gamma(0.5, 0.5), shape) ** -0.5
+            mean = scale * (sample_each("_nuisance_mean", dist.Normal(), shape) if setting.signed else 0.0)
+            values = numpyro.deterministic("nuisance_mean", mean), numpyro.deterministic("nuisance_scale", scale)
+        kinds, slow = np.array([*map(columns.nuisance_kinds, range(columns.n_nodes))]), columns.nuisance_slice
+        mean, scale = (part[kinds].reshape(len(kinds), -1) * spread[:, slow] for part in values)
+        return jnp.asarray(centre).at[:, slow].set(mean), jnp.asarray(spread).at[:, slow].set(scale)
+
+    def block_scales(self, setting: Setting) -> tuple[Values, Values]:
+        kinds = []
+        for prefix, (inclusion, scale), b in zip(("", "self_"), self.given(), sparsities(setting.columns), strict=True):
+            if np.isnan(inclusion):
+                inclusion = _recorded(
+                    f"{prefix}inclusion", numpyro.sample(f"_{prefix}inclusion", dist.Beta(1.0, b)), setting
+                )
+            if np.isnan(scale):
+                scale = _recorded(f"{prefix}scale", _sample_scale(f"_{prefix}scale", setting), setting)
+            kinds.append((inclusion, scale))
+        inclusion, scale = (jnp.where(setting.is_self, own, other) for other, own in zip(*kinds, strict=True))
         # Plates, because NumPyro's discrete kernels cannot enumerate a site with event dimensions.
         n_targets, n_blocks = setting.is_self.shape
         with numpyro.plate("_targets", n_targets, dim=-2), numpyro.plate("_blocks", n_blocks, dim=-1):
             return scale, numpyro.sample("included", dist.Bernoulli(inclusion))
+
+
+def _sample_scale(name: str, setting: Setting) -> Values:
+    """Log-normal around the typical weight. Above a `min_scale`, the score's quantile is taken within what is left."""
+    score = numpyro.sample(name, dist.Normal())
+    upper_tail = ndtr(-score) * ndtr(jnp.log(setting.typical) - jnp.log(setting.min_scale))
+    return setting.typical * jnp.exp(
+        jnp.where(setting.min_scale > 0, -ndtri(jnp.clip(upper_tail, 1e-30, 1 - 1e-6)), score)
+    )
+
+
+def _recorded(name: str, value: Values, setting: Setting) -> Values:
+    """Like the other priors' hyperparameters, a site has an entry for each target."""
+    numpyro.deterministic(name, jnp.broadcast_to(value, setting.is_self.shape[:1]))
+    return value

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from bayes_hawkes import _checks
-from bayes_hawkes._arrays import Array, array_module
+from bayes_hawkes._arrays import Values, array_module
 from bayes_hawkes.model.kernels.compact import CompactKernel
 
 _LENGTH = 8.0  # time constants; 0.3% of the area lies beyond
@@ -39,7 +39,7 @@ class Alpha(CompactKernel):
         self._set(blend=_checks.fraction("blend", self.blend) if self.blend else 0.0)
 
     @property
-    def support(self) -> Array:
+    def support(self) -> Values:
         return max(self.delays) + _LENGTH * self.time_constant
 
     @property
@@ -53,21 +53,21 @@ class Alpha(CompactKernel):
     def lag_grid(self, horizon: float) -> np.ndarray:
         return np.arange(self.time_constant, self.support, 1.5 * self.time_constant)
 
-    def basis(self, lag: Array) -> Array:
+    def basis(self, lag: Values) -> Values:
         xp, age = array_module(self, lag), self._age(lag)
         bumps = xp.where(age < _LENGTH, age * xp.exp(-age), 0.0)
         return self._blended(bumps) / (_AREA * self.time_constant)
 
-    def cumulative(self, lag: Array) -> Array:
+    def cumulative(self, lag: Values) -> Values:
         age = self._age(lag)
         return self._blended(1 - (1 + age) * array_module(age).exp(-age)) / _AREA
 
-    def _blended(self, bumps: Array) -> Array:
+    def _blended(self, bumps: Values) -> Values:
         # Shares that fall off as q^distance give a correlation of 2q / (1 + q²) between neighbours.
         ratio, index = self.blend / (1 + (1 - self.blend**2) ** 0.5), np.arange(self.n_basis)
         shares = ratio ** np.abs(index - index[:, None])
         return (bumps[..., None] * (shares / shares.sum(axis=0))).sum(axis=-2)
 
-    def _age(self, lag: Array) -> Array:
+    def _age(self, lag: Values) -> Values:
         xp = array_module(self, lag)
         return xp.clip((xp.asarray(lag)[..., None] - xp.asarray(self.delays)) / self.time_constant, 0.0, _LENGTH)

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple, Protocol, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
-from bayes_hawkes._arrays import Array, pad
+from bayes_hawkes._arrays import Array, Index, Values, pad
 from bayes_hawkes.data.timeline import Instants, Timeline
 from bayes_hawkes.model.part import Part
 
@@ -15,8 +16,8 @@ from bayes_hawkes.model.part import Part
 class Sources(NamedTuple):
     """The events as causes, padded to a bucket. Padding has factor zero."""
 
-    node: Array  # (event,)
-    factors: Array  # (event, channel): the marks' scaling
+    node: Int[Array, " event"]
+    factors: Float[Array, "event channel"]  # the marks' scaling
 
 
 class Tracker(Protocol):
@@ -40,11 +41,11 @@ class Kernel(Part, ABC):
     """
 
     @abstractmethod
-    def basis(self, lag: Array) -> Array:
+    def basis(self, lag: Values) -> Values:
         """The basis functions at positive lags: (...,) to (..., basis), in 1 / time."""
 
     @abstractmethod
-    def cumulative(self, lag: Array) -> Array:
+    def cumulative(self, lag: Values) -> Values:
         """The integrals of the basis functions from 0 to `lag`: (...,) to (..., basis)."""
 
     @abstractmethod
@@ -83,6 +84,11 @@ class Kernel(Part, ABC):
         return False
 
     @property
+    def is_spline(self) -> bool:
+        """Whether the basis is a polynomial of some `degree` between `knots`, so that products integrate exactly."""
+        return False
+
+    @property
     def additive(self) -> bool:
         """Whether the effects of events add up, which makes a linear model a branching process."""
         return True
@@ -92,15 +98,15 @@ class Kernel(Part, ABC):
         """Whether the shape differs between targets."""
         return False
 
-    def plain_decays(self) -> Array | None:
+    def plain_decays(self) -> Values | None:
         """The rates (basis,), if each basis function is one exponential, the same for all sources."""
         return None
 
-    def for_target(self, target: Array) -> Self:
+    def for_target(self, target: Index) -> Self:
         """The kernel as one target sees it."""
         return self
 
-    def for_sources(self, source: Array) -> Self:
+    def for_sources(self, source: Values) -> Self:
         """A target's kernel, with one shape for each entry of `source`."""
         return self
 
@@ -151,7 +157,7 @@ class Kernel(Part, ABC):
         return area, (values * mass).sum(axis=0) / np.maximum(mass.sum(axis=0), np.finfo(float).tiny)
 
 
-def node_sums(values: jax.Array, node: jax.Array, n_nodes: int) -> jax.Array:
+def node_sums(values: jax.Array, node: Int[Array, " event"], n_nodes: int) -> jax.Array:
     """Sum by node in runs of 256, so that float32 keeps its digits over millions of events."""
     run = jnp.arange(node.size) // 256
     sums = jnp.zeros((-(-node.size // 256), n_nodes, *values.shape[1:]), values.dtype)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.interpolate
 
 from bayes_hawkes import _checks
-from bayes_hawkes._arrays import Array, array_module
+from bayes_hawkes._arrays import Values, array_module
 from bayes_hawkes.model.kernels.compact import CompactKernel
 
 
@@ -68,6 +68,10 @@ class BSpline(CompactKernel):
     def stepwise(self) -> bool:
         return self.degree == 0
 
+    @property
+    def is_spline(self) -> bool:
+        return True
+
     def resized(self, size: int) -> Self:
         """Uneven knots keep their pattern."""
         even = type(self)(self.support, size, self.degree)
@@ -80,15 +84,15 @@ class BSpline(CompactKernel):
     def _evenly_spaced(self) -> bool:
         return np.allclose(self.knots, np.linspace(0, self.support, len(self.knots)), atol=0)
 
-    def basis(self, lag: Array) -> Array:
+    def basis(self, lag: Values) -> Values:
         lag = array_module(lag).asarray(lag)
         inside = (lag <= self.knots[-1]) & ((lag > self.knots[0]) | (self.knots[0] == 0))
         return self._evaluate(lag, integrated=False) * inside[..., None]
 
-    def cumulative(self, lag: Array) -> Array:
+    def cumulative(self, lag: Values) -> Values:
         return self._evaluate(array_module(lag).asarray(lag), integrated=True)
 
-    def _evaluate(self, lag: Array, *, integrated: bool) -> Array:
+    def _evaluate(self, lag: Values, *, integrated: bool) -> Values:
         xp = array_module(lag)
         # A copy, because JAX remembers a constant array at the precision in which it first saw it.
         knots, pieces = xp.asarray(self.knots), xp.asarray(_pieces(self.knots, self.degree, integrated).copy())

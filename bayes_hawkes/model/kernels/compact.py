@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
-from bayes_hawkes._arrays import Array, bucket, pad, ranges
+from bayes_hawkes._arrays import Array, Values, bucket, pad, ranges
 from bayes_hawkes.data.timeline import Instants, Timeline
 from bayes_hawkes.model.kernels.base import Kernel, Sources, Tracker
 from bayes_hawkes.model.kernels.trackers import RecentTracker
@@ -17,10 +18,10 @@ _MAX_PAIRS = 2**27
 
 
 class Pairs(NamedTuple):
-    instant: Array  # (pair,): out of range for padding
-    event: Array  # (pair,)
-    lag: Array  # (pair,)
-    rows: Array  # (instant, 0): carries the number of instants through jit
+    instant: Int[Array, " pair"]  # out of range for padding
+    event: Int[Array, " pair"]
+    lag: Float[Array, " pair"]
+    rows: Float[Array, "instant 0"]  # carries the number of instants through jit
 
 
 class CompactKernel(Kernel):
@@ -44,7 +45,7 @@ class CompactKernel(Kernel):
     if TYPE_CHECKING:
 
         @property
-        def support(self) -> Array: ...
+        def support(self) -> Values: ...
 
     @property
     def kinks(self) -> np.ndarray:
@@ -124,12 +125,12 @@ class CompactKernel(Kernel):
         return np.interp(np.arange(parts * (knots.size - 1) + 1) / parts, np.arange(knots.size), knots)
 
 
-def _on_host(function: Callable[[Array], Array], lag: np.ndarray) -> np.ndarray:
+def _on_host(function: Callable[[Array], Values], lag: np.ndarray) -> np.ndarray:
     """Padded, because a kernel written in `jax.numpy` compiles anew for every length."""
     return np.asarray(function(pad(lag, bucket(lag.size, smallest=8))))[: lag.size]
 
 
-def _sum_pairs(values: Array, plan: Pairs, sources: Sources, n_nodes: int) -> jax.Array:
+def _sum_pairs(values: Values, plan: Pairs, sources: Sources, n_nodes: int) -> jax.Array:
     effects = sources.factors[plan.event][:, :, None] * values[:, None, :]
     sums = jnp.zeros((plan.rows.shape[0], n_nodes, *effects.shape[1:]), effects.dtype)
     return sums.at[plan.instant, sources.node[plan.event]].add(effects, mode="drop")

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from bayes_hawkes import _checks
-from bayes_hawkes._arrays import Array, array_module
+from bayes_hawkes._arrays import Index, Values, array_module
 from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.model.kernels.recursive import RecursiveKernel
 from bayes_hawkes.model.part import NODE_AXES, Unknown, log_grid
@@ -33,7 +33,7 @@ class DecayingKernel(RecursiveKernel):
             )
 
     @property
-    def rates(self) -> Array:
+    def rates(self) -> Values:
         """The decays with a last axis over terms."""
         decay = array_module(self).asarray(self.decay)
         return decay[..., None] if decay.ndim == NODE_AXES[self.share] else decay
@@ -58,12 +58,12 @@ class DecayingKernel(RecursiveKernel):
         lower, upper = 1 / longest, 2 / shortest
         return {"decay": Unknown(lower, upper, log_grid(lower, upper), share=self.share)}
 
-    def for_target(self, target: Array) -> Self:
+    def for_target(self, target: Index) -> Self:
         if self.share == "all":
             return self
         return self._with(decay=array_module(self, target).asarray(self.rates)[target], share="all")
 
-    def for_sources(self, source: Array) -> Self:
+    def for_sources(self, source: Values) -> Self:
         if self.rates.ndim == 1:
             return self
         return self._with(decay=array_module(self, source).asarray(self.rates)[source])

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from bayes_hawkes import _checks
-from bayes_hawkes._arrays import Array, array_module
+from bayes_hawkes._arrays import Values, array_module
 from bayes_hawkes.model.kernels.decaying import DecayingKernel
 from bayes_hawkes.model.kernels.recursive import Modes
 
@@ -43,7 +43,7 @@ class ExpPolynomial(DecayingKernel):
     def n_basis(self) -> int:
         return (self.degree + 1) * (1 if self.frequency is None else 3)
 
-    def modes(self, horizon: Array) -> Modes:
+    def modes(self, horizon: Values) -> Modes:
         xp, decay = array_module(self), self.rates
         powers = np.eye(self.degree + 1)
         if self.frequency is None:

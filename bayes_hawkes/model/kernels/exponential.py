@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayes_hawkes import _checks
-from bayes_hawkes._arrays import Array, array_module
+from bayes_hawkes._arrays import Values, array_module
 from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.model.kernels.decaying import DecayingKernel
 from bayes_hawkes.model.kernels.recursive import Modes
@@ -50,11 +50,11 @@ class Exponential(DecayingKernel):
             unknowns["decay"] = decay._replace(starts=starts)
         return unknowns
 
-    def modes(self, horizon: Array) -> Modes:
+    def modes(self, horizon: Values) -> Modes:
         rates = self.rates
         return Modes(rates, (rates[..., None] * array_module(rates).eye(self.n_basis))[..., None, :])
 
-    def plain_decays(self) -> Array | None:
+    def plain_decays(self) -> Values | None:
         return self.rates if self.rates.ndim == 1 else None
 
     def lag_grid(self, horizon: float) -> np.ndarray:

@@ -5,7 +5,7 @@ import numpy as np
 import scipy.special
 
 from bayes_hawkes import _checks
-from bayes_hawkes._arrays import Array, array_module
+from bayes_hawkes._arrays import Values, array_module
 from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.model.kernels.recursive import Modes, RecursiveKernel
 from bayes_hawkes.model.part import Unknown, log_grid
@@ -29,8 +29,8 @@ class PowerLaw(RecursiveKernel):
         array([0.5])
     """
 
-    exponent: Array = None
-    cutoff: Array = None
+    exponent: Values = None
+    cutoff: Values = None
     support: float | None = None
 
     def __post_init__(self) -> None:
@@ -65,17 +65,17 @@ class PowerLaw(RecursiveKernel):
         }
         return {name: unknown for name, unknown in shapes.items() if getattr(self, name) is None}
 
-    def basis(self, lag: Array) -> Array:
+    def basis(self, lag: Values) -> Values:
         xp = array_module(self, lag)
         values = self._peak() * (1 + xp.asarray(lag) / self.cutoff) ** -self.exponent
         return (values if self.support is None else xp.where(lag <= self.support, values, 0.0))[..., None]
 
-    def cumulative(self, lag: Array) -> Array:
+    def cumulative(self, lag: Values) -> Values:
         xp = array_module(self, lag)
         reached = xp.asarray(lag) if self.support is None else xp.minimum(lag, self.support)
         return (self._peak() * self._mass(reached))[..., None]
 
-    def modes(self, horizon: Array) -> Modes:
+    def modes(self, horizon: Values) -> Modes:
         # (1 + t/c)^-p = ∫ u^p exp(-u) exp(-u t/c) d(log u) / Γ(p), by the trapezoid rule in log u.
         xp, power = array_module(self, horizon), self.exponent
         gammaln = (scipy.special if xp is np else jax.scipy.special).gammaln
@@ -93,10 +93,10 @@ class PowerLaw(RecursiveKernel):
         reach = max(min(horizon, self.support or horizon), self.cutoff)
         return np.array(log_grid(0.3 * self.cutoff / max(self.exponent, 1.0), reach, 1.8))
 
-    def _peak(self) -> Array:
+    def _peak(self) -> Values:
         return (self.exponent - 1) / self.cutoff if self.support is None else 1 / self._mass(self.support)
 
-    def _mass(self, lag: Array) -> Array:
+    def _mass(self, lag: Values) -> Values:
         """∫ (1 + t/c)^-p from 0 to `lag`, smooth through p = 1."""
         xp = array_module(self, lag)
         log_span = xp.log1p(lag / self.cutoff)

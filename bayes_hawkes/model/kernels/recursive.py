@@ -1,4 +1,4 @@
-"""Kernels that are sums of damped modes, whose features follow from a recursion."""
+"""Kernels that are sums of damped modes, whose features follow from a recursion (Ogata 1981)."""
 
 import math
 from abc import abstractmethod
@@ -8,8 +8,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
-from bayes_hawkes._arrays import Array, array_module, bucket, pad
+from bayes_hawkes._arrays import Array, Values, array_module, bucket, pad
 from bayes_hawkes.data.timeline import Instants, Timeline
 from bayes_hawkes.model.kernels.base import Kernel, Sources, Tracker
 from bayes_hawkes.model.kernels.trackers import ModeTracker
@@ -21,10 +22,10 @@ class Modes(NamedTuple):
     A leading axis, if any, runs over sources.
     """
 
-    rates: Array  # (..., mode)
-    readout: Array  # (..., mode, power, basis)
+    rates: Float[Array, "... mode"]
+    readout: Float[Array, "... mode power basis"]
 
-    def terms(self, lag: Array) -> Array:
+    def terms(self, lag: Values) -> Values:
         """One event's state after `lag`: (..., mode, power)."""
         xp = array_module(self, lag)
         scaled = self.rates * lag[..., None]
@@ -34,10 +35,10 @@ class Modes(NamedTuple):
         age = xp.minimum(scaled.real, 800.0)  # beyond this the damping is zero, and powers overflow
         return xp.stack([damping * age**p / math.factorial(p) for p in range(self.readout.shape[-2])], -1)
 
-    def read(self, state: Array) -> Array:
+    def read(self, state: Values) -> Values:
         return (state[..., None] * self.readout).real.sum(axis=(-3, -2))
 
-    def integrate(self, state: Array, spent: Array) -> Array:
+    def integrate(self, state: Values, spent: Values) -> Values:
         """The state's integral so far, from s_p' = -rate · s_p + Re rate · s_(p-1).
 
         `spent` is what has come in less what is left in power 0.
@@ -47,29 +48,29 @@ class Modes(NamedTuple):
             integrals.append((self.rates.real * integrals[-1] - state[..., power]) / self.rates)
         return array_module(state).stack(integrals, -1)
 
-    def delayed(self, delay: Array) -> "Modes":
+    def delayed(self, delay: Values) -> "Modes":
         """The modes that carry on from lag `delay`; power 0 only."""
         return Modes(self.rates, self.readout * self.terms(array_module(self).asarray(delay))[..., None])
 
 
 class Arrivals(NamedTuple):
-    slot: Array  # (event,): the first instant that the event acts on; out of range if none
-    lag: Array  # (event,): the time until that instant; negative if there is none
+    slot: Int[Array, " event"]  # the first instant that the event acts on; out of range if none
+    lag: Float[Array, " event"]  # the time until that instant; negative if there is none
 
 
-class Plan(NamedTuple):
-    gap: Array  # (instant,): the time since the previous instant
-    carried: Array  # (instant,): false where a trial begins
+class Recursion(NamedTuple):
+    gap: Float[Array, " instant"]  # the time since the previous instant
+    carried: Bool[Array, " instant"]  # false where a trial begins
     arrivals: Arrivals
     departures: Arrivals | None  # the events again, at the end of a finite support
-    horizon: Array
+    horizon: Values
 
 
 class RecursiveKernel(Kernel):
     """Costs O(events + instants · nodes) per mode, whatever the time scale."""
 
     @abstractmethod
-    def modes(self, horizon: Array) -> Modes:
+    def modes(self, horizon: Values) -> Modes:
         """The modes, valid for lags up to `horizon`."""
 
     @property
@@ -77,21 +78,21 @@ class RecursiveKernel(Kernel):
         """The lag beyond which the kernel is cut to zero."""
         return None
 
-    def basis(self, lag: Array) -> Array:
+    def basis(self, lag: Values) -> Values:
         modes = self.modes(math.inf)
         return modes.read(modes.terms(array_module(lag).asarray(lag)))
 
-    def cumulative(self, lag: Array) -> Array:
+    def cumulative(self, lag: Values) -> Values:
         modes = self.modes(math.inf)
         xp = array_module(modes, lag)
         lag = xp.asarray(lag)
         return modes.read(modes.integrate(modes.terms(lag), -xp.expm1(-modes.rates * lag[..., None])))
 
-    def plan(self, timeline: Timeline, at: Instants, size: int) -> Plan:
+    def plan(self, timeline: Timeline, at: Instants, size: int) -> Recursion:
         carried = np.diff(at.trial, prepend=-1) == 0
         gap = np.where(carried, np.diff(at.elapsed, prepend=0.0), 0.0)
         cut = self.truncation if self.truncation and self.truncation < timeline.horizon else None
-        return Plan(
+        return Recursion(
             pad(gap, size),
             pad(carried, size),
             _arrivals(timeline, at, size, 0.0),
@@ -99,7 +100,7 @@ class RecursiveKernel(Kernel):
             np.float64(cut or timeline.horizon),
         )
 
-    def features(self, plan: Plan, sources: Sources, n_nodes: int) -> jax.Array:
+    def features(self, plan: Recursion, sources: Sources, n_nodes: int) -> jax.Array:
         parts = [_per_channel(modes).read(state) for modes, state in self._states(plan, sources, n_nodes)]
         # The basis is not negative; rounding in a difference or an oscillation could make it so.
         return jnp.maximum(parts[0] - sum(parts[1:]), 0.0) if len(parts) > 1 else parts[0]
@@ -123,7 +124,7 @@ class RecursiveKernel(Kernel):
         kicks = (weights[:, :, :, None, None, :] * readout[:, :, None]).sum(axis=-1)
         return ModeTracker(rates, kicks, self.truncation)
 
-    def _states(self, plan: Plan, sources: Sources, n_nodes: int) -> list[tuple[Modes, jax.Array]]:
+    def _states(self, plan: Recursion, sources: Sources, n_nodes: int) -> list[tuple[Modes, jax.Array]]:
         modes = self.modes(plan.horizon)
         states = [(modes, _recursion(modes, plan, plan.arrivals, sources, n_nodes))]
         if plan.departures is not None:
@@ -132,7 +133,7 @@ class RecursiveKernel(Kernel):
 
 
 @partial(jax.jit, static_argnames="n_nodes")
-def _jitted_states(kernel: RecursiveKernel, plan: Plan, sources: Sources, n_nodes: int) -> list:
+def _jitted_states(kernel: RecursiveKernel, plan: Recursion, sources: Sources, n_nodes: int) -> list:
     return kernel._states(plan, sources, n_nodes)
 
 
@@ -142,7 +143,8 @@ def _per_channel(modes: Modes) -> Modes:
 
 
 def _arrivals(timeline: Timeline, at: Instants, size: int, delay: float) -> Arrivals:
-    # Before each instant comes a run of events from earlier trials, which never act, and then a run of its own.
+    # The sorted events are cut into two runs for each instant. The first holds what is left of earlier trials, and
+    # gets a slot out of range. The second holds the events since the previous instant, and gets the instant's slot.
     passed = timeline.count_passed(at, delay)
     own = np.maximum(np.append(0, passed)[:-1], timeline.first[at.trial])
     runs = np.diff(np.column_stack([own, passed]).ravel(), prepend=0, append=timeline.padded_size)
@@ -153,7 +155,7 @@ def _arrivals(timeline: Timeline, at: Instants, size: int, delay: float) -> Arri
     return Arrivals(np.repeat(slots, runs), lag)
 
 
-def _recursion(modes: Modes, plan: Plan, arrivals: Arrivals, sources: Sources, n_nodes: int) -> jax.Array:
+def _recursion(modes: Modes, plan: Recursion, arrivals: Arrivals, sources: Sources, n_nodes: int) -> jax.Array:
     """state[n] = state[n - 1] carried over the gap, plus the events between the two instants."""
     per_event = modes._replace(rates=modes.rates[sources.node]) if modes.rates.ndim > 1 else modes
     fresh = sources.factors[:, :, None, None] * per_event.terms(jnp.where(arrivals.lag > 0, arrivals.lag, 0.0))[:, None]

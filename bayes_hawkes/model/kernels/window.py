@@ -5,9 +5,10 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from bayes_hawkes import _checks
-from bayes_hawkes._arrays import Array, array_module, bucket, pad
+from bayes_hawkes._arrays import Array, Values, array_module, bucket, pad
 from bayes_hawkes.data.timeline import Instants, Timeline
 from bayes_hawkes.model.kernels.base import Kernel, Sources, Tracker, node_sums
 from bayes_hawkes.model.kernels.trackers import CountTracker
@@ -15,17 +16,17 @@ from bayes_hawkes.model.part import Unknown, log_grid
 
 
 class Slots(NamedTuple):
-    enters: Array  # (event,): the first instant whose window holds the event
-    leaves: Array  # (event,): the first one after that whose window does not
-    rows: Array  # (instant, 0): carries the number of instants through jit
+    enters: Int[Array, " event"]  # the first instant whose window holds the event
+    leaves: Int[Array, " event"]  # the first one after that whose window does not
+    rows: Float[Array, "instant 0"]  # carries the number of instants through jit
 
 
 class Steps(NamedTuple):
     """Every entry to and exit from the window, sorted by source and then by time."""
 
-    event: Array
-    sign: Array
-    held: Array  # how long the count stays as this step leaves it
+    event: Values
+    sign: Values
+    held: Values  # how long the count stays as this step leaves it
 
 
 class Window(Kernel):
@@ -86,17 +87,17 @@ class Window(Kernel):
         np.maximum.at(peaks, timeline.events.nodes[steps.event], np.cumsum(steps.sign) * (steps.held > 0))
         return self._with(cap=float(max(np.quantile(peaks[timeline.events.counts > 0], 0.9), 1) / self.width))
 
-    def response(self, count: Array) -> Array:
+    def response(self, count: Values) -> Values:
         """The feature for a count of events in the window."""
         xp = array_module(self, count)
         rate = xp.maximum(count, 0.0) / self.width
         rate = rate if self.cap is None or isinstance(self.cap, str) else xp.minimum(rate, self.cap)
         return xp.log1p(rate) if self.shape == "log1p" else rate
 
-    def basis(self, lag: Array) -> Array:
+    def basis(self, lag: Values) -> Values:
         return self.response(1.0 * (array_module(lag).asarray(lag) <= self.width))[..., None]
 
-    def cumulative(self, lag: Array) -> Array:
+    def cumulative(self, lag: Values) -> Values:
         return (self.response(1.0) * array_module(lag).minimum(lag, self.width))[..., None]
 
     def lag_grid(self, horizon: float) -> np.ndarray:

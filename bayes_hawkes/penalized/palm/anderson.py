@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from bayes_hawkes._arrays import Array, dot
+from bayes_hawkes._arrays import Array, Flag, Index, dot
 
 _STABILIZATION = 0.1  # both of the paper's constants, omega and nu
 
@@ -14,27 +15,29 @@ _STABILIZATION = 0.1  # both of the paper's constants, omega and nu
 class Memory(NamedTuple):
     """The approximate inverse Jacobian of u - map(u): the identity + leftᵀ · right. Unused rows are zero."""
 
-    left: Array  # (memory, variable)
-    right: Array
-    steps: Array  # orthonormal
-    count: Array
+    left: Float[Array, "memory variable"]
+    right: Float[Array, "memory variable"]
+    steps: Float[Array, "memory variable"]  # orthonormal
+    used: Index
 
     @classmethod
     def empty(cls, size: int, variables: int) -> "Memory":
         return cls._make([*np.zeros((3, size, variables)), np.int32(0)])
 
-    def correction(self, vector: Array) -> jax.Array:
+    def correction(self, vector: Float[Array, " variable"]) -> jax.Array:
         """The product with `vector`, less `vector` itself."""
         return dot(dot(self.right, vector), self.left)
 
-    def cleared(self, condition: Array) -> "Memory":
+    def cleared(self, condition: Flag) -> "Memory":
         return Memory(*(jnp.where(condition, 0, part) for part in self))
 
-    def updated(self, step: Array, change: Array, residual: Array) -> "Memory":
+    def updated(
+        self, step: Float[Array, " variable"], change: Float[Array, " variable"], residual: Float[Array, " variable"]
+    ) -> "Memory":
         """Take in that `step`, from a point with this `residual`, changed the residual by `change`."""
         fresh = step - dot(dot(self.steps, step), self.steps)
         stale = jnp.linalg.norm(fresh) < _STABILIZATION * jnp.linalg.norm(step)
-        restart = stale | (self.count == len(self.steps))
+        restart = stale | (self.used == len(self.steps))
         memory, fresh = self.cleared(restart), jnp.where(restart, step, fresh)
 
         row = fresh + dot(dot(memory.left, fresh), memory.right)
@@ -45,6 +48,6 @@ class Memory(NamedTuple):
         column = (step - change - memory.correction(change)) / dot(row, change)
 
         rows = (column, row, fresh / jnp.linalg.norm(fresh))
-        parts = (old.at[memory.count].set(new) for old, new in zip(memory[:3], rows, strict=True))
+        parts = (jnp.asarray(old).at[memory.used].set(new) for old, new in zip(memory[:3], rows, strict=True))
         # A candidate outside the domain has no residual to learn from.
-        return Memory._make([*parts, memory.count + 1]).cleared(~jnp.isfinite(sum(rows)).all())
+        return Memory._make([*parts, memory.used + 1]).cleared(~jnp.isfinite(sum(rows)).all())

@@ -5,82 +5,84 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
-from bayes_hawkes._arrays import Array
+from bayes_hawkes._arrays import Array, Flag, Index, Scalar
 from bayes_hawkes.likelihood.columns import Columns
-from bayes_hawkes.likelihood.features import Assembler, Common
+from bayes_hawkes.likelihood.features import Common
 from bayes_hawkes.likelihood.losses import Loss
+from bayes_hawkes.optimize.terms import Term
 from bayes_hawkes.penalized.palm.anderson import Memory
-from bayes_hawkes.penalized.shapes.joint import OpenLikelihood
-from bayes_hawkes.penalized.shapes.packing import Packing
-from bayes_hawkes.penalized.terms import Term
+from bayes_hawkes.shapes.joint import OpenLikelihood
+from bayes_hawkes.shapes.packing import Packing
 
 LONGEST_RUN = 100  # iterations between measurements of the curvature
 _FACTOR = 1e8  # the paper's C1 and C2
 _GAIN = 0.02 * (1 + 0.05) / 2  # its (delta + epsilon · delta) / 2; a momentum of 0.9 allows epsilon = 0.05
 
 
-class Form(NamedTuple):
+class Structure(NamedTuple):
     """What is fixed at compile time."""
 
     columns: Columns
-    assembler: Assembler
     packing: Packing
 
 
-class Member(NamedTuple):
+class TargetObjective(NamedTuple):
     """One target's objective. Members of the same sizes are stacked into a group."""
 
-    node: Array
+    node: Index
     loss: Loss | OpenLikelihood
     term: Term
-    strength: Array
+    strength: Scalar
 
 
 class Joint(NamedTuple):
     """The problem in one vector: the coefficients (target, column), then the packed shapes."""
 
-    groups: tuple[Member, ...]
+    groups: tuple[TargetObjective, ...]
     common: Common
-    lower: Array
-    upper: Array
-    unit: Array  # a large change in each variable
-    signed: Array
-    momentum: Array
+    lower: Float[Array, " variable"]
+    upper: Float[Array, " variable"]
+    unit: Float[Array, " variable"]  # a large change in each variable
+    signed: Flag
+    momentum: Scalar
 
 
 class Metric(NamedTuple):
-    diagonal: Array  # the curvature in each variable
-    stiffness: Array  # one over each variable's step: the diagonal times its block's Lipschitz constant
+    diagonal: Float[Array, " variable"]  # the curvature in each variable
+    stiffness: Float[
+        Array, " variable"
+    ]  # one over each variable's step: the diagonal times its block's Lipschitz constant
 
 
 class Visit(NamedTuple):
     """What one sweep over the events tells of a pair of points, the current and the previous."""
 
-    pair: Array  # (2, variable)
-    image: Array  # (2, variable): the pair after one iPALM step
-    value: Array
-    gradient: Array  # in the shapes, it is taken at the new coefficients
-    residuals: Array  # (variable,), in standard errors
+    pair: Float[Array, "2 variable"]
+    image: Float[Array, "2 variable"]  # the pair after one iPALM step
+    value: Float[Array, ""]
+    gradient: Float[Array, " variable"]  # in the shapes, it is taken at the new coefficients
+    residuals: Float[Array, " variable"]  # in standard errors
 
 
 @partial(jax.jit, static_argnames="form")
-def sweep(form: Form, joint: Joint, metric: Metric, pair: Array) -> Visit:
+def sweep(form: Structure, joint: Joint, metric: Metric, pair: Float[Array, "2 variable"]) -> Visit:
     """A proximal step in the coefficients, then a projected step in the shapes."""
     columns = form.columns
     split = columns.n_nodes * columns.size
     point, ahead = pair[0], pair[0] + joint.momentum * (pair[0] - pair[1])
     by_target = [part[:split].reshape(columns.n_nodes, -1) for part in (point, ahead, *metric)]
 
-    def visit(member: Member) -> tuple:
+    def visit(member: TargetObjective) -> tuple:
         here, pushed, diagonal, stiffness = (part[member.node] for part in by_target)
 
         def loss_at(position: Array) -> Loss:
             if isinstance(member.loss, OpenLikelihood):
-                return member.loss.at(form.assembler, joint.common, form.packing.unpack(position))
+                return member.loss.at(joint.common, form.packing.unpack(position))
             return member.loss
 
-        def descend(start: Array, curvature: Array) -> jax.Array:
+        def descend(start: Array, curvature: Array) -> Array:
             weights, slopes, bends = map(columns.blocks, (start, gradient, curvature))
             edges = member.term.descend(weights, slopes, bends, member.strength, joint.signed)
             return jnp.concatenate([(start - gradient / curvature)[: columns.n_always_on], edges.ravel()])
@@ -106,25 +108,25 @@ def sweep(form: Form, joint: Joint, metric: Metric, pair: Array) -> Visit:
     return Visit(pair, jnp.stack([moved, point]), values.sum(), gradient, residuals)
 
 
-class Run(NamedTuple):
+class Stretch(NamedTuple):
     here: Visit
     memory: Memory
-    history: Array  # (LONGEST_RUN,), filled up to `count`
-    count: Array
-    overshot: Array  # the next step would raise the objective, and was not taken
+    history: Float[Array, " iteration"]  # filled up to `done`
+    done: Index
+    overshot: Flag  # the next step would raise the objective, and was not taken
 
 
 @partial(jax.jit, static_argnames="form")
 def iterate(
-    form: Form, joint: Joint, metric: Metric, here: Visit, memory: Memory, most: Array, tolerance: Array
-) -> Run:
+    form: Structure, joint: Joint, metric: Metric, here: Visit, memory: Memory, most: Index, tolerance: Scalar
+) -> Stretch:
     """Up to `most` iterations of one fixed map. A memory without rows turns the acceleration off."""
     root, eps = jnp.sqrt(metric.stiffness), jnp.finfo(here.value.dtype).eps
 
-    def scaled(difference: Array) -> jax.Array:
+    def scaled(difference: Array) -> Array:
         return (difference * root).ravel()
 
-    def step(run: Run) -> Run:
+    def step(run: Stretch) -> Stretch:
         here, memory = run.here, run.memory
 
         def plain() -> Visit:
@@ -141,19 +143,21 @@ def iterate(
             new = plain()
         overshot = ~(new.value <= here.value + 30 * eps * (jnp.abs(here.value) + 100))
         new = jax.tree.map(partial(jnp.where, overshot), here, new)
-        return Run(new, memory, run.history.at[run.count].set(new.value), run.count + ~overshot, overshot)
+        return Stretch(
+            new, memory, jnp.asarray(run.history).at[run.done].set(new.value), run.done + ~overshot, overshot
+        )
 
-    def going(run: Run) -> Array:
-        return (run.count < most) & ~run.overshot & (run.here.residuals.max() > tolerance)
+    def going(run: Stretch) -> Array:
+        return (run.done < most) & ~run.overshot & (run.here.residuals.max() > tolerance)
 
-    start = Run(here, memory, jnp.zeros(LONGEST_RUN, here.value.dtype), jnp.int32(0), jnp.bool_(False))
+    start = Stretch(here, memory, jnp.zeros(LONGEST_RUN, here.value.dtype), jnp.int32(0), jnp.bool_(False))
     return jax.lax.while_loop(going, step, start)
 
 
-def is_safe(joint: Joint, here: Visit, trial: Visit) -> jax.Array:
+def is_safe(joint: Joint, here: Visit, trial: Visit) -> Array:
     """The four conditions under which the accelerated candidate is taken, with lengths free of units."""
 
-    def length(difference: Array) -> jax.Array:
+    def length(difference: Array) -> Array:
         return jnp.linalg.norm(difference / joint.unit)
 
     plain, move = here.image - here.pair, trial.pair - here.pair

@@ -6,21 +6,30 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from bayes_hawkes._arrays import plain, stack_alike
+from bayes_hawkes._arrays import Array, plain, stack_alike
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.losses import Loss, derivatives
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.hawkes import with_shapes
 from bayes_hawkes.model.part import NODE_AXES, Unknown
+from bayes_hawkes.optimize.target import Target, tolerance
+from bayes_hawkes.optimize.terms import Term
 from bayes_hawkes.penalized.palm.anderson import Memory
-from bayes_hawkes.penalized.palm.iteration import LONGEST_RUN, Form, Joint, Member, Metric, Visit, iterate, sweep
+from bayes_hawkes.penalized.palm.iteration import (
+    LONGEST_RUN,
+    Joint,
+    Metric,
+    Structure,
+    TargetObjective,
+    Visit,
+    iterate,
+    sweep,
+)
 from bayes_hawkes.penalized.palm.settings import PALM
-from bayes_hawkes.penalized.shapes.joint import OpenLikelihood
-from bayes_hawkes.penalized.shapes.packing import Packing, Shapes
-from bayes_hawkes.penalized.shapes.search import Learned, learn_shapes, scan_shapes
-from bayes_hawkes.penalized.target import Target, tolerance
-from bayes_hawkes.penalized.task import Outcome, Plan, Task, prepare_tasks
-from bayes_hawkes.penalized.terms import Term
+from bayes_hawkes.penalized.task import Estimator, Outcome, Task, prepare_tasks
+from bayes_hawkes.shapes.joint import OpenLikelihood
+from bayes_hawkes.shapes.packing import Packing, Shapes
+from bayes_hawkes.shapes.search import Learned, learn_shapes, scan_shapes
 
 _TOLERANCE = 1e-4  # standard errors
 
@@ -44,14 +53,14 @@ def starting_shapes(problem: Problem, solver: PALM, workers: Workers) -> Learned
 
 
 def fit_palm(
-    original: Problem, start: Learned, plan: Plan, penalized: Penalized | None, solver: PALM, workers: Workers
+    original: Problem, start: Learned, estimator: Estimator, penalized: Penalized | None, solver: PALM, workers: Workers
 ) -> tuple[Learned, list[Outcome], np.ndarray]:
     """The shapes, the targets' fits, and the objective at the start and after each iteration."""
-    tasks = prepare_tasks(_for_quadrature(original, start, plan, workers), plan, workers)
+    tasks = prepare_tasks(_for_quadrature(original, start, estimator, workers), estimator, workers)
     moving = {label: unknown for label, unknown in start.unknowns.items() if unknown.smooth}
     with workers.context(), workers.bar(solver.iterations, "Fitting", "iteration") as bar:
         penalized = penalized or Penalized([task.term for task in tasks], [task.strength for task in tasks])
-        run = _Solver(original, start, tasks, penalized, moving if plan.loss == "likelihood" else {}, solver)
+        run = _Solver(original, start, tasks, penalized, moving if estimator.loss == "likelihood" else {}, solver)
         here, history = run.minimize(bar.update)
         within = run.tolerance
         # What is within the tolerance of zero and pushed there is exactly zero.
@@ -63,7 +72,7 @@ def fit_palm(
             task.target, residual = run.target(problem, index), max(residuals[index].max(), drift.max(initial=0))
             outcome = task.outcome(row, residual, residual <= within)
             outcomes.append(outcome._replace(strength=penalized.strengths[index]))
-        if plan.loss == "likelihood":  # the loss was counted from the fit without edges
+        if estimator.loss == "likelihood":  # the loss was counted from the fit without edges
             history -= sum(task.outcome(task.target.scales.rest, 0, True).log_likelihood for task in tasks)
     pinned = run.form.packing.unflatten(np.isin(position, run.form.packing.bounds(run.moving)))
     at_bound = tuple(label for label, flags in pinned.items() if flags.any())
@@ -71,11 +80,11 @@ def fit_palm(
     return learned, outcomes, history
 
 
-def _for_quadrature(original: Problem, start: Learned, plan: Plan, workers: Workers) -> Problem:
+def _for_quadrature(original: Problem, start: Learned, estimator: Estimator, workers: Workers) -> Problem:
     """An approximate rule stays fixed while the shapes move, so it is made for where they will end."""
-    if start.problem.exact or not start.unknowns or plan.loss != "likelihood":
+    if start.problem.exact or not start.unknowns or estimator.loss != "likelihood":
         return start.problem
-    ends = learn_shapes(original, workers, sparse=False, support=plan.support).shapes
+    ends = learn_shapes(original, workers, sparse=False, support=estimator.support).shapes
     smooth = {k: np.clip(ends[k], u.lower, u.upper) for k, u in start.unknowns.items() if u.smooth}
     return original.with_model(with_shapes(original.model, start.shapes | smooth))
 
@@ -94,7 +103,7 @@ class _Solver:
     ) -> None:
         self.original, self.start, self.tasks, self.moving, self.solver = original, start, tasks, moving, solver
         problem, packing = start.problem, Packing.of(start.shapes, moving)
-        self.form, self.tolerance = Form(problem.columns, problem.assembler, packing), max(_TOLERANCE, tolerance())
+        self.form, self.tolerance = Structure(problem.columns, packing), max(_TOLERANCE, tolerance())
         rest, unit, free = (
             np.ravel([getattr(task.target.scales, name) for task in tasks]) for name in ("rest", "unit", "free")
         )
@@ -133,9 +142,9 @@ class _Solver:
             elif overshot:
                 memory, caution = Memory.empty(self.solver.memory, pair.size), 2 * caution
 
-    def split(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def split(self, vector: Array) -> tuple[np.ndarray, np.ndarray]:
         columns = self.form.columns
-        coefficients, position = np.split(vector, [columns.n_nodes * columns.size])
+        coefficients, position = np.split(np.asarray(vector), [columns.n_nodes * columns.size])
         return coefficients.reshape(columns.n_nodes, -1), position
 
     def problem_at(self, position: np.ndarray) -> tuple[Problem, Shapes]:
@@ -147,14 +156,16 @@ class _Solver:
 
     def target(self, problem: Problem, index: int) -> Target:
         task = self.tasks[index]
-        return task.target._replace(problem=problem, loss=Target.of(problem, index, task.plan.loss, task.level).loss)
+        return task.target._replace(
+            problem=problem, loss=Target.of(problem, index, task.estimator.loss, task.level).loss
+        )
 
-    def _member(self, task: Task, term: Term, strength: float) -> Member:
+    def _member(self, task: Task, term: Term, strength: float) -> TargetObjective:
         target = task.target
         loss: Loss | OpenLikelihood = target.smoothed()
         if self.moving:
             loss = OpenLikelihood.of(target.problem, target.node, task.level, target.scales.rest)
-        return Member(np.int32(target.node), loss, term, np.float64(strength))
+        return TargetObjective(np.int32(target.node), loss, term, np.float64(strength))
 
     def _measure(self, point: np.ndarray) -> Metric:
         """Each block's diagonal, and the largest eigenvalue of its Hessian in that scale."""

@@ -1,14 +1,15 @@
 """What the solvers ask of a penalty."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from bayes_hawkes import _checks
 from bayes_hawkes.model.part import Part
-from bayes_hawkes.penalized.target import Target
-from bayes_hawkes.penalized.terms import Separable, Term
+from bayes_hawkes.optimize.target import Target
+from bayes_hawkes.optimize.terms import Separable, Term
+from bayes_hawkes.results.base import Result
 
 
 class Penalty(Part, ABC):
@@ -38,6 +39,35 @@ class Penalty(Part, ABC):
     def depth(self) -> float:
         """The weakest strength on the default path, as a fraction of the strongest."""
         return 1e-4
+
+    @property
+    def adapts(self) -> bool:
+        """Whether `term` depends on the features, and so on the shapes."""
+        return False
+
+    @property
+    def ties_targets(self) -> bool:
+        """Whether it has a further part that acts on all targets at once."""
+        return False
+
+    @property
+    def convex(self) -> bool:
+        """If not, it has no strength, and finds a local `mode` by itself."""
+        return True
+
+    @property
+    def cuts(self) -> bool:
+        """Whether it is a threshold between two unpenalized fits, and no term of the objective."""
+        return False
+
+    @property
+    def earlier_result(self) -> Result | None:
+        """A result that it builds on."""
+        return None
+
+    def recorded(self) -> Self:
+        """As a result keeps it: without any earlier result."""
+        return self
 
 
 def separable(target: Target, absolute: Any, squared: Any) -> Separable:

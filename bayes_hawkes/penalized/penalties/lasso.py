@@ -6,10 +6,10 @@ import numpy as np
 
 from bayes_hawkes import _checks
 from bayes_hawkes.likelihood.gram import gram_matrix
-from bayes_hawkes.penalized.descent import Descent
+from bayes_hawkes.optimize.descent import Descent
+from bayes_hawkes.optimize.target import Target
+from bayes_hawkes.optimize.terms import Grouped, Term
 from bayes_hawkes.penalized.penalties.base import Penalty, separable
-from bayes_hawkes.penalized.target import Target
-from bayes_hawkes.penalized.terms import Grouped, Term
 
 
 class Lasso(Penalty):
@@ -47,6 +47,10 @@ class AdaptiveLasso(Penalty):
     def depth(self) -> float:
         return 1e-8
 
+    @property
+    def adapts(self) -> bool:
+        return True
+
     def term(self, target: Target) -> Term:
         pilot = Descent(target).solve(1e-3, precision=target.ridge)
         first = np.abs(target.problem.columns.blocks(pilot.coefficients))
@@ -67,6 +71,10 @@ class GroupLasso(Penalty):
     """
 
     standardize: bool = field(default=True, kw_only=True)
+
+    @property
+    def adapts(self) -> bool:
+        return True
 
     def term(self, target: Target) -> Term:
         problem, columns = target.problem, target.problem.columns

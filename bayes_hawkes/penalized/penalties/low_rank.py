@@ -3,9 +3,9 @@
 from dataclasses import field
 
 from bayes_hawkes import _checks
+from bayes_hawkes.optimize.target import Target
+from bayes_hawkes.optimize.terms import Term
 from bayes_hawkes.penalized.penalties.base import Penalty, separable
-from bayes_hawkes.penalized.target import Target
-from bayes_hawkes.penalized.terms import Term
 
 
 class Nuclear(Penalty):
@@ -30,6 +30,10 @@ class Nuclear(Penalty):
         _checks.positive_number("strength", self.strength, "All targets share it.", allow_zero=True)
         super().__post_init__()
         self._set(mix=0.0 if self.mix == 0 else _checks.fraction("mix, unless it is 0,", self.mix))
+
+    @property
+    def ties_targets(self) -> bool:
+        return True
 
     def term(self, target: Target) -> Term:
         return separable(target, self.mix, 0.0)

@@ -1,15 +1,15 @@
 """Goda's thresholding between two unpenalized fits."""
 
 from dataclasses import field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from bayes_hawkes import _checks
 from bayes_hawkes.model.part import Part
+from bayes_hawkes.optimize.target import Target
+from bayes_hawkes.optimize.terms import Term
 from bayes_hawkes.penalized.penalties.base import Penalty, separable
-from bayes_hawkes.penalized.target import Target
-from bayes_hawkes.penalized.terms import Term
 from bayes_hawkes.results.base import Result
 
 
@@ -53,12 +53,23 @@ class PO(Penalty):
         self._set(q=float(self.q), gamma=float(self.gamma), a=float(self.a))
 
     def __repr__(self) -> str:
-        text = Part.__repr__(self._with(first=None))
+        text = Part.__repr__(self.recorded())
         return text if self.first is None else f"{text[:-1]}, first=<{type(self.first).__name__}>)"
 
     @property
     def searches(self) -> bool:
         return False
+
+    @property
+    def cuts(self) -> bool:
+        return True
+
+    @property
+    def earlier_result(self) -> Result | None:
+        return self.first
+
+    def recorded(self) -> Self:
+        return self._with(first=None)
 
     def term(self, target: Target) -> Term:
         return separable(target, 0.0, 0.0)

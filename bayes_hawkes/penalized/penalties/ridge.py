@@ -3,9 +3,9 @@
 from dataclasses import field
 
 from bayes_hawkes import _checks
+from bayes_hawkes.optimize.target import Target
+from bayes_hawkes.optimize.terms import Term
 from bayes_hawkes.penalized.penalties.base import Penalty, separable
-from bayes_hawkes.penalized.target import Target
-from bayes_hawkes.penalized.terms import Term
 
 
 class Ridge(Penalty):

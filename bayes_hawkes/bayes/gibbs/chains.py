@@ -1,0 +1,147 @@
+"""One target's chains: their start, their warm-up, and the draws that are kept.
+
+The moves are tuned only between runs. A target that mixes slowly is tuned again and run on, a few times at most,
+so its draws come from a finite sequence of samplers that each leave the posterior invariant.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from bayes_hawkes._arrays import Point
+from bayes_hawkes.bayes.diagnostics import target_mixing
+from bayes_hawkes.bayes.gibbs.blocks import BlockPrior, Blocks, Landmarks, arrange
+from bayes_hawkes.bayes.gibbs.iteration import CHUNK, Rates, chunk_noise, run_chains
+from bayes_hawkes.bayes.gibbs.tuning import Trace, first_rates, tune
+from bayes_hawkes.bayes.runs import Schedule, TargetDraws
+from bayes_hawkes.execution.batching import batched
+from bayes_hawkes.execution.workers import stop_if_interrupted
+from bayes_hawkes.likelihood.evaluate import design_log_likelihood
+from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.likelihood.quadrature import COARSE, Level
+from bayes_hawkes.likelihood.scales import target_scales
+from bayes_hawkes.optimize.target import settle
+from bayes_hawkes.shapes.search import at_first_shapes
+
+ROUNDS = 5  # of warm-up: one to forget the start, three for the shared quantities to settle, and one to tune to them
+_LATE_ROUNDS = 3  # for a target that warms up once those are settled
+_ESS_GOAL = 0.25  # of the draws: 500 by default, which gives any probability to about 0.02
+_MOST_THINNING = 16  # a target that needs more has a problem that time will not mend, and warns
+_ROUNDING = 0.2  # of the mean rate: the ReLU's corner is about this blurred by the uncertainty of the intensity
+
+
+class Chains(NamedTuple):
+    """One target's chains between runs, with their tuning."""
+
+    level: Level
+    quadrature_error: float
+    points: Float[np.ndarray, "chain column"]
+    landmarks: Landmarks
+    rates: Rates
+
+    @classmethod
+    def at(cls, problem: Problem, level: Level, error: float, points: np.ndarray, reference: np.ndarray) -> "Chains":
+        return cls(level, error, points, Landmarks.at(problem.columns, reference), first_rates(problem.columns))
+
+    def tuned(self, problem: Problem, blocks: Blocks, trace: Trace, effort: float = 1.0) -> "Chains":
+        landmarks, rates = tune(problem.columns, blocks, self.rates, trace, effort)
+        return self._replace(points=trace.draws[:, -1], landmarks=landmarks, rates=rates)
+
+
+def start_chains(problem: Problem, index: int, schedule: Schedule) -> Chains:
+    """Chains start far apart: from no edges, through random subsets, to all that a dense fit has."""
+    target, level, pilot, error = settle(problem, index)
+    columns, rest, rng = problem.columns, target.scales.rest, schedule.generator(index, 0)
+    dense = 0.95 * pilot.coefficients + 0.05 * rest  # off the boundary
+    points = []
+    for share in np.linspace(0, 1, schedule.chains) if schedule.chains > 1 else [1.0]:
+        point = dense * columns.join(1.0, 1.0, rng.random((columns.n_blocks, 1)) < share)
+        if not problem.link.signed:  # the baseline takes over what the dropped edges explained
+            point[: columns.n_baseline] += (1 - share) * np.maximum(rest - dense, 0.0)[: columns.n_baseline]
+        points.append(point)
+    return Chains.at(problem, level, error, np.array(points), dense)
+
+
+def warm_chains(
+    problem: Problem, index: int, chains: Chains, prior: BlockPrior, schedule: Schedule, stage: int, rounds: int
+) -> tuple[Chains, Float[np.ndarray, "draw column"]]:
+    """One round of warm-up. Its first iterations still show the last round's values, and are dropped."""
+    first = -(-schedule.warmup // 20)  # the first round makes many exact moves, which is slow, so it is short
+    length = max(first if stage == 0 else -(-(schedule.warmup - first) // (rounds - 1)), 1)
+    chains = _possible(problem, index, chains)
+    blocks = _arranged(problem, index, chains, prior)
+    trace = _advance(blocks, chains, schedule.generator(index, 1 + stage), length)
+    trace = trace.part(slice(length // 4 if stage else length // 2, None))
+    return chains.tuned(problem, blocks, trace), trace.draws.reshape(-1, problem.columns.size)
+
+
+def draw_target(
+    problem: Problem, index: int, chains: Chains | None, prior: BlockPrior, schedule: Schedule
+) -> tuple[TargetDraws, float]:
+    """The draws and their quadrature error. A target that mixes slowly runs on, and is thinned to the same number."""
+    if chains is None:
+        chains = start_chains(problem, index, schedule)
+        for stage in range(_LATE_ROUNDS):
+            chains, _ = warm_chains(problem, index, chains, prior, schedule, stage, _LATE_ROUNDS)
+    rng, goal = schedule.generator(index, 1 + ROUNDS), _ESS_GOAL * schedule.chains * schedule.draws
+    pieces: list[Trace] = []
+    thin, done = 1, 0
+    while thin > done:
+        blocks = _arranged(problem, index, chains, prior)
+        pieces.append(_advance(blocks, chains, rng, (thin - done) * schedule.draws))
+        kept, done = Trace.join(pieces).part(slice(thin - 1, None, thin)), thin
+        mixing = target_mixing(problem.columns, kept.draws)
+        # Chains that mix have an R-hat of about 1 + chains / ESS.
+        if np.isfinite(mixing.r_hat) and (mixing.ess < goal or mixing.r_hat > 1 + 2 * schedule.chains / goal):
+            # A fifth more than seems needed, but at most fourfold, as a small ESS is itself a poor estimate.
+            wanted = np.clip(np.ceil(1.2 * thin * goal / max(mixing.ess, 1.0)), thin + 1, 4 * thin)
+            thin, chains = min(int(wanted), _MOST_THINNING), chains.tuned(problem, blocks, pieces[-1], effort=2.0)
+    stats = {"sweep_accepted": kept.stats.sweep_accepted, "acceptance_rate": kept.stats.acceptance_rate}
+    stats["thinning"] = np.full(kept.draws.shape[:2], thin, np.int8)
+    return TargetDraws.of(kept.draws, stats, mixing), chains.quadrature_error
+
+
+def rehearse(problem: Problem, schedule: Schedule) -> None:
+    """One iteration on blanks, which compiles the sampler."""
+    index = int(problem.events.counts.argmax())
+    problem = at_first_shapes(problem) if problem.model.unknowns(problem.timeline) else problem
+    columns, scales = problem.columns, target_scales(problem, index)
+    chains = Chains.at(problem, COARSE, 0.0, np.tile(scales.rest, (schedule.chains, 1)), scales.rest)
+    prior = BlockPrior(scales.unit, scales.rest, np.zeros(columns.n_blocks), scales.free)
+    shapes = arrange.eval_shape(columns, problem.design(index), np.float64(1), prior, chains.landmarks)
+    blank = jax.device_put(jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes))
+    _advance(blank, chains, schedule.generator(), 1)
+
+
+def _possible(problem: Problem, index: int, chains: Chains) -> Chains:
+    """Under the ReLU, a random start or new shapes can make an event impossible. Such points are drawn in."""
+    if not problem.link.has_corner:
+        return chains
+    design, rest = problem.design(index, chains.level), target_scales(problem, index).rest
+
+    def drawn_in(point: Point) -> Point:
+        steps = (rest + share * (point - rest) for share in (1.0, 0.9, 0.7, 0.4))
+        return next((step for step in steps if np.isfinite(design_log_likelihood(design, step))), rest)
+
+    marks = chains.landmarks
+    points, probes = (np.array([*map(drawn_in, rows)]) for rows in (chains.points, marks.probes))
+    return chains._replace(points=points, landmarks=marks._replace(reference=drawn_in(marks.reference), probes=probes))
+
+
+def _arranged(problem: Problem, index: int, chains: Chains, prior: BlockPrior) -> Blocks:
+    rounding = np.float64(_ROUNDING * problem.rates[index])
+    return batched(arrange, problem.columns)(problem.design(index, chains.level), rounding, prior, chains.landmarks)
+
+
+def _advance(blocks: Blocks, chains: Chains, rng: np.random.Generator, iterations: int) -> Trace:
+    points, pieces = chains.points, []
+    for done in range(0, iterations, CHUNK):
+        stop_if_interrupted()
+        count = min(CHUNK, iterations - done)
+        noise = chunk_noise(blocks, len(points), rng)
+        filled = jax.device_get(batched(run_chains)(blocks, chains.rates, points, noise, np.int32(count)))
+        pieces.append(jax.tree.map(lambda rows: rows.swapaxes(0, 1), Trace(*filled)).part(slice(count)))
+        points = filled[0][count - 1]
+    return Trace.join(pieces)

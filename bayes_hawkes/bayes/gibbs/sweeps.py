@@ -1,0 +1,65 @@
+"""The cheap move: a sweep over many blocks under the surrogate, accepted as a whole.
+
+Each step of the sweep is reversible for the surrogate posterior, and an order of blocks is as likely as its
+reverse, so the whole sweep is reversible too. As a proposal for the exact posterior, its Hastings ratio is then the
+exact likelihood ratio over the surrogate's. So the events are read once a sweep, and not once a block.
+
+This is Liu's surrogate transition method (2001), a relative of delayed acceptance (Christen and Fox 2005).
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from bayes_hawkes._arrays import Array, Index, Point, dot
+from bayes_hawkes.bayes.gibbs.blocks import Blocks
+from bayes_hawkes.bayes.gibbs.moves import Moved, Uniforms, combine, predict, propose
+from bayes_hawkes.likelihood.design import Rows
+
+
+def sweep_move(
+    blocks: Blocks,
+    z: Point,
+    predictor: Rows,
+    order: Int[Array, " block"],
+    count: Index,
+    awake: Bool[Array, " block"],
+    noise: Float[Array, "block+1 basis+3"],
+) -> Moved:
+    """Visit those of the first `count` blocks of `order` that are awake."""
+    origin = blocks.surrogate.slope(z) + blocks.prior.slope(z)
+    step = _gibbs_step if blocks.signed else _metropolis_step
+
+    def visit(place: Index, current: Point) -> Point:
+        block = order[place]
+        line = blocks.lines.of_block(block)
+        slope = (line.directions * origin - line.pushes * (current - z)).sum(axis=1)
+        return jnp.where(awake[block], step(blocks, current, block, slope, noise[place]), current)
+
+    swept = jax.lax.fori_loop(0, count, visit, z)
+    move, fresh = swept - z, predict(blocks, swept)
+    promised = dot(move, blocks.surrogate.slope(z + move / 2))  # a quadratic's change, by its slope halfway
+    shift = fresh.plus(predictor, -1.0)._replace(whole=dot(move, blocks.design.rows.whole))
+    accepted = jnp.log(noise[-1, 0]) < blocks.design.gain(predictor, shift) - promised
+    return Moved.of(accepted, (swept, fresh), (z, predictor), 0.0)
+
+
+def _metropolis_step(blocks: Blocks, z: Point, block: Index, slope: Float[Array, " basis"], noise: Uniforms) -> Point:
+    """Weights that are cut off at zero have no conditional in closed form."""
+    curvature = blocks.lines.curvatures[block]
+    pull = slope + combine(blocks.own(z, block), curvature)
+    moved, change, log_ratio = propose(blocks, z, block, pull, curvature, noise)
+    log_ratio += (change * (slope - combine(change, curvature) / 2)).sum()
+    return jnp.where(jnp.log(noise[0]) < log_ratio, moved, z)
+
+
+def _gibbs_step(blocks: Blocks, z: Point, block: Index, slope: Float[Array, " basis"], noise: Uniforms) -> Point:
+    """Signed weights are zero or normal given the rest, and are drawn as they are (Geweke 1996)."""
+    line, real, own = blocks.lines.of_block(block), blocks.real[block], blocks.own(z, block)
+    score = combine((slope + combine(own, line.curvatures)) * real, line.whiteners.T)
+    log_volume = (jnp.log(np.sqrt(2 * np.pi) * jnp.diag(line.whiteners)) * real).sum()
+    chance = jax.nn.sigmoid(blocks.log_odds[block] + log_volume + (score**2).sum() / 2)
+    drawn = combine(score + jax.scipy.special.ndtri(noise[3:]), line.whiteners)
+    moved = z + combine(jnp.where(real & (noise[0] < chance), drawn, 0.0) - own, line.directions)
+    return jnp.where(jnp.isnan(chance), z, moved)  # rounding can make a curvature singular

@@ -1,0 +1,1 @@
+"""Samplers that follow gradients: the NumPyro model, NUTS and SVI."""

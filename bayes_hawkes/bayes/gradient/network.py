@@ -1,0 +1,214 @@
+"""The whole network as a NumPyro model."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jaxtyping import Bool, Float, Int
+from scipy.special import logit
+
+from bayes_hawkes import _checks
+from bayes_hawkes._arrays import Array, Point, Scalar, stack_alike
+from bayes_hawkes.bayes.priors import Horseshoe
+from bayes_hawkes.bayes.priors.base import Prior, Setting
+from bayes_hawkes.data.events import Events
+from bayes_hawkes.execution.workers import Workers
+from bayes_hawkes.likelihood.columns import Columns
+from bayes_hawkes.likelihood.evaluate import design_log_likelihood
+from bayes_hawkes.likelihood.features import Common
+from bayes_hawkes.likelihood.losses import Likelihood
+from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.model.hawkes import Hawkes, Params
+from bayes_hawkes.optimize.target import settle
+from bayes_hawkes.shapes.search import Learned, learn_shapes
+
+_SHAPE_STEP = 0.03  # of a shape's logit within its range, per unit of the sampled variable
+
+
+class Member(NamedTuple):
+    """One target's data, with what a pilot fit says about the size of each step."""
+
+    node: Int[Array, ""]
+    likelihood: Any  # a design, or a blueprint if shapes are sampled
+    rest: Point
+    rest_log_likelihood: Float[Array, ""]
+    free: Bool[Array, " column"]
+    errors: Point  # standard errors given the other edges
+    pilot: Float[Array, " always_on_column"]
+    centre: Float[Array, " always_on_column"]  # the prior's mean
+    spread: Float[Array, " always_on_column"]  # the prior's scale
+    is_self: Bool[Array, " block"]
+    noise: Float[Array, " 1"]
+    unit: Scalar
+    min_scale: Scalar
+    quadrature_error: Float[Array, ""]
+
+
+class Range(NamedTuple):
+    """A sampled shape, uniform between bounds on the log scale if it is positive."""
+
+    lower: Array
+    upper: Array
+    start: Array  # the logit of the pilot's place between them
+
+
+class Network(NamedTuple):
+    """The arrays of a model. Targets with arrays of one size are stacked in a group."""
+
+    groups: tuple[Member, ...]
+    ranges: dict[str, Range]
+    common: Common | None  # if shapes are sampled
+
+
+class Form(NamedTuple):
+    """The rest of a model, which is static under jit."""
+
+    columns: Columns
+    signed: bool
+    prior: Prior
+    logged: tuple[str, ...]  # the shapes on a log scale
+
+
+class _SoftHalfNormal(dist.HalfNormal):
+    """Unconstrained by softplus, so that a weight far from zero has an undistorted posterior."""
+
+    support = dist.constraints.softplus_positive
+
+
+def numpyro_model(events: Events, model: Hawkes | None = None, *, prior: Prior | None = None) -> Callable[[], Any]:
+    """A plain NumPyro model for your own `MCMC`, `SVI` or larger model, at JAX's current precision.
+
+    It records `weight` (target, source), `baseline`, any shapes such as `decay` that the model leaves
+    as None, and `coefficients` (target, column). Sites that begin with an underscore are rescaled
+    variables for the sampler. The factor `events` is the log-likelihood.
+
+    Args:
+        events: The observed events.
+        model: By default the linear model with an exponential kernel whose decay is sampled.
+        prior: The horseshoe by default. `SpikeSlab` adds the discrete site `included`, which needs a
+            kernel such as `DiscreteHMCGibbs`.
+
+    Returns:
+        A function of no arguments, which returns the sampled `Params`.
+
+    Example:
+        >>> import jax, numpyro
+        >>> mcmc = numpyro.infer.MCMC(
+        ...     numpyro.infer.NUTS(bh.numpyro_model(events, model)), num_warmup=50, num_samples=50, progress_bar=False
+        ... )
+        >>> mcmc.run(jax.random.key(0))
+        >>> mcmc.get_samples()["weight"].shape
+        (50, 2, 2)
+    """
+    prior = Horseshoe() if prior is None else prior
+    _checks.instance("prior", prior, Prior, "priors.Horseshoe()")
+    problem, workers = Problem(events, model), Workers.choose(None, None, False)
+    form, network = whole_network(learn_shapes(problem, workers, sparse=True), prior, workers, sample_shapes=True)
+
+    def hawkes() -> Any:
+        coefficients = network_model(form, jax.tree.map(jnp.asarray, network))
+        params = Params(**form.columns.split(coefficients))
+        numpyro.deterministic("baseline", params.baseline)
+        numpyro.deterministic("weight", form.columns.by_edge(coefficients).sum(axis=(2, 3)))
+        return params
+
+    return hawkes
+
+
+def network_model(form: Form, network: Network) -> jax.Array:
+    """Sample the coefficients (target, column) and add their log-likelihood."""
+    columns, signed = form.columns, form.signed
+    lead = columns.n_always_on
+    order = jnp.argsort(jnp.concatenate([group.node for group in network.groups]))
+    stripped = [group._replace(likelihood=None) for group in network.groups]
+    every = jax.tree.map(lambda *parts: jnp.concatenate(parts)[order], *stripped)
+    setting = Setting(columns, every.unit[0], every.noise, every.is_self, every.min_scale[0], signed)
+    scales, on = form.prior.block_scales(setting)
+    centre, spread = form.prior.sample_always_on(setting, every.centre, every.spread)
+    scales, on = (
+        jnp.repeat(jnp.broadcast_to(part, every.is_self.shape), columns.n_basis, axis=1) for part in (scales, on)
+    )
+
+    # Each coefficient is sampled in units of its posterior spread given its prior scale. That is the
+    # centred form where the data decide and the non-centred form where the prior does: a partial
+    # non-centring (Papaspiliopoulos, Roberts and Sköld 2007).
+    spread = jnp.concatenate([spread, scales], axis=1)
+    width = jnp.where(every.free, jnp.hypot(1.0, spread / every.errors), 1.0)
+    step, edges = spread / width, ((0, 0), (0, columns.size - lead))
+    if signed:
+        origin = jnp.pad(every.pilot, edges)
+        scores = dist.Normal((jnp.pad(centre, edges) - origin) / step, width)
+    else:
+        origin, scores = jnp.zeros(()), _SoftHalfNormal(width)
+    coefficients = origin + step * numpyro.sample("_coefficients", scores.to_event(2))
+    coefficients = jnp.where(every.free, coefficients * jnp.pad(on, ((0, 0), (lead, 0)), constant_values=1), 0.0)
+    shapes = {label: _sample_shape(label, bounds, label in form.logged) for label, bounds in network.ranges.items()}
+    numpyro.factor("events", _log_likelihood(network, shapes, coefficients[jnp.argsort(order)]))
+    return numpyro.deterministic("coefficients", coefficients)
+
+
+def _sample_shape(label: str, bounds: Range, logged: bool) -> jax.Array:
+    # The sigmoid of a logistic variable is uniform. The shift puts the sampler's origin at the pilot.
+    scores = dist.Logistic(-bounds.start / _SHAPE_STEP, 1 / _SHAPE_STEP).to_event(bounds.start.ndim)
+    place = jax.nn.sigmoid(bounds.start + _SHAPE_STEP * numpyro.sample(f"_{label}", scores))
+    value = bounds.lower + (bounds.upper - bounds.lower) * place
+    return numpyro.deterministic(label, jnp.exp(value) if logged else value)
+
+
+@jax.jit
+def _log_likelihood(
+    network: Network, shapes: dict[str, Array], coefficients: Float[Array, "target column"]
+) -> jax.Array:
+    def gain(member: Member, point: Point) -> Array:
+        design = member.likelihood
+        if network.common is not None:
+            design = network.common.at(shapes, member.node).design(design)
+        return -Likelihood(design, member.rest).value(point)
+
+    pieces = jnp.split(coefficients, np.cumsum([len(group.node) for group in network.groups])[:-1])
+    gains = sum(jax.vmap(gain)(group, points).sum() for group, points in zip(network.groups, pieces, strict=True))
+    return jnp.asarray(gains) + sum(group.rest_log_likelihood.sum() for group in network.groups)
+
+
+def member(problem: Problem, index: int, prior: Prior, sample_shapes: bool = False) -> Member:
+    target, level, pilot, error = settle(problem, index)
+    columns, scales, design = problem.columns, target.scales, problem.design(index, level)
+    errors = (np.diag(pilot.hessian) + target.ridge) ** -0.5
+    lead = columns.n_always_on
+    centre, spread = prior.always_on(columns, scales, problem.link.signed)
+    return Member(
+        node=np.array(index, np.int32),
+        likelihood=problem.blueprint(index, level) if sample_shapes else design,
+        rest=scales.rest,
+        rest_log_likelihood=np.asarray(design_log_likelihood(design, scales.rest)),
+        free=scales.free,
+        errors=errors,
+        pilot=target.restricted(np.False_).pilot().coefficients[:lead] if problem.link.signed else scales.rest[:lead],
+        centre=centre,
+        spread=spread,
+        is_self=columns.is_self(index),
+        noise=np.array([scales.noise]),
+        unit=np.float64(scales.weight),
+        min_scale=np.float64(problem.model.min_scale or 0.0),
+        quadrature_error=np.array(error),
+    )
+
+
+def whole_network(learned: Learned, prior: Prior, workers: Workers, *, sample_shapes: bool) -> tuple[Form, Network]:
+    problem = learned.problem
+    unknowns = {label: each for label, each in learned.unknowns.items() if each.smooth and sample_shapes}
+    ranges = {}
+    for label, unknown in unknowns.items():
+        lower, upper, start = (
+            (np.log if unknown.positive else np.asarray)(v) for v in (*unknown[:2], learned.shapes[label])
+        )
+        ranges[label] = Range(lower, upper, np.asarray(logit(np.clip((start - lower) / (upper - lower), 0.01, 0.99))))
+    members = workers.map(partial(member, prior=prior, sample_shapes=bool(ranges)), problem)
+    common = Common(problem.filters, problem.stream, problem.totals_recipe) if ranges else None
+    logged = tuple(label for label, unknown in unknowns.items() if unknown.positive)
+    return Form(problem.columns, problem.link.signed, prior, logged), Network(stack_alike(members), ranges, common)

@@ -1,0 +1,162 @@
+"""Dates and times of day written as text.
+
+General date parsers decide value by value whether the day or the month comes first, and fill in what is
+missing. Here each value is rewritten in ISO form under one order that fits the whole column.
+"""
+
+import datetime as dt
+import re
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+
+from bayes_hawkes.data.readers.cells import Spelling, refuse
+
+_MONTH_NAMES = "january february march april may june july august september october november december"
+_MONTHS = {name[:n]: i + 1 for i, name in enumerate(_MONTH_NAMES.split()) for n in (3, 4, len(name))}
+_FILLER = re.compile(r"\b(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|\b(?:at|of)\b|(?<=\d)(?:st|nd|rd|th)\b")
+_CLOCK = re.compile(
+    r"(?:(?<=\d)t|(?<=\d{4}):|(?<![\d:]))(?P<hour>\d{1,2}):(?P<minute>\d\d)"
+    r"(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?(?![\d:])"
+    r"\s*(?:(?P<half>[ap])\.?m\b\.?)?\s*(?P<utc>z\b|utc|gmt)?\s*(?P<offset>[-+]\d\d(?::?\d\d)?)?"
+)
+_COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:[t _]?(\d\d)(\d\d)(\d\d)?(?!\d)(.*))?")
+_SPAN = re.compile(r"(?:\d+ days?,? )?\d+:[0-5]\d:[0-5]\d(?:[.,]\d+)?")
+_TIME_OF_DAY = re.compile(r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?\s*(?:[ap]\.?m\.?)?", re.IGNORECASE)
+_ORDERS = ("dmy", "mdy", "ymd")
+
+
+def is_time_of_day(text: str) -> bool:
+    """Whether text is a clock reading or a duration, with no date."""
+    return bool(_TIME_OF_DAY.fullmatch(text) or _SPAN.fullmatch(text))
+
+
+def is_date(text: str) -> bool:
+    """Whether text can be read as a date. A run of digits is a number instead."""
+    return not text.isdigit() and bool(_readings(_split(text)[0]))
+
+
+def is_compact_date(text: str) -> bool:
+    """Whether a run of digits such as 20240131 may be a date."""
+    return bool(re.fullmatch(r"(19|20)\d{6}(\d{4}|\d{6})?", text) and _readings(_split(text)[0]))
+
+
+def _split(text: str) -> tuple[str, str, str]:
+    """Give the text of the date, the ISO time of day, and the offset from UTC ("" if there is none)."""
+    text = text.strip().lower()
+    if compact := _COMPACT.fullmatch(text):
+        year, month, day, hour, minute, second, rest = compact.groups("00")
+        text = f"{year}-{month}-{day} {hour}:{minute}:{second}{rest if compact[4] else ''}"
+    clock = _CLOCK.search(text)
+    if clock is None:
+        return text, "00:00:00", ""
+    hours = int(clock["hour"])
+    if clock["half"] and hours <= 12:
+        hours = hours % 12 + 12 * (clock["half"] == "p")
+    time = f"{hours:02}:{clock['minute']}:{clock['second'] or '00'}.{(clock['fraction'] or '0')[:9]}"
+    offset = clock["offset"] or ("+00:00" if clock["utc"] else "")
+    return f"{text[: clock.start()]} {text[clock.end() :]}", time, offset
+
+
+def _readings(text: str) -> dict[str, dt.date]:
+    """Give the date under each order of day, month and year that fits."""
+    parts = re.findall(r"[0-9]+|[^\W\d]+|[:+]", _FILLER.sub(" ", text))
+    if len(parts) != 3:
+        return {}
+    readings = {}
+    for order in _ORDERS:
+        year, month, day = (parts[order.index(letter)] for letter in "ymd")
+        if len(year) not in (2, 4) or len(day) > 2 or (month.isdigit() and len(month) > 2):
+            continue
+        try:
+            century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900
+            readings[order] = dt.date(century + int(year), _MONTHS.get(month) or int(month), int(day))
+        except (ValueError, OverflowError):
+            continue
+    if "dmy" in readings and parts[1] in _MONTHS:
+        # 15-Jan-24 is how spreadsheets write 15 January.
+        return dict.fromkeys(_ORDERS, readings["dmy"]) | {"ymd": readings.get("ymd", readings["dmy"])}
+    if len(readings) == 1 and (len(parts[0]) == 4 or not (parts[0] + parts[1]).isdigit()):
+        # A leading year or a named month says nothing about the order in other rows.
+        return dict.fromkeys(_ORDERS, *readings.values())
+    return readings
+
+
+def _iso_days(column: pd.Series, texts: list[str], order: str | None) -> dict[str, str]:
+    """Map each distinct date to its ISO form, under the one order that fits them all."""
+    readings = {text: _readings(text) for text in dict.fromkeys(texts)}
+    orders = [order] if order else list(_ORDERS)
+    for text, options in readings.items():
+        fitting = [name for name in orders if name in options]
+        if not fitting:
+            problem = (
+                f"which is not a date in the order {' or '.join(orders)}, as date_order= or earlier rows set"
+                if options
+                else "which is neither a finite number nor a date such as 2024-01-31 14:05:00+01:00"
+            )
+            refuse(column, texts.index(text), f"{problem}. Correct or remove that row.")
+        orders = fitting
+    for text, options in readings.items():
+        if len({options[name] for name in orders}) > 1 and not re.search("[a-z]", _FILLER.sub("", text)):
+            choices = " or ".join(f"date_order={name!r} for {options[name]}" for name in orders)
+            refuse(column, texts.index(text), f"where the order of day and month is ambiguous. Pass {choices}.")
+    return {text: options[orders[0]].isoformat() for text, options in readings.items()}
+
+
+def localize(dates: pd.Series, timezone: str | dt.tzinfo, column: pd.Series) -> pd.Series:
+    """Read local dates in a time zone, refusing those that a change of the clocks leaves unclear."""
+    try:
+        zone = ZoneInfo(timezone) if isinstance(timezone, str) else timezone
+    except (KeyError, ValueError, OSError) as error:
+        raise ValueError(f"timezone is {timezone!r}. Use a name such as 'UTC' or 'Europe/Paris'.") from error
+    local = dates.dt.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
+    if local.isna().any():
+        problem = f"which a change of the clocks skips or repeats in {timezone}. Write its offset from UTC."
+        refuse(column, np.argmax(local.isna()), problem)
+    return local
+
+
+def parse_dates(column: pd.Series, spelling: Spelling) -> tuple[pd.Series, str | dt.tzinfo | None]:
+    """Read text as dates, in UTC if any zone is known. Also give the zone that a bare date would be in."""
+    days, clocks, offsets = map(list, zip(*map(_split, column.fillna("").tolist()), strict=True))
+    iso = _iso_days(column, days, spelling.date_order)
+    texts = [f"{iso[day]}T{clock}{offset}" for day, clock, offset in zip(days, clocks, offsets, strict=True)]
+    dates = pd.Series(pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce"))
+    if dates.isna().any():
+        refuse(column, np.argmax(dates.isna()), "which is not a valid time. Correct or remove that row.")
+    bare = np.array([not offset for offset in offsets])
+    if spelling.timezone is not None:
+        local = localize(dates[bare].dt.tz_localize(None), spelling.timezone, column[bare])
+        dates[bare] = local.dt.tz_convert("UTC")
+        return dates, spelling.timezone
+    if bare.all():
+        return dates.dt.tz_localize(None), None
+    if bare.any():
+        refuse(
+            column,
+            np.argmax(bare),
+            f"with no time zone, while {column.iloc[np.argmin(bare)]!r} has one. "
+            "Pass timezone=, such as 'UTC', for the dates without.",
+        )
+    return dates, None if any(offset.strip("+-0:") for offset in set(offsets)) else "UTC"
+
+
+def parse_spans(column: pd.Series) -> pd.Series:
+    """Read hours:minutes:seconds as durations."""
+    texts = column.fillna("").str.strip().tolist()
+    for i, text in enumerate(texts):
+        if _TIME_OF_DAY.fullmatch(text) and text[-1] in "mM.":
+            texts[i] = _split(text)[1]
+        if not _SPAN.fullmatch(texts[i]):
+            refuse(column, i, "which is not hours:minutes:seconds. Write all three, or a number, or a date.")
+    spans = pd.Series(pd.to_timedelta([re.sub(r"(?<=\d),", ".", text) for text in texts]))
+    steps = spans.diff().dropna()
+    # A sorted log that jumps back by most of a day has crossed midnight.
+    for forward in (steps, -steps):
+        back = (forward < pd.Timedelta(0)).to_numpy()
+        leaps = forward[back] < -pd.Timedelta(hours=12)
+        if spans.max() < pd.Timedelta(days=1) and 0 < back.sum() <= (~back).sum() and leaps.all():
+            problem = "where the clock seems to pass midnight. Give the day too: time=[date column, time column]."
+            refuse(column, np.argmax(back) + 1, problem)
+    return spans

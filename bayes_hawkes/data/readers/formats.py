@@ -1,0 +1,120 @@
+"""From a file of any supported format to a table. The content decides, not the suffix."""
+
+import bz2
+import datetime as dt
+import gzip
+import importlib
+import io
+import lzma
+import zipfile
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from types import ModuleType
+from typing import Any
+from xml.etree.ElementTree import ParseError
+
+import numpy as np
+import pandas as pd
+
+from bayes_hawkes.data.labels import preview
+from bayes_hawkes.data.readers.layout import Row, is_time_name, is_value, to_table
+from bayes_hawkes.data.readers.text import decode, split_rows
+
+_DECOMPRESS: dict[bytes, Callable[[bytes], bytes]] = {
+    b"\x1f\x8b": gzip.decompress,
+    b"BZh": bz2.decompress,
+    b"\xfd7zXZ": lzma.decompress,
+}
+_UNSUPPORTED = {b"\xd0\xcf\x11\xe0": "an .xls or encrypted workbook", b"\x89HDF": "HDF5", b"MATLAB": "MATLAB"}
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """A table, its delimiter if it was text, and any `start`, `end` and `names` stored beside it."""
+
+    table: Any
+    delimiter: str | None = None
+    stored: dict[str, Any] = field(default_factory=dict)
+
+
+def load_table(data: bytes, time: Any, encoding: str | None, sheet: str | None) -> Loaded:
+    """Read the bytes of a file."""
+    try:
+        for magic, decompress in _DECOMPRESS.items():
+            if data.startswith(magic):
+                return load_table(decompress(data), time, encoding, sheet)
+        if data.startswith(b"PK\x03\x04"):
+            return _load_archive(data, time, encoding, sheet)
+        if data.startswith(b"PAR1"):
+            _require("pyarrow")
+            return Loaded(pd.read_parquet(io.BytesIO(data)))
+        if data.startswith(b"\x93NUMPY"):
+            return Loaded(pd.DataFrame(np.load(io.BytesIO(data))))
+    except (OSError, EOFError, ParseError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        raise ValueError(f"The file is damaged or cut short ({error}). Copy or save it again.") from error
+    for magic, name in _UNSUPPORTED.items():
+        if data.startswith(magic):
+            raise ValueError(f"The file is {name}, which is not read. Save it as CSV, xlsx, Parquet or npz.")
+    rows, delimiter = split_rows(decode(data, encoding))
+    return Loaded(to_table(rows, time), delimiter)
+
+
+def _require(module: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(f"This format needs {module}: pip install {module}") from error
+
+
+def _load_archive(data: bytes, time: Any, encoding: str | None, sheet: str | None) -> Loaded:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        members = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
+        if "xl/workbook.xml" in members:
+            return Loaded(to_table(_sheet_rows(data, sheet), time))
+        if all(name.endswith(".npy") for name in members):
+            return _load_npz(data, time)
+        if len(members) > 1:
+            raise ValueError(f"The archive holds {preview(members)}. Unpack it and pass one file.")
+        return load_table(archive.read(members[0]), time, encoding, sheet)
+
+
+def _load_npz(data: bytes, time: Any) -> Loaded:
+    try:
+        with np.load(io.BytesIO(data)) as archive:
+            arrays = dict(archive)
+    except ValueError as error:
+        raise ValueError(f"Only arrays of numbers, dates or text are read, never pickles ({error}).") from error
+    if time is None and not any(map(is_time_name, arrays)):
+        raise ValueError(
+            f"It is not clear which of the arrays {preview(arrays)} holds the time. Pass time=, or if there "
+            "is one array per node, use Events.from_lists(dict(numpy.load(path)))."
+        )
+    longest = max(array.size for array in arrays.values())
+    # An array as long as the events is a column, even under the name "start" or "end".
+    bounds = [key for key in ("start", "end") if key in arrays and arrays[key].size < max(longest, 2)]
+    stored = {key: arrays.pop(key) for key in (*bounds, "names") if key in arrays}
+    columns = {key: array[:, 0] if array.shape[1:] == (1,) else array for key, array in arrays.items() if array.ndim}
+    return Loaded(columns, stored=stored)
+
+
+def _sheet_rows(data: bytes, sheet: str | None) -> list[Row]:
+    book = _require("openpyxl").load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+    sheets = {}
+    for page in book.worksheets:
+        if sheet in (None, page.title):
+            # Some programs record too small a range, which would cut rows off.
+            page.reset_dimensions()
+            rows = enumerate(([_cell_text(value) for value in row] for row in page.values), start=1)
+            sheets[page.title] = [(line, cells) for line, cells in rows if any(cells)]
+    # A sheet of notes, without one number or date, cannot be the one meant.
+    filled = [rows for rows in sheets.values() if any(any(map(is_value, cells)) for _, cells in rows)]
+    if not sheets or len(filled) > 1:
+        raise ValueError(f"The workbook has the sheets {preview(book.sheetnames)}. Pass one as sheet=.")
+    return filled[0] if filled else []
+
+
+def _cell_text(value: Any) -> str:
+    if isinstance(value, dt.date | dt.time):
+        return value.isoformat()
+    return "" if value is None else str(value).strip()

@@ -1,0 +1,115 @@
+"""From the bytes of a delimited text file to rows of cells."""
+
+import codecs
+import csv
+import io
+import re
+import warnings
+from collections import Counter
+from itertools import islice
+
+from bayes_hawkes.data.readers.cells import is_number
+from bayes_hawkes.data.readers.layout import HEAD, Row, is_time_name, is_value
+
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+# Other scripts and code pages, read as cp1252, give runs of accents or these rare signs.
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\x81-\x84\x86-\x90\x98-\x9f\xa1\xa2\xa4-\xa6\xb9\xbc-\xbf]")
+
+
+def decode(data: bytes, encoding: str | None) -> str:
+    """Decode by the byte-order mark, the given encoding, or the content, in that order."""
+    marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
+    chosen = marked or encoding
+    if chosen is None and data[:200].count(0) > len(data[:200]) / 5:
+        chosen = "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
+    try:
+        text = data.decode(chosen or "utf-8")
+    except LookupError as error:
+        raise ValueError(f"encoding is {encoding!r}. Use a name such as 'utf-8' or 'cp1252'.") from error
+    except UnicodeDecodeError as error:
+        line = len(data[: error.start + 1].splitlines())
+        problem = f"Line {line} ({data.splitlines()[line - 1][:60]!r}) is not {chosen or 'UTF-8'} text"
+        remedy = "Pass encoding=, such as 'cp1252', 'cp1250', 'cp1251', 'mac_roman' or 'shift_jis'."
+        if chosen or _NOT_WESTERN.search(data):
+            raise ValueError(f"{problem}. {remedy}") from error
+        warnings.warn(f"{problem}, so it was read as cp1252; check the labels. {remedy}", stacklevel=2)
+        text = data.decode("cp1252")
+    if "\0" in text:
+        raise ValueError("The file holds zero bytes, so it is damaged or is not text. If it is, pass encoding=.")
+    # Joined files have byte-order marks inside, and DOS ends a file with Ctrl-Z.
+    return text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
+
+
+def split_rows(text: str) -> tuple[list[Row], str]:
+    """Give the rows that are not blank, with their line numbers, and the delimiter."""
+    lines = io.StringIO(text, newline=None).readlines()
+    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE) if lines else None
+    if declared:
+        lines[0] = "\n"
+    delimiter = declared[1] if declared else _find_delimiter(list(islice(filter(str.strip, lines), HEAD)))
+    if delimiter == " ":
+        lines = [line.replace("\t", " ").strip() + "\n" for line in lines]
+    # A stray quote in a comment must not swallow the lines after it.
+    lines = [line.replace('"', "") if line.startswith("# ") else line for line in lines]
+    reader = csv.reader([*lines, "\n", "end"], delimiter=delimiter, skipinitialspace=True)
+    rows, line = [], 1
+    try:
+        for row in reader:
+            cells = [cell.strip() for cell in row]
+            if reader.line_num > line:
+                _check_long_row(cells, line, delimiter, closed=reader.line_num <= len(lines))
+            if any(cells):
+                rows.append((line, cells))
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise ValueError(f"Line {line} cannot be split ({error}). Look for a quote left open.") from error
+    return rows[:-1], delimiter
+
+
+def _check_long_row(cells: list[str], line: int, delimiter: str, closed: bool) -> None:
+    """Refuse a quoted cell that runs to the end of the file, or over lines that look like events."""
+    inner = [text.split(delimiter) for cell in cells for text in cell.split("\n")[1:]]
+    if not closed or any(len(row) == len(cells) > 1 and any(map(is_value, row)) for row in inner):
+        raise ValueError(f"Line {line} opens a quote that swallows the rows below. Close or remove it.")
+
+
+def _find_delimiter(lines: list[str]) -> str:
+    """Pick the delimiter that splits the most lines evenly and exposes a number or a date."""
+    lines = [line for line in lines if not line.startswith("# ")] or lines
+    scores, headed = {}, set()
+    for delimiter in "\t;|, ":
+        rows = [next(csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True)) for line in lines]
+        widths = Counter(len(row) for row in rows if len(row) > 1 and any(is_value(c.strip()) for c in row))
+        scores[delimiter] = max(widths.values(), default=0)
+        headers = [row for row in rows if len(row) > 1 and any(map(is_time_name, row))]
+        if any(widths[len(row)] == scores[delimiter] for row in headers):
+            headed.add(delimiter)
+    if _is_one_column(lines, scores):
+        return "\t"
+    # Commas and spaces also occur inside numbers and dates, so they must win clearly.
+    close = [delimiter for delimiter, score in scores.items() if score >= 0.6 * max(scores.values())]
+    return next((delimiter for delimiter in close if delimiter in headed), close[0])
+
+
+def _is_one_column(lines: list[str], scores: dict[str, int]) -> bool:
+    """Dates and decimal commas split evenly too, but the header above them does not."""
+    whole = [line.strip().strip('"') for line in lines]
+    body = [text for text in whole if is_value(text)]
+    if not body or len(body) < max(scores.values()) or any(scores[mark] for mark in "\t;|"):
+        return False
+    above = whole[: whole.index(body[0])]
+    header = re.sub(r"\s*[(\[].*[)\]]", "", above[-1]) if above else None
+    if header is not None and "," in header and scores[","]:
+        return False
+    # With no header, "12,3", "12 345" and "10:00:12,3" are more likely a time and a node.
+    if any(is_number(text) and " " in text for text in body):
+        return header is not None and " " not in header
+    return header is not None or not any(
+        "," in text and (is_number(text) or re.search(r":\d\d,\d", text)) for text in body
+    )

@@ -1,0 +1,94 @@
+"""The saved format's contract: the names by which files know classes, and the migrations between versions."""
+
+import pkgutil
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+from bayes_hawkes.model.part import Part
+
+FORMAT_VERSION = 2
+
+Fields = dict[str, Any]
+
+# A name on the left is in users' files, and never changes. When a class moves, its place on the right follows.
+CLASSES = {
+    "Fit": "results.fit:Fit",
+    "Posterior": "results.posterior:Posterior",
+    "EdgeTests": "results.edge_tests:EdgeTests",
+    "JointTest": "results.edge_tests:JointTest",
+    "Layout": "results.base:Layout",
+    "Columns": "likelihood.columns:Columns",
+    "Hawkes": "model.hawkes:Hawkes",
+    "Params": "model.hawkes:Params",
+    "PALM": "penalized.palm.settings:PALM",
+    "kernels.Alpha": "model.kernels:Alpha",
+    "kernels.BSpline": "model.kernels:BSpline",
+    "kernels.ExpPolynomial": "model.kernels:ExpPolynomial",
+    "kernels.Exponential": "model.kernels:Exponential",
+    "kernels.PowerLaw": "model.kernels:PowerLaw",
+    "kernels.Window": "model.kernels:Window",
+    "baselines.BSpline": "model.baselines:BSpline",
+    "baselines.Constant": "model.baselines:Constant",
+    "baselines.Covariates": "model.baselines:Covariates",
+    "baselines.LatestMark": "model.baselines:LatestMark",
+    "baselines.Periodic": "model.baselines:Periodic",
+    "marks.Exponential": "model.marks:Exponential",
+    "marks.Function": "model.marks:Function",
+    "marks.Linear": "model.marks:Linear",
+    "priors.Horseshoe": "bayes.priors:Horseshoe",
+    "priors.Laplace": "bayes.priors:Laplace",
+    "priors.Normal": "bayes.priors:Normal",
+    "priors.SpikeSlab": "bayes.priors:SpikeSlab",
+    "penalties.AdaptiveLasso": "penalized.penalties:AdaptiveLasso",
+    "penalties.ElasticNet": "penalized.penalties:ElasticNet",
+    "penalties.GroupLasso": "penalized.penalties:GroupLasso",
+    "penalties.Lasso": "penalized.penalties:Lasso",
+    "penalties.Nuclear": "penalized.penalties:Nuclear",
+    "penalties.PO": "penalized.penalties:PO",
+    "penalties.Ridge": "penalized.penalties:Ridge",
+}
+
+
+def _adding(**defaults: Any) -> Callable[[Fields], Fields]:
+    return lambda fields: defaults | fields
+
+
+# For each version, how the fields of its classes become those of the next version.
+MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
+    1: {"priors.SpikeSlab": _adding(nuisance=None)},
+}
+
+
+def migrated(name: str, fields: Fields, version: int) -> Fields:
+    """Today's fields of a class, from those in a file of this `version`."""
+    for step in range(version, FORMAT_VERSION):
+        fields = MIGRATIONS[step].get(name, dict)(fields)
+    return fields
+
+
+def stable_name(cls: type) -> str | None:
+    """The name to save a class under. A part that is not in the table is a user's own; anything else has none."""
+    return _names().get(cls) or (f"user.{cls.__qualname__}" if issubclass(cls, Part) else None)
+
+
+def named_class(name: str) -> type:
+    """The class that a file means. No module is imported on a file's word."""
+    if name in CLASSES:
+        return pkgutil.resolve_name(f"bayes_hawkes.{CLASSES[name]}")
+    # A part that a user has added inside the package went by its family's name in version 1.
+    wanted = name.partition(".")[2]
+    defined = [cls for cls in _descendants(Part) if cls.__qualname__ == wanted and cls not in _names()]
+    if not defined:
+        raise ValueError(f"The result uses {name.removeprefix('user.')}, which is not defined. Import it first.")
+    return defined[-1]
+
+
+@cache
+def _names() -> dict[type, str]:
+    return {named_class(name): name for name in CLASSES}
+
+
+def _descendants(base: type) -> list[type]:
+    children: list[type] = base.__subclasses__()
+    return [cls for child in children for cls in (child, *_descendants(child))]

@@ -1,0 +1,125 @@
+"""One target's loss as a function of the shapes."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from bayes_hawkes._arrays import Array, Point, Values
+from bayes_hawkes.likelihood.features import Blueprint, Common
+from bayes_hawkes.likelihood.losses import Likelihood
+from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.likelihood.scales import target_scales
+from bayes_hawkes.optimize.newton import Solution
+from bayes_hawkes.optimize.target import Target
+from bayes_hawkes.shapes.packing import Shapes
+
+POINTS = 32  # coefficient vectors that a loss averages over
+
+
+class Profile(NamedTuple):
+    """A target's fit on the edges that it uses."""
+
+    kept: np.ndarray  # (block, basis or 1)
+    point: Values
+    score: float  # the loss, plus a price for each edge if they were selected
+
+
+class Evaluation(NamedTuple):
+    loss: float
+    gradient: Shapes
+    state: Values
+
+
+def profile(problem: Problem, index: int, support: np.ndarray | None = None, *, sparse: bool) -> Profile:
+    """A rough fit on `support` or else on all edges or, if `sparse`, on those worth their price by the BIC."""
+    target = Target.of(problem, index)
+    target = target if support is None else target.restricted(support)
+    solution, kept = target.pilot(within=0.3), problem.columns.blocks(target.scales.free)
+    if not sparse or support is not None:
+        return Profile(kept, solution.coefficients, float(solution.loss))
+    price = np.log(max(problem.events.counts[index], 20)) + 2 * (problem.columns.n_basis - 1)
+    kept = np.broadcast_to(_eliminate(target, solution, price)[:, None], kept.shape)
+    start = 0.9 * solution.coefficients + 0.1 * target.scales.rest
+    solution = target.restricted(kept).pilot(start, within=0.3)
+    return Profile(kept, solution.coefficients, float(solution.loss) + price * kept[:, 0].sum() / 2)
+
+
+def _eliminate(target: Target, solution: Solution, price: float) -> np.ndarray:
+    """Drop the block of least Wald statistic, in the quadratic approximation, while that is under `price`."""
+    columns = target.problem.columns
+    point = np.array(solution.coefficients, dtype=float)
+    nonzero = columns.blocks(point) != 0
+    covariance = target.restricted(nonzero).covariance(solution.hessian)
+    index, kept = columns.blocks(np.arange(columns.size)), nonzero.any(axis=1)
+    while kept.any():
+        own = index[kept]
+        blocks = covariance[own[:, :, None], own[:, None, :]] + np.eye(columns.n_basis) * ~nonzero[kept][:, None]
+        wald = (point[own] * np.linalg.solve(blocks, point[own][..., None])[..., 0]).sum(axis=1)
+        weakest = int(wald.argmin())
+        if wald[weakest] > price:
+            break
+        gain = np.linalg.solve(blocks[weakest], covariance[own[weakest]]).T
+        point -= gain @ point[own[weakest]]
+        covariance -= gain @ covariance[own[weakest]]
+        kept[np.flatnonzero(kept)[weakest]] = False
+    return kept
+
+
+def profile_loss(
+    problem: Problem, index: int, kept: np.ndarray, start: np.ndarray, shapes: Shapes, within: float
+) -> Evaluation:
+    """The loss at the best coefficients, which are handed on as the state.
+
+    By the envelope theorem, its gradient in the shapes is the gradient with those coefficients held fixed.
+    """
+    design = problem.common().at(shapes).design(_blueprint(problem, index))
+    target = Target.from_design(problem, index, design).restricted(kept)
+    point = target.solve(start, within=within).coefficients
+    points = np.tile(point, (POINTS, 1))
+    return _evaluate(problem, index, points, np.zeros(POINTS), shapes)._replace(state=point)
+
+
+def marginal_loss(
+    problem: Problem, index: int, draws: np.ndarray, offsets: np.ndarray | None, shapes: Shapes
+) -> Evaluation:
+    """Minus the log marginal likelihood, by importance sampling from posterior `draws` (POINTS, column).
+
+    The first call, with no `offsets`, must be at the shapes of that posterior. Its state is the offsets.
+    """
+    if offsets is None:
+        offsets = _evaluate(problem, index, draws, np.zeros(POINTS), shapes).state
+    return _evaluate(problem, index, draws, offsets, shapes)._replace(state=offsets)
+
+
+def _blueprint(problem: Problem, index: int) -> Blueprint:
+    return problem.remember("blueprint", index, lambda: jax.device_put(problem.blueprint(index)))
+
+
+def _evaluate(problem: Problem, index: int, points: np.ndarray, offsets: np.ndarray, shapes: Shapes) -> Evaluation:
+    arrays = (_blueprint(problem, index), target_scales(problem, index).rest, points, offsets)
+    gradient, (loss, losses) = jax.device_get(_averaged_loss(problem.common(), shapes, *arrays))
+    return Evaluation(float(loss), gradient, losses)
+
+
+@jax.jit
+def _averaged_loss(
+    common: Common,
+    shapes: Shapes,
+    blueprint: Blueprint,
+    rest: Point,
+    points: Float[Array, "point column"],
+    offsets: Float[Array, " point"],
+) -> tuple[Shapes, tuple[Array, Array]]:
+    """The gradient, and then the loss and each point's."""
+
+    def averaged(shapes: Shapes) -> tuple[jax.Array, tuple[Array, Array]]:
+        losses = jax.vmap(Likelihood(common.at(shapes).design(blueprint), rest).value)(points)
+        loss = jnp.log(POINTS) - jax.nn.logsumexp(offsets - losses)
+        return loss, (loss, losses)
+
+    # Forward mode is several times faster for one number, but its cost grows with each.
+    few = sum(map(jnp.size, shapes.values())) <= 2
+    return (jax.jacfwd if few else jax.grad)(averaged, has_aux=True)(shapes)
