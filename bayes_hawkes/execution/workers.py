@@ -2,10 +2,11 @@
 
 import os
 import threading
+import uuid
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Protocol, TypeVar
@@ -14,6 +15,7 @@ import jax
 import numpy as np
 
 from bayes_hawkes import _checks
+from bayes_hawkes._arrays import default_device
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.execution.batching import Batch
 from bayes_hawkes.execution.checkpoint import Checkpoint
@@ -28,6 +30,7 @@ _BATCH_SIZE = 2**27  # numbers in the designs of one batch
 _MOST_IN_BATCH = 32
 
 _task = threading.local()
+_abandoned: set[str] = set()  # on a cluster's worker, the steps that their client has given up
 
 
 class Workload(Protocol):
@@ -42,7 +45,7 @@ class Workload(Protocol):
 
 def stop_if_interrupted() -> None:
     """Long tasks call this between compiled steps, so that Ctrl-C takes effect at once."""
-    if getattr(_task, "interrupted", None) is not None and _task.interrupted.is_set():
+    if getattr(_task, "is_interrupted", None) is not None and _task.is_interrupted():
         raise InterruptedError
 
 
@@ -91,7 +94,7 @@ class Workers:
     @contextmanager
     def context(self, target: int = 0) -> Iterator[None]:
         """The precision and device of a target. JAX keeps both per thread, so no setting leaks out."""
-        device = self.devices[target % len(self.devices)] if self.devices else None
+        device = self.devices[target % len(self.devices)] if self.devices else default_device()
         with jax.enable_x64(self.precision == "float64"), jax.default_device(device):
             yield
 
@@ -133,9 +136,10 @@ class Workers:
     @contextmanager
     def meanwhile(self, rehearsal: Callable[[], Any]) -> Iterator[None]:
         """Have a spare core compile a later program, by calling it, while the block compiles its own."""
+        callers_device = default_device()
 
         def rehearse() -> None:
-            with self.context():
+            with jax.default_device(callers_device), self.context():
                 rehearsal()
 
         with ThreadPoolExecutor(1) as background:
@@ -156,11 +160,12 @@ class Workers:
         self, calls: Mapping[int, Callable[[], Any]], finish: Callable[[int, Any], None], batch_size: int = 1
     ) -> None:
         interrupted, n_devices = threading.Event(), len(self.devices or [None])
-        batches = _batches(list(calls), n_devices, batch_size)
+        batches, callers_device = _batches(list(calls), n_devices, batch_size), default_device()
 
         def make(place: int) -> Any:
-            _task.interrupted = interrupted
-            with self.context(place), batches[place].member(place) if batch_size > 1 else nullcontext():
+            _task.is_interrupted = interrupted.is_set
+            membership = batches[place].member(place) if batch_size > 1 else nullcontext()
+            with jax.default_device(callers_device), self.context(place), membership:
                 stop_if_interrupted()
                 return calls[place]()
 
@@ -181,16 +186,22 @@ class Workers:
             self._shipped[:] = [
                 (problem, self.client.submit(cloudpickle.loads, cloudpickle.dumps(problem), pure=False))
             ]
-        executor = self.client.get_executor(pure=False)
+        executor, step = self.client.get_executor(pure=False), uuid.uuid4().hex
         try:
-            submit = partial(executor.submit, _remotely, self.precision, self._shipped[0][1])
+            submit = partial(executor.submit, _remotely, self.precision, step, self._shipped[0][1])
             _collect({submit(call): target for target, call in calls.items()}, finish)
+        except BaseException:
+            # Dask cannot cancel a task that has begun. A lost connection must not hide the first error.
+            with suppress(OSError, RuntimeError):
+                self.client.run(_abandon, step, on_error="ignore")
+            raise
         finally:
             executor.shutdown(wait=False)  # cancels what an interruption left
 
 
 def _accelerated(devices: Sequence[Any] | None) -> bool:
-    return (devices[0].platform if devices else jax.default_backend()) != "cpu"
+    device = devices[0] if devices else default_device() or jax.default_backend()
+    return getattr(device, "platform", device) != "cpu"  # a default may be the name of a platform
 
 
 def _batches(places: list[int], n_devices: int, size: int) -> dict[int, Batch]:
@@ -204,9 +215,18 @@ def _call(task: Callable[..., Outcome], arguments: tuple, problem: Workload) -> 
     return task(problem, *arguments)
 
 
-def _remotely(precision: str, problem: Workload, call: Callable[[Workload], Outcome]) -> Outcome:
-    with Workers(precision).context():
-        return call(problem)
+def _remotely(precision: str, step: str, problem: Workload, call: Callable[[Workload], Outcome]) -> Outcome:
+    _task.is_interrupted = lambda: step in _abandoned
+    try:
+        with Workers(precision).context():
+            stop_if_interrupted()
+            return call(problem)
+    finally:
+        _task.is_interrupted = None
+
+
+def _abandon(step: str) -> None:
+    _abandoned.add(step)
 
 
 def _collect(pending: dict[Future, int], finish: Callable[[int, Any], None]) -> None:

@@ -192,3 +192,47 @@ def test_data_of_a_similar_size_compiles_nothing(model, posterior, lasso, caplog
     finally:
         jax.config.update("jax_log_compiles", False)
     assert "Compiling" not in caplog.text
+
+
+def test_an_interruption_stops_the_tasks_that_a_cluster_is_running(events, model, tmp_path, monkeypatch):
+    def endless(problem, target):
+        (tmp_path / f"began-{target}").touch()
+        deadline = time.monotonic() + 30
+        while time.monotonic() < deadline:
+            workers.stop_if_interrupted()
+            time.sleep(0.01)
+        (tmp_path / f"finished-{target}").touch()
+
+    def press_ctrl_c(*_, **__):
+        deadline = time.monotonic() + 30
+        while not list(tmp_path.glob("began-*")) and time.monotonic() < deadline:
+            time.sleep(0.01)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(workers, "wait", press_ctrl_c)
+    with local_cluster(n_workers=1, processes=False, protocol="tcp://") as cluster, cluster.get_client() as client:
+        with pytest.raises(KeyboardInterrupt):
+            workers.Workers(client=client).map(endless, Problem(events, model))
+        assert client.submit(abs, -1).result(timeout=15) == 1
+    assert [path.name.split("-")[0] for path in tmp_path.iterdir()] == ["began"]
+
+
+def test_the_default_device_of_the_user_is_honoured():
+    program = """
+import jax, jax.numpy as jnp
+from bayes_hawkes.execution.workers import Workers
+first, second = jax.devices()
+def used(workers):
+    seen = workers.run([lambda: jnp.zeros(1).device])
+    with workers.context(), workers.meanwhile(lambda: seen.append(jnp.zeros(1).device)):
+        seen.append(jnp.zeros(1).device)
+    return set(seen)
+with jax.default_device(second):
+    assert used(Workers.choose(None, None, False)) == {second}
+    assert used(Workers.choose(None, [first], False)) == {first}
+assert used(Workers()) == {first}
+jax.config.update("jax_default_device", second)
+assert used(Workers()) == {second}
+"""
+    environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=2", "JAX_PLATFORMS": "cpu"}
+    assert subprocess.run([sys.executable, "-c", program], env=environment).returncode == 0
