@@ -11,29 +11,7 @@ from numpy.typing import NDArray
 
 from bayes_hawkes.data.readers.cells import Spelling, is_number, is_text, parse_numbers, refuse
 from bayes_hawkes.data.readers.dates import is_compact_date, is_date, is_time_of_day, localize, parse_dates, parse_spans
-
-_NANOSECONDS = {
-    name: size
-    for names, size in {
-        "ns nanosecond nanoseconds": 1,
-        "us microsecond microseconds": 10**3,
-        "ms millisecond milliseconds": 10**6,
-        "s sec second seconds": 10**9,
-        "min minute minutes": 60 * 10**9,
-        "h hour hours": 3600 * 10**9,
-        "d D day days": 86400 * 10**9,
-        "w W week weeks": 7 * 86400 * 10**9,
-        "year years": 31_557_600 * 10**9,
-    }.items()
-    for name in names.split()
-}
-
-
-def nanoseconds(unit: str | None) -> int:
-    """Give the length of a unit of time, by default the second."""
-    if unit is not None and unit not in _NANOSECONDS:
-        raise ValueError(f"unit is {unit!r}. Use 'ns', 'us', 'ms', 's', 'min', 'h', 'days', 'weeks' or 'years'.")
-    return _NANOSECONDS[unit or "s"]
+from bayes_hawkes.data.units import has_unit, nanoseconds, seconds, unit_in_seconds
 
 
 @dataclass(frozen=True)
@@ -71,14 +49,17 @@ class Clock:
 
 def as_column(values: Any, name: Any) -> pd.Series:
     """Wrap flat values, keeping their type."""
+    if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
+        values = pd.Series(values, name=name)
     if isinstance(values, pd.Series):
         column = values if values.name is not None else values.rename(name)
+        if isinstance(column.dtype, pd.ArrowDtype):
+            # Arrow's dates lack much of what pandas' own can do.
+            column = column.array.__arrow_array__().to_pandas().set_axis(column.index).rename(column.name)
         return pd.Series(column.tolist(), column.index, name=column.name) if column.dtype == "category" else column
-    if isinstance(values, pd.Index):
-        return pd.Series(values, name=name)
     if np.ma.is_masked(values):
         raise ValueError(f"{name} has masked values. Remove those events first.")
-    advice = "For one array per node, use Events.from_lists."
+    advice = "For one array per node, use Events.from_lists. A matrix of counts must become times first."
     try:
         array = np.asarray(values)
     except ValueError as error:
@@ -96,6 +77,14 @@ def read_clock(times: Any, unit: str | None = None, spelling: Spelling | None = 
     if isinstance(times, Clock):
         return times
     spelling, unit_ns = spelling or Spelling(), nanoseconds(unit)
+    if hasattr(times, "time_support"):
+        raise ValueError(
+            f"times is a pynapple {type(times).__name__}, whose epochs would be lost, and whose values may be nodes, "
+            "marks or counts. Use Events.from_lists on a TsGroup, such as tsd.to_tsgroup(), or on a list of Ts."
+        )
+    if has_unit(times) and not hasattr(times, "rescale"):
+        size = unit_in_seconds(times)
+        times = seconds(times) if size == 1 else [value.magnitude for value in times]
     column = as_column(times, "times")
     if column.empty:
         raise ValueError("There are no events: the times are empty. Give at least one event.")

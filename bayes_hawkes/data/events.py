@@ -1,5 +1,6 @@
 """The container that every model reads."""
 
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, NoReturn, Self
 
@@ -8,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_hawkes import _checks
+from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.data.clock import read_clock
 from bayes_hawkes.data.labels import Codes, Label, encode_nodes, preview
 from bayes_hawkes.data.marks import read_marks
@@ -15,7 +17,8 @@ from bayes_hawkes.data.readers.cells import Spelling
 from bayes_hawkes.data.readers.containers import list_arguments
 from bayes_hawkes.data.readers.frames import ColumnChoice, LabelColumn, frame_arguments
 from bayes_hawkes.data.split import split_by_time, split_by_trial
-from bayes_hawkes.data.windows import Floats, check_windows, encode_trials, per_trial, resolve_windows, since
+from bayes_hawkes.data.unequal import unequal_warning
+from bayes_hawkes.data.windows import Floats, check_windows, encode_trials, is_own, per_trial, resolve_windows, since
 
 _PER_EVENT = ("times", "elapsed", "nodes", "trials", "marks")
 
@@ -33,7 +36,8 @@ class Events:
         start, end: The observed window, both ends included, in the unit of `times`: one value, one per trial in
             the order of `trial_names`, or a dict from trial to value, which may list trials with no events. The
             default is from the first event to the last. Trials share that window, unless no two of them overlap
-            in time or their starts differ: then each has its own.
+            in time or their starts differ: then each has its own. `start="first"` and `end="last"` are each
+            trial's own first and last event, for sequences of unequal length.
         names: (node,). All nodes in order, silent ones too; integer `nodes` may be positions in a list of text
             names. The default is the labels in natural order ("2" before "10").
 
@@ -85,7 +89,9 @@ class Events:
         trial_codes, trial_names = encode_trials(trials, size, start, end)
         mark_values, mark_names = read_marks(marks, size)
         given = [
-            None if bound is None else [clock.bound(x, what) for x in per_trial(bound, trial_names, what)]
+            bound
+            if bound is None or is_own(bound, what)
+            else [clock.bound(x, what) for x in per_trial(bound, trial_names, what)]
             for what, bound in (("start", start), ("end", end))
         ]
         starts, ends = resolve_windows(ticks, trial_codes, trial_names, *given)
@@ -105,6 +111,10 @@ class Events:
             durations=durations / clock.scale,
             _ends=np.array(ends, dtype=np.float64) / clock.scale,
         )
+        for side, bound, used in (("start", start, starts), ("end", end, ends)):
+            shared = bound is None and len(set(used)) == 1 < len(used)
+            if shared and (text := unequal_warning(self.elapsed, self.trials, self.durations, side)):
+                warnings.warn(text, AccuracyWarning, stacklevel=2)
 
     @classmethod
     def from_lists(
@@ -114,9 +124,9 @@ class Events:
 
         Args:
             lists: A list or dict of arrays, or one of those per trial: `[trial][node]` as in tick, or `{trial:
-                {node: times}}`. Also a pynapple `TsGroup`, whose epochs become trials, and neo spike trains (a
-                list, a list per trial, a `Segment` or a `Block`). Those two give seconds and bring their own
-                windows.
+                {node: times}}`. Also a pynapple `TsGroup` or several `Ts`, whose epochs become trials, and neo
+                spike trains (a list, a list per trial, a `Segment`, a `Block`, or a `Group` per neuron). Those two
+                give seconds and bring their own windows.
             names, start, end: As in `Events`. Nodes and trials keep the order they are given in.
 
         Example:
@@ -149,7 +159,7 @@ class Events:
         Args:
             time, node, trial: A column's name in any letter case, or its position from 0. Left out, each is
                 found where that is unambiguous. `node=False` and `trial=False` say that there is no such
-                column. `time` may be a pair: a column of dates and a column of times of day.
+                column. `time` may be a list: a date and a time of day, or year, month, day, hour, minute and second.
             marks: A column of numbers, or a list of them. Marks are read only when asked for.
             unit: What dates (counted from 1970, UTC) and durations become: "ns", "us", "ms", "s" (the default),
                 "min", "h", "days", "weeks" or "years". Numbers stay as they are.

@@ -12,6 +12,15 @@ from bayes_hawkes.data.labels import Coded, Codes, Label, as_names, factorize, n
 Floats = NDArray[np.float64]
 # Python numbers, because float64 cannot hold a count of nanoseconds since 1970.
 Bounds = list[int | float]
+# The words for a bound that each trial takes from its own events.
+OWN = {"start": "first", "end": "last"}
+
+
+def is_own(bound: Any, what: str) -> bool:
+    """Whether a bound is start="first" or end="last"."""
+    if isinstance(bound, str) and bound in OWN.values() and bound != OWN[what]:
+        raise ValueError(f"{what} is {bound!r}. Use start='first' or end='last'.")
+    return isinstance(bound, str) and bound == OWN[what]
 
 
 def is_keyed(bound: Any) -> bool:
@@ -55,9 +64,9 @@ def per_trial(bound: Any, names: tuple[Label, ...], what: str) -> list[Any]:
 
 
 def resolve_windows(
-    times: NDArray[Any], trials: Codes, names: tuple[Label, ...], starts: Bounds | None, ends: Bounds | None
+    times: NDArray[Any], trials: Codes, names: tuple[Label, ...], starts: Bounds | str | None, ends: Bounds | str | None
 ) -> tuple[Bounds, Bounds]:
-    """Fill in missing bounds from the events."""
+    """Fill in missing bounds from the events. A word stands for each trial's own first or last event."""
     spans = pd.Series(times).groupby(trials).agg(["min", "max"]).sort_values(["min", "max"])
     first, last = spans["min"].to_numpy(), spans["max"].to_numpy()
     apart = len(spans) > 1 and bool(np.all((last[:-1] <= first[1:]) & (first[:-1] < first[1:])))
@@ -71,6 +80,18 @@ def resolve_windows(
             )
         return spans[column].sort_index().tolist()
 
+    def own_or(column: str, others: Any) -> Bounds:
+        # A trial with no events gets a window of no length.
+        found: Any = dict(zip(spans.index, spans[column].tolist(), strict=True))
+        spare = others if isinstance(others, list) else [first.min().item()] * len(names)
+        return [found.get(code, bound) for code, bound in enumerate(spare)]
+
+    if isinstance(starts, str):
+        starts = own_or("min", ends)
+        ends = "last" if ends is None and len(set(starts)) > 1 else ends
+    if isinstance(ends, str):
+        starts = own_or("min", None) if starts is None and apart else starts
+        ends = own_or("max", starts)
     staggered = starts is not None and len(set(starts)) > 1
     if starts is None:
         separate = apart and (ends is None or len(set(ends)) > 1)

@@ -90,3 +90,49 @@ def test_neo_trains_bring_units_names_and_windows():
     ]:
         with pytest.raises(ValueError, match=message):
             Events.from_lists(lists)
+
+
+def test_pynapple_series_bring_their_epochs_as_a_group_does():
+    nap = pytest.importorskip("pynapple")
+    epochs = nap.IntervalSet([0, 1000], [100, 1100])
+    trains = {0: nap.Ts(np.array([1.0, 1050]), time_support=epochs), 1: nap.Ts(np.array([7.0]), time_support=epochs)}
+    expected = Events([1, 7, 1050], [0, 1, 0], trials=[0, 0, 1], start=[0, 1000], end=[100, 1100])
+    assert Events.from_lists(trains) == Events.from_lists(list(trains.values())) == expected
+    assert Events.from_lists(nap.TsGroup(trains)) == expected
+    by_trial = [[train.restrict(epochs[k]) for train in trains.values()] for k in range(2)]
+    assert Events.from_lists(by_trial) == expected
+    plain = [nap.Ts(np.array([1.0, 2])), nap.Ts(np.array([5.0, 9]))]
+    assert Events.from_lists(plain) == Events([1, 2, 5, 9], [0, 0, 1, 1])
+
+
+def test_the_values_of_a_tsd_are_not_taken_for_times():
+    nap = pytest.importorskip("pynapple")
+    group = nap.TsGroup({3: nap.Ts(np.array([1.0, 8])), 7: nap.Ts(np.array([2.0, 4]))})
+    for build in (Events, Events.from_lists):
+        with pytest.raises(ValueError, match="to_tsgroup"):
+            build(group.to_tsd())
+    assert Events.from_lists(group.to_tsd().to_tsgroup()) == Events([1, 8, 2, 4], [3, 3, 7, 7])
+
+
+def test_a_neo_group_is_one_neuron():
+    neo = pytest.importorskip("neo")
+    trains = [[neo.SpikeTrain([k + shift], units="s", t_stop=4) for k in range(3)] for shift in (0.25, 0.5)]
+    expected = Events([0.25, 1.25, 2.25, 0.5, 1.5, 2.5], list("aaabbb"), trials=[0, 1, 2] * 2, start=0, end=4)
+    assert Events.from_lists([neo.Group(trains[0], name="a"), neo.Group(trains[1], name="b")]) == expected
+    segments = [neo.Segment() for _ in range(3)]
+    for segment, pair in zip(segments, zip(*trains, strict=True), strict=True):
+        segment.spiketrains.extend(pair)
+    assert Events.from_lists({"a": neo.Group(trains[0]), "b": neo.Group(trains[1][::-1])}) == expected
+    assert Events.from_lists(neo.Group(trains[0])).n_trials == 3
+    with pytest.raises(ValueError, match="group 1 has 2 trains"):
+        Events.from_lists([neo.Group(trains[0]), neo.Group(trains[1][:2])])
+
+
+def test_quantities_in_a_list_keep_their_units():
+    pq = pytest.importorskip("quantities")
+    assert Events.from_lists([[100 * pq.ms, 1 * pq.s], [2 * pq.s]]).times.tolist() == [0.1, 1, 2]
+    assert Events([100 * pq.ms, 1 * pq.s]).times.tolist() == [0.1, 1]
+    assert Events([100 * pq.ms, 200 * pq.ms]) == Events([100, 200] * pq.ms)
+    for lists in ([[100 * pq.ms, 1]], [[1 * pq.s], [2]], [[1 * pq.mV, 2 * pq.mV]]):
+        with pytest.raises(ValueError, match="unit of time"):
+            Events.from_lists(lists)

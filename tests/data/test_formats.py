@@ -91,3 +91,34 @@ def test_phy_folder_refusals(phy):
     (phy / "params.py").unlink()
     with pytest.raises(ValueError, match="sample_rate"):
         read_events(phy)
+
+
+@pytest.mark.parametrize(("first", "unit"), [("1600-01-01", "us"), ("2020-01-01T00:00:00.000000001", "ns")])
+def test_parquet_int96_dates_keep_their_range_and_precision(tmp_path, first, unit):
+    pa, parquet = pytest.importorskip("pyarrow"), pytest.importorskip("pyarrow.parquet")
+    dates = np.array([first, "2020-01-01"], dtype=f"datetime64[{unit}]")
+    parquet.write_table(pa.table({"time": dates}), tmp_path / "old.parquet", use_deprecated_int96_timestamps=True)
+    assert read_events(tmp_path / "old.parquet") == Events(dates)
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        ([["time", "node"], [1, "a"], ["=A2+1", "=B2"], [3, "b"]], "Row 3 holds a formula"),
+        ([["=1", "=2"], [1.5, "a"], [3, "b"]], "Row 1 holds a formula"),
+        ([["time", "node"], ["=1", "=2"]], "Row 2 holds a formula"),
+        ([["time", "node"], [1, 1], ["=A2+1", 2]], "Row 3 of column 'time' holds a formula"),
+        ([["time", "city"], [1, "=C2"], [2, "=C3"]], "Row 2 of column 'city' holds a formula"),
+        ([["=TODAY()"], ["time", "node", "twice"], [1, "a", "=2*A3"], [3, "b", "=2*A4"]], None),
+    ],
+)
+def test_formulas_without_a_value_are_refused_where_they_matter(tmp_path, rows, message):
+    book = pytest.importorskip("openpyxl").Workbook()
+    for row in rows:
+        book.active.append(row)
+    book.save(tmp_path / "events.xlsx")
+    if message is None:
+        assert read_events(tmp_path / "events.xlsx") == Events([1, 3], ["a", "b"])
+    else:
+        with pytest.raises(ValueError, match=message):
+            read_events(tmp_path / "events.xlsx")

@@ -101,3 +101,36 @@ def test_polars():
     assert (made.times[0], made.elapsed[0]) == (SECONDS[0] - 9 * 3600, 60)
     with pytest.raises(ValueError, match="label is missing"):
         Events.from_frame(pl.DataFrame({"time": [1, 2], "node": [1, None]}))
+
+
+@pytest.mark.parametrize("dtype", ["timestamp[us][pyarrow]", "date32[pyarrow]", "string[pyarrow]"])
+def test_arrow_dates_take_a_time_zone(dtype):
+    pytest.importorskip("pyarrow")
+    days = pd.Series(pd.to_datetime(["1970-01-02", "1970-01-03"])).astype(dtype)
+    for frame in (pd.DataFrame({"time": days}), pd.DataFrame({"node": 0, "time": days}).set_index("time")):
+        assert Events.from_frame(frame, timezone="Asia/Tokyo", unit="h").times.tolist() == [15, 39]
+
+
+@pytest.mark.parametrize(
+    ("columns", "time"),
+    [
+        ({"Year": [2004] * 2, "Month": [4, 5], "Day": [15, 2], "Hour": [14, 0], "Minute": [56, 7]}, None),
+        ({"DD": [15, 2], "MM": [4, 5], "YY": [4, 4], "hh": [14, 0], "mm": [56, 7], "ss": [0.0, 0.0]}, None),
+        ({"day": [15, 2], "month": ["Apr", "May"], "year": [2004] * 2, "time": ["14:56", "00:07"]}, None),
+        ({"year": [2004] * 2, "doy": [106, 123], "hour": [14, 0], "min": [56, 7]}, None),
+        ({"date": ["2004-04-15", "2004-05-02"], "hour": [14, 0], "minute": [56, 7]}, None),
+        ({"date": MOMENTS, "hour": [14, 0], "node": [0, 0]}, None),
+        ({"a": [2004] * 2, "b": [4, 5], "c": [15, 2], "d": [14, 0], "e": [56, 7]}, list("abcde")),
+    ],
+)
+def test_a_date_in_several_columns(columns, time):
+    assert Events.from_frame(columns, time=time) == Events(SECONDS)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [({"day": [1, 30]}, "2004-2-30"), ({"hour": [1, 25]}, "'hour' holds 25"), ({"hour": [1, None]}, "valid hour")],
+)
+def test_impossible_parts_of_a_date_are_refused(change, message):
+    with pytest.raises(ValueError, match=message):
+        Events.from_frame(pd.DataFrame({"year": 2004, "month": 2, "day": [1, 2], "hour": 0} | change))

@@ -163,3 +163,27 @@ def test_missing_things_are_named(read, tmp_path):
         read(CLEAN, node="cell")
     with pytest.raises(FileNotFoundError, match="absent"):
         read_events(tmp_path / "absent.csv")
+
+
+@pytest.mark.parametrize("header", ["time,node\n", ""])
+def test_offsets_with_seconds(read, header):
+    made = read(header + "1908-12-28 05:20:00+00:09:21,a\n1908-12-28 05:20:00-00:25:21,b\n")
+    assert made == Events(["1908-12-28T05:10:39Z", "1908-12-28T05:45:21Z"], ["a", "b"])
+
+
+@pytest.mark.parametrize("header", ["time,node\n", ""])
+def test_a_date_in_an_unknown_form_is_not_cut_at_its_space(read, header):
+    with pytest.raises(ValueError, match=r"05:20:00\[Paris\]|no rows with a time"):
+        read(header + "1908-12-28 05:20:00[Paris],a\n1908-12-29 05:20:00[Paris],b\n")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "year,month,day,hour,minute,second,mag\n2016,12,31,23,59,0.5,2.1\n2016,12,31,23,59,60.25,3.4\n",
+        "time\n2016-12-31T23:59:00.5Z\n2016-12-31T23:59:60.25Z\n",
+        "date;time\n31.12.2016;23:59:00,5\n31.12.2016;23:59:60,25\n",
+    ],
+)
+def test_a_leap_second_is_the_first_of_the_next_minute(read, content):
+    assert (read(content).times - 1_483_228_800).tolist() == [-59.5, 0.25]

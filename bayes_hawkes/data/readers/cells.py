@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 
 _SPACERS = " '\u2019\u00a0\u202f\u2009"
 _MINUS = "\u2212"
+# Stands in a workbook's cell whose formula has no saved result.
+UNCOMPUTED = "#FORMULA!"
 
 
 def _number_pattern(decimal: str, grouping: str) -> re.Pattern[str]:
@@ -39,7 +41,7 @@ class Spelling:
 
 
 def place(column: pd.Series, position: Any) -> str:
-    """Say where a value is. ColumnChoice read from files are indexed by line."""
+    """Say where a value is. Columns read from files are indexed by line."""
     if column.index.name == "line":
         return f"line {column.index[position]}"
     return f"position {position}"
@@ -48,8 +50,18 @@ def place(column: pd.Series, position: Any) -> str:
 def refuse(column: pd.Series, position: Any, problem: str) -> NoReturn:
     """Raise an error that names a value and its place."""
     value = column.iloc[position]
+    if isinstance(value, str) and UNCOMPUTED in value:
+        refuse_uncomputed(f"Row {column.index[position]} of column {column.name!r}")
     shown = repr(value) if isinstance(value, str) else value
     raise ValueError(f"Column {column.name!r} holds {shown} at {place(column, position)}, {problem}")
+
+
+def refuse_uncomputed(where: str) -> NoReturn:
+    """Raise the error for a formula that was never computed."""
+    raise ValueError(
+        f"{where} holds a formula with no saved value. Open the workbook in a spreadsheet program and save it, "
+        "or write the values themselves."
+    )
 
 
 def is_number(text: str) -> bool:

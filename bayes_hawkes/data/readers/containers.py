@@ -11,16 +11,25 @@ import pandas as pd
 
 from bayes_hawkes.data.clock import as_column
 from bayes_hawkes.data.labels import Coded, Label, as_names, check_node_count, encode_nodes, preview
+from bayes_hawkes.data.readers.counts import refuse_count_arrays
+from bayes_hawkes.data.readers.recordings import (
+    common_epochs,
+    cut_at_epochs,
+    is_group,
+    recorded_bounds,
+    trials_of_groups,
+)
+from bayes_hawkes.data.units import has_unit, seconds
 
 _FORMS = "Give one array per node, or one such list or dict per trial; for flat arrays, use Events(times, nodes)."
 
 
 def list_arguments(lists: Any, names: Iterable[Label] | None, start: Any, end: Any) -> dict[str, Any]:
     """Give the arguments of `Events` that a container holds."""
-    if hasattr(lists, "time_support") and isinstance(lists, Mapping):
-        lists, first, last = _epochs(lists)
-        start, end = first if start is None else start, last if end is None else end
-    lists = getattr(lists, "segments", lists)
+    lists, names = _by_trial([lists] if is_group(lists) else getattr(lists, "segments", lists), names)
+    lists, epochs = _by_epoch(lists)
+    if epochs is not None:
+        start, end = epochs[:, 0] if start is None else start, epochs[:, 1] if end is None else end
     outer = _items(lists)
     if any(isinstance(item, Mapping) and hasattr(item, "time_support") for item in outer.values()):
         raise ValueError("Pass one TsGroup, whose epochs become the trials: group.restrict(epochs).")
@@ -59,20 +68,53 @@ def list_arguments(lists: Any, names: Iterable[Label] | None, start: Any, end: A
     if not columns:
         raise ValueError("There are no events: every array is empty. Give at least one event.")
     _check_units([train for trial in trials.values() for train in trial.values()])
+    if len(columns) == len(cells):
+        refuse_count_arrays(columns)
     lengths = [len(column) for column in columns]
     return {
         "times": pd.concat(columns, ignore_index=True).rename("times"),
         "nodes": Coded(np.repeat(node_codes, lengths), names),
         "trials": Coded(np.repeat(trial_codes, lengths), tuple(trials)) if nested else None,
-        "start": _recorded(trials, "t_start", "start") if start is None else start,
-        "end": _recorded(trials, "t_stop", "end") if end is None else end,
+        "start": recorded_bounds(trials, "start") if start is None else start,
+        "end": recorded_bounds(trials, "end") if end is None else end,
     }
+
+
+def _by_trial(lists: Any, names: Iterable[Label] | None) -> tuple[Any, Iterable[Label] | None]:
+    """Rearrange neo groups as [trial][node], and name the nodes after them."""
+    groups = _items(lists)
+    if not groups or not all(map(is_group, groups.values())) or (trials := trials_of_groups(groups)) is None:
+        return lists, names
+    if isinstance(lists, Mapping):
+        return trials, names
+    own = [group.name for group in groups.values()]
+    if names is None:
+        names = own if None not in own and len(set(own)) == len(own) else range(len(own))
+    return [list(trial.values()) for trial in trials], names
+
+
+def _by_epoch(lists: Any) -> tuple[Any, np.ndarray | None]:
+    """Make each epoch of pynapple trains a trial. Also give the epochs, shaped (epoch, 2)."""
+    trains, keyed = _items(lists), isinstance(lists, Mapping)
+    epochs: np.ndarray | None
+    if keyed and hasattr(lists, "time_support"):
+        epochs = np.column_stack([lists.time_support.start, lists.time_support.end])
+    elif any(isinstance(train, Mapping) for train in trains.values()) or (epochs := common_epochs(trains)) is None:
+        return lists, None
+    trials = cut_at_epochs(trains, epochs) if len(epochs) else [trains]
+    parts = [trial if keyed else list(trial.values()) for trial in trials]
+    return parts if len(parts) > 1 else parts[0], epochs if len(epochs) else None
 
 
 def _items(container: Any) -> dict[Label, Any]:
     container = getattr(container, "spiketrains", container)
     if isinstance(container, Mapping):
         return dict(zip(as_names(container.keys(), "The dict"), container.values(), strict=True))
+    if hasattr(container, "time_support"):
+        raise ValueError(
+            f"A {type(container).__name__} is one series, whose values may be nodes, marks or counts. Pass "
+            "tsd.to_tsgroup() if they are nodes, or a list with one series for each node."
+        )
     if not _is_sequence(container) or hasattr(container, "columns"):
         raise ValueError(f"A {type(container).__name__} is not a list of arrays. {_FORMS}")
     return dict(enumerate(container))
@@ -95,20 +137,15 @@ def _depth(item: Any) -> int:
 
 
 def _times(train: Any, key: Label) -> pd.Series:
-    if hasattr(train, "rescale"):
-        train = _seconds(train)
+    if has_unit(train):
+        train = seconds(train)
     if _depth(train) != 1:
         raise ValueError(f"The nesting is ragged or too deep: node {key!r} is not a flat array. {_FORMS}")
     return as_column(train.t if hasattr(train, "time_support") else train, f"node {key!r}")
 
 
-def _seconds(quantity: Any) -> Any:
-    # Rescaling in the array's own type would round float32 and truncate integers.
-    return np.asarray(quantity.magnitude, dtype=np.float64) * float(quantity.units.rescale("s").magnitude)
-
-
 def _check_units(trains: list[Any]) -> None:
-    if len({hasattr(train, "rescale") for train in trains if len(train)}) > 1:
+    if len({has_unit(train) for train in trains if len(train)}) > 1:
         raise ValueError("Some arrays carry a unit of time and others do not. Give all of them one, or none.")
 
 
@@ -127,31 +164,3 @@ def _default_names(trials: dict[Label, dict[Label, Any]]) -> Iterable[Label]:
                 "Put them in one order, or pass names= to match them by position."
             )
     return first if all(row == first for row in rows) else range(len(first))
-
-
-def _recorded(trials: dict[Label, dict[Label, Any]], attribute: str, what: str) -> list[float] | None:
-    """Give the bound that each trial's neo spike trains record, in seconds."""
-    bounds = []
-    for trial in trials.values():
-        values = [float(_seconds(getattr(x, attribute))) for x in trial.values() if hasattr(x, attribute)]
-        if not values:
-            return None
-        low, high = min(values), max(values)
-        if not np.isclose(low, high, rtol=1e-12, atol=0):
-            raise ValueError(
-                f"The spike trains of one trial have {attribute} from {low} to {high} s, but nodes must "
-                f"be observed together. Cut them to one window with time_slice, or pass {what}=."
-            )
-        bounds.append(low if what == "start" else high)
-    return bounds
-
-
-def _epochs(group: Any) -> tuple[Any, Any, Any]:
-    """Make each epoch of a pynapple `TsGroup` a trial."""
-    starts, ends = np.asarray(group.time_support.start), np.asarray(group.time_support.end)
-    trains = {key: np.asarray(train.t) for key, train in group.items()}
-    if len(starts) <= 1:
-        return (trains, starts[0], ends[0]) if len(starts) else (trains, None, None)
-    # Cutting only at the starts leaves a spike outside every epoch to be refused, not dropped.
-    parts = {key: np.split(times, np.searchsorted(times, starts[1:])) for key, times in trains.items()}
-    return [{key: part[i] for key, part in parts.items()} for i in range(len(starts))], starts, ends

@@ -19,10 +19,10 @@ _FILLER = re.compile(r"\b(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|\b(?:at|of)\b|(?<
 _CLOCK = re.compile(
     r"(?:(?<=\d)t|(?<=\d{4}):|(?<![\d:]))(?P<hour>\d{1,2}):(?P<minute>\d\d)"
     r"(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?(?![\d:])"
-    r"\s*(?:(?P<half>[ap])\.?m\b\.?)?\s*(?P<utc>z\b|utc|gmt)?\s*(?P<offset>[-+]\d\d(?::?\d\d)?)?"
+    r"\s*(?:(?P<half>[ap])\.?m\b\.?)?\s*(?P<utc>z\b|utc|gmt)?\s*(?P<offset>[-+]\d\d(?::?\d\d){0,2})?"
 )
 _COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:[t _]?(\d\d)(\d\d)(\d\d)?(?!\d)(.*))?")
-_SPAN = re.compile(r"(?:\d+ days?,? )?\d+:[0-5]\d:[0-5]\d(?:[.,]\d+)?")
+_SPAN = re.compile(r"(?:\d+ days?,? )?\d+:(?:[0-5]\d:[0-5]\d|59:60)(?:[.,]\d+)?")
 _TIME_OF_DAY = re.compile(r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?\s*(?:[ap]\.?m\.?)?", re.IGNORECASE)
 _ORDERS = ("dmy", "mdy", "ymd")
 
@@ -121,15 +121,20 @@ def parse_dates(column: pd.Series, spelling: Spelling) -> tuple[pd.Series, str |
     """Read text as dates, in UTC if any zone is known. Also give the zone that a bare date would be in."""
     days, clocks, offsets = map(list, zip(*map(_split, column.fillna("").tolist()), strict=True))
     iso = _iso_days(column, days, spelling.date_order)
-    texts = [f"{iso[day]}T{clock}{offset}" for day, clock, offset in zip(days, clocks, offsets, strict=True)]
+    # Time since 1970 has no leap seconds, so second 60 is the first of the next minute.
+    leaps = np.array([clock[6:8] == "60" for clock in clocks]).astype("m8[s]")
+    texts = [f"{iso[day]}T{clock.replace(':60.', ':59.')}" for day, clock in zip(days, clocks, strict=True)]
+    shifts = {offset: _offset(offset) for offset in set(offsets)}
     dates = pd.Series(pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce"))
+    dates -= np.array([shifts[offset] for offset in offsets], dtype="m8[s]")
     if dates.isna().any():
         refuse(column, np.argmax(dates.isna()), "which is not a valid time. Correct or remove that row.")
     bare = np.array([not offset for offset in offsets])
     if spelling.timezone is not None:
         local = localize(dates[bare].dt.tz_localize(None), spelling.timezone, column[bare])
         dates[bare] = local.dt.tz_convert("UTC")
-        return dates, spelling.timezone
+        return dates + leaps, spelling.timezone
+    dates += leaps
     if bare.all():
         return dates.dt.tz_localize(None), None
     if bare.any():
@@ -140,6 +145,14 @@ def parse_dates(column: pd.Series, spelling: Spelling) -> tuple[pd.Series, str |
             "Pass timezone=, such as 'UTC', for the dates without.",
         )
     return dates, None if any(offset.strip("+-0:") for offset in set(offsets)) else "UTC"
+
+
+def _offset(text: str) -> int | None:
+    """Give an offset from UTC in seconds, or None if it is impossible. Before time zones, offsets had seconds."""
+    hours, minutes, seconds = map(int, [*re.findall(r"\d\d", text), 0, 0, 0][:3])
+    if hours > 23 or max(minutes, seconds) > 59:
+        return None
+    return (3600 * hours + 60 * minutes + seconds) * (-1 if text.startswith("-") else 1)
 
 
 def parse_spans(column: pd.Series) -> pd.Series:

@@ -6,13 +6,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from bayes_hawkes.data.clock import nanoseconds
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.labels import Label
 from bayes_hawkes.data.readers.cells import Spelling
 from bayes_hawkes.data.readers.formats import Loaded, load_table
 from bayes_hawkes.data.readers.frames import ColumnChoice, LabelColumn, frame_arguments
 from bayes_hawkes.data.readers.phy import read_phy
+from bayes_hawkes.data.units import nanoseconds
 
 
 def read_events(

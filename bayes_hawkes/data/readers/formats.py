@@ -1,7 +1,6 @@
 """From a file of any supported format to a table. The content decides, not the suffix."""
 
 import bz2
-import datetime as dt
 import gzip
 import importlib
 import io
@@ -18,8 +17,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_hawkes.data.labels import preview
-from bayes_hawkes.data.readers.layout import Row, is_time_name, is_value, to_table
+from bayes_hawkes.data.readers.layout import is_time_name, to_table
 from bayes_hawkes.data.readers.text import decode, split_rows
+from bayes_hawkes.data.readers.workbooks import sheet_rows
 
 _DECOMPRESS: dict[bytes, Callable[[bytes], bytes]] = {
     b"\x1f\x8b": gzip.decompress,
@@ -47,8 +47,7 @@ def load_table(data: bytes, time: Any, encoding: str | None, sheet: str | None) 
         if data.startswith(b"PK\x03\x04"):
             return _load_archive(data, time, encoding, sheet)
         if data.startswith(b"PAR1"):
-            _require("pyarrow")
-            return Loaded(pd.read_parquet(io.BytesIO(data)))
+            return Loaded(_load_parquet(data))
         if data.startswith(b"\x93NUMPY"):
             return Loaded(pd.DataFrame(np.load(io.BytesIO(data))))
     except (OSError, EOFError, ParseError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
@@ -67,11 +66,21 @@ def _require(module: str) -> ModuleType:
         raise ImportError(f"This format needs {module}: pip install {module}") from error
 
 
+def _load_parquet(data: bytes) -> pd.DataFrame:
+    _require("pyarrow")
+    file = _require("pyarrow.parquet").ParquetFile(io.BytesIO(data), coerce_int96_timestamp_unit="us")
+    # INT96 dates are read as nanoseconds, which wrap around outside these years.
+    old = [column.path for column in file.schema if column.physical_type == "INT96"]
+    dates = [column.to_numpy() for column in file.read(old).columns] if old else []
+    far = any(((x < np.datetime64("1678")) | (x >= np.datetime64("2262"))).any() for x in dates if x.dtype.kind == "M")
+    return pd.read_parquet(io.BytesIO(data), engine="pyarrow", coerce_int96_timestamp_unit="us" if far else "ns")
+
+
 def _load_archive(data: bytes, time: Any, encoding: str | None, sheet: str | None) -> Loaded:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         members = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
         if "xl/workbook.xml" in members:
-            return Loaded(to_table(_sheet_rows(data, sheet), time))
+            return Loaded(to_table(sheet_rows(_require("openpyxl"), data, sheet), time))
         if all(name.endswith(".npy") for name in members):
             return _load_npz(data, time)
         if len(members) > 1:
@@ -96,25 +105,3 @@ def _load_npz(data: bytes, time: Any) -> Loaded:
     stored = {key: arrays.pop(key) for key in (*bounds, "names") if key in arrays}
     columns = {key: array[:, 0] if array.shape[1:] == (1,) else array for key, array in arrays.items() if array.ndim}
     return Loaded(columns, stored=stored)
-
-
-def _sheet_rows(data: bytes, sheet: str | None) -> list[Row]:
-    book = _require("openpyxl").load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-    sheets = {}
-    for page in book.worksheets:
-        if sheet in (None, page.title):
-            # Some programs record too small a range, which would cut rows off.
-            page.reset_dimensions()
-            rows = enumerate(([_cell_text(value) for value in row] for row in page.values), start=1)
-            sheets[page.title] = [(line, cells) for line, cells in rows if any(cells)]
-    # A sheet of notes, without one number or date, cannot be the one meant.
-    filled = [rows for rows in sheets.values() if any(any(map(is_value, cells)) for _, cells in rows)]
-    if not sheets or len(filled) > 1:
-        raise ValueError(f"The workbook has the sheets {preview(book.sheetnames)}. Pass one as sheet=.")
-    return filled[0] if filled else []
-
-
-def _cell_text(value: Any) -> str:
-    if isinstance(value, dt.date | dt.time):
-        return value.isoformat()
-    return "" if value is None else str(value).strip()

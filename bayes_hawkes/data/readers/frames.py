@@ -2,19 +2,21 @@
 
 import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from bayes_hawkes.data.clock import as_column, read_clock
+from bayes_hawkes._warnings import AccuracyWarning
+from bayes_hawkes.data.clock import read_clock
 from bayes_hawkes.data.labels import preview
-from bayes_hawkes.data.readers.cells import Spelling, is_number, is_text, parse_numbers, refuse
-from bayes_hawkes.data.readers.dates import is_date, is_time_of_day
+from bayes_hawkes.data.readers.cells import UNCOMPUTED, Spelling, is_text, parse_numbers, refuse
+from bayes_hawkes.data.readers.counts import REMEDY, count_column, holds_counts, is_count_matrix
+from bayes_hawkes.data.readers.date_parts import IN_ORDER, join_parts, named_parts
 from bayes_hawkes.data.readers.layout import SPREADSHEET_ERROR, is_time_name, plain
+from bayes_hawkes.data.readers.table import Column, Table
 
-Column = str | int
 ColumnChoice = Column | Sequence[Column] | None
 LabelColumn = Column | Literal[False] | None
 
@@ -24,67 +26,6 @@ _NODE_NAME = re.compile(
 )
 _SURE_NODE_NAME = re.compile(r"(?:neuron|cluster)s?|(?:node|neuron|unit|cluster)ids?")
 _TRIAL_NAME = re.compile(r"trials?|trial(?:id|ids|index|no|number)")
-
-
-class _Table:
-    """ColumnChoice by position, from pandas, polars or a dict."""
-
-    def __init__(self, frame: Any) -> None:
-        if isinstance(frame, pd.DataFrame):
-            items = list(frame.items())
-            for level, name in enumerate(frame.index.names):
-                values = frame.index.get_level_values(level)
-                if name not in (None, "line", *frame.columns) or (name is None and values.dtype.kind in "mM"):
-                    items.append((name or "timestamp", values))
-        elif isinstance(frame, Mapping):
-            items = list(frame.items())
-        elif hasattr(frame, "get_columns"):
-            items = [(column.name, column) for column in frame.get_columns()]
-        else:
-            raise ValueError(f"Expected a pandas or polars DataFrame or a dict, not {type(frame).__name__}.")
-        self.names = [name for name, _ in items]
-        self.values = [values for _, values in items]
-        self.numbered = self.names == list(range(len(items)))
-
-    def __getitem__(self, position: int) -> pd.Series:
-        return as_column(self.values[position], self.names[position])
-
-    def listing(self, positions: Sequence[int] | None = None) -> str:
-        """Name columns for a message, or show their first values if they have no names."""
-        positions = range(len(self.names)) if positions is None else positions
-        if self.numbered:
-            return ", ".join(f"{i} ({preview(self[i].iloc[:2].tolist())}, ...)" for i in positions[:12])
-        return preview([self.names[i] for i in positions], 30)
-
-    def find(self, key: Column, what: str) -> int:
-        """Find a column by its name, by its name in another case, or by its position."""
-        found = [i for i, name in enumerate(self.names) if name == key]
-        if not found and isinstance(key, str):
-            found = [i for i, name in enumerate(self.names) if str(name).casefold() == key.strip().casefold()]
-            found = found or [i for i, name in enumerate(self.names) if plain(name) == plain(key)]
-        elif not found and type(key) is int and 0 <= key < len(self.names):
-            found = [key]
-        if len(found) != 1:
-            raise ValueError(
-                f"{what}={key!r} matches {len(found) or 'no'} columns. The columns are {self.listing()}. "
-                f"Pass one of them, or its position from 0, as {what}=."
-            )
-        return found[0]
-
-    def kind(self, position: int) -> str:
-        """Judge from a sample whether a column holds dates, clock readings, fractions, integers or text."""
-        if np.ndim(self.values[position]) > 1:
-            return "fraction"
-        column = self[position]
-        sample = column.iloc[:: max(1, len(column) // 200)].dropna()
-        texts = [text for value in sample if (text := str(value).strip())]
-        if not texts:
-            return "empty"
-        if all(map(is_number, texts)):
-            return "integer" if all(re.fullmatch(r"[-+]?\d+(\.0)?", text) for text in texts) else "fraction"
-        if all(map(is_time_of_day, texts)):
-            return "clock"
-        return "date" if all(map(is_date, texts)) else "text"
 
 
 def frame_arguments(
@@ -98,7 +39,7 @@ def frame_arguments(
     spelling: Spelling,
 ) -> dict[str, Any]:
     """Give the arguments of `Events` that a table holds."""
-    table = _Table(frame)
+    table = Table(frame)
     chosen = {
         what: [table.find(key, what) for key in _keys(keys)]
         for what, keys in {"time": time, "node": node, "trial": trial, "marks": marks}.items()
@@ -111,18 +52,28 @@ def frame_arguments(
     if trial is None:
         chosen["trial"] = [i for i in free() if _TRIAL_NAME.fullmatch(plain(table.names[i]))]
     if time is None:
-        chosen["time"] = _guess_time(table, free())
+        chosen["time"] = _guess_parts(table, free()) or _guess_time(table, free())
+    clock = read_clock(_time_column(table, chosen["time"], spelling), unit, spelling)
+
+    def check_counts() -> None:
+        labels = [table[i] for i in chosen["node"] + chosen["trial"]]
+        others = [i for i in free() if plain(table.names[i]) not in ("", "unnamed0")]
+        if all(len(column) == len(clock.ticks) for column in labels):
+            told = node is not None and (time is not None or node is False)
+            _check_counts(table, others, clock.ticks, labels, has_node=bool(chosen["node"]), told=told)
+
     if node is None:
-        chosen["node"] = _guess_node(table, free())
-    for what, least, most in (("time", 1, 2), ("node", 0, 1), ("trial", 0, 1)):
-        if not least <= len(chosen[what]) <= most:
+        try:
+            chosen["node"] = _guess_node(table, free())
+        except ValueError:
+            check_counts()
+            raise
+    for what in ("node", "trial"):
+        if len(chosen[what]) > 1:
             raise ValueError(f"The {what} needs one column, not [{table.listing(chosen[what])}]. Pass {what}=.")
-    times = table[chosen["time"][0]]
-    if len(chosen["time"]) == 2:
-        days = times.astype(str).str.replace(r"[T ]00:00:00$", "", regex=True)
-        times = (days + " " + table[chosen["time"][1]].astype(str).to_numpy()).rename(times.name)
+    check_counts()
     return {
-        "times": read_clock(times, unit, spelling),
+        "times": clock,
         "nodes": _labels(table[chosen["node"][0]]) if chosen["node"] else None,
         "trials": _labels(table[chosen["trial"][0]]) if chosen["trial"] else None,
         "marks": {k: v for i in chosen["marks"] for k, v in _marks(table, i, spelling).items()} or None,
@@ -135,7 +86,62 @@ def _keys(keys: Any) -> list[Column]:
     return np.array(keys, dtype=object, ndmin=1).tolist()
 
 
-def _guess_time(table: _Table, free: list[int]) -> list[int]:
+def _check_counts(
+    table: Table, free: list[int], ticks: np.ndarray, labels: list[pd.Series], *, has_node: bool, told: bool
+) -> None:
+    """Refuse a table of counts. Only warn if the signs are weak, or the user has `told` which columns to read."""
+    if found := count_column(table, free, ticks, labels):
+        problem, sure = f"Column {table.names[found[0]]!r} looks like a column of counts", found[1]
+    elif not has_node and is_count_matrix(table, free, ticks, labels):
+        problem, sure = f"The columns {table.listing(free)} look like a matrix of counts, one for each node", True
+    else:
+        return
+    if sure and not told:
+        raise ValueError(f"{problem}. {REMEDY} If each row is one event, pass time= and node=.")
+    message = f"{problem}, but each row was read as one event. {REMEDY} If it is one already, pass them as marks=."
+    warnings.warn(message, AccuracyWarning, stacklevel=5)
+
+
+def _time_column(table: Table, positions: list[int], spelling: Spelling) -> pd.Series:
+    """Give the times, joined if they are spread over several columns."""
+    if len(positions) == 1:
+        return table[positions[0]]
+    parts = named_parts({i: table.names[i] for i in positions})
+    rest = [i for i in positions if i not in parts.values()]
+    if not parts.keys() & {"year"} and rest:
+        parts["date"] = rest.pop(0)
+    if "hour" not in parts and len(rest) == 1:
+        parts["clock"] = rest.pop()
+    if rest and len(positions) <= len(IN_ORDER):
+        kinds = [table.kind(i) for i in positions]
+        order: tuple[str, ...] = ("date", *IN_ORDER[3:]) if kinds[0] == "date" else IN_ORDER
+        order = (*order[: len(positions) - 1], "clock") if kinds[-1] == "clock" else order
+        parts, rest = dict(zip(order, positions, strict=False)), positions[len(order) :]
+    if rest or not parts.keys() & {"date", "day", "day of year"}:
+        raise ValueError(
+            f"The time cannot be put together from [{table.listing(positions)}]. Pass as time= one column, a date "
+            "and a time of day, or the year, month, day, hour, minute and second."
+        )
+    return join_parts({part: table[i] for part, i in parts.items()}, spelling)
+
+
+def _guess_parts(table: Table, free: list[int]) -> list[int]:
+    """Find the columns of a date that is spread over several, unless one column holds all of it."""
+    parts = named_parts({i: table.names[i] for i in free})
+    if not parts:
+        return []
+    kinds = {i: table.kind(i) for i in free if i not in parts.values()}
+    named = [i for i in kinds if is_time_name(table.names[i])]
+    days, clocks = ([i for i in kinds if kinds[i] == kind] for kind in ("date", "clock"))
+    bare = [i for i in days if not table[i].astype(str).str.contains(r"(?<![\d:])(?!00:00:00)\d\d?:\d\d").any()]
+    if "hour" in parts and len(days) == 1 and days == bare and set(named) <= set(days):
+        return days + [i for part, i in parts.items() if part not in ("year", "month", "day", "day of year")]
+    if "year" not in parts or days or set(named) - set(clocks):
+        return []
+    return [*parts.values(), *([] if "hour" in parts else named or clocks)]
+
+
+def _guess_time(table: Table, free: list[int]) -> list[int]:
     named = [i for i in free if is_time_name(table.names[i])]
     if table.numbered:
         named = [i for i in free if table.kind(i) != "text"]
@@ -151,13 +157,14 @@ def _guess_time(table: _Table, free: list[int]) -> list[int]:
             return found
     elif len(found) == 1 and (len(named) == 1 or all(plain(table.names[i]) != "date" for i in named)):
         return found
+    counts = f" If this is a matrix of counts: {REMEDY}" if all(holds_counts(table, i) for i in free) else ""
     raise ValueError(
         f"It is not clear which column holds the time. The columns are {table.listing()}. "
-        "Pass its name or position as time=, and that of the nodes as node=."
+        f"Pass its name or position as time=, and that of the nodes as node=.{counts}"
     )
 
 
-def _guess_node(table: _Table, free: list[int]) -> list[int]:
+def _guess_node(table: Table, free: list[int]) -> list[int]:
     names = {i: plain(table.names[i]) for i in free}
     if named := [i for i in free if names[i] in ("node", "nodes")]:
         return named
@@ -184,7 +191,7 @@ def _guess_node(table: _Table, free: list[int]) -> list[int]:
 
 
 def _labels(column: pd.Series) -> pd.Series:
-    missing = column.isna() | column.isin([""])
+    missing = column.isna() | column.isin(["", UNCOMPUTED])
     if missing.any():
         refuse(column, np.argmax(missing), "where a label is missing. Fill it in or remove that row.")
     if not is_text(column):
@@ -211,7 +218,7 @@ def _labels(column: pd.Series) -> pd.Series:
     return column
 
 
-def _marks(table: _Table, position: int, spelling: Spelling) -> dict[Any, Any]:
+def _marks(table: Table, position: int, spelling: Spelling) -> dict[Any, Any]:
     name, values = table.names[position], table.values[position]
     if np.ndim(values) == 2:
         return {f"{name}_{i}": column for i, column in enumerate(np.asarray(values).T)}

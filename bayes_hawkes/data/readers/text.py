@@ -82,7 +82,7 @@ def _check_long_row(cells: list[str], line: int, delimiter: str, closed: bool) -
 def _find_delimiter(lines: list[str]) -> str:
     """Pick the delimiter that splits the most lines evenly and exposes a number or a date."""
     lines = [line for line in lines if not line.startswith("# ")] or lines
-    scores, headed = {}, set()
+    scores, headed, even = {}, set(), []
     for delimiter in "\t;|, ":
         rows = [next(csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True)) for line in lines]
         widths = Counter(len(row) for row in rows if len(row) > 1 and any(is_value(c.strip()) for c in row))
@@ -90,11 +90,16 @@ def _find_delimiter(lines: list[str]) -> str:
         headers = [row for row in rows if len(row) > 1 and any(map(is_time_name, row))]
         if any(widths[len(row)] == scores[delimiter] for row in headers):
             headed.add(delimiter)
+        if sum(len(row) > 1 for row in rows) > 0.6 * len(rows):
+            even.append(delimiter)
     if _is_one_column(lines, scores):
         return "\t"
     # Commas and spaces also occur inside numbers and dates, so they must win clearly.
     close = [delimiter for delimiter, score in scores.items() if score >= 0.6 * max(scores.values())]
-    return next((delimiter for delimiter in close if delimiter in headed), close[0])
+    best = next((delimiter for delimiter in close if delimiter in headed), close[0])
+    # Dates in an unknown form must be refused whole, not cut at the space into a day and a label.
+    cut = best == " " and " " not in headed and any(re.search(r"\d \d\d?[:h]\d\d", line) for line in lines)
+    return even[0] if cut and even and not scores[even[0]] else best
 
 
 def _is_one_column(lines: list[str], scores: dict[str, int]) -> bool:

@@ -1,0 +1,101 @@
+"""A date that is spread over several columns."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_hawkes.data.readers.cells import Spelling, is_number, is_text, parse_numbers, refuse
+from bayes_hawkes.data.readers.layout import plain
+
+IN_ORDER = ("year", "month", "day", "hour", "minute", "second")
+_NAMES = {
+    "year": "years?|yr|yyyy|yy",
+    "month": "months?|mon?|mth",
+    "day": "days?|dy|dd|dayofmonth",
+    "day of year": "doy|dayofyear|yday|jday|julianday",
+    "hour": "hours?|hrs?|hh",
+    "minute": "minutes?|mins?|mi|mn",
+    "second": "seconds?|secs?|ss",
+    "millisecond": "milliseconds?|millis|msec|ms",
+    "microsecond": "microseconds?|micros|usec",
+}
+# Each part of the time of day: its length in nanoseconds, and the value that it stays below.
+_OF_DAY = {
+    "hour": (3600 * 10**9, 24),
+    "minute": (60 * 10**9, 60),
+    "second": (10**9, 61),
+    "millisecond": (10**6, 1000),
+    "microsecond": (10**3, 10**6),
+}
+
+
+def named_parts(names: dict[int, Any]) -> dict[str, int]:
+    """Find the columns whose names are parts of a date. A part counts only with the larger ones before it."""
+    found: dict[str, int] = {}
+    for position, name in names.items():
+        text = re.sub(r"^(?:origin|event|utc)|utc$", "", plain(name))
+        if text == "mm":
+            text = "minute" if {"month", "hour"} & found.keys() else "month"
+        for part, pattern in _NAMES.items():
+            if re.fullmatch(pattern, text):
+                found.setdefault(part, position)
+    days = next((day for day in (IN_ORDER[:3], ("year", "day of year")) if found.keys() >= set(day)), ())
+    parts = {part: found[part] for part in days}
+    for part in _OF_DAY:
+        if part in found:
+            parts[part] = found[part]
+        elif part != "millisecond":
+            break
+    return parts
+
+
+def join_parts(parts: dict[str, pd.Series], spelling: Spelling) -> pd.Series:
+    """Write the parts as one column of text. "date" and "clock" stand for a whole day and a whole time of day."""
+    first = next(iter(parts.values()))
+    clocks = parts["clock"].astype(str).tolist() if "clock" in parts else _clocks(parts, len(first), spelling)
+    texts = [f"{day} {clock}" for day, clock in zip(_days(parts, spelling), clocks, strict=True)]
+    return pd.Series(texts, first.index, name=first.name)
+
+
+def _days(parts: dict[str, pd.Series], spelling: Spelling) -> Sequence[str]:
+    if "date" in parts:
+        return parts["date"].astype(str).str.replace(r"[T ]00:00:00$", "", regex=True).tolist()
+    years = _numbers(parts["year"], "year", 10_000, spelling).astype(int)
+    if years.max() < 100:
+        years = years + np.where(years < 69, 2000, 1900)
+    if "day of year" in parts:
+        starts = (years - 1970).astype("datetime64[Y]")
+        days = starts + (_numbers(parts["day of year"], "day", 367, spelling).astype(int) - 1).astype("m8[D]")
+        if (outside := days.astype("datetime64[Y]") != starts).any():
+            refuse(parts["day of year"], np.argmax(outside), "which is not a day of that year. Correct that row.")
+        return days.astype(str).tolist()
+    months = parts["month"]
+    if not is_text(months) or is_number(str(months.iloc[0]).strip()):
+        months = _numbers(months, "month", 13, spelling).astype(int)
+    days = _numbers(parts["day"], "day", 32, spelling).astype(int)
+    return [f"{year:04}-{month}-{day}" for year, month, day in zip(years, months, days, strict=True)]
+
+
+def _clocks(parts: dict[str, pd.Series], size: int, spelling: Spelling) -> list[str]:
+    present = [part for part in _OF_DAY if part in parts]
+    minutes, rest = np.zeros((2, size), dtype=np.int64)
+    for part in present:
+        length, limit = _OF_DAY[part]
+        values = _numbers(parts[part], part, limit, spelling, whole=part != present[-1])
+        amount = np.round(values * length).astype(np.int64)
+        # Seconds are not carried into minutes, so that a leap second stays in its day.
+        carried = amount // (60 * 10**9) if length > 10**9 else 0
+        minutes, rest = minutes + carried, rest + amount - carried * 60 * 10**9
+    pairs = zip(minutes.tolist(), rest.tolist(), strict=True)
+    return [f"{m // 60:02}:{m % 60:02}:{ns // 10**9:02}.{ns % 10**9:09}".rstrip("0").rstrip(".") for m, ns in pairs]
+
+
+def _numbers(column: pd.Series, part: str, limit: int, spelling: Spelling, whole: bool = True) -> np.ndarray:
+    values = parse_numbers(column, spelling) if is_text(column) else column.to_numpy(np.float64, na_value=np.nan)
+    bad = ~((values >= 0) & (values < limit)) | (whole & (values != np.floor(values)))
+    if bad.any():
+        refuse(column, np.argmax(bad), f"which is not a valid {part}. Correct or remove that row.")
+    return values
