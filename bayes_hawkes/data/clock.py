@@ -23,6 +23,11 @@ class Clock:
     kind: Literal["number", "date", "zoned date", "duration"] = "number"
     tick_ns: int = 1
     spelling: Spelling = field(default_factory=Spelling)
+    unit_seconds: float | None = None  # of numbers that came with a unit
+
+    @property
+    def seconds_per_unit(self) -> float | None:
+        return self.unit_seconds if self.kind == "number" else self.scale * self.tick_ns / 1e9
 
     def bound(self, value: Any, what: str) -> int | float:
         """Convert a window's start or end to ticks."""
@@ -59,7 +64,7 @@ def as_column(values: Any, name: Any) -> pd.Series:
         return pd.Series(column.tolist(), column.index, name=column.name) if column.dtype == "category" else column
     if np.ma.is_masked(values):
         raise ValueError(f"{name} has masked values. Remove those events first.")
-    advice = "For one array per node, use Events.from_lists. A matrix of counts must become times first."
+    advice = "For one array per node, use Events.from_lists. For a matrix of counts, use Events.from_counts."
     try:
         array = np.asarray(values)
     except ValueError as error:
@@ -82,8 +87,8 @@ def read_clock(times: Any, unit: str | None = None, spelling: Spelling | None = 
             f"times is a pynapple {type(times).__name__}, whose epochs would be lost, and whose values may be nodes, "
             "marks or counts. Use Events.from_lists on a TsGroup, such as tsd.to_tsgroup(), or on a list of Ts."
         )
-    if has_unit(times) and not hasattr(times, "rescale"):
-        size = unit_in_seconds(times)
+    size = unit_in_seconds(times) if has_unit(times) else None
+    if size is not None and not hasattr(times, "rescale"):
         times = seconds(times) if size == 1 else [value.magnitude for value in times]
     column = as_column(times, "times")
     if column.empty:
@@ -99,7 +104,7 @@ def read_clock(times: Any, unit: str | None = None, spelling: Spelling | None = 
     whole = values.dtype.kind in "iu" and values.max() < 2**63
     ticks = values.to_numpy(dtype=np.int64 if whole else np.float64)
     _refuse_unusable(column, ~np.isfinite(ticks))
-    return Clock(ticks)
+    return Clock(ticks, unit_seconds=size)
 
 
 def _refuse_unusable(column: pd.Series, bad: Any) -> None:

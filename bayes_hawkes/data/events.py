@@ -1,6 +1,5 @@
 """The container that every model reads."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, NoReturn, Self
 
@@ -9,18 +8,22 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_hawkes import _checks
-from bayes_hawkes._warnings import AccuracyWarning
-from bayes_hawkes.data.clock import read_clock
-from bayes_hawkes.data.labels import Codes, Label, encode_nodes, preview
-from bayes_hawkes.data.marks import read_marks
+from bayes_hawkes.data.building import build
+from bayes_hawkes.data.clock import Clock
+from bayes_hawkes.data.conversions import as_numbers
+from bayes_hawkes.data.labels import Codes, Label, preview
+from bayes_hawkes.data.observation import Spans, around, as_frame, changed, grouped, holding, of_any_node
+from bayes_hawkes.data.readers.bins import bin_arguments
 from bayes_hawkes.data.readers.cells import Spelling
 from bayes_hawkes.data.readers.containers import list_arguments
-from bayes_hawkes.data.readers.frames import ColumnChoice, LabelColumn, frame_arguments
+from bayes_hawkes.data.readers.formats import load_spans
+from bayes_hawkes.data.readers.frames import COUNT_MARK, ColumnChoice, LabelColumn, frame_arguments
+from bayes_hawkes.data.silences import active_spans
 from bayes_hawkes.data.split import split_by_time, split_by_trial
-from bayes_hawkes.data.unequal import unequal_warning
-from bayes_hawkes.data.windows import Floats, check_windows, encode_trials, is_own, per_trial, resolve_windows, since
+from bayes_hawkes.data.windows import Floats
 
-_PER_EVENT = ("times", "elapsed", "nodes", "trials", "marks")
+_PER_EVENT = ("times", "elapsed", "nodes", "trials", "marks", "given")
+_PLAIN_NUMBERS = Clock(np.zeros(0))
 
 
 class Events:
@@ -40,6 +43,13 @@ class Events:
             trial's own first and last event, for sequences of unequal length.
         names: (node,). All nodes in order, silent ones too; integer `nodes` may be positions in a list of text
             names. The default is the labels in natural order ("2" before "10").
+        observed: When each node was watched: a frame of `start` and `end`, with optional `node` and `trial`
+            columns, a list of (start, end) pairs, or a pynapple `IntervalSet`. A row without a node holds for all
+            nodes. History crosses a gap; the likelihood does not.
+        given: (event,) booleans, or "first" for the first event of every trial. A given event acts on others and
+            is not itself explained. It may come before `start`, as may any event if `observed` is used.
+        resolution: The clock's tick, as a number or a duration. An event recorded at `t` happened somewhere in
+            `[t, t + resolution)`.
 
     Attributes:
         times, elapsed: (event,) float64. Time as given, and time since the start of the event's trial.
@@ -47,7 +57,9 @@ class Events:
         nodes, trials: (event,) int64. Positions in the tuples `names` and `trial_names`.
         marks: (event, column) float64, or None. Its columns are named by `mark_names`.
         counts: (node,) int64. Each node's number of events over all trials.
-        starts, durations: (trial,) float64. The window of each trial.
+        starts, durations: (trial,) float64. The window of each trial, with any history before `start`.
+        given: (event,) bool. Also true for events outside their node's observed spans.
+        resolution: float, or None for an exact clock.
         has_trials: bool. Whether trials were given. If not, there is one.
 
     Example:
@@ -70,7 +82,11 @@ class Events:
     has_trials: bool
     starts: Floats
     durations: Floats
+    given: np.ndarray
+    resolution: float | None
     _ends: Floats
+    _spans: Spans | None
+    _clock: Clock  # without ticks: it keeps the unit and the zone
 
     def __init__(
         self,
@@ -82,43 +98,24 @@ class Events:
         start: Any = None,
         end: Any = None,
         names: Iterable[Label] | None = None,
+        observed: Any = None,
+        given: Any = None,
+        resolution: Any = None,
     ) -> None:
-        clock = read_clock(times)
-        ticks, size = clock.ticks, len(clock.ticks)
-        node_codes, node_names = encode_nodes(nodes, names, size)
-        trial_codes, trial_names = encode_trials(trials, size, start, end)
-        mark_values, mark_names = read_marks(marks, size)
-        given = [
-            bound
-            if bound is None or is_own(bound, what)
-            else [clock.bound(x, what) for x in per_trial(bound, trial_names, what)]
-            for what, bound in (("start", start), ("end", end))
-        ]
-        starts, ends = resolve_windows(ticks, trial_codes, trial_names, *given)
-        check_windows(ticks, trial_codes, trial_names, starts, ends, clock.scale)
-        durations = since(np.array(ends), np.arange(len(ends)), starts)
-        self._store(
-            times=ticks / clock.scale,
-            elapsed=np.minimum(since(ticks, trial_codes, starts), durations[trial_codes]) / clock.scale,
-            nodes=node_codes,
-            trials=trial_codes,
-            marks=mark_values,
-            mark_names=mark_names,
-            names=node_names,
-            trial_names=trial_names,
-            has_trials=trials is not None,
-            starts=np.array(starts, dtype=np.float64) / clock.scale,
-            durations=durations / clock.scale,
-            _ends=np.array(ends, dtype=np.float64) / clock.scale,
-        )
-        for side, bound, used in (("start", start, starts), ("end", end, ends)):
-            shared = bound is None and len(set(used)) == 1 < len(used)
-            if shared and (text := unequal_warning(self.elapsed, self.trials, self.durations, side)):
-                warnings.warn(text, AccuracyWarning, stacklevel=2)
+        observation = {"observed": observed, "given": given, "resolution": resolution}
+        self._store(**build(times, nodes, trials, marks, names, {"start": start, "end": end}, observation))
 
     @classmethod
     def from_lists(
-        cls, lists: Any, *, names: Iterable[Label] | None = None, start: Any = None, end: Any = None
+        cls,
+        lists: Any,
+        *,
+        names: Iterable[Label] | None = None,
+        start: Any = None,
+        end: Any = None,
+        observed: Any = None,
+        given: Any = None,
+        resolution: Any = None,
     ) -> Self:
         """Build events from one array of times per node.
 
@@ -128,6 +125,7 @@ class Events:
                 spike trains (a list, a list per trial, a `Segment`, a `Block`, or a `Group` per neuron). Those two
                 give seconds and bring their own windows.
             names, start, end: As in `Events`. Nodes and trials keep the order they are given in.
+            observed, given, resolution: As in `Events`. Booleans in `given` are nested as the times are.
 
         Example:
             >>> Events.from_lists({"a": [0.5, 2.0], "b": []}, start=0, end=3)
@@ -135,7 +133,24 @@ class Events:
             >>> Events.from_lists([[[0.1], [0.9], [0.4]], [[0.2], [], [0.7]]], start=0, end=1)
             Events(5 events, 3 nodes [0, 1, 2], 2 trials with the shared window 0 to 1)
         """
-        return cls(**list_arguments(lists, names, start, end))
+        return cls(**list_arguments(lists, names, start, end, observed, given), resolution=resolution)
+
+    @classmethod
+    def from_counts(cls, counts: Any, width: Any, *, start: Any = 0, names: Iterable[Label] | None = None) -> Self:
+        """Build events from counts in bins. Each event has the time at which its bin starts.
+
+        Args:
+            counts: (bin, node), as an array or a frame. A bin with NaN was not watched. An index of dates, or of
+                numbers one width apart, gives the bins' starts.
+            width: The length of a bin, as a number or a duration. It becomes the `resolution`.
+            start: When the first bin starts, as a number or a date.
+            names: (node,). The default is a frame's columns, which are matched by label, or else 0, 1, ...
+
+        Example:
+            >>> Events.from_counts([[2, 0], [1, 3], [0, 0]], 0.5, names=["a", "b"])
+            Events(6 events, 2 nodes ['a', 'b'], window 0 to 1.5, resolution 0.5)
+        """
+        return cls(**bin_arguments(counts, width, start, names))
 
     @classmethod
     def from_frame(
@@ -153,6 +168,10 @@ class Events:
         date_order: str | None = None,
         timezone: str | None = None,
         decimal: str | None = None,
+        observed: Any = None,
+        given: Any = None,
+        resolution: Any = None,
+        counts: ColumnChoice | bool = None,
     ) -> Self:
         """Build events from a pandas or polars frame, or a dict of columns, with one row per event.
 
@@ -168,6 +187,10 @@ class Events:
             timezone: The zone of dates that state none, such as "Europe/Paris". The default takes them as
                 written.
             decimal: "." or ",", for text such as 1,234.
+            observed, given, resolution: As in `Events`. `given` may also name a column.
+            counts: The column that counts each row's events, or a list with a column for each node. True takes
+                all other columns of numbers, and False says that each row is one event. The bins' width is
+                `resolution`, by default the step between the times.
 
         Example:
             >>> frame = pd.DataFrame({"date": ["1970-01-02", "1970-01-05"], "city": ["Oslo", "Lima"]})
@@ -175,8 +198,27 @@ class Events:
             Events(2 events, 2 nodes ['Lima', 'Oslo'], window 1 to 4)
         """
         spelling = Spelling(decimal, date_order, timezone)
-        columns = frame_arguments(frame, time=time, node=node, trial=trial, marks=marks, unit=unit, spelling=spelling)
-        return cls(**columns, start=start, end=end, names=names)
+        columns = frame_arguments(
+            frame,
+            time=time,
+            node=node,
+            trial=trial,
+            marks=marks,
+            unit=unit,
+            spelling=spelling,
+            given=given,
+            resolution=resolution,
+            counts=counts,
+            names=names,
+        )
+        return cls(**columns, start=start, end=end, observed=load_spans(observed, decimal=decimal))._expanded()
+
+    def _expanded(self) -> Self:
+        """Repeat each row of a table of counts as often as its count, which is its last mark."""
+        if self.marks is None or self.mark_names[-1] != COUNT_MARK:
+            return self
+        rows, names = np.repeat(np.arange(len(self)), self.marks[:, -1].astype(np.int64)), self.mark_names[:-1]
+        return self._subset(rows, marks=self.marks[rows, :-1] if names else None, mark_names=names)
 
     @classmethod
     def _from_codes(
@@ -192,6 +234,10 @@ class Events:
         ends: ArrayLike,
         marks: ArrayLike | None = None,
         mark_names: Sequence[str] = (),
+        given: ArrayLike | None = None,
+        spans: Spans | None = None,
+        resolution: float | None = None,
+        clock: Clock = _PLAIN_NUMBERS,
     ) -> Self:
         """Sort coded events without checking them. There may be none."""
         times, trials = np.asarray(times, dtype=np.float64), np.asarray(trials, dtype=np.int64)
@@ -208,13 +254,20 @@ class Events:
             has_trials=has_trials,
             starts=starts,
             durations=ends - starts,
+            given=np.zeros(len(times), dtype=bool) if given is None else np.asarray(given, dtype=bool),
+            resolution=resolution,
             _ends=ends,
+            _spans=spans,
+            _clock=clock,
         )
 
     def _store(self, **state: Any) -> Self:
         # Marks break the last ties, so that the order of the input leaves no trace.
         marks = () if state["marks"] is None else state["marks"].T[::-1]
-        order = np.lexsort((*marks, state["nodes"], state["elapsed"], state["trials"]))
+        if not state["given"].any():
+            state["given"] = np.zeros(len(state["times"]), dtype=bool)
+        state["_spans"] = changed(state["_spans"], lambda *own: own, state["durations"])
+        order = np.lexsort((~state["given"], *marks, state["nodes"], state["elapsed"], state["trials"]))
         for key in _PER_EVENT:
             if state[key] is not None:
                 state[key] = state[key][order]
@@ -230,8 +283,44 @@ class Events:
         arrays = {key: vars(self)[key] for key in _PER_EVENT}
         return self._with(**{key: array[kept] for key, array in arrays.items() if array is not None} | changes)
 
+    def _renumbered(self, names: Sequence[Label], codes: ArrayLike, **changes: Any) -> Self:
+        """`_with`, where node `i` becomes `names[codes[i]]`, or is left out with its events if `codes[i]` is -1.
+
+        A new node is silent, and watched whenever any node was.
+        """
+        codes, spans = np.asarray(codes, dtype=np.int64), self._spans
+        if spans is not None:
+            group = np.full(len(names), len(spans.trial))
+            group[codes[codes >= 0]] = spans.group[codes >= 0]
+            spans = grouped(group, [*spans.each(), of_any_node(spans, self.durations)], self.durations)
+        state: dict[str, Any] = {**vars(self), "nodes": codes[self.nodes], "names": tuple(names), "_spans": spans}
+        state |= changes
+        kept = codes[self.nodes] >= 0
+        return self._with(**state | {key: state[key][kept] for key in _PER_EVENT if state[key] is not None})
+
+    def _watched(self, group: int, trial: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
+        """Whether a group of nodes was watched at each instant. Spans include both their ends."""
+        if self._spans is None:
+            return np.ones(np.broadcast(trial, elapsed).shape, dtype=bool)
+        return holding(self._spans.of(group), trial, elapsed) >= 0
+
+    def _time(self, value: Any, name: str) -> Any:
+        """A time as a float on the events' clock, or several as an array. Numbers pass through."""
+        return as_numbers(self._clock, value, name)
+
+    def _length(self, value: Any, name: str) -> Any:
+        """A duration as a float in the events' unit, or several as an array. Numbers pass through."""
+        return as_numbers(self._clock, value, name, length=True)
+
+    @property
+    def _seconds_per_unit(self) -> float | None:
+        return self._clock.seconds_per_unit
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        for value in state.values():
+        if "given" not in state:  # pickled by an earlier release
+            given = np.zeros(len(state["times"]), dtype=bool)
+            state = state | {"given": given, "resolution": None, "_spans": None, "_clock": _PLAIN_NUMBERS}
+        for value in (*state.values(), *_arrays(state["_spans"])):
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
         vars(self).update(state)
@@ -257,6 +346,22 @@ class Events:
         return float(self._ends[0]) if self._shared else self._ends
 
     @property
+    def observed(self) -> pd.DataFrame | None:
+        """The watched spans, with `start`, `end`, `node` and `trial`, or None if everything was watched."""
+        return None if self._spans is None else as_frame(self._spans, vars(self))
+
+    def active_spans(self) -> pd.DataFrame:
+        """Give the watched spans without the long silences of all nodes, as a frame to pass as `observed`.
+
+        Example:
+            >>> Events([*range(50), *range(1000, 1050)]).active_spans()
+                start     end
+            0     0.0    49.0
+            1  1000.0  1049.0
+        """
+        return active_spans(self)
+
+    @property
     def n_nodes(self) -> int:
         """Number of nodes, silent ones too."""
         return len(self.names)
@@ -267,12 +372,12 @@ class Events:
         return len(self.trial_names)
 
     def split(
-        self, at: float | None = None, *, fraction: float | None = None, trials: Iterable[Label] | None = None
+        self, at: Any = None, *, fraction: float | None = None, trials: Iterable[Label] | None = None
     ) -> tuple[Self, Self]:
         """Divide into (train, test), both with all the nodes. The test part starts with no history.
 
         Args:
-            at: A time, in the unit of `times`. Events from then on are the test part.
+            at: A time, in the unit of `times` or as a date. Events from then on are the test part.
             fraction: The share of each trial's window, from its start, that is the training part.
             trials: The labels of the trials that are the test part.
 
@@ -283,34 +388,42 @@ class Events:
         """
         if sum(choice is not None for choice in (at, fraction, trials)) != 1:
             raise ValueError("Pass exactly one of at=, fraction= and trials=.")
+        at = None if at is None else self._time(at, "at")
         parts = split_by_time(vars(self), at, fraction) if trials is None else split_by_trial(vars(self), trials)
         train, test = (self._with(**part) for part in parts)
         return train, test
 
-    def dithered(self, tick: float, *, seed: int = 0) -> Self:
+    def dithered(self, tick: Any, *, seed: int = 0) -> Self:
         """Spread rounded times uniformly over their tick, staying within the window.
 
-        On a coarse clock no event follows another by less than a tick, which looks like inhibition.
-        Dithering removes that bias, and blurs real effects by a tick.
+        This breaks ties, but does not remove the bias of rounding: it puts some effects before their causes,
+        which makes reversed edges. To fit rounded times, build the events with `resolution=` instead.
 
         Args:
-            tick: The clock's step, in the unit of `times`.
+            tick: The clock's step, in the unit of `times` or as a duration.
             seed: The same seed gives the same times.
 
         Example:
             >>> len(set(Events([1, 1, 1, 2], start=0, end=3).dithered(1).times))
             4
         """
-        tick, rng = _checks.positive_number("tick", tick), np.random.default_rng(_checks.whole("seed", seed, 0))
+        tick = _checks.positive_number("tick", self._length(tick, "tick"))
+        rng = np.random.default_rng(_checks.whole("seed", seed, 0))
         durations = self.durations[self.trials]
         # Events on the windows' first ticks but none on their last were rounded down, and the reverse up.
         shift = (int((self.elapsed < tick / 4).any()) - int((self.elapsed > durations - tick / 4).any())) / 2
+        shift = shift if self.resolution is None else 0.5
         elapsed = np.abs(self.elapsed + tick * (shift + rng.uniform(-0.5, 0.5, len(self))))
         elapsed = np.maximum(durations - np.abs(durations - elapsed), 0.0)
-        return self._with(elapsed=elapsed, times=self.starts[self.trials] + elapsed)
+        if self._spans is not None:
+            # Watched events are reflected back into their span.
+            opens, closes = around(self._spans, self.nodes, self.trials, self.elapsed + (self.resolution or 0) / 2)
+            inside = np.maximum(closes - np.abs(closes - opens - np.abs(elapsed - opens)), opens)
+            elapsed = np.where(np.isnan(opens), elapsed, inside)
+        return self._with(elapsed=elapsed, times=self.starts[self.trials] + elapsed, resolution=None)
 
     def to_frame(self) -> pd.DataFrame:
-        """Give one row per event: `time`, `node`, `trial` if there are trials, and the marks.
+        """Give one row per event: `time`, `node`, `trial` and `given` if there are any, and the marks.
 
         Example:
             >>> Events([2.5, 0.5], ["b", "a"]).to_frame()
@@ -321,6 +434,8 @@ class Events:
         frame = pd.DataFrame({"time": self.times, "node": pd.Index(self.names)[self.nodes]})
         if self.has_trials:
             frame["trial"] = pd.Index(self.trial_names)[self.trials]
+        if self.given.any():
+            frame["given"] = self.given
         if self.marks is None:
             return frame
         return pd.concat([frame, pd.DataFrame(self.marks, columns=list(self.mark_names))], axis=1)
@@ -332,9 +447,15 @@ class Events:
         if not isinstance(other, Events):
             return NotImplemented
         theirs = vars(other)
-        return all(
-            value == theirs[key] if isinstance(value, tuple) else np.array_equal(value, theirs[key])
-            for key, value in vars(self).items()
+        spans = _arrays(self._spans), _arrays(other._spans)
+        return (
+            len(spans[0]) == len(spans[1])
+            and all(map(np.array_equal, *spans))
+            and all(
+                value == theirs[key] if isinstance(value, tuple) else np.array_equal(value, theirs[key])
+                for key, value in vars(self).items()
+                if key not in ("_spans", "_clock")
+            )
         )
 
     def __hash__(self) -> int:
@@ -351,9 +472,20 @@ class Events:
             parts.append(f"{_count(self.n_trials, 'trial')} with the shared window {span}")
         else:
             parts.append(f"{self.n_trials:,} trials each with its own window, within {span}")
+        if (spans := self._spans) is not None:
+            watched = np.array([(closes - opens).sum() for _, opens, closes in spans.each()])[spans.group].mean()
+            parts.append(f"{100 * watched / self.durations.sum():.3g}% observed")
+        if self.given.any():
+            parts.append(f"{self.given.sum():,} given")
+        if self.resolution is not None:
+            parts.append(f"resolution {_show(self.resolution)}")
         if self.mark_names:
             parts.append(f"marks [{preview(self.mark_names)}]")
         return f"Events({', '.join(parts)})"
+
+
+def _arrays(spans: Spans | None) -> list[np.ndarray]:
+    return [] if spans is None else [spans.group, *spans.trial, *spans.opens, *spans.closes]
 
 
 def _show(time: float) -> str:

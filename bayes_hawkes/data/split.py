@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayes_hawkes.data.labels import Label, as_names, preview
+from bayes_hawkes.data.observation import changed
 
 # The attributes of an `Events`.
 State = dict[str, Any]
@@ -35,8 +36,17 @@ def split_by_time(state: State, at: float | None, fraction: float | None) -> tup
             raise ValueError(f"at is {at!r}. Give a number between {starts.min()} and {ends.max()}.")
         cuts, late = np.clip(at, starts, ends), state["times"] >= at
         lengths = np.where(cuts == ends, durations, np.minimum(cuts - starts, durations))
+    if state["resolution"] is not None:
+        # A cut inside an event's tick moves to the tick's end, or to the next event if that is sooner.
+        reach, limit = lengths.copy(), durations.copy()
+        np.maximum.at(reach, trials[~late], state["elapsed"][~late] + state["resolution"])
+        np.minimum.at(limit, trials[late], state["elapsed"][late])
+        moved = np.minimum(reach, limit) > lengths
+        lengths = np.where(moved, np.minimum(reach, limit), lengths)
+        cuts = np.where(moved, starts + lengths, cuts)
     before = {"_ends": cuts, "durations": lengths, "elapsed": np.minimum(state["elapsed"], lengths[trials])}
     after = {
+        "_spans": changed(state["_spans"], lambda k, a, b: (k, a - lengths[k], b - lengths[k]), durations - lengths),
         "starts": cuts,
         "durations": durations - lengths,
         "elapsed": np.maximum(state["elapsed"] - lengths[trials], 0),
@@ -50,8 +60,14 @@ def _select(state: State, events: NDArray[np.bool_], trials: NDArray[np.bool_]) 
     if not events.any() or not state["durations"][trials].any():
         raise ValueError("One part of this split has no events or no length. Change at=, fraction= or trials=.")
     part = dict(state)
-    part |= {key: state[key][events] for key in ("times", "elapsed", "nodes", "marks") if state[key] is not None}
+    part |= {
+        key: state[key][events] for key in ("times", "elapsed", "nodes", "marks", "given") if state[key] is not None
+    }
     part |= {key: state[key][trials] for key in ("starts", "_ends", "durations")}
-    part["trials"] = (np.cumsum(trials) - 1)[state["trials"][events]]
+    codes = np.cumsum(trials) - 1
+    part["trials"] = codes[state["trials"][events]]
+    part["_spans"] = changed(
+        state["_spans"], lambda k, a, b: (codes[k[trials[k]]], a[trials[k]], b[trials[k]]), part["durations"]
+    )
     part["trial_names"] = tuple(name for name, kept in zip(state["trial_names"], trials, strict=True) if kept)
     return part

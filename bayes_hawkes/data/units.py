@@ -50,9 +50,11 @@ def seconds(values: Any) -> Any:
     return np.asarray(values.magnitude, dtype=np.float64) * factor
 
 
-def unit_in_seconds(values: Any) -> float:
+def unit_in_seconds(values: Any) -> float | None:
     """Give the unit that a quantity or a list of them has, or the second if they differ."""
     items = [values] if hasattr(values, "rescale") else values
     units = {str(getattr(item, "dimensionality", "")): getattr(item, "units", item) for item in items}
+    if hasattr(values, "rescale") and str(values.dimensionality) == "dimensionless":
+        return None
     sizes = seconds(list(units.values()))
     return float(sizes[0]) if len(sizes) == 1 else 1.0

@@ -28,14 +28,14 @@ def is_keyed(bound: Any) -> bool:
     return isinstance(bound, Mapping | pd.Series)
 
 
-def encode_trials(trials: Any, size: int, start: Any, end: Any) -> tuple[Codes, tuple[Label, ...]]:
-    """Give each event's trial code and all trial names, with those that only the bounds mention."""
+def encode_trials(trials: Any, size: int, start: Any, end: Any, listed: list[Label]) -> tuple[Codes, tuple[Label, ...]]:
+    """Give each event's trial code and all trial names, with those that only the bounds or `listed` mention."""
     if isinstance(trials, Coded):
         return trials
     if trials is None:
         return np.zeros(size, dtype=np.int64), (0,)
     codes, found = factorize(trials, size, "trials")
-    labels = {str(label): label for label in found}
+    labels = {str(label): label for label in (*listed, *found)}
     for what, bound in (("start", start), ("end", end)):
         if is_keyed(bound):
             labels = {str(key): key for key in as_names(bound.keys(), what)} | labels
@@ -112,23 +112,33 @@ def since(times: NDArray[Any], trials: Codes, origins: Bounds) -> Floats:
 
 
 def check_windows(
-    times: NDArray[Any], trials: Codes, names: tuple[Label, ...], starts: Bounds, ends: Bounds, scale: float
+    times: NDArray[Any],
+    trials: Codes,
+    names: tuple[Label, ...],
+    starts: Bounds,
+    ends: Bounds,
+    scale: float,
+    history: NDArray[np.bool_],
+    ticking: bool,
 ) -> None:
-    """Refuse events outside their window, and windows with no length. `scale` is ticks per unit of time."""
+    """Refuse events outside their window, unless they are `history`, and windows with no length.
+
+    `scale` is ticks per unit of time. On a `ticking` clock a window has at least the length of a tick.
+    """
 
     def window(trial: int) -> str:
         where = f" of trial {names[trial]!r}" if len(names) > 1 else ""
         return f"window{where} (start={starts[trial] / scale}, end={ends[trial] / scale})"
 
-    outside = (since(times, trials, starts) < 0) | (since(times, trials, ends) > 0)
+    outside = ((since(times, trials, starts) < 0) & ~history) | (since(times, trials, ends) > 0)
     if outside.any():
         i = np.argmax(outside)
         raise ValueError(
             f"The event at time {times[i] / scale} lies outside the {window(trials[i])}; {outside.sum()} of "
-            f"{len(times)} events do. Widen start= and end=, or remove those events first."
+            f"{len(times)} events do. Widen start= and end=, remove those events, or mark earlier ones as given=."
         )
     for trial, (start, end) in enumerate(zip(starts, ends, strict=True)):
         if end < start:
             raise ValueError(f"The {window(trial)} ends before it starts. Correct start= or end=.")
-    if starts == ends:
+    if starts == ends and not ticking:
         raise ValueError(f"The {window(0)} has no length. Pass the start= and end= of the observation.")

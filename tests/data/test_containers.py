@@ -83,8 +83,9 @@ def test_neo_trains_bring_units_names_and_windows():
     assert Events.from_lists([a, b]) == Events.from_lists(block.segments[0]) == one
     two = Events([0.5, 1.5, 1] * 2, list("aab") * 2, trials=[0, 0, 0, 1, 1, 1], start=0, end=2)
     assert Events.from_lists([[a, b], [a, b]]) == Events.from_lists(block) == two
+    longer = Events.from_lists([a, neo.SpikeTrain([1.0], units="s", t_stop=3)])
+    assert longer.observed[["node", "start", "end"]].values.tolist() == [[0, 0, 2], [1, 0, 3]]
     for lists, message in [
-        ([a, neo.SpikeTrain([1.0], units="s", t_stop=3)], "t_stop from 2.0 to 3.0"),
         ([[a, b], [b, a]], "one order"),
         ([a, [1.0]], "unit of time"),
     ]:

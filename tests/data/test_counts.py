@@ -40,3 +40,25 @@ def test_a_column_that_may_be_something_else_is_only_warned_of():
     with pytest.warns(AccuracyWarning, match="column of counts"):
         assert len(Events.from_frame(LONG.assign(time=np.sqrt(np.arange(6))))) == 6
     assert len(Events.from_frame(LONG, marks="count")) == len(Events.from_frame(LONG.assign(count=1))) == 6
+
+
+def test_counts_are_read_as_events_with_a_resolution():
+    made = Events.from_counts(WIDE.set_index("time"), 1)
+    assert (made.counts.tolist(), made.end, made.resolution, made.observed) == ([3, 5, 7], 4, 1, None)
+    assert made == Events.from_frame(WIDE, counts=True) == Events.from_counts(WIDE.values[:, 1:], 1, names=made.names)
+    assert Events.from_counts(WIDE.set_index("time"), 1, names=["east", "north", "south"]).counts.tolist() == [7, 3, 5]
+    assert Events.from_frame(LONG, counts="count") == Events.from_counts([[3, 0], [5, 2], [0, 4]], 1, names=["a", "b"])
+    assert len(Events.from_frame(LONG, counts=False)) == 6
+    assert Events.from_counts(np.ones((1000, 2)), 0.1, start=0.3).observed is None
+
+
+def test_missing_bins_were_not_watched():
+    days = pd.to_datetime(["1970-01-02", "1970-01-03", "1970-01-05"])
+    made = Events.from_counts(pd.DataFrame({"a": [1, 0, 2], "b": [1, np.nan, 0]}, days), pd.Timedelta(days=1))
+    assert (made.observed[["start", "end"]] / 86400).values.tolist() == [[1, 3], [4, 5], [1, 2], [4, 5]]
+
+
+@pytest.mark.parametrize("counts", [[[1.5]], [[-1]], [[0]], np.ones((2, 2, 2)), WIDE])
+def test_bad_counts(counts):
+    with pytest.raises(ValueError, match="counts"):
+        Events.from_counts(counts, 1)

@@ -4,19 +4,20 @@ The libraries are recognized by their attributes, so none of them is imported.
 """
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_hawkes.data.clock import as_column
+from bayes_hawkes.data.clock import as_column, read_clock
 from bayes_hawkes.data.labels import Coded, Label, as_names, check_node_count, encode_nodes, preview
 from bayes_hawkes.data.readers.counts import refuse_count_arrays
 from bayes_hawkes.data.readers.recordings import (
     common_epochs,
     cut_at_epochs,
     is_group,
-    recorded_bounds,
+    recorded,
     trials_of_groups,
 )
 from bayes_hawkes.data.units import has_unit, seconds
@@ -24,8 +25,11 @@ from bayes_hawkes.data.units import has_unit, seconds
 _FORMS = "Give one array per node, or one such list or dict per trial; for flat arrays, use Events(times, nodes)."
 
 
-def list_arguments(lists: Any, names: Iterable[Label] | None, start: Any, end: Any) -> dict[str, Any]:
+def list_arguments(
+    lists: Any, names: Iterable[Label] | None, start: Any, end: Any, observed: Any, given: Any
+) -> dict[str, Any]:
     """Give the arguments of `Events` that a container holds."""
+    original = lists
     lists, names = _by_trial([lists] if is_group(lists) else getattr(lists, "segments", lists), names)
     lists, epochs = _by_epoch(lists)
     if epochs is not None:
@@ -71,13 +75,38 @@ def list_arguments(lists: Any, names: Iterable[Label] | None, start: Any, end: A
     if len(columns) == len(cells):
         refuse_count_arrays(columns)
     lengths = [len(column) for column in columns]
+    clock = read_clock(pd.concat(columns, ignore_index=True).rename("times"))
+    trains = [train for trial in trials.values() for train in trial.values()]
+    if epochs is not None or any(has_unit(train) or hasattr(train, "time_support") for train in trains):
+        clock = replace(clock, unit_seconds=1.0)
+    own = recorded(trials, {key: names[code[key]] for key in keys}, nested)
+    if given is not None and not isinstance(given, str):
+        if nested and _depth(next(iter(_items(getattr(original, "segments", original)).values()))) == 1:
+            raise ValueError("These trains are cut into trials, so given= can only be 'first'. Or use observed=.")
+        given = _flat_given(given if nested else [given], trials)
     return {
-        "times": pd.concat(columns, ignore_index=True).rename("times"),
+        "times": clock,
+        "given": given,
+        "observed": own.get("observed") if observed is None else observed,
         "nodes": Coded(np.repeat(node_codes, lengths), names),
         "trials": Coded(np.repeat(trial_codes, lengths), tuple(trials)) if nested else None,
-        "start": recorded_bounds(trials, "start") if start is None else start,
-        "end": recorded_bounds(trials, "end") if end is None else end,
+        "start": own.get("start") if start is None else start,
+        "end": own.get("end") if end is None else end,
     }
+
+
+def _flat_given(given: Any, trials: dict[Label, dict[Label, Any]]) -> np.ndarray:
+    """Flatten booleans that are nested as the times are."""
+    flags = []
+    for name, trial in trials.items():
+        for key, train in trial.items():
+            own = _items(_items(given).get(name, {})).get(key, [])
+            if np.shape(own) != (len(train),):
+                raise ValueError(
+                    f"given does not match the times of node {key!r}. Nest it as the times, or use 'first'."
+                )
+            flags += list(own)
+    return np.array(flags)
 
 
 def _by_trial(lists: Any, names: Iterable[Label] | None) -> tuple[Any, Iterable[Label] | None]:

@@ -15,7 +15,6 @@ _COUNT_NAME = re.compile(
     rf"(?:{_THINGS}|case|total|daily)?(?:counts?|cnt)|n|freq|frequency|tally|multiplicity"
     rf"|(?:n|no|num|number|count|total|new)(?:of)?(?:{_THINGS})|events|spikes|cases|arrivals|occurrences|incidents"
 )
-REMEDY = "Repeat each row as often as its count, so that a row is one event."
 
 
 def holds_counts(table: Table, position: int) -> bool:
@@ -79,6 +78,6 @@ def refuse_count_arrays(columns: Sequence[Any]) -> None:
     if matrix.size >= 10 and few and repeats and (np.diff(matrix, axis=1) < 0).any():
         raise ValueError(
             "These arrays look like a matrix of counts, not like times: they have one length, and the same whole "
-            "numbers recur in no order. Give each node's times, with numpy.repeat(bin_starts, counts). "
+            "numbers recur in no order. Use Events.from_counts(counts, width). "
             "If they are times, sort each array."
         )

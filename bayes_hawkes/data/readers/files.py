@@ -9,7 +9,7 @@ from typing import Any
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.labels import Label
 from bayes_hawkes.data.readers.cells import Spelling
-from bayes_hawkes.data.readers.formats import Loaded, load_table
+from bayes_hawkes.data.readers.formats import Loaded, load_spans, load_table
 from bayes_hawkes.data.readers.frames import ColumnChoice, LabelColumn, frame_arguments
 from bayes_hawkes.data.readers.phy import read_phy
 from bayes_hawkes.data.units import nanoseconds
@@ -32,6 +32,10 @@ def read_events(
     encoding: str | None = None,
     sheet: str | None = None,
     groups: str | Sequence[str] | None = None,
+    observed: Any = None,
+    given: Any = None,
+    resolution: Any = None,
+    counts: ColumnChoice | bool = None,
 ) -> Events:
     """Read one event per row from CSV or TSV (compressed or not), Parquet, xlsx, npz, or a Phy folder.
 
@@ -41,6 +45,7 @@ def read_events(
     Args:
         time, node, trial, marks, unit, start, end, names, date_order, timezone, decimal: As in
             `Events.from_frame`. Times from a Kilosort or Phy folder are in `unit`, by default seconds.
+        observed, given, resolution, counts: As in `Events.from_frame`. `observed` may also be the path of a table.
         encoding: The code page of a text file that is not Unicode, such as "cp1251".
         sheet: The sheet to read from a workbook that has several.
         groups: The Phy cluster labels to keep, such as "good" or ["good", "mua"]. The default keeps all.
@@ -57,8 +62,10 @@ def read_events(
     if not path.exists():
         raise FileNotFoundError(f"There is no file or folder {str(path)!r}.")
     spelling = Spelling(decimal, date_order, timezone)
+    observed, known = load_spans(observed, encoding, decimal), None
     try:
         if path.is_dir():
+            known = nanoseconds(unit) / 1e9
             loaded = Loaded(read_phy(path, groups))
             loaded.table["time"] *= nanoseconds("s") / nanoseconds(unit)
             unit = None
@@ -69,10 +76,22 @@ def read_events(
         else:
             loaded = load_table(path.read_bytes(), time, encoding, sheet)
         spelling = replace(spelling, delimiter=loaded.delimiter)
+        stated = {"start": start, "end": end, "names": names}
+        stated = loaded.stored | {key: value for key, value in stated.items() if value is not None}
         columns = frame_arguments(
-            loaded.table, time=time, node=node, trial=trial, marks=marks, unit=unit, spelling=spelling
+            loaded.table,
+            time=time,
+            node=node,
+            trial=trial,
+            marks=marks,
+            unit=unit,
+            spelling=spelling,
+            given=given,
+            resolution=resolution,
+            counts=counts,
+            names=stated.pop("names", None),
         )
-        given = {"start": start, "end": end, "names": names}
-        return Events(**columns, **loaded.stored | {k: v for k, v in given.items() if v is not None})
+        columns["times"] = replace(columns["times"], unit_seconds=known)
+        return Events(**columns, **stated, observed=observed)._expanded()
     except ValueError as error:
         raise ValueError(f"{path.name}: {error}") from error

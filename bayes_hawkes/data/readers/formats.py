@@ -5,10 +5,12 @@ import gzip
 import importlib
 import io
 import lzma
+import os
 import zipfile
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 from xml.etree.ElementTree import ParseError
@@ -17,7 +19,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_hawkes.data.labels import preview
-from bayes_hawkes.data.readers.layout import is_time_name, to_table
+from bayes_hawkes.data.readers.cells import Spelling, is_number, is_text, parse_numbers
+from bayes_hawkes.data.readers.layout import is_time_name, plain, to_table
 from bayes_hawkes.data.readers.text import decode, split_rows
 from bayes_hawkes.data.readers.workbooks import sheet_rows
 
@@ -57,6 +60,22 @@ def load_table(data: bytes, time: Any, encoding: str | None, sheet: str | None) 
             raise ValueError(f"The file is {name}, which is not read. Save it as CSV, xlsx, Parquet or npz.")
     rows, delimiter = split_rows(decode(data, encoding))
     return Loaded(to_table(rows, time), delimiter)
+
+
+def load_spans(observed: Any, encoding: str | None = None, decimal: str | None = None) -> Any:
+    """Read `observed` if it is the path of a table."""
+    if not isinstance(observed, str | os.PathLike):
+        return observed
+    path = Path(observed).expanduser()
+    try:
+        loaded = load_table(path.read_bytes(), "start", encoding, None)
+        table = pd.DataFrame(loaded.table)
+        for name, column in list(table.items()):
+            if plain(name) in ("start", "end", "stop") and is_text(column) and is_number(column.iloc[0]):
+                table[name] = parse_numbers(column, Spelling(decimal, delimiter=loaded.delimiter))
+    except ValueError as error:
+        raise ValueError(f"{path.name}: {error}") from error
+    return table
 
 
 def _require(module: str) -> ModuleType:

@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -10,15 +11,18 @@ import pandas as pd
 
 from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.data.clock import read_clock
-from bayes_hawkes.data.labels import preview
+from bayes_hawkes.data.labels import Coded, as_names, encode_nodes, preview
+from bayes_hawkes.data.readers.bins import whole_counts
 from bayes_hawkes.data.readers.cells import UNCOMPUTED, Spelling, is_text, parse_numbers, refuse
-from bayes_hawkes.data.readers.counts import REMEDY, count_column, holds_counts, is_count_matrix
+from bayes_hawkes.data.readers.counts import count_column, holds_counts, is_count_matrix, tick_of
 from bayes_hawkes.data.readers.date_parts import IN_ORDER, join_parts, named_parts
+from bayes_hawkes.data.readers.given import aligned
 from bayes_hawkes.data.readers.layout import SPREADSHEET_ERROR, is_time_name, plain
 from bayes_hawkes.data.readers.table import Column, Table
 
 ColumnChoice = Column | Sequence[Column] | None
 LabelColumn = Column | Literal[False] | None
+COUNT_MARK = "(count)"
 
 _NODE_NAME = re.compile(
     r"(?:spike|event)?(?:node|neuron|unit|cluster|cell|channel|type|label|name|source|sender|user|process"
@@ -37,8 +41,12 @@ def frame_arguments(
     marks: ColumnChoice,
     unit: str | None,
     spelling: Spelling,
+    given: Any,
+    resolution: Any,
+    counts: ColumnChoice | bool,
+    names: Any,
 ) -> dict[str, Any]:
-    """Give the arguments of `Events` that a table holds."""
+    """Give the arguments of `Events` that a table holds. With `counts`, the last mark is each row's count."""
     table = Table(frame)
     chosen = {
         what: [table.find(key, what) for key in _keys(keys)]
@@ -49,16 +57,31 @@ def frame_arguments(
         taken = {i for positions in chosen.values() for i in positions}
         return [i for i in range(len(table.names)) if i not in taken]
 
+    if isinstance(given, str | int) and not isinstance(given, bool) and given != "first":
+        chosen["given"] = [table.find(given, "given")]
+    elif given is None:
+        # The column that `to_frame` writes.
+        flags = [i for i in free() if table.names[i] == "given"]
+        chosen["given"] = [i for i in flags if table[i].astype(str).str.lower().isin(["true", "false"]).all()]
+    chosen["counts"] = [] if counts is True else [table.find(key, "counts") for key in _keys(counts)]
     if trial is None:
         chosen["trial"] = [i for i in free() if _TRIAL_NAME.fullmatch(plain(table.names[i]))]
     if time is None:
         chosen["time"] = _guess_parts(table, free()) or _guess_time(table, free())
     clock = read_clock(_time_column(table, chosen["time"], spelling), unit, spelling)
 
+    if counts is True:
+        rest = [i for i in free() if plain(table.names[i]) not in ("", "unnamed0")]
+        chosen["counts"] = [
+            i for i in rest if plain(table.names[i]) not in ("node", "nodes") and table.kind(i) != "text"
+        ]
+        if not chosen["counts"]:
+            raise ValueError(f"No column of {table.listing()} holds counts. Pass its name as counts=.")
+
     def check_counts() -> None:
         labels = [table[i] for i in chosen["node"] + chosen["trial"]]
         others = [i for i in free() if plain(table.names[i]) not in ("", "unnamed0")]
-        if all(len(column) == len(clock.ticks) for column in labels):
+        if counts is None and all(len(column) == len(clock.ticks) for column in labels):
             told = node is not None and (time is not None or node is False)
             _check_counts(table, others, clock.ticks, labels, has_node=bool(chosen["node"]), told=told)
 
@@ -72,12 +95,40 @@ def frame_arguments(
         if len(chosen[what]) > 1:
             raise ValueError(f"The {what} needs one column, not [{table.listing(chosen[what])}]. Pass {what}=.")
     check_counts()
-    return {
+    arguments = {
         "times": clock,
+        "names": names,
+        "resolution": resolution,
+        "given": table[chosen["given"][0]] if chosen.get("given") else aligned(given, getattr(frame, "index", None)),
         "nodes": _labels(table[chosen["node"][0]]) if chosen["node"] else None,
         "trials": _labels(table[chosen["trial"][0]]) if chosen["trial"] else None,
         "marks": {k: v for i in chosen["marks"] for k, v in _marks(table, i, spelling).items()} or None,
     }
+    if not chosen["counts"]:
+        return arguments
+    return _counted(arguments, {k: v for i in chosen["counts"] for k, v in _marks(table, i, spelling).items()})
+
+
+def _counted(arguments: dict[str, Any], columns: dict[Any, Any]) -> dict[str, Any]:
+    """Give one row for each count, with the count as its last mark."""
+    clock, width = arguments["times"], len(columns)
+    counts = whole_counts(np.column_stack([np.asarray(column, dtype=np.float64) for column in columns.values()]))
+    if arguments["resolution"] is None:
+        if (tick := tick_of(clock.ticks)) is None:
+            raise ValueError("The times of the counts are not evenly spaced. Pass the bins' width as resolution=.")
+        arguments["resolution"] = tick / clock.scale
+    if width > 1:
+        if arguments["nodes"] is not None:
+            raise ValueError(f"There is a column of nodes, so counts= must be one of {preview(columns)}.")
+        own = as_names(columns, "counts")
+        codes, names = encode_nodes(list(own), own if arguments["names"] is None else arguments["names"], width)
+        arguments |= {"times": replace(clock, ticks=np.repeat(clock.ticks, width))}
+        arguments |= {"nodes": Coded(np.tile(codes, len(counts)), names)}
+        arguments |= {
+            key: np.repeat(np.asarray(arguments[key]), width) for key in ("trials", "given") if np.ndim(arguments[key])
+        }
+    marks = {name: np.repeat(np.asarray(column), width) for name, column in (arguments["marks"] or {}).items()}
+    return arguments | {"marks": marks | {COUNT_MARK: counts.ravel()}}
 
 
 def _keys(keys: Any) -> list[Column]:
@@ -92,13 +143,16 @@ def _check_counts(
     """Refuse a table of counts. Only warn if the signs are weak, or the user has `told` which columns to read."""
     if found := count_column(table, free, ticks, labels):
         problem, sure = f"Column {table.names[found[0]]!r} looks like a column of counts", found[1]
+        choice = repr(table.names[found[0]])
     elif not has_node and is_count_matrix(table, free, ticks, labels):
         problem, sure = f"The columns {table.listing(free)} look like a matrix of counts, one for each node", True
+        choice = "True"
     else:
         return
+    remedy = f"Pass counts={choice} to read counts, or counts=False if each row is one event."
     if sure and not told:
-        raise ValueError(f"{problem}. {REMEDY} If each row is one event, pass time= and node=.")
-    message = f"{problem}, but each row was read as one event. {REMEDY} If it is one already, pass them as marks=."
+        raise ValueError(f"{problem}. {remedy}")
+    message = f"{problem}, but each row was read as one event. {remedy}"
     warnings.warn(message, AccuracyWarning, stacklevel=5)
 
 
@@ -157,7 +211,7 @@ def _guess_time(table: Table, free: list[int]) -> list[int]:
             return found
     elif len(found) == 1 and (len(named) == 1 or all(plain(table.names[i]) != "date" for i in named)):
         return found
-    counts = f" If this is a matrix of counts: {REMEDY}" if all(holds_counts(table, i) for i in free) else ""
+    counts = " For a matrix of counts, use Events.from_counts." if all(holds_counts(table, i) for i in free) else ""
     raise ValueError(
         f"It is not clear which column holds the time. The columns are {table.listing()}. "
         f"Pass its name or position as time=, and that of the nodes as node=.{counts}"

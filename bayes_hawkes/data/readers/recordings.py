@@ -7,8 +7,9 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from bayes_hawkes.data.labels import Label, preview
+from bayes_hawkes.data.labels import Label
 from bayes_hawkes.data.units import seconds
 
 
@@ -62,24 +63,26 @@ def cut_at_epochs(trains: Mapping[Label, Any], epochs: np.ndarray) -> list[dict[
     return [{key: part[i] for key, part in parts.items()} for i in range(len(epochs))]
 
 
-def recorded_bounds(trials: dict[Label, dict[Label, Any]], what: str) -> list[float] | None:
-    """Give the "start" or "end" that each trial's trains record, in seconds."""
-    bounds = []
-    for trial in trials.values():
+def recorded(trials: dict[Label, dict[Label, Any]], labels: dict[Label, Label], nested: bool) -> dict[str, Any]:
+    """Give the `start`, `end` and `observed` that the trains record, in seconds. `labels` names their keys."""
+    starts, ends, rows, differ = [], [], [], False
+    for name, trial in trials.items():
         stated = {key: spans for key, train in trial.items() if (spans := support(train)) is not None}
         if not stated:
-            return None
-        if broken := [key for key, spans in stated.items() if len(spans) > 1]:
-            raise ValueError(
-                f"The nodes {preview(broken)} were recorded in several epochs, which not all trains share. "
-                "Restrict all trains to the same epochs, and pass them as one list, dict or TsGroup."
-            )
-        values = [float(spans[0, int(what == "end")]) for spans in stated.values()]
-        low, high = min(values), max(values)
-        if not np.isclose(low, high, rtol=1e-12, atol=0):
-            raise ValueError(
-                f"The spike trains of one trial have {'t_stop' if what == 'end' else 't_start'} from {low} to {high} "
-                f"s, but nodes must be observed together. Cut them to one window, or pass {what}=."
-            )
-        bounds.append(low if what == "start" else high)
-    return bounds
+            return {}
+        edges = np.concatenate(list(stated.values()))
+        loose = [train.t for key, train in trial.items() if key not in stated and hasattr(train, "t")]
+        every = np.concatenate([edges.ravel(), *loose])
+        window = np.array([[every.min(), every.max()]])
+        starts.append(window[0, 0])
+        ends.append(window[0, 1])
+        first = next(iter(stated.values()))
+        shared = all(np.array_equal(spans, first) for spans in stated.values())
+        for key, label in labels.items():
+            # Empty pynapple trains forget their epochs, so they take those of the others.
+            spans = stated.get(key, first if shared and not len(trial.get(key, ())) else window)
+            whole = spans.shape == window.shape and np.allclose(spans, window, rtol=1e-12, atol=0)
+            differ |= not whole
+            rows += [(*span, label, name if nested else None) for span in (window if whole else spans)]
+    observed = pd.DataFrame(rows, columns=["start", "end", "node", "trial"]) if differ else None
+    return {"start": starts, "end": ends, "observed": observed}

@@ -1,0 +1,108 @@
+"""Stretches in which no node has an event, for far longer than the other gaps can explain."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_hawkes.data.observation import Spans, Stretches, as_frame, holding, of_any_node, throughout
+
+_FALSE_ALARMS = 1e-4
+_TAIL = 50  # gaps from which the tail below a candidate is judged
+_SHOWN = 4
+
+
+def silences(events: Any) -> pd.DataFrame:
+    """Give the `start` and `end` of each silence of some `Events`, and its `trial` if there are trials."""
+    before = _before_silences(events)
+    frame = pd.DataFrame({"start": events.times[before] + (events.resolution or 0), "end": events.times[before + 1]})
+    return frame.assign(trial=pd.Index(events.trial_names)[events.trials[before]]) if events.has_trials else frame
+
+
+def active_spans(events: Any) -> pd.DataFrame:
+    """Give the watched spans without the silences."""
+    before, durations = _before_silences(events), events.durations
+    trials, opens, closes = throughout(durations)
+    spans = events._spans or Spans(np.zeros(events.n_nodes, np.int64), (trials,), (opens,), (closes,))
+    trial = events.trials[before]
+    begins, stops = (
+        trial + 1j * (events.elapsed[before] + (events.resolution or 0)),
+        trial + 1j * events.elapsed[before + 1],
+    )
+
+    def without_silences(own: Stretches) -> Stretches:
+        opens, closes = np.append(own[0] + 1j * own[1], stops), np.append(own[0] + 1j * own[2], begins)
+        edges = np.unique(np.append(opens, closes))
+        middle = (edges[:-1] + edges[1:]) / 2
+        trials = edges[:-1].real.astype(np.int64)
+        kept = (np.diff(edges.real) == 0) & (holding(own, trials, middle.imag) >= 0)
+        kept &= holding((trial, begins.imag, stops.imag), trials, middle.imag) < 0
+        return trials[kept], edges.imag[:-1][kept], edges.imag[1:][kept]
+
+    frame = as_frame(Spans(spans.group, *zip(*map(without_silences, spans.each()), strict=True)), vars(events))
+    return frame.dropna(axis=1, how="all")
+
+
+def silence_warning(events: Any) -> str | None:
+    """Give the text of a warning that lists the silences, or None if there are none."""
+    before = _before_silences(events)
+    if not before.size:
+        return None
+    quiet, active = silences(events), active_spans(events)
+    text = (
+        f"No node has an event in {len(quiet)} stretch{'es' * (len(quiet) > 1)} far longer than the other gaps "
+        f"can explain: {_pairs(quiet)}. Such silences count as watched, which makes false edges. "
+    )
+    # An event is alone if a silence or its trial's edge lies on either side of it.
+    cuts = np.unique(np.concatenate([[-1], before, np.flatnonzero(np.diff(events.trials)), [len(events) - 1]]))
+    lone = cuts[1:][np.diff(cuts) == 1]
+    lone = lone[np.isin(lone, before) | np.isin(lone - 1, before)]
+    if lone.size:
+        times = ", ".join(map(repr, events.times[lone[:_SHOWN]].tolist()))
+        text += f"The event at {times} is far from all others: if its time is mistyped, correct or remove it. "
+    text += "If nothing was recorded then, build the events again with observed=events.active_spans()"
+    return f"{text}, which is observed={_pairs(active)}." if active.shape[1] == 2 else f"{text}."
+
+
+def _pairs(frame: pd.DataFrame) -> str:
+    pairs = [repr(pair) for pair in zip(frame["start"][:_SHOWN].tolist(), frame["end"][:_SHOWN].tolist(), strict=True)]
+    return f"[{', '.join(pairs + ['...'] * (len(frame) > _SHOWN))}]"
+
+
+def _before_silences(events: Any) -> np.ndarray:
+    """Give the index of the last event before each silence."""
+    watched = events.elapsed
+    if events._spans is not None:
+        # Gaps are measured on a clock that stops while no node is watched.
+        trial, opens, closes = of_any_node(events._spans, events.durations)
+        lengths = np.append(closes - opens, 0)
+        index = np.searchsorted(trial + 1j * opens, events.trials + 1j * watched, side="right") - 1
+        inside = np.clip(watched - np.append(opens, 0)[index], 0, lengths[index])
+        inside = np.where(np.append(trial, -1)[index] == events.trials, inside, lengths[index])
+        watched = np.append((np.cumsum(lengths) - lengths)[:-1], 0)[index] + inside
+    gaps = np.where(np.diff(events.trials) == 0, np.diff(watched), 0)
+    return np.flatnonzero(gaps >= _shortest_silence(gaps[gaps > 0]))
+
+
+def _shortest_silence(gaps: np.ndarray) -> float:
+    """Find the k longest gaps that stand apart from the rest, and give the shortest of them.
+
+    Under a power-law tail, k log(gap k / gap k+1) is exponential, with the same mean for every k, and lighter tails
+    make it smaller at the top. So a step is judged against the steps below it (Renyi's representation).
+    """
+    size = gaps.size
+    if size < 15:
+        return np.inf
+    tail, most = min(_TAIL, max(size // 5, 8)), size // 4
+    top = np.sort(np.partition(gaps, size - most - tail - 1)[size - most - tail - 1 :])[::-1]
+    sums, total = np.cumsum(top), gaps.sum()
+    for k in np.flatnonzero(top[:most] >= 2 * top[1 : most + 1])[::-1] + 1:
+        step = k * np.log(top[k - 1] / top[k])
+        usual = np.log(top[k : k + tail] / top[k + tail]).mean()
+        apart = tail * np.log1p(step / (tail * max(usual, 1e-9))) > -np.log(_FALSE_ALARMS)
+        long = top[k - 1] > 25 * (total - sums[k - 1]) / (size - k)
+        # The waits between tight bursts stand apart too, but they are many, and spread as exponentials are.
+        alike = (1 - min(top[k - 1] * k / sums[k - 1], 1)) ** (k - 1) < _FALSE_ALARMS
+        if apart and long and (alike or k == 1 or size >= 100 * k):
+            return float(top[k - 1])
+    return np.inf
