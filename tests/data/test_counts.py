@@ -62,3 +62,10 @@ def test_missing_bins_were_not_watched():
 def test_bad_counts(counts):
     with pytest.raises(ValueError, match="counts"):
         Events.from_counts(counts, 1)
+
+
+def test_numbered_nodes_are_not_taken_for_counts():
+    frame = {"time": [0, 0, 1, 1], "neuron": [1, 2, 1, 2]}
+    assert Events.from_frame(frame | {"count": [1, 2, 3, 0]}, counts=True).counts.tolist() == [4, 2]
+    with pytest.raises(ValueError, match="node="):
+        Events.from_frame(frame | {"value": [1, 2, 3, 0]}, counts=True)

@@ -99,3 +99,10 @@ def test_bursts_are_not_silences(rate, weight, scale):
     for end in [300, 3000] * 10:
         times = bursty(rng, end, rate, weight, lambda n: scale * rng.pareto(0.7, n))
         assert silences(Events(times, start=0)).empty
+
+
+def test_spans_passed_back_keep_their_edge_events_on_a_clock_of_nanoseconds():
+    hours = np.concatenate([steady(np.random.default_rng(day), 24 * day, 24 * day + 8, 12) for day in range(10)])
+    dates = pd.Timestamp("2025-03-01") + pd.to_timedelta(hours, unit="h")
+    made = Events(dates, observed=Events(dates).active_spans())
+    assert len(made.observed) == 10 and not made.given.any()

@@ -17,6 +17,18 @@ _COUNT_NAME = re.compile(
 )
 
 
+def all_count_columns(table: Table, free: list[int]) -> list[int]:
+    """Give the one column that is named for counts, or else every column of numbers but that of the nodes."""
+    named = [i for i in free if _COUNT_NAME.fullmatch(plain(table.names[i]))]
+    numbers = [i for i in free if plain(table.names[i]) not in ("node", "nodes") and table.kind(i) != "text"]
+    # In a matrix, a node may be called "n" or "cases".
+    if len(named) == 1 and (len(numbers) <= 1 or re.search("count|cnt", plain(table.names[named[0]]))):
+        return named
+    if not numbers:
+        raise ValueError(f"No column of {table.listing()} holds only numbers. Pass the counts' column as counts=.")
+    return numbers
+
+
 def holds_counts(table: Table, position: int) -> bool:
     """Whether a column holds whole numbers, none of them negative."""
     if table.kind(position) != "integer":
@@ -40,7 +52,8 @@ def is_regular(ticks: np.ndarray) -> bool:
     return gaps.size >= 2 and bool((gaps <= 1.11 * gaps.min()).mean() >= 0.75)
 
 
-def _are_distinct(ticks: np.ndarray, labels: Sequence[pd.Series]) -> bool:
+def are_distinct(ticks: np.ndarray, labels: Sequence[pd.Series]) -> bool:
+    """Whether no two rows have the same time and labels."""
     return not pd.DataFrame(dict(enumerate([ticks, *map(np.asarray, labels)]))).duplicated().any()
 
 
@@ -52,17 +65,17 @@ def count_column(
     # Whatever its name, a column counts if every node has a row at every step.
     if not named and labels and len(free) <= 3:
         rows = np.unique(ticks, return_counts=True)[1]
-        named = free if rows.min() == rows.max() > 1 and is_regular(ticks) and _are_distinct(ticks, labels) else []
+        named = free if rows.min() == rows.max() > 1 and is_regular(ticks) and are_distinct(ticks, labels) else []
     for i in named:
         if holds_counts(table, i) and (pd.to_numeric(table[i], errors="coerce") != 1).any():
-            return i, (tick_of(ticks) is not None or is_regular(ticks)) and _are_distinct(ticks, labels)
+            return i, (tick_of(ticks) is not None or is_regular(ticks)) and are_distinct(ticks, labels)
     return None
 
 
 def is_count_matrix(table: Table, free: list[int], ticks: np.ndarray, labels: Sequence[pd.Series]) -> bool:
     """Whether there is one row for each step of time, and every other column could count a node's events."""
     return (
-        bool(free) and all(holds_counts(table, i) for i in free) and is_regular(ticks) and _are_distinct(ticks, labels)
+        bool(free) and all(holds_counts(table, i) for i in free) and is_regular(ticks) and are_distinct(ticks, labels)
     )
 
 

@@ -14,7 +14,14 @@ from bayes_hawkes.data.clock import read_clock
 from bayes_hawkes.data.labels import Coded, as_names, encode_nodes, preview
 from bayes_hawkes.data.readers.bins import whole_counts
 from bayes_hawkes.data.readers.cells import UNCOMPUTED, Spelling, is_text, parse_numbers, refuse
-from bayes_hawkes.data.readers.counts import count_column, holds_counts, is_count_matrix, tick_of
+from bayes_hawkes.data.readers.counts import (
+    all_count_columns,
+    are_distinct,
+    count_column,
+    holds_counts,
+    is_count_matrix,
+    tick_of,
+)
 from bayes_hawkes.data.readers.date_parts import IN_ORDER, join_parts, named_parts
 from bayes_hawkes.data.readers.given import aligned
 from bayes_hawkes.data.readers.layout import SPREADSHEET_ERROR, is_time_name, plain
@@ -57,6 +64,9 @@ def frame_arguments(
         taken = {i for positions in chosen.values() for i in positions}
         return [i for i in range(len(table.names)) if i not in taken]
 
+    def unused() -> list[int]:
+        return [i for i in free() if plain(table.names[i]) not in ("", "unnamed0")]
+
     if isinstance(given, str | int) and not isinstance(given, bool) and given != "first":
         chosen["given"] = [table.find(given, "given")]
     elif given is None:
@@ -71,19 +81,13 @@ def frame_arguments(
     clock = read_clock(_time_column(table, chosen["time"], spelling), unit, spelling)
 
     if counts is True:
-        rest = [i for i in free() if plain(table.names[i]) not in ("", "unnamed0")]
-        chosen["counts"] = [
-            i for i in rest if plain(table.names[i]) not in ("node", "nodes") and table.kind(i) != "text"
-        ]
-        if not chosen["counts"]:
-            raise ValueError(f"No column of {table.listing()} holds counts. Pass its name as counts=.")
+        chosen["counts"] = all_count_columns(table, unused())
 
     def check_counts() -> None:
         labels = [table[i] for i in chosen["node"] + chosen["trial"]]
-        others = [i for i in free() if plain(table.names[i]) not in ("", "unnamed0")]
         if counts is None and all(len(column) == len(clock.ticks) for column in labels):
             told = node is not None and (time is not None or node is False)
-            _check_counts(table, others, clock.ticks, labels, has_node=bool(chosen["node"]), told=told)
+            _check_counts(table, unused(), clock.ticks, labels, has_node=bool(chosen["node"]), told=told)
 
     if node is None:
         try:
@@ -120,6 +124,11 @@ def _counted(arguments: dict[str, Any], columns: dict[Any, Any]) -> dict[str, An
     if width > 1:
         if arguments["nodes"] is not None:
             raise ValueError(f"There is a column of nodes, so counts= must be one of {preview(columns)}.")
+        if not are_distinct(clock.ticks, [] if arguments["trials"] is None else [arguments["trials"]]):
+            raise ValueError(
+                f"Some times have several rows, so {preview(columns)} are not a matrix of counts. Pass the column "
+                "of nodes as node=, and that of the counts as counts=."
+            )
         own = as_names(columns, "counts")
         codes, names = encode_nodes(list(own), own if arguments["names"] is None else arguments["names"], width)
         arguments |= {"times": replace(clock, ticks=np.repeat(clock.ticks, width))}

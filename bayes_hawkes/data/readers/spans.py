@@ -11,6 +11,7 @@ from bayes_hawkes.data.conversions import as_ticks
 from bayes_hawkes.data.labels import Codes, Label, as_label, preview
 from bayes_hawkes.data.readers.layout import plain
 from bayes_hawkes.data.readers.table import Table
+from bayes_hawkes.data.units import has_unit
 from bayes_hawkes.data.windows import Bounds
 
 _FORM = "Give a frame with the columns start and end, and optionally node and trial."
@@ -29,7 +30,7 @@ class Rows(NamedTuple):
 def read_rows(observed: Any, clock: Clock) -> Rows:
     """Validate a frame, a dict of columns, a pynapple `IntervalSet`, or pairs of start and end."""
     columns = _columns(observed)
-    starts, ends = (as_ticks(clock, columns[key], f"observed {key}") for key in ("start", "end"))
+    starts, ends = (_edges(clock, columns[key], key) for key in ("start", "end"))
     nodes, trials = (
         [None if pd.isna(x) or x == "" else as_label(x, f"observed {key}") for x in columns[key]]
         if key in columns
@@ -42,6 +43,18 @@ def read_rows(observed: Any, clock: Clock) -> Rows:
         if end < start:
             raise ValueError(f"The span at position {row} of observed ends before it starts. Correct that row.")
     return Rows(starts, ends, list(nodes), list(trials))
+
+
+def _edges(clock: Clock, values: Any, side: str) -> Bounds:
+    """Convert to ticks. Floats are coarser than nanoseconds, so one that is an event's time takes its tick."""
+    edges, numbers = as_ticks(clock, values, f"observed {side}"), np.asarray(values)
+    if clock.ticks.dtype.kind == "f" or numbers.dtype.kind != "f" or has_unit(values):
+        return edges
+    ticks = np.sort(clock.ticks)
+    times = ticks / clock.scale
+    index = np.searchsorted(times, numbers) if side == "start" else np.searchsorted(times, numbers, "right") - 1
+    index = np.clip(index, 0, len(ticks) - 1)
+    return [int(ticks[i]) if times[i] == x else edge for i, x, edge in zip(index, numbers, edges, strict=True)]
 
 
 def _columns(observed: Any) -> dict[str, Any]:
