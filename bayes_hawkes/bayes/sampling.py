@@ -22,12 +22,13 @@ from bayes_hawkes.model.hawkes import Hawkes, with_shapes
 from bayes_hawkes.results.base import Layout
 from bayes_hawkes.results.cautions import announce
 from bayes_hawkes.results.posterior import Posterior
+from bayes_hawkes.shapes.auto.choice import chosen_problem, stand_in
 from bayes_hawkes.shapes.search import learn_shapes
 
 
 def sample(
     events: Events,
-    model: Hawkes | None = None,
+    model: Hawkes | str | None = None,
     *,
     prior: Prior | None = None,
     sampler: str = "auto",
@@ -46,7 +47,8 @@ def sample(
 
     Args:
         events: The observed events.
-        model: By default the linear model with an exponential kernel whose decay is learned.
+        model: A `Hawkes`, or "auto" to choose one from the events, which suits real recordings. By default it is
+            the linear model with an exponential kernel whose decay is learned.
         prior: From `priors`: by default `SpikeSlab()`, or `Horseshoe()` for "nuts" and "svi".
         sampler: "gibbs" is exact for the spike-and-slab and "nuts" for the other priors; "auto"
             picks between them. "svi" is a quick approximation whose intervals are too narrow.
@@ -67,13 +69,14 @@ def sample(
         >>> posterior.edges().query("selected")[["source", "target"]].to_numpy().tolist()
         [['cause', 'effect']]
     """
-    problem = Problem(events, model)
+    problem = Problem(events, stand_in(model))
     prior, sampler = _pair(prior, sampler, sample_shapes)
     warmup = (120 if sampler == "gibbs" else 500) if warmup is None else warmup
     counts = zip(Schedule._fields, (chains, warmup, draws, seed), (1, 0, 1, 0), strict=True)
     schedule = Schedule(*(_checks.whole(*count) for count in counts))
     identity = ("sample", events, model, prior, sampler, schedule, sample_shapes)
     workers = Workers.choose(precision, devices, progress, client, checkpoint, identity)
+    problem, choices = chosen_problem(problem, model, workers)
     if prior.has_spike:
         learned, run = run_gibbs(problem, cast(SpikeSlab, prior), schedule, workers)
     else:
@@ -98,6 +101,7 @@ def sample(
         shapes={label: "sampled" if label in run.shapes else "plugged in" for label in learned.shapes},
         quadrature_error=run.quadrature_error,
         settings={"sampler": sampler, "prior": prior, **schedule._asdict(), "precision": workers.precision},
+        choices=choices,
         _layout=layout,
         _coefficients=np.array([target.coefficients.astype(float).mean(axis=0) for target in run.targets]),
         prior=run.prior,
@@ -109,7 +113,7 @@ def sample(
         _mixing=np.array(diagnosed),
     )
     failures = [*learned.failures(), *run.failures, *(() if sampler == "svi" else _failures(layout, run))]
-    return announce(posterior, problem, failures, learned.doubts())
+    return announce(posterior, problem, workers, failures, learned.doubts())
 
 
 def _pair(prior: Prior | None, sampler: str, sample_shapes: bool | None) -> tuple[Prior, str]:

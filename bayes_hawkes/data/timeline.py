@@ -78,21 +78,22 @@ class Timeline:
 
     def resolution(self) -> float:
         """The smallest gap between distinct times: the clock's tick, if the times are rounded."""
-        gaps = self._gaps()
+        gaps = self.gaps()
         return float(gaps.min()) if gaps.size else self.horizon
 
     def is_rounded(self) -> bool:
         """Whether the times sit on a grid: the smallest gap then comes again and again."""
-        gaps = self._gaps()
+        gaps = self.gaps()
         return bool(gaps.size and (gaps < gaps.min() * 1.001 + self.jitter).sum() >= 5)
 
     def time_scales(self) -> tuple[float, float]:
         """The shortest and longest lags on which these events can say anything."""
-        gaps = self._gaps()
+        gaps = self.gaps()
         longest = self.horizon / 4
         shortest = np.quantile(gaps, min(0.25, max(0.01, 20 / gaps.size))) if gaps.size else longest
         return min(float(shortest), longest / 4), longest
 
-    def _gaps(self) -> np.ndarray:
+    def gaps(self) -> np.ndarray:
+        """Between consecutive distinct times within trials."""
         gaps = np.diff(self.events.elapsed)[np.diff(self.events.trials) == 0]
         return gaps[gaps > self.jitter]

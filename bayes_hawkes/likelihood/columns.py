@@ -17,15 +17,29 @@ class Columns(NamedTuple):
     n_nuisance: int  # basis functions per source
     n_channels: int
     n_basis: int
+    n_pools: int = 0  # if there are any, they are the nuisance kernel's sources
+    selects_basis: bool = False  # whether each basis function of a block is on or off by itself
 
     @classmethod
     def of(cls, model: Hawkes, n_nodes: int, n_channels: int) -> "Columns":
         n_nuisance = 0 if model.nuisance is None else model.nuisance.n_basis
-        return cls(n_nodes, model.baseline.n_basis, n_nuisance, n_channels, model.kernel.n_basis)
+        n_pools, kernel = 0 if model.pools is None else len(model.pools), model.kernel
+        return cls(
+            n_nodes, model.baseline.n_basis, n_nuisance, n_channels, kernel.n_basis, n_pools, kernel.selects_basis
+        )
+
+    @property
+    def n_nuisance_sources(self) -> int:
+        return self.n_pools or self.n_nodes
+
+    @property
+    def switches(self) -> "Columns":
+        """The same columns, in blocks of the weights that are on or off together."""
+        return self._replace(n_channels=self.n_channels * self.n_basis, n_basis=1) if self.selects_basis else self
 
     @property
     def n_always_on(self) -> int:
-        return self.n_baseline + self.n_nodes * self.n_nuisance
+        return self.n_baseline + self.n_nuisance_sources * self.n_nuisance
 
     @property
     def n_blocks(self) -> int:
@@ -45,7 +59,7 @@ class Columns(NamedTuple):
 
     def nuisance_kinds(self, target: int) -> np.ndarray:
         """For each source of the nuisance kernel (source,), one if it is the target itself and else zero."""
-        return 1 * (np.arange(self.n_nodes) == target)
+        return np.zeros(self.n_pools, int) if self.n_pools else 1 * (np.arange(self.n_nodes) == target)
 
     def blocks(self, coefficients: Float[Array, "... column"]) -> Values:
         """The edges' part of (..., column), as (..., block, basis)."""
@@ -60,7 +74,7 @@ class Columns(NamedTuple):
     def join(self, baseline: Values, nuisance: Values, blocks: Values) -> Values:
         """One vector from parts that broadcast to (basis,), (source, basis) and (block, basis)."""
         xp = array_module(baseline, nuisance, blocks)
-        shapes = [(self.n_baseline,), (self.n_nodes, self.n_nuisance), (self.n_blocks, self.n_basis)]
+        shapes = [(self.n_baseline,), (self.n_nuisance_sources, self.n_nuisance), (self.n_blocks, self.n_basis)]
         parts = zip((baseline, nuisance, blocks), shapes, strict=True)
         return xp.concatenate([xp.broadcast_to(part, shape).ravel() for part, shape in parts])
 
@@ -97,7 +111,7 @@ class Columns(NamedTuple):
 
         return {
             "baseline": longer(self.n_baseline),
-            "nuisance": (self.n_nodes, *longer(self.n_nuisance)),
+            "nuisance": (self.n_nuisance_sources, *longer(self.n_nuisance)),
             "weights": (self.n_nodes, *longer(self.n_channels, self.n_basis)),
         }
 

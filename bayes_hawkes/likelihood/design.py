@@ -74,18 +74,26 @@ class Design(Part):
     def expand(self, predictor: Rows, along: Rows | None = None) -> tuple[Array, Array]:
         """The gradient (column,) and minus the Hessian (column, column), in the features `along`."""
         rows = self.rows if along is None else along
-        slope, curvature = _derivatives(self._log_intensities, predictor.events)
-        gradient, information = dot(rows.events, slope), _gram(rows.events, -curvature)
+        slopes, bends = self.row_derivatives(predictor)
+        gradient, information = dot(rows.events, slopes.events), _gram(rows.events, bends.events)
         if self.link.is_identity:
             return gradient - rows.whole[:, 0], information
-        slope, curvature = _derivatives(lambda at: self._masses(at, predictor.whole), predictor.grid)
-        gradient, features = gradient - dot(rows.grid, slope), rows.grid
+        gradient, features = gradient + dot(rows.grid, slopes.grid), rows.grid
         if self.decay is not None:
             # The mass is homogeneous in (start, rest), so it bends only along the features at the crossing.
             rest = predictor.whole[0]
             gradient -= rows.whole[:, 0] * jax.grad(lambda at: self._masses(predictor.grid, at).sum())(rest)
             features = features - rows.whole * (predictor.grid / jnp.where(rest == 0, 1.0, rest))
-        return gradient, information + _gram(features, jnp.maximum(curvature, 0.0))
+        return gradient, information + _gram(features, bends.grid)
+
+    def row_derivatives(self, predictor: Rows) -> tuple[Rows, Rows]:
+        """The log-likelihood's slope in each row's predictor, and minus its curvature. A resting level is left out."""
+        slope, curvature = _derivatives(self._log_intensities, predictor.events)
+        none = jnp.zeros_like(predictor.whole)
+        if self.link.is_identity:
+            return Rows(slope, predictor.grid, none - 1), Rows(-curvature, predictor.grid, none)
+        rise, bend = _derivatives(lambda at: self._masses(at, predictor.whole), predictor.grid)
+        return Rows(slope, -rise, none), Rows(jnp.maximum(-curvature, 0.0), jnp.maximum(bend, 0.0), none)
 
     def _real(self, at_events: Float[Array, " event"]) -> Array:
         return jnp.where(self.counts > 0, at_events, 1.0)

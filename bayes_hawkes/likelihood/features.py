@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from bayes_hawkes._arrays import Array, Index
+from bayes_hawkes._arrays import Array, Index, Values
 from bayes_hawkes.likelihood.design import Design, Rows
 from bayes_hawkes.model.hawkes import Hawkes, with_shapes
 from bayes_hawkes.model.kernels.base import Kernel, Sources
@@ -38,6 +38,7 @@ class Filters(Part):
     kernel: Kernel
     nuisance: Kernel | None
     marks: MarkFunction | None
+    pools: Float[Array, "pool source"] | None
     link: Link
     relaxes: bool  # whether the predictor is one exponential relaxation under the ReLU
 
@@ -46,7 +47,7 @@ class Filters(Part):
         link, kernel = model.link_function, model.kernel
         alone = link.has_corner and model.nuisance is None and model.baseline.constant and kernel.n_basis == 1
         relaxes = alone and kernel.for_target(0).plain_decays() is not None
-        return cls(n_nodes, kernel, model.nuisance, model.marks, link, relaxes)
+        return cls(n_nodes, kernel, model.nuisance, model.marks, model.pools, link, relaxes)
 
     @property
     def kernels(self) -> tuple[Kernel, ...]:
@@ -69,6 +70,12 @@ class Filters(Part):
             marked = Sources(stream.node, stream.present * self.marks.factors(stream.marks))
         return [marked] if self.nuisance is None else [plain, marked]
 
+    def pooled(self, parts: list[Values]) -> list[Values]:
+        """Each of `kernels`' values (..., source, channel, basis), with the nuisance kernel's summed by pool."""
+        if self.pools is None:
+            return parts
+        return [(self.pools[:, :, None, None] * parts[0][..., None, :, :, :]).sum(axis=-3), *parts[1:]]
+
     def design(self, rows: Rows, counts: Float[Array, " event"], widths: Float[Array, " grid"]) -> Design:
         if not self.relaxes:
             return Design(self.link, rows, counts, widths)
@@ -80,7 +87,7 @@ class Filters(Part):
 def feature_columns(filters: Filters, stream: Stream, recipe: Recipe) -> jax.Array:
     """The features at a recipe's instants: (column, instant)."""
     parts = zip(filters.kernels, recipe.plans, filters.sources(stream), strict=True)
-    filtered = [kernel.features(plan, sources, filters.n_nodes) for kernel, plan, sources in parts]
+    filtered = filters.pooled([kernel.features(plan, sources, filters.n_nodes) for kernel, plan, sources in parts])
     return jnp.concatenate([part.reshape(len(part), -1) for part in (recipe.baseline, *filtered)], axis=1).T
 
 
@@ -88,8 +95,8 @@ def feature_columns(filters: Filters, stream: Stream, recipe: Recipe) -> jax.Arr
 def feature_totals(filters: Filters, stream: Stream, recipe: Recipe) -> jax.Array:
     """The features' integrals over all windows: (column, 1)."""
     parts = zip(filters.kernels, recipe.plans, filters.sources(stream), strict=True)
-    totals = [kernel.total(plan, sources, filters.n_nodes).ravel() for kernel, plan, sources in parts]
-    return jnp.concatenate([recipe.baseline, *totals])[:, None]
+    totals = filters.pooled([kernel.total(plan, sources, filters.n_nodes) for kernel, plan, sources in parts])
+    return jnp.concatenate([recipe.baseline, *map(jnp.ravel, totals)])[:, None]
 
 
 class Blueprint(NamedTuple):

@@ -58,7 +58,7 @@ def _linear(problem: Problem, target: int, coefficients: np.ndarray, at: Instant
     values = quadrature.baseline_integrals(timeline, problem.model.baseline, at) @ coefficients[:, :n_baseline].T
     for first in range(0, at.size, problem.chunk_size):
         part = slice(first, first + problem.chunk_size)
-        areas = [kernel.accumulated(timeline, sources, at.take(part)) for kernel, sources in pairs]
+        areas = filters.pooled([kernel.accumulated(timeline, sources, at.take(part)) for kernel, sources in pairs])
         values[part] += np.hstack([area.reshape(len(area), -1) for area in areas]) @ coefficients[:, n_baseline:].T
     return values
 

@@ -203,9 +203,13 @@ class Problem:
 
     def design(self, target: int, level: Level = COARSE) -> Design:
         """A target's likelihood. The `level` matters only where the quadrature is approximate."""
-        at_events, counts = self.remember("events", target, lambda: self._at_events(target))
+        at_events, counts = self.at_events(target)
         _, at_grid, widths = self.rule(target, level)
         return self.filters.for_target(target).design(Rows(at_events, at_grid, self.totals(target)), counts, widths)
+
+    def at_events(self, target: int) -> tuple[jax.Array, jax.Array]:
+        """The features (column, event) at a target's events, padded; and one for each event, zero for padding."""
+        return self.remember("events", target, lambda: self._at_events(target))
 
     def rule(self, target: int, level: Level = COARSE) -> Rule:
         """The quadrature's grid, the features there and the weights."""

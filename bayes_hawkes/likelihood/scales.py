@@ -1,5 +1,6 @@
 """Natural sizes of the coefficients, which make every default free of the unit of time."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -23,17 +24,25 @@ def target_scales(problem: Problem, target: int) -> Scales:
     rate, filters = problem.rates[target], problem.filters.for_target(target)
     weight = weight_unit(problem)
     nuisance = 1.0 if filters.nuisance is None else _units(problem, filters.nuisance)
-    heard = problem.events.counts > 0
+    heard, members = problem.events.counts > 0, pool_members(problem)
+    nuisance = nuisance / members(np.ones(heard.size))[:, None]
     return Scales(
         rest=columns.join(link.inverse(rate) * model.baseline.flat(), 0.0, 0.0),
         # rate / slope is the change in the predictor that moves the intensity by its own size.
         unit=columns.join(rate / link.slope(rate) / model.baseline.magnitudes(), nuisance, weight),
         free=columns.join(
-            True, heard[:, None] & heard[target], np.repeat(problem.allowed[target], columns.n_channels)[:, None]
+            True,
+            (members(heard) > 0)[:, None] & heard[target],
+            np.repeat(problem.allowed[target], columns.n_channels)[:, None],
         ),
         weight=weight,
         noise=weight / np.sqrt(max(problem.events.counts[target], 1)),
     )
+
+
+def pool_members(problem: Problem) -> Callable[[np.ndarray], np.ndarray]:
+    """Takes a value for each node to one for each source of the nuisance kernel."""
+    return np.asarray if problem.model.pools is None else problem.model.pools.__matmul__
 
 
 def weight_unit(problem: Problem) -> float:
@@ -49,7 +58,9 @@ def weight_unit(problem: Problem) -> float:
 def offspring(problem: Problem) -> np.ndarray:
     """Extra target events per source event and unit of coefficient, near the mean rates: (target, column)."""
     columns, counts = problem.columns, np.maximum(problem.events.counts, 1)
-    causes = columns.join(np.inf, counts[:, None], np.repeat(counts, columns.n_channels)[:, None])
+    causes = columns.join(
+        np.inf, pool_members(problem)(counts)[:, None], np.repeat(counts, columns.n_channels)[:, None]
+    )
     kernels = problem.filters.kernels
     if all(kernel.additive for kernel in kernels):
         per_event = columns.join(0.0, 1.0, mean_factors(problem).reshape(-1, 1))
@@ -75,3 +86,11 @@ def _target_kernels(problem: Problem) -> list[Kernel]:
 def _units(problem: Problem, kernel: Kernel) -> np.ndarray:
     area, height = kernel.for_sources(0).area_and_height(problem.timeline.horizon)
     return 1 / (height if problem.link.multiplicative else area)
+
+
+def poisson_information(problem: Problem, target: int) -> np.ndarray:
+    """What the events would tell of each edge weight (column,) if all nodes were independent Poisson processes."""
+    columns, rate = problem.columns, problem.rates[target]
+    area, height = problem.model.kernel.for_target(target).for_sources(0).area_and_height(problem.timeline.horizon)
+    causes = (problem.events.counts[:, None] * mean_factors(problem) ** 2).reshape(-1, 1)
+    return columns.join(0.0, 0.0, causes * area * height * problem.link.slope(rate) ** 2 / rate)

@@ -11,7 +11,7 @@ from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.model.baselines import Baseline, Constant
 from bayes_hawkes.model.kernels.base import Kernel
 from bayes_hawkes.model.kernels.exponential import Exponential
-from bayes_hawkes.model.links import LINKS, Link
+from bayes_hawkes.model.links import LINKS, Link, Softplus
 from bayes_hawkes.model.marks import MarkFunction
 from bayes_hawkes.model.part import Part, Unknown
 
@@ -35,6 +35,11 @@ class Hawkes(Part):
         self_edges: Whether a node may drive itself.
         min_scale: The least typical size of a real edge's weights. A slab's scale is not learned below it,
             so that a haze of tiny effects, which any long recording has, is not taken for the network.
+        pools: (pool, node): how much each node counts in each pool, such as `np.ones((1, nodes))`. The nuisance
+            kernel then acts on each pool's past, which stands in for a hidden drive, and not on each node's.
+        knee: For "softplus", the rate below which effects multiply and above which they add; one by default.
+        min_z: The least size of an edge in standard errors: one number, or one for each basis function. Smaller
+            effects stay in the model, but `edges()` takes them for leftovers of what the model misses.
 
     Example:
         >>> Hawkes(Exponential(decay=2.0), link="relu")
@@ -50,6 +55,9 @@ class Hawkes(Part):
     mask: Any = None
     self_edges: bool = True
     min_scale: float | None = None
+    pools: Any = None
+    knee: float | None = None
+    min_z: Any = None
 
     def __post_init__(self) -> None:
         _checks.instance("kernel", self.kernel, Kernel, "kernels.Exponential()")
@@ -74,11 +82,33 @@ class Hawkes(Part):
             self._set(mask=mask.astype(bool))
             self.mask.flags.writeable = False
         self._set(self_edges=bool(self.self_edges), min_scale=_checks.positive_number("min_scale", self.min_scale))
+        self._set(
+            knee=_checks.positive_number("knee", self.knee, "It is a rate."),
+            pools=_checks.positive("pools", self.pools, "They weigh each node in each pool.", allow_zero=True),
+            min_z=_checks.positive("min_z", self.min_z, "It counts standard errors.", allow_zero=True),
+        )
+        if self.knee is not None and not hasattr(LINKS[self.link], "knee"):
+            raise ValueError(f"link={self.link!r} has no knee. Use link='softplus', or set knee=None.")
+        if self.pools is not None and (
+            self.nuisance is None or np.ndim(self.pools) != 2 or not self.pools.any(axis=1).all()
+        ):
+            raise ValueError(
+                "pools must be a (pool, node) matrix with a member in every row, and needs a nuisance kernel to act "
+                "through. Give both, as in nuisance=kernels.Exponential(0.1), pools=np.ones((1, nodes)), or neither."
+            )
+        if (
+            self.pools is not None
+            and self.nuisance is not None
+            and (self.nuisance.per_target or not self.nuisance.additive)
+        ):
+            raise ValueError(f"{self.nuisance!r} cannot act on pools. Use a sum over events, with one shape for all.")
+        if np.ndim(self.min_z) and np.shape(self.min_z) != (self.kernel.n_basis,):
+            raise ValueError(f"min_z has shape {np.shape(self.min_z)}. Give one number, or {self.kernel.n_basis}.")
 
     @property
     def link_function(self) -> Link:
         """The link that `link` names."""
-        return LINKS[self.link]
+        return LINKS[self.link] if self.knee is None else Softplus(self.knee)
 
     def candidates(self, n_nodes: int) -> np.ndarray:
         """Booleans (target, source): the edges that may exist."""
@@ -88,6 +118,8 @@ class Hawkes(Part):
         return allowed if self.self_edges else allowed & ~np.eye(n_nodes, dtype=bool)
 
     def resolved(self, timeline: Timeline) -> Self:
+        if self.pools is not None and self.pools.shape[1] != timeline.events.n_nodes:
+            raise ValueError(f"pools has shape {self.pools.shape}, but there are {timeline.events.n_nodes} nodes.")
         parts = {name: part for name, part in self._fields().items() if isinstance(part, Part)}
         return self._with(**{name: part.resolved(timeline) for name, part in parts.items()})
 
@@ -122,7 +154,7 @@ class Params(Part):
         baseline: (target[, basis]); a rate, in events per unit of time, under the linear link.
         weights: (target, source[, mark channel][, basis]); under the linear link, the expected number
             of events that one source event directly causes.
-        nuisance: (target, source[, basis]), for a model with a nuisance kernel.
+        nuisance: (target, source or pool[, basis]), for a model with a nuisance kernel.
 
     Example:
         >>> Params(baseline=[0.2, 0.1], weights=[[0.0, 0.0], [0.5, 0.0]]).weights[1, 0].item()

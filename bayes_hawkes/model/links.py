@@ -66,19 +66,25 @@ class _ReLU(_Linear):
         return array_module(predictor).maximum(predictor, 0.0)
 
 
-class _Softplus(Link):
+class Softplus(Link):
+    """Additive at rates above the knee, and multiplicative below it."""
+
+    knee: Values = 1.0
+
     def intensity(self, predictor: Values) -> Values:
-        return array_module(predictor).logaddexp(predictor, 0.0)
+        return self.knee * array_module(self, predictor).logaddexp(predictor / self.knee, 0.0)
 
     def log_intensity(self, predictor: Values) -> Values:
-        # Far below zero softplus is exp to rounding, and would underflow.
-        return jnp.where(predictor < -35, predictor, jnp.log(self.intensity(jnp.maximum(predictor, -36.0))))
+        # Far below zero, the log's derivatives would overflow, and two terms of its series are exact to rounding.
+        x = predictor / self.knee
+        low, high = jnp.minimum(x, -14.0), jnp.maximum(x, -16.0)
+        return jnp.log(self.knee) + jnp.where(x < -15, low - jnp.exp(low) / 2, jnp.log(jnp.logaddexp(high, 0.0)))
 
     def inverse(self, rate: Values) -> Values:
-        return rate + np.log(-np.expm1(-rate))
+        return rate + self.knee * np.log(self.slope(rate))
 
     def slope(self, rate: Values) -> Values:
-        return -np.expm1(-rate)
+        return -np.expm1(-rate / self.knee)
 
 
 class _Exp(Link):
@@ -97,4 +103,4 @@ class _Exp(Link):
         return rate
 
 
-LINKS = {"linear": _Linear(), "relu": _ReLU(), "softplus": _Softplus(), "exp": _Exp()}
+LINKS = {"linear": _Linear(), "relu": _ReLU(), "softplus": Softplus(), "exp": _Exp()}

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,11 +22,12 @@ from bayes_hawkes.penalized.standard_errors import observed_errors
 from bayes_hawkes.results.base import Layout
 from bayes_hawkes.results.cautions import announce
 from bayes_hawkes.results.fit import Fit
+from bayes_hawkes.shapes.auto.choice import chosen_problem, stand_in
 
 
 def fit(
     events: Events,
-    model: Hawkes | None = None,
+    model: Hawkes | str | None = None,
     *,
     penalty: Penalty | None = None,
     prior: HasMode | None = None,
@@ -46,7 +48,8 @@ def fit(
 
     Args:
         events: The observed events.
-        model: By default the linear model with an exponential kernel whose decay is learned.
+        model: A `Hawkes`, or "auto" to choose one from the events, which suits real recordings. By default it is
+            the linear model with an exponential kernel whose decay is learned.
         penalty: From `penalties`.
         prior: `priors.Laplace`, `Normal` or `Horseshoe`, for the MAP. Baselines get a flat prior.
         loss: "likelihood", or "least_squares" for the linear and ReLU links.
@@ -73,9 +76,9 @@ def fit(
         >>> lasso.edges().query("source == 'cause' and target == 'effect'")["selected"].item()
         True
     """
-    problem = Problem(events, model)
-    options = checked_options(
-        problem,
+    problem = Problem(events, stand_in(model))
+    checked = partial(
+        checked_options,
         penalty=penalty,
         prior=prior,
         loss=loss,
@@ -86,9 +89,13 @@ def fit(
         acyclic=acyclic,
         standard_errors=standard_errors,
     )
+    options = checked(problem)
     first = penalty and penalty.earlier_result and penalty.earlier_result._coefficients
     identity = ("fit", events, model, penalty, first, prior, loss, select, solver, options.estimator.fractions)
     workers = Workers.choose(precision, devices, progress, client, checkpoint, (*identity, refit, acyclic))
+    problem, choices = chosen_problem(problem, model, workers)
+    if choices:  # the arguments must suit the chosen model too
+        options = checked(problem)
     found = estimate(problem, options, workers)
     learned, outcomes, penalty = found.learned, found.outcomes, options.estimator.penalty
     with workers.context():
@@ -102,6 +109,7 @@ def fit(
         shapes=dict.fromkeys(learned.shapes, "plugged in"),
         quadrature_error=max(outcome.quadrature_error for outcome in outcomes),
         settings=_settings(options, workers),
+        choices=choices,
         _layout=layout,
         _coefficients=found.coefficients,
         log_likelihood=sum(outcome.log_likelihood for outcome in outcomes),
@@ -118,7 +126,7 @@ def fit(
             f"The data do not determine every parameter of the targets {layout.listed(spread.singular)}, so "
             "their standard errors are infinite. Use fewer basis functions, or share or fix the shapes."
         )
-    return announce(result, learned.problem, [*learned.failures(), *_failures(layout, found, options)], doubts)
+    return announce(result, learned.problem, workers, [*learned.failures(), *_failures(layout, found, options)], doubts)
 
 
 def _settings(options: Options, workers: Workers) -> dict[str, Any]:

@@ -121,11 +121,16 @@ def prior_draws(
     @jax.jit
     def hyperparameters(seed: Index) -> tuple[Values, ...]:
         with numpyro.handlers.seed(rng_seed=jax.random.key(seed)):
-            return *prior.block_scales(setting), *prior.sample_always_on(setting, *always_on)
+            return (
+                *prior.block_scales(setting),
+                prior.sample_basis(setting),
+                *prior.sample_always_on(setting, *always_on),
+            )
 
     for _ in range(count):
-        scale, on, centre, spread = jax.device_get(hyperparameters(rng.integers(2**31)))
+        scale, on, used, centre, spread = jax.device_get(hyperparameters(rng.integers(2**31)))
         edges = np.repeat(np.broadcast_to(scale * on, setting.is_self.shape), columns.n_basis, axis=1)
+        edges = (edges.reshape(*own.shape, -1) * used).reshape(edges.shape)
         coefficients = np.hstack([rng.normal(centre, spread), rng.normal(0.0, edges)]) * free
         yield problem.model, coefficients if signed else np.abs(coefficients)
 

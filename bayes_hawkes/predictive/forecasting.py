@@ -180,8 +180,8 @@ def _doubts(result: Fit | Posterior, events: Events) -> Iterator[str]:
             )
     timeline = Timeline(events)
     now = clock_origin(timeline) + timeline.horizon
-    breaks = result.model.baseline.breaks(now, now + timeline.horizon)
-    if breaks.size and breaks.max() <= now + timeline.jitter:
+    breaks = [term.breaks(now, now + timeline.horizon) for term in result.model.baseline.terms]
+    if any(own.size and own.max() <= now + timeline.jitter for own in breaks):
         yield (
             "The baseline is not known past the end of the history, and is held at its last value. The "
             "intervals ignore how it may change. Use baselines.Periodic, or Covariates that cover the "

@@ -74,7 +74,9 @@ class Process(NamedTuple):
         channels = [Channel(model.kernel, columns.by_edge(self.coefficients), model.marks)]
         if model.nuisance is not None:
             slow = self.coefficients[:, columns.nuisance_slice]
-            channels.append(Channel(model.nuisance, slow.reshape(columns.n_nodes, columns.n_nodes, 1, -1), None))
+            slow = slow.reshape(columns.n_nodes, columns.n_nuisance_sources, -1)
+            slow = slow if model.pools is None else model.pools.T @ slow
+            channels.append(Channel(model.nuisance, slow[:, :, None], None))
         return channels
 
     def remembered(self, past: TrialEvents, begin: float, end: float) -> TrialEvents:

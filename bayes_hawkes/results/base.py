@@ -4,6 +4,7 @@ import html
 import os
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -28,13 +29,21 @@ class Layout:
     allowed: np.ndarray  # (target, source): the candidates whose nodes both have events
     offspring: np.ndarray  # (target, column): events caused per source event and unit of coefficient
     weight_unit: float
+    pools: np.ndarray | None = None  # (pool, node)
 
     @classmethod
     def of(cls, problem: Problem) -> "Layout":
         events, columns, marks = problem.events, problem.columns, problem.model.marks
         channels = ("0",) if marks is None else marks.channel_names(events.mark_names, columns.n_channels)
         return cls(
-            events.names, channels, columns, events.counts, problem.allowed, offspring(problem), weight_unit(problem)
+            events.names,
+            channels,
+            columns,
+            events.counts,
+            problem.allowed,
+            offspring(problem),
+            weight_unit(problem),
+            problem.model.pools,
         )
 
     def index(self, name: Any) -> int:
@@ -52,7 +61,12 @@ class Layout:
         """Of the matrix of excitation, for coefficients (target, column). Inhibition is left out."""
         columns, effects = self.columns, coefficients * self.offspring
         matrix = columns.by_edge(effects).sum(axis=(2, 3))
-        matrix += effects[:, columns.nuisance_slice].reshape(*matrix.shape, columns.n_nuisance).sum(axis=2)
+        slow = (
+            effects[:, columns.nuisance_slice]
+            .reshape(len(matrix), columns.n_nuisance_sources, columns.n_nuisance)
+            .sum(axis=2)
+        )
+        matrix += slow if self.pools is None else slow @ self.pools
         return float(np.abs(np.linalg.eigvals(np.maximum(matrix, 0.0))).max())
 
 
@@ -67,6 +81,7 @@ class Result(ABC):
         shapes: For each learned shape, "plugged in" or "sampled".
         quadrature_error: How far a finer quadrature moves any weight, in standard errors; zero if exact.
         settings: The arguments that the result was made with.
+        choices: For a model that "auto" chose, what it chose and why, in sentences.
     """
 
     model: Hawkes
@@ -75,8 +90,10 @@ class Result(ABC):
     shapes: dict[str, str]
     quadrature_error: float
     settings: dict[str, Any]
+    choices: tuple[str, ...] = ()
     _layout: Layout
     _coefficients: np.ndarray  # (target, column)
+    _floors: np.ndarray | None = None  # (target, column): the weight that is the model's `min_z`
 
     @property
     def names(self) -> tuple[Any, ...]:
@@ -195,6 +212,17 @@ class Result(ABC):
             labels["mark"] = pd.Index(self._layout.channels)[index[2]]
         return pd.DataFrame(labels | {name: value[index] for name, value in values.items()})
 
+    def _lags(self, by_mark: bool) -> np.ndarray:
+        """Each edge's typical lag (target, source, channel): the geometric mean over its basis functions, by weight."""
+        sizes = np.abs(self._layout.columns.by_edge(self._coefficients))
+        sizes = sizes if by_mark else sizes.sum(axis=2, keepdims=True)
+        with np.errstate(invalid="ignore"):
+            return np.exp((sizes * np.log(self._basis_lags)[:, :, None]).sum(axis=-1) / sizes.sum(axis=-1))
+
+    @cached_property
+    def _basis_lags(self) -> np.ndarray:
+        return self.model.kernel.typical_lags(len(self.names))
+
     def _facts(self) -> dict[str, str]:
         """The lines of the printed summary."""
         edges = self.edges()
@@ -212,7 +240,12 @@ class Result(ABC):
 
     def _lines(self) -> list[tuple[str, str]]:
         status = ("converged", "yes" if self.converged else "NO")
-        return [*self._facts().items(), status, *(("warning", text) for text in self.warnings)]
+        return [
+            *self._facts().items(),
+            *(("auto", text) for text in self.choices),
+            status,
+            *(("warning", text) for text in self.warnings),
+        ]
 
     def __repr__(self) -> str:
         return "\n".join([type(self).__name__, *(f"  {name:<16} {text}" for name, text in self._lines())])

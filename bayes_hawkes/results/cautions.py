@@ -8,15 +8,20 @@ from typing import TypeVar
 import numpy as np
 
 from bayes_hawkes._warnings import AccuracyWarning, ConvergenceWarning
+from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.results.base import Result
 from bayes_hawkes.results.fit import Fit
+from bayes_hawkes.results.floors import weight_floors
 
 AnyResult = TypeVar("AnyResult", bound=Result)
 
 
-def announce(result: AnyResult, problem: Problem, failures: Iterable[str], doubts: Iterable[str] = ()) -> AnyResult:
+def announce(
+    result: AnyResult, problem: Problem, workers: Workers, failures: Iterable[str], doubts: Iterable[str] = ()
+) -> AnyResult:
     """Warn, and return the result carrying the same words. Any failure makes it unconverged."""
+    result = dataclasses.replace(result, _floors=weight_floors(problem, result._coefficients, workers))
     failures, doubts = list(failures), [*doubts, *_doubts(result, problem)]
     for category, texts in ((ConvergenceWarning, failures), (AccuracyWarning, doubts)):
         for text in texts:

@@ -77,15 +77,16 @@ class EdgeTests(Result):
             fdr: An edge is selected if its `q_value` is at most this.
             correction: "bh" (Benjamini and Hochberg) bounds the false discovery rate; "by" (Benjamini
                 and Yekutieli) does so under any dependence; "holm" bounds the chance of any false edge.
-            min_weight: Test that the weight is at most this in size, and not just that it is zero.
+            min_weight: Test that the weight is at most this in size, and not just that it is zero. Left at zero,
+                a model's least `min_z` takes its place.
             level: The coverage of each interval by itself.
             by_mark: Give a row per edge and mark channel, named in a column `mark`.
 
         Returns:
             `source`, `target`, the one-step `weight`, `selected`, `p_value`, the corrected `q_value`,
             the interval's `lower` and `upper`, `standard_error`, the chi-squared `statistic` for
-            an absent edge with its `df`, and `few_events`, which marks rows not to be relied on. An
-            edge that the data cannot identify has an infinite interval, and at `df` 0 a p-value of 1.
+            an absent edge with its `df`, `few_events`, which marks rows not to be relied on, and the typical `lag` in
+            the sparse fit. An edge that the data cannot identify has an infinite interval, and at `df` 0 a p-value of 1.
 
         Example:
             >>> bh.score_test(events, model).edges(correction="holm").query("selected")["source"].tolist()
@@ -95,9 +96,16 @@ class EdgeTests(Result):
         _checks.positive_number("min_weight", min_weight, allow_zero=True)
         values = self._by_mark if by_mark else self._by_edge
         tested = np.broadcast_to(self._tested[:, :, None], values["weight"].shape)
-        table = self._table(by_mark, **values, tested=tested).query("tested").reset_index(drop=True)
+        table = (
+            self._table(by_mark, **values, tested=tested, lag=self._lags(by_mark))
+            .query("tested")
+            .reset_index(drop=True)
+        )
         weight, error, df = (table[name].to_numpy() for name in ("weight", "standard_error", "df"))
         p_value = chi_squared_tail(table["statistic"].to_numpy(), df)
+        if self.model.min_z is not None and not min_weight:  # the null is an effect of at most that size
+            leftover = scipy.stats.ncx2.sf(table["statistic"], np.maximum(df, 1), np.min(self.model.min_z) ** 2)
+            p_value = np.maximum(p_value, leftover)
         if min_weight:
             # The chance of an estimate this large if the weight is just at the threshold.
             beyond = sum(scipy.stats.norm.sf((np.abs(weight) + s * min_weight) / error) for s in (-1, 1))
@@ -109,7 +117,7 @@ class EdgeTests(Result):
             q_value=q_value,
             lower=weight - reach,
             upper=weight + reach,
-            **table[["standard_error", "statistic", "df", "few_events"]],
+            **table[["standard_error", "statistic", "df", "few_events", "lag"]],
         )
 
     def _facts(self) -> dict[str, str]:

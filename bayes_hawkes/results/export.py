@@ -39,7 +39,11 @@ def inference_data(
     if axes:
         variables["basis_weight"] = ((*edge, *axes), parts["weights"])
     if "nuisance" in parts:
-        variables["nuisance"] = ((*edge, "nuisance_basis")[: parts["nuisance"].ndim], parts["nuisance"])
+        sources = "pool" if columns.n_pools else "source"
+        variables["nuisance"] = (
+            (*_DRAW, "target", sources, "nuisance_basis")[: parts["nuisance"].ndim],
+            parts["nuisance"],
+        )
     for name, values in others.items():
         variables[name] = ((*_DRAW, *_axes(name, model))[: values.ndim], values)
     labels = {"target": list(layout.names), "source": list(layout.names), "mark": list(layout.channels)}

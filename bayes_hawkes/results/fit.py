@@ -44,13 +44,14 @@ class Fit(Result):
     _sum_errors: np.ndarray | None = None  # (target, source, channel + 1); the last is the whole edge's
 
     def edges(self, *, min_weight: float = 0.0, by_mark: bool = False) -> pd.DataFrame:
-        """One row per candidate edge: `source`, `target`, `weight` and `selected`.
+        """One row per candidate edge: `source`, `target`, `weight`, `selected` and its typical `lag`.
 
         With a decay per edge there is a `decay` too, and with standard errors the weight's
-        `standard_error`. Both are missing where the edge is absent.
+        `standard_error`. These and the lag are missing where the edge is absent.
 
         Args:
-            min_weight: An edge is selected if it is not zero and its weight is at least this in size.
+            min_weight: An edge is selected if it is not zero and its weight is at least this in size. Left at
+                zero, a model's `min_z` decides.
             by_mark: Give a row per edge and mark channel, named in a column `mark`.
 
         Example:
@@ -61,12 +62,14 @@ class Fit(Result):
         weight = self._weights(self._coefficients, by_mark)
         present = self._weights(self._coefficients != 0, by_mark) > 0
         values = {"weight": weight, "selected": present & (np.abs(weight) >= min_weight)}
+        if self._floors is not None and not min_weight:
+            values["selected"] = np.abs(self._weights(self._coefficients / self._floors, by_mark)) > 1
         if self._sum_errors is not None:
             values["standard_error"] = self._sum_errors[..., :-1] if by_mark else self._sum_errors[..., -1:]
         kernel: Any = self.model.kernel
         if getattr(kernel, "share", None) == "edge" and kernel.decay.ndim == 2:
             values["decay"] = np.where(present, kernel.decay[:, :, None], np.nan)
-        return self._table(by_mark, **values)
+        return self._table(by_mark, **values, lag=self._lags(by_mark))
 
     def _facts(self) -> dict[str, str]:
         impossible = " (the fit gives some event no rate)" if self.log_likelihood == -np.inf else ""

@@ -60,23 +60,25 @@ class Posterior(Result):
                 default an edge is selected if its probability is over one half.
             min_weight: An edge is one whose weight exceeds this in size. By default, under the
                 spike-and-slab any weight but zero counts. Under a continuous prior no weight is
-                zero, and the default is 0.05 offspring (under the exp link, a 5% change in rate).
+                zero, and the default is 0.05 offspring (under the exp link, a 5% change in rate). If the
+                model has a `min_z`, the default is that many standard errors.
             level: The mass of the central interval.
             by_mark: Give a row per edge and mark channel, named in a column `mark`.
 
         Returns:
             `source`, `target`, the posterior mean `weight`, `selected`, the edge's `probability`,
-            the interval's `lower` and `upper`, and the probabilities of a `positive` and a
-            `negative` edge. The mean and the interval include the draws in which the edge is absent.
+            the interval's `lower` and `upper`, the probabilities of a `positive` and a `negative` edge, and its
+            typical `lag`. The mean and the interval include the draws in which the edge is absent.
 
         Example:
             >>> bh.sample(events, model).edges(fdr=0.01, min_weight=0.2).query("selected")["source"].tolist()
             ['cause']
         """
         tails = _checks.tails(level)
-        if _checks.positive_number("min_weight", min_weight, allow_zero=True) is None:
+        default = _checks.positive_number("min_weight", min_weight, allow_zero=True) is None
+        if default and self._floors is None:
             min_weight = 0.0 if self._exact_zeros else _THRESHOLD * self._layout.weight_unit
-        rows = [self._summary(target, by_mark, tails, min_weight or 0.0) for target in range(len(self.names))]
+        rows = [self._summary(target, by_mark, tails, min_weight) for target in range(len(self.names))]
         lower, upper, positive, negative = np.stack(rows, axis=1)
         probability = np.minimum(positive + negative, 1.0)
         table = self._table(
@@ -88,6 +90,7 @@ class Posterior(Result):
             upper=upper,
             positive=positive,
             negative=negative,
+            lag=self._lags(by_mark),
         )
         if fdr is not None:
             table["selected"] = _within_fdr(table["probability"].to_numpy(), _checks.fraction("fdr", fdr))
@@ -141,7 +144,7 @@ class Posterior(Result):
             observation_groups(self, events, blocks),
         )
 
-    def _summary(self, target: int, by_mark: bool, tails: list[float], min_weight: float) -> np.ndarray:
+    def _summary(self, target: int, by_mark: bool, tails: list[float], min_weight: float | None) -> np.ndarray:
         """The interval and the chance of each sign (4, source, channel), without making the draws dense."""
         columns, samples = self._layout.columns, self._samples[target]
         width = columns.n_basis * (1 if by_mark else columns.n_channels)
@@ -149,7 +152,10 @@ class Posterior(Result):
         adder = scipy.sparse.kron(scipy.sparse.eye_array(count), np.ones((width, 1)), format="csr")
         weights = (samples[:, columns.n_always_on :] @ adder).tocsc()
         summary = np.zeros((4, count))
-        summary[2:] = [(sign * weights > min_weight).sum(axis=0) / samples.shape[0] for sign in (1, -1)]
+        sizes, least = weights, min_weight
+        if min_weight is None and self._floors is not None:
+            sizes, least = samples.multiply(1 / self._floors[target]).tocsr()[:, columns.n_always_on :] @ adder, 1.0
+        summary[2:] = [(sign * sizes > least).sum(axis=0) / samples.shape[0] for sign in (1, -1)]
         # An edge that is on in fewer draws than a tail holds has the interval from zero to zero.
         often = np.flatnonzero(np.diff(weights.indptr) >= tails[0] * (samples.shape[0] - 1))
         summary[:2, often] = np.quantile(weights[:, often].toarray(), tails, axis=0)

@@ -26,6 +26,7 @@ CLASSES = {
     "kernels.BSpline": "model.kernels:BSpline",
     "kernels.ExpPolynomial": "model.kernels:ExpPolynomial",
     "kernels.Exponential": "model.kernels:Exponential",
+    "kernels.Multiscale": "model.kernels:Multiscale",
     "kernels.PowerLaw": "model.kernels:PowerLaw",
     "kernels.Window": "model.kernels:Window",
     "baselines.BSpline": "model.baselines:BSpline",
@@ -33,6 +34,7 @@ CLASSES = {
     "baselines.Covariates": "model.baselines:Covariates",
     "baselines.LatestMark": "model.baselines:LatestMark",
     "baselines.Periodic": "model.baselines:Periodic",
+    "baselines.Sum": "model.baselines:Sum",
     "marks.Exponential": "model.marks:Exponential",
     "marks.Function": "model.marks:Function",
     "marks.Linear": "model.marks:Linear",
@@ -56,7 +58,13 @@ def _adding(**defaults: Any) -> Callable[[Fields], Fields]:
 
 # For each version, how the fields of its classes become those of the next version.
 MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
-    1: {"priors.SpikeSlab": _adding(nuisance=None)},
+    1: {
+        "priors.SpikeSlab": _adding(nuisance=None, basis_inclusion=None),
+        "Hawkes": _adding(pools=None, knee=None, min_z=None),
+        "Columns": _adding(n_pools=0, selects_basis=False),
+        "Layout": _adding(pools=None),
+        **dict.fromkeys(("Fit", "Posterior", "EdgeTests"), _adding(choices=(), _floors=None)),
+    },
 }
 
 

@@ -20,6 +20,7 @@ from bayes_hawkes.penalized.selection import CRITERIA
 from bayes_hawkes.results.cautions import announce
 from bayes_hawkes.results.edge_tests import EdgeTests, JointTest, chi_squared_tail
 from bayes_hawkes.results.fit import Fit
+from bayes_hawkes.shapes.auto.choice import chosen_problem, stand_in
 from bayes_hawkes.shapes.search import learn_shapes
 from bayes_hawkes.significance.decorrelation import kernel_spans
 from bayes_hawkes.significance.incoming import Incoming, assess_incoming
@@ -29,7 +30,7 @@ _ENOUGH_SPANS = 50  # a self-edge is biased by about 1 / √spans standard error
 
 def score_test(
     events: Events,
-    model: Hawkes | None = None,
+    model: Hawkes | str | None = None,
     *,
     edges: Sequence[tuple[Any, Any]] | None = None,
     select: str = "bic",
@@ -46,7 +47,8 @@ def score_test(
 
     Args:
         events: The observed events.
-        model: By default the linear model with an exponential kernel whose decay is learned.
+        model: A `Hawkes`, or "auto" to choose one from the events, which suits real recordings. By default it is
+            the linear model with an exponential kernel whose decay is learned.
         edges: (source, target) pairs of names, chosen before seeing the data. Only these are tested,
             one by one and jointly. The other edges stay in the model.
         select: How the first fit, a lasso, picks its strength: "bic", "ebic", "gic", or "cv" for
@@ -64,7 +66,7 @@ def score_test(
         >>> bh.score_test(events, model, edges=[("cause", "effect"), ("effect", "cause")]).joint.df
         2
     """
-    problem = Problem(events, model)
+    problem = Problem(events, stand_in(model))
     _checks.one_of("select", select, (*CRITERIA, "cv"))
     tested = problem.model.candidates(events.n_nodes)
     pairs = None if edges is None else _locate(edges, events.names, tested)
@@ -74,6 +76,7 @@ def score_test(
 
     identity = ("score_test", events, model, pairs, select)
     workers = Workers.choose(precision, devices, progress, client, checkpoint, identity)
+    problem, choices = chosen_problem(problem, model, workers)
     learned = learn_shapes(problem, workers, sparse=True)
     problem = learned.problem
     first = _first_fit(problem, select, workers)
@@ -91,6 +94,7 @@ def score_test(
             "select": select,
             "precision": workers.precision,
         },
+        choices=choices,
         _layout=first._layout,
         _coefficients=np.array([outcome.coefficients for outcome in outcomes]),
         joint=None if pairs is None else _join(outcomes, pairs),
@@ -99,7 +103,7 @@ def score_test(
         _by_mark=_gather(outcomes, tested, "marks", n_channels) if n_channels > 1 else by_edge,
     )
     failures = [*learned.failures(), *_failures(result, outcomes, first.converged)]
-    return announce(result, problem, failures, [*learned.doubts(), *_doubts(result, problem)])
+    return announce(result, problem, workers, failures, [*learned.doubts(), *_doubts(result, problem)])
 
 
 def _first_fit(problem: Problem, select: str, workers: Workers) -> Fit:

@@ -33,12 +33,21 @@ class BlockPrior(NamedTuple):
     centre: Point
     log_odds: Float[Array, " edge_block"]  # includes the slab's normalizing constant
     free: Bool[Array, " column"]
+    # If an edge's basis functions are blocks of their own: what the first of them to be on adds to its log odds.
+    opening: Float[Array, " edge"] | None = None
 
     @classmethod
     def of(cls, columns: Columns, prior: TargetPrior, signed: bool) -> "BlockPrior":
-        heights = (1 if signed else 2) / (columns.blocks(prior.spread) * np.sqrt(2 * np.pi))
-        log_odds = logit(prior.inclusion) + np.log(heights).sum(axis=1)
-        return cls(prior.spread**-2.0, prior.centre, log_odds, prior.scales.free)
+        log_heights = np.log((1 if signed else 2) / (columns.blocks(prior.spread) * np.sqrt(2 * np.pi)))
+        log_odds, opening = logit(prior.inclusion) + log_heights.sum(axis=1), None
+        if prior.basis_inclusion is not None:
+            # Independent switches would all be off with the chance `none`. Here the edge's own inclusion decides that.
+            none = np.prod(1 - prior.basis_inclusion, axis=1)
+            log_odds, opening = (
+                (logit(prior.basis_inclusion) + log_heights).ravel(),
+                logit(prior.inclusion) + logit(none),
+            )
+        return cls(prior.spread**-2.0, prior.centre, log_odds, prior.scales.free, opening)
 
     def slope(self, z: Point) -> Point:
         return self.precision * (self.centre - z)
@@ -105,6 +114,7 @@ class Blocks(NamedTuple):
     hints: Float[Array, " block"]  # roughly the chance that the block is on, judged at the reference
     always_on: Rows | None  # the design's always-on rows; only if there are many weights
     sparse: Flag  # whether few of the weights are on
+    partners: Float[Array, "edge atom atom"] | None  # for `transfer`: the chance that each picks each other one
 
     @property
     def signed(self) -> bool:
@@ -118,6 +128,10 @@ class Blocks(NamedTuple):
     def own(self, z: Point, block: Index) -> Float[jax.Array, " basis"]:
         return jnp.where(self.real[block], z[self.column[block]], 0.0)
 
+    def odds(self, z: Point, block: Index) -> Scalar:
+        """The prior log odds that a block is on, given the others."""
+        return self.log_odds[block] + _opening(self.prior, z, self.column[block, 0])
+
     def block_slope(self, z: Point, block: Index) -> Float[Array, " basis"]:
         """The slope of the surrogate log posterior along the block's directions."""
         reference, line = self.surrogate.reference, self.lines.of_block(block)
@@ -125,8 +139,19 @@ class Blocks(NamedTuple):
         return (line.directions * origin - line.pushes * (z - reference)).sum(axis=1)
 
 
+def _opening(prior: BlockPrior, z: Point, column: Index) -> Scalar:
+    if prior.opening is None:
+        return 0.0
+    size = prior.log_odds.size // prior.opening.size
+    place = jnp.asarray(column) - (z.size - prior.log_odds.size)
+    edge = jnp.maximum(place, 0) // size
+    weights = jax.lax.dynamic_slice_in_dim(z, z.size - prior.log_odds.size + edge * size, size)
+    return jnp.where(((weights != 0) & (jnp.arange(size) != place % size)).any(), 0.0, prior.opening[edge])
+
+
 def block_columns(columns: Columns) -> Int[np.ndarray, "block basis"]:
     """Each block's columns, with -1 for padding."""
+    columns = columns.switches
     parts = np.split(np.arange(columns.size), [columns.n_baseline, columns.n_always_on])
     padded = [np.pad(part, (0, -part.size % columns.n_basis), constant_values=-1) for part in parts]
     return np.concatenate(padded).reshape(-1, columns.n_basis)
@@ -134,6 +159,7 @@ def block_columns(columns: Columns) -> Int[np.ndarray, "block basis"]:
 
 @partial(jax.jit, static_argnames="columns")
 def arrange(columns: Columns, design: Design, rounding: Scalar, prior: BlockPrior, landmarks: Landmarks) -> Blocks:
+    edges, columns = columns, columns.switches
     signed, index, reference = design.link.signed, block_columns(columns), landmarks.reference
     column, real = np.maximum(index, 0), (index >= 0) & prior.free[index]
     surrogate = Surrogate.of(design.rounded(rounding), landmarks)
@@ -141,7 +167,9 @@ def arrange(columns: Columns, design: Design, rounding: Scalar, prior: BlockPrio
     log_odds = jnp.concatenate([jnp.full(len(index) - columns.n_blocks, jnp.inf), prior.log_odds])
     slope = dot(lines.directions, surrogate.gradient + prior.slope(reference))
     pulls = slope + (lines.curvatures * (reference[column] * real)[:, None, :]).sum(axis=2)
-    proposals = jax.vmap(partial(Proposal.fit, signed=signed))(pulls, lines.curvatures, log_odds, real)
+    typical = jnp.where(jnp.abs(reference) > jnp.abs(landmarks.when_on) / 2, reference, 0.0)  # what is mostly on
+    odds = log_odds + jax.vmap(partial(_opening, prior, typical))(column[:, 0])
+    proposals = jax.vmap(partial(Proposal.fit, signed=signed))(pulls, lines.curvatures, odds, real)
     anchors = jnp.where(landmarks.when_on[column] * real != 0, landmarks.when_on[column], proposals.mode)
     if not signed:
         # Near zero, one event in a lull can make the likelihood bend sharply. Stay one expected event away.
@@ -163,6 +191,7 @@ def arrange(columns: Columns, design: Design, rounding: Scalar, prior: BlockPrio
         hints=jax.nn.sigmoid(proposals.evidence),
         always_on=Rows(*(rows[: columns.n_always_on] for rows in design.rows)) if many else None,
         sparse=(weights != 0).mean() < _SPARSE,
+        partners=_partners(edges, lines) if edges.selects_basis and edges.n_basis > 1 else None,
     )
 
 
@@ -170,8 +199,8 @@ def _lines(
     columns: Columns, design: Design, surrogate: Surrogate, prior: BlockPrior, real: Bool[Array, "block basis"]
 ) -> Lines:
     signed, index = design.link.signed, block_columns(columns)
-    # Without a sign, nuisance weights are mostly too near zero to give way.
-    lead = columns.n_always_on if signed else columns.n_baseline
+    # Without a sign, the nuisance weights of single nodes are mostly too near zero to give way.
+    lead = columns.n_always_on if signed or columns.n_pools else columns.n_baseline
     precision = surrogate.information + jnp.diag(prior.precision)
     directions = block_directions(index, precision, surrogate.reference, prior.free, lead, signed) * real[:, :, None]
     pushes = dot(directions, precision)
@@ -185,3 +214,14 @@ def _lines(
         factors = jnp.linalg.cholesky(jnp.where(real[:, :, None] & real[:, None], curvatures, identity))
         whiteners = jax.scipy.linalg.solve_triangular(factors, identity, lower=True)
     return Lines(directions, features, pushes, curvatures, whiteners)
+
+
+def _partners(columns: Columns, lines: Lines) -> Float[Array, "edge atom atom"]:
+    """An edge's basis functions pick each other by how alike their features are: the correlation, cubed."""
+    shape = (columns.n_blocks, columns.n_basis, columns.size)
+    pushes, directions = (part[columns.n_always_on :].reshape(shape) for part in (lines.pushes, lines.directions))
+    overlap = dot(pushes, directions.swapaxes(1, 2))
+    norms = jnp.sqrt(jnp.diagonal(overlap, axis1=1, axis2=2))
+    likeness = jnp.abs(jnp.nan_to_num(overlap / norms[:, None] / norms[:, :, None])) ** 3 + 1e-3  # none is ruled out
+    likeness *= 1 - np.eye(columns.n_basis)
+    return likeness / likeness.sum(axis=2, keepdims=True)

@@ -109,7 +109,8 @@ def rehearse(problem: Problem, schedule: Schedule) -> None:
     problem = at_first_shapes(problem) if problem.model.unknowns(problem.timeline) else problem
     columns, scales = problem.columns, target_scales(problem, index)
     chains = Chains.at(problem, COARSE, 0.0, np.tile(scales.rest, (schedule.chains, 1)), scales.rest)
-    prior = BlockPrior(scales.unit, scales.rest, np.zeros(columns.n_blocks), scales.free)
+    opening = np.zeros(columns.n_blocks) if columns.selects_basis else None
+    prior = BlockPrior(scales.unit, scales.rest, np.zeros(columns.switches.n_blocks), scales.free, opening)
     shapes = arrange.eval_shape(columns, problem.design(index), np.float64(1), prior, chains.landmarks)
     blank = jax.device_put(jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes))
     _advance(blank, chains, schedule.generator(), 1)

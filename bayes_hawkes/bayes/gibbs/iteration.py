@@ -25,9 +25,11 @@ from bayes_hawkes.bayes.gibbs.ellipse import slice_move
 from bayes_hawkes.bayes.gibbs.metropolis import newton_move
 from bayes_hawkes.bayes.gibbs.moves import Moved, Uniforms, choose
 from bayes_hawkes.bayes.gibbs.sweeps import sweep_move
+from bayes_hawkes.bayes.gibbs.transfer import transfer_move
 from bayes_hawkes.likelihood.design import Rows
 
 CHUNK = 50  # iterations per compiled call, between which a run can be interrupted
+_TRANSFERS = 3  # in an iteration, where edges pick their time scales: about one for each edge that is on
 
 
 class Rates(NamedTuple):
@@ -92,6 +94,7 @@ class SpikeSlabGibbs(MCMCKernel):
 
     def __init__(self, blocks: Blocks, rates: Rates | None = None) -> None:
         self.rates = Rates(*jnp.ones((3, len(blocks.real)))) if rates is None else rates
+        self.marginal = blocks  # with being awake summed out
         self.blocks = blocks._replace(log_odds=blocks.log_odds - jnp.log(self.rates.wake))
 
     def init(
@@ -117,13 +120,19 @@ class SpikeSlabGibbs(MCMCKernel):
 
         first = (z, predictor, jnp.zeros((), dtype), jnp.zeros_like(blocks.log_odds))
         z, predictor, taken, surprise = jax.lax.fori_loop(0, counts[1], visit, first)
+        if blocks.partners is not None:
+
+            def transfer(step: Index, carry: tuple[Point, Rows]) -> tuple[Point, Rows]:
+                return transfer_move(self.marginal, *carry, noise[2, step])
+
+            z, predictor = jax.lax.fori_loop(0, _TRANSFERS, transfer, (z, predictor))
         tried = (awake[order[1]] & (jnp.arange(awake.size) < counts[1])).sum(dtype=dtype)
         return State(z, predictor, Stats(accepted, taken / tried, surprise), rng_key)
 
     def _draw(self, state: State) -> tuple[Any, Visits, Array]:
-        (n_blocks, n_basis), dtype = self.blocks.real.shape, state.z.dtype
+        n_blocks, dtype = len(self.blocks.real), state.z.dtype
         rng_key, first, second = jax.random.split(state.rng_key, 3)
-        uniforms = jax.random.uniform(first, (2, n_blocks + 1, n_basis + 3), dtype, jnp.finfo(dtype).epsneg)
+        uniforms = jax.random.uniform(first, _noise_shape(self.blocks), dtype, jnp.finfo(dtype).epsneg)
         visits = Visits.of(self.blocks, self.rates, state.z[None], jax.random.uniform(second, (3, n_blocks), dtype))
         return rng_key, visits._replace(awake=visits.awake[0]), uniforms
 
@@ -142,10 +151,14 @@ def _exact_move(
     return choose(always_on, second, second._replace(accepted=first.accepted, miss=first.miss))
 
 
+def _noise_shape(blocks: Blocks) -> tuple[int, int, int]:
+    return 2 + (blocks.partners is not None), len(blocks.real) + 1, blocks.real.shape[1] + 3
+
+
 def chunk_noise(blocks: Blocks, chains: int, rng: np.random.Generator) -> Noise:
     """Randomness for `CHUNK` iterations."""
-    (n_blocks, n_basis), dtype = blocks.real.shape, blocks.log_odds.dtype
-    uniforms = rng.random((CHUNK, chains, 2, n_blocks + 1, n_basis + 3), dtype)
+    n_blocks, dtype = len(blocks.real), blocks.log_odds.dtype
+    uniforms = rng.random((CHUNK, chains, *_noise_shape(blocks)), dtype)
     ranks = rng.random((CHUNK, 3, n_blocks), dtype)
     seeds = rng.integers(2**32, size=(chains, 2), dtype=np.uint32) if blocks.walled else None
     return Noise(ranks, np.maximum(uniforms, np.finfo(dtype).epsneg), seeds)

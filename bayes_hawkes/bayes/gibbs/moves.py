@@ -54,7 +54,7 @@ def propose(
 
     That part is the prior odds of a birth or death, and the proposal's densities. The caller adds the rest.
     """
-    old, log_odds = blocks.own(z, block), blocks.log_odds[block]
+    old, log_odds = blocks.own(z, block), blocks.odds(z, block)
     proposal = Proposal.fit(pull, curvature, log_odds, blocks.real[block], blocks.signed, bonus)
     new = proposal.draw(noise[2:])
     switched = 1.0 * is_on(new, log_odds) - is_on(old, log_odds)

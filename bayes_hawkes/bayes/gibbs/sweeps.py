@@ -59,7 +59,7 @@ def _gibbs_step(blocks: Blocks, z: Point, block: Index, slope: Float[Array, " ba
     line, real, own = blocks.lines.of_block(block), blocks.real[block], blocks.own(z, block)
     score = combine((slope + combine(own, line.curvatures)) * real, line.whiteners.T)
     log_volume = (jnp.log(np.sqrt(2 * np.pi) * jnp.diag(line.whiteners)) * real).sum()
-    chance = jax.nn.sigmoid(blocks.log_odds[block] + log_volume + (score**2).sum() / 2)
+    chance = jax.nn.sigmoid(blocks.odds(z, block) + log_volume + (score**2).sum() / 2)
     drawn = combine(score + jax.scipy.special.ndtri(noise[3:]), line.whiteners)
     moved = z + combine(jnp.where(real & (noise[0] < chance), drawn, 0.0) - own, line.directions)
     return jnp.where(jnp.isnan(chance), z, moved)  # rounding can make a curvature singular

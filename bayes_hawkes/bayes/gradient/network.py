@@ -134,6 +134,8 @@ def network_model(form: Form, network: Network) -> jax.Array:
         jnp.repeat(jnp.broadcast_to(part, every.is_self.shape), columns.n_basis, axis=1) for part in (scales, on)
     )
 
+    on = (on.reshape(*every.is_self.shape, -1) * form.prior.sample_basis(setting)).reshape(on.shape)
+
     # Each coefficient is sampled in units of its posterior spread given its prior scale. That is the
     # centred form where the data decide and the non-centred form where the prior does: a partial
     # non-centring (Papaspiliopoulos, Roberts and Sköld 2007).

@@ -35,7 +35,7 @@ class Setting(NamedTuple):
 
 def typical_weight(columns: Columns, unit: Values) -> Values:
     """A plausible size for each weight of a real edge: three such parents would make a node nearly critical."""
-    return 0.3 * unit / np.sqrt(columns.n_basis)
+    return 0.3 * unit / np.sqrt(columns.switches.n_basis)
 
 
 class Prior(Part, ABC):
@@ -71,6 +71,10 @@ class Prior(Part, ABC):
         if self.baseline_scale is not None:
             return 0 * rest, np.where(is_baseline, self.baseline_scale, unit)
         return rest * signed, np.where(is_baseline, 5.0, 1.0) * unit
+
+    def sample_basis(self, setting: Setting) -> Values:
+        """Which basis functions of a block are in use, if it is on; it broadcasts to (target, block, basis)."""
+        return 1.0
 
     def sample_always_on(self, setting: Setting, centre: Values, spread: Values) -> tuple[Values, Values]:
         """`always_on` for all targets (target, column), with any hyperparameters of its own sampled by NumPyro."""

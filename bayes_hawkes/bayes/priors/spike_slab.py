@@ -23,6 +23,11 @@ def sparsities(columns: Columns) -> np.ndarray:
     return np.array([sparsity(columns.n_blocks), 2.0])
 
 
+def basis_counts(columns: Columns) -> tuple[float, float]:
+    """The Beta prior of each basis function's chance: an edge expects about one, and a few edges can change that."""
+    return 0.5, columns.n_basis / 2
+
+
 class SpikeSlab(Prior):
     """An edge is exactly zero, or with probability `inclusion` its weights are Normal(0, scale).
 
@@ -39,6 +44,9 @@ class SpikeSlab(Prior):
             wide: five times the target's mean rate, or five on the log scale around that rate.
         nuisance: (2, 2, basis): the mean and then the scale of the nuisance kernel's weights, from other nodes and
             then from the node itself, in offspring (under the exp link, e-fold effects). None learns them.
+        basis_inclusion: (2, basis), for `kernels.Multiscale`: the prior over time scales, between nodes and then
+            for self-edges. An edge uses each basis function with this chance, given that it uses one at least.
+            None learns it from all edges.
 
     Example:
         >>> SpikeSlab(inclusion=0.1)
@@ -51,8 +59,9 @@ class SpikeSlab(Prior):
     self_inclusion: Any = None
     self_scale: Any = None
     nuisance: Any = None
+    basis_inclusion: Any = None
 
-    has_spike, _arrays = True, ("nuisance",)
+    has_spike, _arrays = True, ("nuisance", "basis_inclusion")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -64,6 +73,11 @@ class SpikeSlab(Prior):
                     "posterior's prior, or leave it as None to learn it."
                 )
             self._set(nuisance=values)
+        if self.basis_inclusion is not None:
+            chances = np.array(self.basis_inclusion, dtype=float)
+            if chances.ndim != 2 or len(chances) != 2 or not ((chances > 0) & (chances < 1)).all():
+                raise ValueError("basis_inclusion must hold chances between 0 and 1, shaped (2, basis), or be None.")
+            self._set(basis_inclusion=chances)
 
     def given(self) -> np.ndarray:
         """[[inclusion, scale] between nodes, the same for self-edges], with NaN for what is learned."""
@@ -79,6 +93,16 @@ class SpikeSlab(Prior):
         message = "The prior's nuisance= is for another nuisance kernel or link, so it is learned anew. Set it to None."
         warnings.warn(message, AccuracyWarning, stacklevel=2)
         return None
+
+    def given_basis_inclusion(self, columns: Columns) -> np.ndarray | None:
+        if self.basis_inclusion is not None and (
+            self.basis_inclusion.shape[1] != columns.n_basis or not columns.selects_basis
+        ):
+            raise ValueError(
+                f"basis_inclusion is for a Multiscale kernel of {self.basis_inclusion.shape[1]} basis functions. Use "
+                "the model that it came with, or set it to None."
+            )
+        return self.basis_inclusion
 
     def penalty(self) -> NoReturn:
         raise ValueError(
@@ -98,6 +122,20 @@ class SpikeSlab(Prior):
         kinds, slow = np.array([*map(columns.nuisance_kinds, range(columns.n_nodes))]), columns.nuisance_slice
         mean, scale = (part[kinds].reshape(len(kinds), -1) * spread[:, slow] for part in values)
         return jnp.asarray(centre).at[:, slow].set(mean), jnp.asarray(spread).at[:, slow].set(scale)
+
+    def sample_basis(self, setting: Setting) -> Values:
+        columns, chances = setting.columns, self.given_basis_inclusion(setting.columns)
+        if not columns.selects_basis:
+            return 1.0
+        if chances is None:
+            chances = sample_each("basis_inclusion", dist.Beta(*basis_counts(columns)), (2, columns.n_basis))
+        # Given that one is in use: first the earliest that is, and then the later ones independently.
+        own, places = jnp.asarray(chances)[1 * setting.is_self], jnp.arange(columns.n_basis)
+        earliest = jnp.log(own) + jnp.cumsum(jnp.log1p(-own), axis=-1) - jnp.log1p(-own)
+        with numpyro.plate("_targets", len(own), dim=-2), numpyro.plate("_blocks", columns.n_blocks, dim=-1):
+            first = numpyro.sample("_first_basis", dist.Categorical(logits=earliest))[..., None]
+            later = [numpyro.sample(f"_basis_{k}", dist.Bernoulli(own[..., k])) for k in range(1, columns.n_basis)]
+        return (places == first) | ((places > first) & (jnp.stack([first[..., 0], *later], axis=-1) > 0))
 
     def block_scales(self, setting: Setting) -> tuple[Values, Values]:
         kinds = []

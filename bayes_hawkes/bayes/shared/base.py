@@ -29,6 +29,7 @@ class TargetPrior(NamedTuple):
     spread: Float[np.ndarray, " column"]
     inclusion: Float[np.ndarray, " block"]
     scales: Scales
+    basis_inclusion: Float[np.ndarray, "block basis"] | None = None  # if each is on or off by itself
 
 
 class Settled(NamedTuple):

@@ -69,9 +69,9 @@ class Slab(Shared):
         log_density += np.log(_cell_widths(shifts[0])[:, None] * _cell_widths(shifts[1]))
         for target, own in draws.items():
             blocks = (columns.is_self(target) == kind) & np.repeat(problem.allowed[target], columns.n_channels)
-            squares = (columns.blocks(own)[:, blocks].astype(float) ** 2).sum(axis=-1)[..., None, None]
-            ratios = (squares > 0).sum(axis=1) * (shifts[0][:, None] - columns.n_basis * shifts[1])
-            ratios -= squares.sum(axis=1) * (scales**-2.0 - scale**-2.0) / 2
+            weights = columns.blocks(own)[:, blocks, :, None, None].astype(float)
+            ratios = weights.any(axis=2).sum(axis=1) * shifts[0][:, None] - (weights != 0).sum(axis=(1, 2)) * shifts[1]
+            ratios -= (weights**2).sum(axis=(1, 2)) * (scales**-2.0 - scale**-2.0) / 2
             log_density += logsumexp(ratios, axis=0) + blocks.sum() * log_expit(-odds)
         mass = softmax(log_density)
         return expit((mass * odds).sum()), np.exp((mass * np.log(scales)).sum())

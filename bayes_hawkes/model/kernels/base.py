@@ -89,6 +89,11 @@ class Kernel(Part, ABC):
         return False
 
     @property
+    def selects_basis(self) -> bool:
+        """Whether an edge uses only some of the basis functions, where otherwise they are on or off together."""
+        return False
+
+    @property
     def additive(self) -> bool:
         """Whether the effects of events add up, which makes a linear model a branching process."""
         return True
@@ -143,6 +148,23 @@ class Kernel(Part, ABC):
             return float(self.kinks[-1])
         grid = self.lag_grid(1e3 / self.values(np.zeros(1)).max())
         return float(grid[np.searchsorted(self.mass_by(grid[:-1]).min(axis=1), 0.95)])
+
+    def typical_lags(self, n_nodes: int) -> np.ndarray:
+        """By when 1 - 1/e of each basis function's effect is over, as an exponential's is by its mean lag.
+
+        It broadcasts to (target, source, basis).
+        """
+        nodes = np.arange(n_nodes if self.per_target else 1)
+        index, rows = np.tile(np.arange(self.n_basis), nodes.size), []
+        for target in nodes:
+            kernel = self.for_target(target).for_sources(np.repeat(nodes, self.n_basis))
+            limit = (
+                np.full(index.size, self.kinks[-1]) if self.kinks.size else 1e9 / kernel.values(0.0 * index).max(axis=1)
+            )
+            rows.append(
+                kernel.quantile(-np.expm1(-1) * kernel.mass_by(limit)[np.arange(index.size), index], index, limit)
+            )
+        return np.reshape(rows, (nodes.size, nodes.size, -1))
 
     def mass_by(self, lag: np.ndarray) -> np.ndarray:
         """`cumulative` on the host, for any lag."""

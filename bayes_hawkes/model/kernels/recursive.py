@@ -126,9 +126,9 @@ class RecursiveKernel(Kernel):
 
     def _states(self, plan: Recursion, sources: Sources, n_nodes: int) -> list[tuple[Modes, jax.Array]]:
         modes = self.modes(plan.horizon)
-        states = [(modes, _recursion(modes, plan, plan.arrivals, sources, n_nodes))]
+        states = [(modes, run_recursion(modes, plan, plan.arrivals, sources, n_nodes))]
         if plan.departures is not None:
-            states.append((modes.delayed(plan.horizon), _recursion(modes, plan, plan.departures, sources, n_nodes)))
+            states.append((modes.delayed(plan.horizon), run_recursion(modes, plan, plan.departures, sources, n_nodes)))
         return states
 
 
@@ -155,7 +155,7 @@ def _arrivals(timeline: Timeline, at: Instants, size: int, delay: float) -> Arri
     return Arrivals(np.repeat(slots, runs), lag)
 
 
-def _recursion(modes: Modes, plan: Recursion, arrivals: Arrivals, sources: Sources, n_nodes: int) -> jax.Array:
+def run_recursion(modes: Modes, plan: Recursion, arrivals: Arrivals, sources: Sources, n_nodes: int) -> jax.Array:
     """state[n] = state[n - 1] carried over the gap, plus the events between the two instants."""
     per_event = modes._replace(rates=modes.rates[sources.node]) if modes.rates.ndim > 1 else modes
     fresh = sources.factors[:, :, None, None] * per_event.terms(jnp.where(arrivals.lag > 0, arrivals.lag, 0.0))[:, None]

@@ -1,0 +1,151 @@
+"""Baselines that follow something measured: signals, or the latest marks."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from bayes_hawkes import _checks
+from bayes_hawkes.data.timeline import Instants, Timeline
+from bayes_hawkes.model.baselines.base import Baseline, Moments, clock_origin
+from bayes_hawkes.model.marks import required_marks
+
+
+class Covariates(Baseline):
+    """An intercept plus measured signals, each held constant from one sample to the next.
+
+    Under the linear link coefficients are not negative, so neither may the values be.
+
+    Args:
+        times: Increasing sample times (sample,), the first no later than the window's start. With
+            trials they count from each trial's start.
+        values: (sample,) or (sample, covariate), or (trial, sample, covariate) if trials differ.
+
+    Example:
+        >>> Covariates(times=[0.0, 1.0, 2.0], values=[0.0, 1.0, 0.0]).n_basis
+        2
+    """
+
+    times: Any
+    values: Any
+
+    def __post_init__(self) -> None:
+        times, values = np.array(self.times, dtype=float), np.array(self.values, dtype=float)
+        values = values[:, None] if values.ndim == 1 else values
+        if times.ndim != 1 or not times.size or not np.isfinite(times).all() or (np.diff(times) <= 0).any():
+            raise ValueError("The covariates' times must be a list of finite, increasing numbers. Sort them.")
+        if values.ndim not in (2, 3) or values.shape[-2] != times.size:
+            raise ValueError(f"values has shape {values.shape}, but needs a row for each of {times.size} times.")
+        if not np.isfinite(values).all():
+            raise ValueError("The covariates' values hold NaN or infinity. Fill in or drop those samples.")
+        times.flags.writeable = values.flags.writeable = False
+        self._set(times=times, values=values)
+
+    @property
+    def n_basis(self) -> int:
+        return 1 + self.values.shape[-1]
+
+    @property
+    def stepwise(self) -> bool:
+        return True
+
+    @property
+    def differs_by_trial(self) -> bool:
+        return self.values.ndim == 3
+
+    @property
+    def least_value(self) -> float:
+        return float(self.values.min())
+
+    def resolved(self, timeline: Timeline) -> Self:
+        origin, n_trials = clock_origin(timeline), timeline.events.n_trials
+        if self.times[0] > origin:
+            raise ValueError(
+                f"The covariates begin at {self.times[0]:g}, after the window's start at {origin:g}. Add an "
+                "earlier sample or pass a later start=. With trials, times count from each trial's start."
+            )
+        if self.differs_by_trial and len(self.values) != n_trials:
+            raise ValueError(f"The covariates cover {len(self.values)} trials, but the events have {n_trials}.")
+        return self
+
+    def breaks(self, start: float, end: float) -> np.ndarray:
+        return self.times
+
+    def flat(self) -> np.ndarray:
+        return np.eye(self.n_basis)[0]
+
+    def magnitudes(self) -> np.ndarray:
+        spread = self.values.reshape(-1, self.n_basis - 1).std(axis=0)
+        return np.append(1.0, np.where(spread > 0, spread, 1.0))
+
+    def ceiling(self, coefficients: np.ndarray) -> np.ndarray:
+        return coefficients[:, 0] + (self.values.reshape(-1, self.n_basis - 1) @ coefficients[:, 1:].T).max(axis=0)
+
+    def basis(self, moments: Moments) -> np.ndarray:
+        sample = np.maximum(np.searchsorted(self.times, moments.clock, side="right") - 1, 0)
+        held = self.values[sample] if self.values.ndim == 2 else self.values[moments.trial, sample]
+        return np.column_stack([np.ones(sample.size), held])
+
+
+class LatestMark(Baseline):
+    """A baseline that is linear in the marks of the latest event on any node (Goda).
+
+    Marks are not negative and not all zero, such as shares of topics. Tied events are averaged.
+
+    Args:
+        initial: The marks (mark column,) in force before a trial's first event; None takes the mean.
+
+    Example:
+        >>> LatestMark(initial=[0.5, 0.5]).n_basis
+        2
+    """
+
+    initial: Any = None
+
+    def __post_init__(self) -> None:
+        if self.initial is not None:
+            self._set(initial=np.atleast_1d(_checks.positive("initial", self.initial, allow_zero=True)))
+
+    @property
+    def n_basis(self) -> int:
+        return self.initial.size
+
+    @property
+    def stepwise(self) -> bool:
+        return True
+
+    @property
+    def follows_events(self) -> bool:
+        return True
+
+    def resolved(self, timeline: Timeline) -> Self:
+        if not len(timeline.events):
+            if self.initial is None:
+                raise ValueError("To simulate, LatestMark needs the marks to begin with: give initial=.")
+            return self
+        marks = required_marks(timeline, self)
+        if (marks < 0).any() or (marks.sum(axis=1) == 0).any():
+            raise ValueError("LatestMark needs marks that are not negative and not all zero. Shift or recode them.")
+        if self.initial is not None and self.initial.size != marks.shape[1]:
+            raise ValueError(f"initial has {self.initial.size} entries for {marks.shape[1]} mark columns.")
+        return self._with(initial=marks.mean(axis=0)) if self.initial is None else self
+
+    def flat(self) -> np.ndarray:
+        return 1 / self.magnitudes()
+
+    def magnitudes(self) -> np.ndarray:
+        return np.full(self.n_basis, self.initial.sum())
+
+    def basis(self, moments: Moments) -> np.ndarray:
+        if moments.latest_mark is None:
+            return np.tile(self.initial, (moments.clock.size, 1))
+        return np.where(np.isnan(moments.latest_mark), self.initial, moments.latest_mark)
+
+    def at(self, timeline: Timeline, at: Instants) -> np.ndarray:
+        after = timeline.count_before(at)
+        begun = after > timeline.first[at.trial]
+        latest = np.full((at.size, self.n_basis), np.nan)
+        if begun.any():
+            tied_from = timeline.count_before(timeline.instants.take(after[begun] - 1))
+            sums = np.cumsum(np.pad(required_marks(timeline, self), ((1, 0), (0, 0))), axis=0)
+            latest[begun] = (sums[after[begun]] - sums[tied_from]) / (after[begun] - tied_from)[:, None]
+        return self.basis(Moments(at.trial, at.elapsed, latest))

@@ -1,0 +1,34 @@
+"""How large each weight must be to stand clear of what the model misses."""
+
+import numpy as np
+from jaxtyping import Float
+
+from bayes_hawkes.execution.workers import Workers
+from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.likelihood.scales import poisson_information, target_scales
+
+
+def weight_floors(
+    problem: Problem, coefficients: Float[np.ndarray, "target column"], workers: Workers
+) -> Float[np.ndarray, "target column"] | None:
+    """The model's `min_z` times each weight's standard error; None if it has no `min_z`."""
+    if problem.model.min_z is None:
+        return None
+    errors = np.array(workers.map(_errors, problem, coefficients))
+    return errors * problem.columns.join(1.0, 1.0, np.maximum(problem.model.min_z, 1e-9))
+
+
+def _errors(problem: Problem, target: int, point: np.ndarray) -> np.ndarray:
+    """From the information observed at the target's events, allowing for the always-on columns.
+
+    An effect that rests on k coincidences is then at most √k standard errors, however unlikely each of them is.
+    """
+    link, lead, scales = problem.link, problem.columns.n_always_on, target_scales(problem, target)
+    features = np.asarray(problem.at_events(target)[0], dtype=float)[:, : problem.events.counts[target]]
+    rates = np.maximum(link.intensity(point @ features), 1e-6 * problem.rates[target])
+    scores = features * link.slope(rates) / rates
+    ridge, cross = 0.25 / scales.unit**2, scores[:lead] @ scores.T
+    corner = cross[:, :lead] + np.diag(ridge[:lead] + 1e-8 * np.diag(cross))
+    observed = np.maximum((scores**2).sum(axis=1) - (cross * np.linalg.solve(corner, cross)).sum(axis=0), 0.0) + ridge
+    # Inhibition shows in the events that are missing, which the observed information cannot count.
+    return np.where(point < 0, np.maximum(observed, poisson_information(problem, target)), observed) ** -0.5

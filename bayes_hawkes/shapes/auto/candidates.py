@@ -1,0 +1,106 @@
+"""The parts worth trying on some events: time scales, periods and pools. Nothing here has a unit or a size."""
+
+import numpy as np
+import scipy.linalg
+import scipy.ndimage
+import scipy.sparse
+import scipy.stats
+from jaxtyping import Float
+
+from bayes_hawkes.data.events import Events
+from bayes_hawkes.data.timeline import Timeline
+from bayes_hawkes.model.kernels import Multiscale
+
+RATIO = 3.0  # between exponentials: a lag halfway keeps 96% of its z-score. Bumps are narrower, so twice as dense
+_MOST_LAGS = 16
+_PADDING = 16  # of the periodogram, which then places a period to within a thirtieth of a cycle over the record
+_FEWEST_CYCLES = 5  # fewer are left to the drift
+_MOST_PERIODS = 2
+_MOST_POOLS = 4
+_SMALLEST_POOL = 4  # nodes; a few that rise together may as well be driving each other
+
+
+def tick(timeline: Timeline) -> float:
+    """The step of a grid that most events sit on, or zero. A few from a finer clock do not hide it."""
+    gaps = timeline.gaps()
+    if not gaps.size:
+        return 0.0
+    _, first, counts = np.unique(np.log(gaps).round(3), return_index=True, return_counts=True)
+    # Chance also repeats a gap to three digits, but then the others are not its multiples.
+    for step in gaps[first[counts >= max(5, counts.max() / 10)]][:3]:
+        short = gaps[gaps < 30.5 * step] / step
+        if short.size >= gaps.size / 20 and (np.abs(short - short.round()) < 0.02).mean() > 0.5:
+            return float(step)
+    return 0.0
+
+
+def lag_range(timeline: Timeline, tick: float) -> tuple[float, float]:
+    """From the closest pairs of events, to where an effect could no longer be told from a drift."""
+    events, gaps = timeline.events, timeline.gaps()
+    longest = float(events.durations.mean()) / max(20 / events.n_trials, 3)
+    # Under 30 gaps in all could not show an effect, and the more nodes there are the shorter chance makes them.
+    shortest = np.quantile(gaps, min(0.25, max(30 / gaps.size, 0.002 * events.n_nodes))) if gaps.size else longest
+    shortest = max(shortest, tick)
+    return float(np.clip(shortest, longest / RATIO ** (_MOST_LAGS - 1), longest / RATIO)), longest
+
+
+def ladder(shortest: float, longest: float) -> Multiscale:
+    """Exponentials over the range, and bumps that stop a step short of each end."""
+    steps = np.arange(np.floor(np.log(longest / shortest) / np.log(RATIO) + 1e-6) + 1)
+    return Multiscale(shortest * RATIO**steps, shortest * RATIO ** np.arange(1, steps[-1] - 0.75, 0.5))
+
+
+def periods(timeline: Timeline) -> list[float]:
+    """Sharp peaks in the nodes' summed periodograms, on the clock that a baseline reads."""
+    events = timeline.events
+    bins = int(np.clip(2 ** np.ceil(np.log2(len(events) / 4 + 1)), 256, 2**16))
+    edges = np.linspace(0, timeline.horizon, bins + 1)
+    exposure = (
+        np.clip((events.durations[:, None] - edges[:-1]) / edges[1], 0, 1).sum(axis=0)
+        if np.ptp(events.durations)
+        else np.ones(bins)
+    )
+    power, nodes = np.zeros(bins * _PADDING // 2 + 1), np.argsort(-events.counts, kind="stable")[:32]
+    for node in nodes[events.counts[nodes] > 0]:
+        counts = np.histogram(events.elapsed[events.nodes == node], edges)[0]
+        power += (
+            np.abs(np.fft.rfft(counts - exposure * counts.sum() / exposure.sum(), bins * _PADDING)) ** 2 / counts.sum()
+        )
+    # Clustering raises the spectrum smoothly, so a peak is judged against its neighbours' median.
+    level = np.repeat(scipy.ndimage.median_filter(power[::_PADDING], 21, mode="mirror"), _PADDING)[: power.size]
+    # At worst all nodes move as one, and a value is exponential. The likelihood has the last word on what passes.
+    sharp = power > (np.log(bins) + 3) / np.log(2) * level
+    index, found = np.arange(power.size), []
+    sharp[: _FEWEST_CYCLES * _PADDING] = False
+    while sharp.any() and len(found) < _MOST_PERIODS:
+        peak = int(np.argmax(power * sharp))
+        below, top, above = np.log(power[[peak - 1, peak, min(peak + 1, power.size - 1)]])
+        place = peak + np.clip((below - above) / min(2 * (below - 2 * top + above), -1e-12), -0.5, 0.5)
+        found.append(float(_PADDING * timeline.horizon / place))
+        sharp &= np.abs(index - np.round(index / place) * place) > 3 * _PADDING  # its harmonics go with it
+    return found
+
+
+def pools(events: Events) -> Float[np.ndarray, "pool node"] | None:
+    """All nodes, and each smaller group whose slow counts rise and fall together."""
+    if (heard := events.counts > 0).sum() < 3:  # with two, a pool is no different from their four edges
+        return None
+    bins = int(np.clip(np.median(events.counts[heard]) / 10, 20, 2000))  # about ten events of a node in each
+    clock = events.elapsed + (np.cumsum(events.durations) - events.durations)[events.trials]
+    index = np.minimum((clock / events.durations.sum() * bins).astype(int), bins - 1)
+    roots = np.sqrt(
+        scipy.sparse.csr_array((np.ones(len(events)), (events.nodes, index)), (events.n_nodes, bins)).toarray()
+    )
+    roots -= roots.mean(axis=1, keepdims=True)
+    roots /= np.maximum(np.linalg.norm(roots, axis=1, keepdims=True), 1e-12)
+    vectors, values, _ = np.linalg.svd(roots, full_matrices=False)
+    # Noise alone reaches Marchenko and Pastur's edge. Edges between nodes add a little, hence the margin.
+    strong = vectors[:, : min(int((values**2 > 1.3 * (1 + np.sqrt(heard.sum() / bins)) ** 2).sum()), _MOST_POOLS)]
+    groups = [heard]
+    if strong.shape[1]:
+        # Turn the axes to point at the most distinct nodes (Damle, Minden and Ying 2019).
+        leaders = scipy.linalg.qr(strong.T, mode="r", pivoting=True)[1][: strong.shape[1]]
+        loadings = (strong @ scipy.linalg.polar(strong[leaders].T)[0]).T
+        members = loadings > 0.4 * loadings.max(axis=1, keepdims=True)
+        groups += [group for group in members if _SMALLEST_POOL <= group.sum() <= heard.sum() - 2]
+    return np.array(groups, dtype=float)

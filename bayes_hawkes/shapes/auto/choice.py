@@ -1,0 +1,163 @@
+"""The model that "auto" stands for, and the reasons for it."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayes_hawkes.data.events import Events
+from bayes_hawkes.data.timeline import Timeline
+from bayes_hawkes.execution.workers import Workers
+from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.model import baselines, kernels, marks
+from bayes_hawkes.model.hawkes import Hawkes
+from bayes_hawkes.shapes.auto import candidates
+from bayes_hawkes.shapes.auto.background import richest, select_background
+from bayes_hawkes.shapes.auto.evidence import Evidence
+from bayes_hawkes.shapes.auto.screen import screen
+from bayes_hawkes.shapes.search import learn_shapes
+
+_SCREEN_WORK = 3e8  # features; a larger network is screened on some of its targets
+_FEWEST_TARGETS = 24
+_EVENTS_EACH = 15  # of a typical node, for each basis function of a baseline
+_REFRACTORY = 0.25  # of the nodes
+_KNEE = 2.0  # times the median rate: inhibition then scales the rate, and excitation cannot run away
+_LEAST_Z = 3.0
+_MOST_NUISANCE = 8  # basis functions between all pairs
+
+
+class Choice(NamedTuple):
+    events: Events
+    model: Hawkes
+    reasons: tuple[str, ...]
+
+
+def choose_model(events: Events, workers: Workers) -> Choice:
+    reasons = []
+    if tick := candidates.tick(Timeline(events)):
+        events = events.dithered(tick)
+        reasons.append(f"Times are rounded to {tick:.3g}, so each was spread at random over its tick.")
+    screened = partial(_screened, events, workers=workers)
+    found = screened(_candidate(events, tick))
+    kernel: Any = found.problem.model.kernel
+    if abs(offset := found.offset(kernel.lags.size)) > 0.1:
+        found = screened(_rescaled(found.problem.model, np.exp(offset)))
+    for marked in map(screened, _marked(found, workers)):
+        if (gain := marked.score - found.score) > np.log(len(events)):
+            found = marked
+            reasons.append(f"Marks scale the effects, which gains {gain:,.0f} nats.")
+    refractory = found.refractory()
+    if refractory >= _REFRACTORY or found.deficits()[~found.is_self].any():
+        knee = _KNEE * float(np.median(found.problem.rates[events.counts > 0]))
+        signed = screened(replace(found.problem.model, link="softplus", knee=knee))
+        if signed.inhibitions() or (refractory >= _REFRACTORY and signed.score > found.score):
+            found = signed
+            reasons.append(
+                f"The link is signed, as {refractory:.0%} of the nodes are refractory and {signed.inhibitions()} "
+                "edges clearly inhibit."
+            )
+    model, more = _pruned(found, refractory >= _REFRACTORY, workers)
+    return Choice(events, model, (*more, *reasons))
+
+
+def _candidate(events: Events, tick: float) -> Hawkes:
+    """Every part that might be needed."""
+    timeline, heard = Timeline(events), events.counts > 0
+    shortest, longest = candidates.lag_range(timeline, tick)
+    kernel = candidates.ladder(shortest, longest)
+    most = np.median(events.counts[heard]) / _EVENTS_EACH
+    parts = [baselines.Constant(), *(baselines.BSpline(size) for size in (4, 8, 16) if size <= most)]
+    for period in candidates.periods(timeline):
+        parts += [baselines.Periodic(period, size) for size in (6, 12, 24) if size <= max(most, 6)]
+    pools = candidates.pools(events)
+    nuisance = None if pools is None else kernels.Exponential(1 / kernel.lags)
+    return Hawkes(kernel, baselines.Sum(parts), nuisance=nuisance, pools=pools)
+
+
+def _rescaled(model: Any, factor: float) -> Hawkes:
+    lags, delays = (None if part is None else factor * part for part in (model.kernel.lags, model.kernel.delays))
+    kernel = kernels.Multiscale(lags, delays)
+    return replace(model, kernel=kernel, nuisance=model.nuisance and kernels.Exponential(1 / kernel.lags))
+
+
+def _screened(events: Events, model: Hawkes, workers: Workers) -> Evidence:
+    problem = Problem(events, model)
+    most = max(int(_SCREEN_WORK * events.n_nodes / (len(events) * problem.columns.size)), _FEWEST_TARGETS)
+    targets = [target for target in problem.spread_targets(most) if events.counts[target]]
+    screens = workers.map(partial(screen, background=richest(problem)), problem, targets=targets, label="Choosing")
+    return Evidence.of(problem.with_model(problem.model), screens)  # without the features, which are done with
+
+
+def _marked(found: Evidence, workers: Workers) -> list[Hawkes]:
+    """The ways in which the marks could act: one column as a magnitude, or several as shares."""
+    problem, values = found.problem, found.problem.events.marks
+    if values is None or not np.ptp(values, axis=0).any() or not found.weights.any():
+        return []
+    if values.shape[1] > 1:
+        return [replace(problem.model, marks=marks.Linear())] if values.min() >= 0 else []
+    used = found.weights.any(axis=0)
+    support = np.zeros((problem.events.n_nodes, problem.columns.n_blocks, used.sum()), bool)
+    for each in found.screens:
+        support[each.node] = problem.columns.blocks(np.isin(np.arange(problem.columns.size), each.chosen))[:, used]
+    few = problem.with_model(Hawkes(_taken(problem.model.kernel, used), marks=marks.Exponential()))
+    return [replace(problem.model, marks=learn_shapes(few, workers, sparse=True, support=support).problem.model.marks)]
+
+
+def _taken(kernel: Any, used: np.ndarray) -> kernels.Multiscale:
+    lags, delayed = kernel.typical_lags(1)[0, 0], np.arange(used.size) >= kernel.lags.size
+    return kernels.Multiscale(lags[used & ~delayed], lags[used & delayed])
+
+
+def _pruned(found: Evidence, refractory: bool, workers: Workers) -> tuple[Hawkes, list[str]]:
+    """The candidate without the parts that the events do not need."""
+    problem, needed, reasons = found.problem, found.needed(), []
+    model: Any = problem.model
+    chosen, gain = select_background(problem, found.screens, workers)
+    parts = [term.baseline for term in chosen if term.baseline is not None]
+    baseline = baselines.Sum(parts) if len(parts) > 1 else parts[0] if parts else baselines.Constant()
+    nuisance: Any = None
+    pools = None
+    if pooled := [term for term in chosen if term.baseline is None]:
+        nuisance = kernels.Exponential(model.nuisance.decay[sorted({term.scale for term in pooled})])
+        pools = model.pools[sorted({term.pool for term in pooled})]
+    # A refractory node has a hidden state, through which unrecorded inputs leave slow, weak effects between nodes.
+    haze = found.haze() & (refractory and problem.link.signed)
+    if (haze & needed).any() and (needed & ~haze).any():
+        uses = np.where(haze & needed, (found.weights != 0).sum(axis=0), 0)
+        slow = np.isin(np.arange(uses.size), np.argsort(-uses)[:_MOST_NUISANCE]) & (uses > 0)
+        nuisance, pools, needed = _taken(model.kernel, slow), None, needed & ~haze
+        reasons.append(
+            f"Effects slower than {found.lags[needed].max():.3g} are weak and widespread, and are not edges."
+        )
+    kernel, lags = _taken(model.kernel, needed), found.lags
+    span = " to ".join(dict.fromkeys(f"{lag:.3g}" for lag in (lags[needed].min(), lags[needed].max())))
+    reasons.insert(0, f"Edges use {kernel.n_basis} of the {lags.size} time scales and delays tried, at lags of {span}.")
+    if parts:
+        reasons.append(f"The rates vary with time, as {' + '.join(map(repr, parts))}.")
+    if pools is not None:
+        sizes = " and ".join(f"{size:.0f}" for size in pools.sum(axis=1))
+        reasons.append(f"The pooled past of {sizes} nodes stands in for a shared drive.")
+    min_z = None
+    if chosen or problem.link.signed:
+        min_z = (_LEAST_Z * found.spreads()[needed]).round(1)
+        gained = f"That background gains {gain:,.0f} nats. " * bool(chosen)
+        reasons.append(f"{gained}Effects under {min_z.min():g} standard errors may be leftovers, and are not edges.")
+    else:
+        reasons.append("No drift, rhythm or shared drive was found.")
+    return replace(model, kernel=kernel, baseline=baseline, nuisance=nuisance, pools=pools, min_z=min_z), reasons
+
+
+def chosen_problem(problem: Problem, model: Hawkes | str | None, workers: Workers) -> tuple[Problem, tuple[str, ...]]:
+    """The problem that a user's `model` argument means, given the one on its `stand_in`. Also any reasons."""
+    if not isinstance(model, str):
+        return problem, ()
+    events, model, reasons = choose_model(problem.events, workers)
+    return Problem(events, model), reasons
+
+
+def stand_in(model: Hawkes | str | None) -> Hawkes | None:
+    """A model to check the other arguments against, before the time is spent on choosing one."""
+    if isinstance(model, str) and model != "auto":
+        raise ValueError(f"model is {model!r}. Give 'auto', None, or a Hawkes such as presets.spike_trains().")
+    return None if isinstance(model, str) else model
