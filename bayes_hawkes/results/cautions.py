@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from typing import TypeVar
 
 import numpy as np
+import pandas as pd
 
 from bayes_hawkes._warnings import AccuracyWarning, ConvergenceWarning
 from bayes_hawkes.execution.workers import Workers
@@ -13,6 +14,7 @@ from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.results.base import Result
 from bayes_hawkes.results.fit import Fit
 from bayes_hawkes.results.floors import weight_floors
+from bayes_hawkes.results.misfit import misfits
 
 AnyResult = TypeVar("AnyResult", bound=Result)
 
@@ -22,7 +24,7 @@ def announce(
 ) -> AnyResult:
     """Warn, and return the result carrying the same words. Any failure makes it unconverged."""
     result = dataclasses.replace(result, _floors=weight_floors(problem, result._coefficients, workers))
-    failures, doubts = list(failures), [*doubts, *_doubts(result, problem)]
+    failures, doubts = list(failures), [*doubts, *_doubts(result, problem), *_misfits(result, problem, workers)]
     for category, texts in ((ConvergenceWarning, failures), (AccuracyWarning, doubts)):
         for text in texts:
             warnings.warn(text, category, stacklevel=3)
@@ -53,6 +55,16 @@ def _doubts(result: Result, problem: Problem) -> Iterator[str]:
         )
     if problem.timeline.is_rounded():
         yield from _clock_doubts(problem)
+
+
+def _misfits(result: Result, problem: Problem, workers: Workers) -> Iterator[str]:
+    """Only edges between nodes can be false, and a model with a `min_z` has already allowed for leftovers."""
+    table, size = result.edges(), problem.events.n_nodes
+    selected = np.zeros((size, size), bool)
+    selected[tuple(pd.Index(result.names).get_indexer(table[end]) for end in ("target", "source"))] = table["selected"]
+    selected &= ~np.eye(size, dtype=bool)
+    if selected.any() and problem.model.min_z is None and not result.choices:
+        yield from misfits(problem, result._coefficients, selected, workers)
 
 
 def _clock_doubts(problem: Problem) -> Iterator[str]:

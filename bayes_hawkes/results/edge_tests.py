@@ -77,8 +77,8 @@ class EdgeTests(Result):
             fdr: An edge is selected if its `q_value` is at most this.
             correction: "bh" (Benjamini and Hochberg) bounds the false discovery rate; "by" (Benjamini
                 and Yekutieli) does so under any dependence; "holm" bounds the chance of any false edge.
-            min_weight: Test that the weight is at most this in size, and not just that it is zero. Left at zero,
-                a model's least `min_z` takes its place.
+            min_weight: Test that the weight is at most this in size, and not just that it is zero. Left at
+                zero, a model's least `min_z` takes its place.
             level: The coverage of each interval by itself.
             by_mark: Give a row per edge and mark channel, named in a column `mark`.
 

@@ -163,7 +163,7 @@ def arrange(columns: Columns, design: Design, rounding: Scalar, prior: BlockPrio
     signed, index, reference = design.link.signed, block_columns(columns), landmarks.reference
     column, real = np.maximum(index, 0), (index >= 0) & prior.free[index]
     surrogate = Surrogate.of(design.rounded(rounding), landmarks)
-    lines = _lines(columns, design, surrogate, prior, real)
+    lines = _lines(columns, design, surrogate, prior, landmarks, real)
     log_odds = jnp.concatenate([jnp.full(len(index) - columns.n_blocks, jnp.inf), prior.log_odds])
     slope = dot(lines.directions, surrogate.gradient + prior.slope(reference))
     pulls = slope + (lines.curvatures * (reference[column] * real)[:, None, :]).sum(axis=2)
@@ -196,13 +196,18 @@ def arrange(columns: Columns, design: Design, rounding: Scalar, prior: BlockPrio
 
 
 def _lines(
-    columns: Columns, design: Design, surrogate: Surrogate, prior: BlockPrior, real: Bool[Array, "block basis"]
+    columns: Columns,
+    design: Design,
+    surrogate: Surrogate,
+    prior: BlockPrior,
+    landmarks: Landmarks,
+    real: Bool[Array, "block basis"],
 ) -> Lines:
     signed, index = design.link.signed, block_columns(columns)
     # Without a sign, the nuisance weights of single nodes are mostly too near zero to give way.
     lead = columns.n_always_on if signed or columns.n_pools else columns.n_baseline
     precision = surrogate.information + jnp.diag(prior.precision)
-    directions = block_directions(index, precision, surrogate.reference, prior.free, lead, signed) * real[:, :, None]
+    directions = block_directions(index, precision, landmarks.probes, prior.free, lead, signed) * real[:, :, None]
     pushes = dot(directions, precision)
     curvatures = dot(pushes, directions.swapaxes(1, 2))
     curvatures += JITTER * curvatures * np.eye(columns.n_basis)

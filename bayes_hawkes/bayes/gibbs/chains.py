@@ -22,6 +22,8 @@ from bayes_hawkes.likelihood.evaluate import design_log_likelihood
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.quadrature import COARSE, Level
 from bayes_hawkes.likelihood.scales import target_scales
+from bayes_hawkes.optimize.stepwise import stepwise
+from bayes_hawkes.optimize.subset import Subsets
 from bayes_hawkes.optimize.target import settle
 from bayes_hawkes.shapes.search import at_first_shapes
 
@@ -51,10 +53,16 @@ class Chains(NamedTuple):
 
 
 def start_chains(problem: Problem, index: int, schedule: Schedule) -> Chains:
-    """Chains start far apart: from no edges, through random subsets, to all that a dense fit has."""
+    """Chains start far apart: from no edges, through random subsets, to all that a first fit has."""
     target, level, pilot, error = settle(problem, index)
     columns, rest, rng = problem.columns, target.scales.rest, schedule.generator(index, 0)
-    dense = 0.95 * pilot.coefficients + 0.05 * rest  # off the boundary
+    fitted = np.asarray(pilot.coefficients)
+    if columns.selects_basis and problem.events.counts[index]:
+        # With every time scale of every edge on, a chain would spend its whole warm-up switching them off.
+        subsets = Subsets(problem.design(index, level), rest, target.ridge)
+        sparse = stepwise(problem, index, subsets, np.arange(columns.n_always_on))[0]
+        fitted = np.bincount(sparse.columns, sparse.weights, columns.size)
+    dense = 0.95 * fitted + 0.05 * rest  # off the boundary
     points = []
     for share in np.linspace(0, 1, schedule.chains) if schedule.chains > 1 else [1.0]:
         point = dense * columns.join(1.0, 1.0, rng.random((columns.n_blocks, 1)) < share)

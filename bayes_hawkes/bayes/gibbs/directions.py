@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from bayes_hawkes._arrays import Array, Point, dot
+from bayes_hawkes._arrays import Array, dot
 
 JITTER = 1e-5  # of a diagonal: about a hundred roundings of float32, which keeps a factorization from failing
 
@@ -21,16 +21,16 @@ JITTER = 1e-5  # of a diagonal: about a hundred roundings of float32, which keep
 def block_directions(
     index: Int[np.ndarray, "block basis"],
     precision: Float[Array, "column column"],
-    reference: Point,
+    probes: Float[Array, "probe column"],
     free: Bool[Array, " column"],
     lead: int,
     signed: bool,
 ) -> Float[jax.Array, "block basis column"]:
     """Block Gram-Schmidt in the metric `precision`, against the first `lead` columns."""
     diagonal = jnp.diag(precision)[:lead]
-    # A coefficient can fall only as far as zero, so it is made as stiff as a normal of that width. The width is at
-    # least a hundredth of a standard error.
-    barrier = 0.0 if signed else 1 / (reference[:lead] ** 2 + 1e-4 / diagonal)
+    # A coefficient can fall only as far as zero, so it is made as stiff as a normal of that width, which is at least
+    # a hundredth of a standard error. Draws near zero count most: a chain there could make no move that lowers it.
+    barrier = 0.0 if signed else (1 / (probes[:, :lead] + 0.01 * diagonal**-0.5)).mean(axis=0) ** 2
     corner = jnp.where(free[:lead] & free[:lead, None], precision[:lead, :lead], 0.0)
     factor = jnp.linalg.cholesky(corner + jnp.diag(jnp.where(free[:lead], JITTER * diagonal + barrier, 1.0)))
     inverse = jax.scipy.linalg.solve_triangular(factor, jnp.eye(lead), lower=True)

@@ -43,7 +43,8 @@ class Trace(NamedTuple):
 
 def first_rates(columns: Columns) -> Rates:
     every = np.ones(len(block_columns(columns)))
-    return Rates(every, every, every * min(_FIRST_MOVES / every.size, 1.0))
+    moves = min(_FIRST_MOVES, columns.n_blocks) if columns.selects_basis else _FIRST_MOVES  # those start sparse
+    return Rates(every, every, every * min(moves / every.size, 1.0))
 
 
 def tune(columns: Columns, blocks: Blocks, rates: Rates, trace: Trace, effort: float) -> tuple[Landmarks, Rates]:
@@ -52,6 +53,10 @@ def tune(columns: Columns, blocks: Blocks, rates: Rates, trace: Trace, effort: f
     trust = trace.stats.sweep_accepted.mean()
     # One nat more than the limit, so that a single move does not decide.
     misleading = surprise.sum(axis=(0, 1)) > _MISLEADING * (surprise > 0).sum(axis=(0, 1)) + 1
+    if columns.selects_basis and trust < _TRUSTED:  # many blocks that each mislead a little add up
+        misleading |= surprise.sum(axis=(0, 1)) > _MISLEADING / 3 * (surprise > 0).sum(axis=(0, 1)) + 1
+    if columns.selects_basis:  # sweeps that are accepted only because they avoid these blocks must go on doing so
+        misleading |= rates.surrogate < 1
     if blocks.design.has_corners:  # a baseline near the corner spoils the sweeps, even if none of its blocks does alone
         misleading |= (first < columns.n_baseline) & ((trust < _TRUSTED) | (rates.surrogate < 1))
 

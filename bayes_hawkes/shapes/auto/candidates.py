@@ -16,6 +16,8 @@ _MOST_LAGS = 16
 _PADDING = 16  # of the periodogram, which then places a period to within a thirtieth of a cycle over the record
 _FEWEST_CYCLES = 5  # fewer are left to the drift
 _MOST_PERIODS = 2
+_MOST_NODES = 32  # the busiest, which are searched for periods
+_HARMONICS = 8
 _MOST_POOLS = 4
 _SMALLEST_POOL = 4  # nodes; a few that rise together may as well be driving each other
 
@@ -60,12 +62,11 @@ def periods(timeline: Timeline) -> list[float]:
         if np.ptp(events.durations)
         else np.ones(bins)
     )
-    power, nodes = np.zeros(bins * _PADDING // 2 + 1), np.argsort(-events.counts, kind="stable")[:32]
-    for node in nodes[events.counts[nodes] > 0]:
-        counts = np.histogram(events.elapsed[events.nodes == node], edges)[0]
-        power += (
-            np.abs(np.fft.rfft(counts - exposure * counts.sum() / exposure.sum(), bins * _PADDING)) ** 2 / counts.sum()
-        )
+    nodes = np.argsort(-events.counts, kind="stable")[: min(_MOST_NODES, np.count_nonzero(events.counts))]
+    counts = np.array([np.histogram(events.elapsed[events.nodes == node], edges)[0] for node in nodes])
+    totals = counts.sum(axis=1, keepdims=True)
+    excess = (counts - exposure * totals / exposure.sum()) / np.sqrt(totals)
+    power = np.sum([np.abs(np.fft.rfft(row, bins * _PADDING)) ** 2 for row in excess], axis=0)
     # Clustering raises the spectrum smoothly, so a peak is judged against its neighbours' median.
     level = np.repeat(scipy.ndimage.median_filter(power[::_PADDING], 21, mode="mirror"), _PADDING)[: power.size]
     # At worst all nodes move as one, and a value is exponential. The likelihood has the last word on what passes.
@@ -74,11 +75,18 @@ def periods(timeline: Timeline) -> list[float]:
     sharp[: _FEWEST_CYCLES * _PADDING] = False
     while sharp.any() and len(found) < _MOST_PERIODS:
         peak = int(np.argmax(power * sharp))
-        below, top, above = np.log(power[[peak - 1, peak, min(peak + 1, power.size - 1)]])
-        place = peak + np.clip((below - above) / min(2 * (below - 2 * top + above), -1e-12), -0.5, 0.5)
+        place = _sharpened(excess, peak / _PADDING) * _PADDING
         found.append(float(_PADDING * timeline.horizon / place))
         sharp &= np.abs(index - np.round(index / place) * place) > 3 * _PADDING  # its harmonics go with it
     return found
+
+
+def _sharpened(excess: Float[np.ndarray, "node bin"], cycles: float) -> float:
+    """The number of cycles nearby whose harmonics have the most power. A cycle with sharp edges needs them in step."""
+    bins = excess.shape[1]
+    tried, phases = cycles + np.linspace(-1, 1, 41) / _PADDING, 2j * np.pi * (np.arange(bins) + 0.5) / bins
+    orders = np.arange(1, np.clip(bins / (2 * cycles), 1, _HARMONICS) + 0.01)
+    return float(max(tried, key=lambda each: (np.abs(excess @ np.exp(np.outer(phases, each * orders))) ** 2).sum()))
 
 
 def pools(events: Events) -> Float[np.ndarray, "pool node"] | None:

@@ -69,7 +69,7 @@ def _candidate(events: Events, tick: float) -> Hawkes:
     most = np.median(events.counts[heard]) / _EVENTS_EACH
     parts = [baselines.Constant(), *(baselines.BSpline(size) for size in (4, 8, 16) if size <= most)]
     for period in candidates.periods(timeline):
-        parts += [baselines.Periodic(period, size) for size in (6, 12, 24) if size <= max(most, 6)]
+        parts += [baselines.Periodic(period, size) for size in (6, 12, 24, 48) if size <= max(most, 6)]
     pools = candidates.pools(events)
     nuisance = None if pools is None else kernels.Exponential(1 / kernel.lags)
     return Hawkes(kernel, baselines.Sum(parts), nuisance=nuisance, pools=pools)
@@ -138,13 +138,14 @@ def _pruned(found: Evidence, refractory: bool, workers: Workers) -> tuple[Hawkes
     if pools is not None:
         sizes = " and ".join(f"{size:.0f}" for size in pools.sum(axis=1))
         reasons.append(f"The pooled past of {sizes} nodes stands in for a shared drive.")
+    reasons.append(
+        f"That background gains {gain:,.0f} nats." if chosen else "No drift, rhythm or shared drive was found."
+    )
     min_z = None
-    if chosen or problem.link.signed:
+    # Without a background to leave anything over, the floor is only for networks whose edges are all far above it.
+    if chosen or problem.link.signed or found.typical_z() > 2 * _LEAST_Z:
         min_z = (_LEAST_Z * found.spreads()[needed]).round(1)
-        gained = f"That background gains {gain:,.0f} nats. " * bool(chosen)
-        reasons.append(f"{gained}Effects under {min_z.min():g} standard errors may be leftovers, and are not edges.")
-    else:
-        reasons.append("No drift, rhythm or shared drive was found.")
+        reasons.append(f"Effects under {min_z.min():g} standard errors are taken for leftovers, and not for edges.")
     return replace(model, kernel=kernel, baseline=baseline, nuisance=nuisance, pools=pools, min_z=min_z), reasons
 
 

@@ -51,6 +51,11 @@ class Evidence(NamedTuple):
             return np.ones(self.z.shape[1])
         return np.maximum(np.median(np.abs(absent), axis=0) / 0.6745, 1.0)
 
+    def typical_z(self) -> float:
+        """The median size of the chosen edges between nodes, in standard errors."""
+        sizes = np.abs(self.z * (self.weights != 0))[~self.is_self].sum(axis=1)
+        return float(np.median(sizes[sizes > 0])) if sizes.any() else 0.0
+
     def needed(self) -> Bool[np.ndarray, " basis"]:
         """The basis functions whose uses are more than chance would give. If there is none, the likeliest."""
         on, chance = self.weights != 0, np.log(len(self.z))

@@ -9,13 +9,9 @@ import numpy as np
 from jaxtyping import Float
 
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.likelihood.scales import poisson_information, target_scales
-from bayes_hawkes.optimize.subset import Chosen, SubsetFit, Subsets
-
-# In standard errors. Among a few thousand candidates, chance alone brings about one to the first.
-_NEW_EDGE = 3.5
-_FURTHER_SCALE = 3.0
-_MOST_ROUNDS = 20
+from bayes_hawkes.likelihood.scales import target_scales
+from bayes_hawkes.optimize.stepwise import stepwise
+from bayes_hawkes.optimize.subset import Chosen, Subsets
 
 
 class Screened(NamedTuple):
@@ -32,43 +28,7 @@ def screen(problem: Problem, index: int, background: Chosen) -> Screened:
     columns, scales, lead = problem.columns, target_scales(problem, index), problem.columns.n_always_on
     reference = np.eye(columns.size)[0] * problem.link.inverse(problem.rates[index])
     subsets = Subsets(problem.design(index), reference, 0.25 / scales.unit**2)
-    expected, background = poisson_information(problem, index), background[scales.free[background]]
-    fit, barred = subsets.fit(background), np.zeros(columns.size, bool)
-    for rounds_left in range(_MOST_ROUNDS, -1, -1):
-        score, information = subsets.scores(fit)
-        # Few coincidences mean little observed information. That rightly discounts an excess, but not a deficit.
-        z = score / np.sqrt(np.where(score < 0, np.maximum(information, expected), information))
-        z[fit.active] = fit.weights[fit.weights != 0] / np.sqrt(np.diag(subsets.covariance(fit)))
-        kept = fit.active[fit.active >= lead]
-        on = columns.blocks(np.isin(np.arange(columns.size), kept))
-        size = (np.abs(z) if problem.link.signed else z) * (scales.free & ~barred)
-        margin = columns.blocks(size) - np.where(on.any(axis=1, keepdims=True), _FURTHER_SCALE, _NEW_EDGE)
-        margin[on] = -np.inf
-        best, tops = margin.argmax(axis=1), margin.max(axis=1)
-        # Several at once only if they stand out alike, since a weak one may be a strong one's echo.
-        blocks = np.flatnonzero((tops > 0) & (tops > tops.max() / 2))
-        if not rounds_left or not blocks.size:
-            break
-        added = lead + blocks * columns.n_basis + best[blocks]
-        fit = _pruned(subsets, subsets.fit([*background, *kept, *added], fit), lead, expected)
-        barred[np.setdiff1d([*kept, *added], fit.active)] = True  # so that the search cannot go round in circles
-    weights = fit.weights[np.isin(fit.columns, kept)]
+    fit, z = stepwise(problem, index, subsets, background)
+    kept = fit.active[fit.active >= lead]
     few = subsets.keeping(np.append(np.arange(lead), kept))
-    return Screened(index, fit.gain, few, kept, weights, columns.blocks(np.where(scales.free, z, np.nan)))
-
-
-def _pruned(subsets: Subsets, fit: SubsetFit, lead: int, expected: np.ndarray) -> SubsetFit:
-    """Drop the weakest edge column by Wald's statistic, while it is too weak to have been added."""
-    active, weights, covariance = fit.active, fit.weights[fit.weights != 0], subsets.covariance(fit)
-    # Wald's statistic collapses where inhibition leaves no events at all, so a deep one is kept as it is.
-    open_to_doubt = (active >= lead) & ~(weights * np.sqrt(expected[active]) < -3 * _NEW_EDGE)
-    dropped = []
-    while open_to_doubt.any():
-        z = np.where(open_to_doubt, np.abs(weights) / np.sqrt(np.maximum(np.diag(covariance), 1e-300)), np.inf)
-        if z[weakest := z.argmin()] > _FURTHER_SCALE:
-            break
-        gain = covariance[weakest] / covariance[weakest, weakest]
-        weights, covariance = weights - gain * weights[weakest], covariance - np.outer(gain, covariance[weakest])
-        open_to_doubt[weakest] = False
-        dropped.append(active[weakest])
-    return subsets.fit(np.setdiff1d(fit.columns, dropped), fit) if dropped else fit
+    return Screened(index, fit.gain, few, kept, fit.weights[np.isin(fit.columns, kept)], columns.blocks(z))

@@ -1,0 +1,121 @@
+"""A result's check on itself for what makes false edges: a shared drive, and time scales that its model lacks.
+
+At the estimate, it takes the efficient score of a few further features on a ladder of time scales: the past of all
+nodes together, of the target itself, and of its parents. If the model is right, each is a standard normal.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.stats
+from jaxtyping import Bool, Float
+
+from bayes_hawkes.data.timeline import Instants, Timeline
+from bayes_hawkes.execution.workers import Workers
+from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.likelihood.scales import target_scales
+from bayes_hawkes.model.part import log_grid
+
+_MOST_TARGETS = 12
+_FEWEST_EVENTS = 100  # of a target, for its scores to be near normal
+_MOST_COLUMNS = 300  # that a score allows for; in a larger network only the fitted ones are
+_LEVEL = 1e-3  # of false alarms, over all scales and features
+_POINTS_EACH = 8  # for each event, of a grid that integrates under a non-linear link
+_WORDS = {
+    "all": "the nodes share a drive, rhythm or drift that the model lacks",
+    "own": "nodes follow their own past on a time scale that the model lacks",
+    "parents": "edges act on a time scale that the model lacks",
+}
+
+
+class _Stream(NamedTuple):
+    """Some events, for sums of exp(-lag / scale) over those that came before."""
+
+    timeline: Timeline
+    at: Instants
+
+    def filtered(self, at: Instants, scales: Float[np.ndarray, " scale"]) -> Float[np.ndarray, "scale instant"]:
+        last = np.searchsorted(self.timeline.keys(self.at), self.timeline.keys(at)) - 1
+        begun = (last >= 0) & (self.at.trial[last] == at.trial)
+        # Gaps of 40 scales, or across trials, leave nothing. Capping them keeps the running sum's digits.
+        gaps = np.where(np.diff(self.at.trial, prepend=-1) == 0, np.diff(self.at.elapsed, prepend=0.0), np.inf)
+        ages = np.cumsum(np.minimum(gaps / scales[:, None], 40.0), axis=1)
+        logs = (np.logaddexp.accumulate(ages, axis=1) - ages)[:, last]
+        return np.exp(logs - np.where(begun, at.elapsed - self.at.elapsed[last], np.inf) / scales[:, None])
+
+    def totals(self, scales: Float[np.ndarray, " scale"]) -> Float[np.ndarray, " scale"]:
+        left = self.timeline.durations[self.at.trial] - self.at.elapsed
+        return -scales * np.expm1(-left / scales[:, None]).sum(axis=1)
+
+
+def misfits(
+    problem: Problem,
+    coefficients: Float[np.ndarray, "target column"],
+    selected: Bool[np.ndarray, "target source"],
+    workers: Workers,
+) -> Iterator[str]:
+    """A warning's text, if the scores are clearly too high."""
+    counts = problem.events.counts
+    targets = [target for target in problem.spread_targets(_MOST_TARGETS) if counts[target] >= _FEWEST_EVENTS]
+    if not targets:
+        return
+    scales = np.array(log_grid(*problem.timeline.time_scales(), 5.0))
+    tasks = [lambda t=t: _scores(problem, t, coefficients[t], selected[t], scales) for t in targets]
+    z = np.array(workers.run(tasks))  # (target, feature, scale)
+    # Only an excess makes false edges. Half of the z's are positive, so the sum is at most chi-squared in law.
+    excess = (np.maximum(z, 0.0) ** 2).sum(axis=0)
+    failed = excess > scipy.stats.chi2.isf(_LEVEL / excess.size, len(targets))
+    found = [
+        f"{words} (about {scales[row.argmax()]:.2g}, at up to {z[:, kind].max():.0f} standard errors)"
+        for kind, (words, row) in enumerate(zip(_WORDS.values(), excess, strict=True))
+        if failed[kind].any()
+    ]
+    if found:
+        yield (
+            f"Some edges may be false, however sure they look: {'; and '.join(found)}. "
+            'Pass "auto" as the model, which allows for such things.'
+        )
+
+
+def _scores(
+    problem: Problem, target: int, point: np.ndarray, parents: np.ndarray, scales: np.ndarray
+) -> Float[np.ndarray, "feature scale"]:
+    events, timeline, link, columns = problem.events, problem.timeline, problem.link, problem.columns
+    free = target_scales(problem, target).free
+    if free.sum() > min(_MOST_COLUMNS, events.counts[target] / 5):
+        free = free & columns.join(True, True, np.repeat(parents, columns.n_channels)[:, None])
+    design, own = problem.design(target), timeline.of_node(target)
+    members = (np.ones(events.n_nodes, bool), np.arange(events.n_nodes) == target, parents)
+    streams = [_Stream(timeline, timeline.instants.take(each[events.nodes])) for each in members]
+    streams = [each if each.at.size else streams[1] for each in streams]
+
+    def joined(features: np.ndarray, at: Instants) -> tuple[np.ndarray, np.ndarray]:
+        features = np.asarray(features)[:, : at.size]
+        further = [each.filtered(at, scales) for each in streams]
+        return np.vstack([features[free], *further]), np.asarray(link.intensity(point @ features))
+
+    rows, rates = joined(np.asarray(design.rows.events), own)
+    if rates.min() <= 0:  # least squares can leave an event no rate, and then there is no score
+        return np.zeros((len(streams), scales.size))
+    rows *= link.slope(rates) / rates
+    totals = np.concatenate([np.asarray(problem.totals(target))[free, 0], *(each.totals(scales) for each in streams)])
+    noise = np.zeros((len(rows), 0))
+    if not link.is_identity:
+        # A sample of the time, with the mean slope taken out exactly. Its own error joins the score's variance.
+        grid, widths = problem.panels.sampled(_POINTS_EACH * problem.sizes[target], scales[0])
+        values, rates = joined(np.asarray(problem.features(target, grid, grid.size)), grid)
+        slopes = link.slope(rates) * (rates > 0)
+        level = np.average(slopes, weights=widths)
+        noise = values * widths * (slopes - level)
+        totals = level * totals + noise.sum(axis=1)
+    return _efficient(rows.sum(axis=1) - totals, rows @ rows.T + noise @ noise.T, free.sum()).reshape(len(streams), -1)
+
+
+def _efficient(score: np.ndarray, variance: np.ndarray, known: int) -> np.ndarray:
+    """The later entries' z-scores, allowing for the first `known`. What those all but span counts for nothing."""
+    norms = np.sqrt(np.maximum(np.diag(variance), 1e-200))
+    score, variance = score / norms, variance / norms / norms[:, None]
+    slopes = np.linalg.solve(variance[:known, :known] + 1e-6 * np.eye(known), variance[:known, known:])
+    left = 1 - (slopes * variance[:known, known:]).sum(axis=0)
+    return (score[known:] - score[:known] @ slopes) / np.sqrt(np.maximum(left, 0.0) + 1e-4)
