@@ -83,10 +83,10 @@ class EdgeTests(Result):
             by_mark: Give a row per edge and mark channel, named in a column `mark`.
 
         Returns:
-            `source`, `target`, the one-step `weight`, `selected`, `p_value`, the corrected `q_value`,
-            the interval's `lower` and `upper`, `standard_error`, the chi-squared `statistic` for
-            an absent edge with its `df`, `few_events`, which marks rows not to be relied on, and the typical `lag` in
-            the sparse fit. An edge that the data cannot identify has an infinite interval, and at `df` 0 a p-value of 1.
+            `source`, `target`, the one-step `weight`, `selected`, `p_value`, the corrected `q_value`, the interval's
+            `lower` and `upper`, `standard_error`, the chi-squared `statistic` for an absent edge with its `df`,
+            `few_events`, which marks rows not to be relied on, and the typical `lag` in the sparse fit. An edge that
+            the data cannot identify has an infinite interval, and at `df` 0 a p-value of 1.
 
         Example:
             >>> bh.score_test(events, model).edges(correction="holm").query("selected")["source"].tolist()

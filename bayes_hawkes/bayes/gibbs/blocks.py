@@ -114,7 +114,7 @@ class Blocks(NamedTuple):
     hints: Float[Array, " block"]  # roughly the chance that the block is on, judged at the reference
     always_on: Rows | None  # the design's always-on rows; only if there are many weights
     sparse: Flag  # whether few of the weights are on
-    partners: Float[Array, "edge atom atom"] | None  # for `transfer`: the chance that each picks each other one
+    partners: Float[Array, "weight weight"] | None  # for `transfer`: the chance that each picks each other one
 
     @property
     def signed(self) -> bool:
@@ -124,6 +124,11 @@ class Blocks(NamedTuple):
     def walled(self) -> bool:
         """Whether weights that the prior allows can make an event impossible."""
         return self.design.link.has_corner
+
+    @property
+    def slices(self) -> bool:
+        """Whether any move is a slice."""
+        return self.walled or self.prior.opening is not None
 
     def own(self, z: Point, block: Index) -> Float[jax.Array, " basis"]:
         return jnp.where(self.real[block], z[self.column[block]], 0.0)
@@ -191,7 +196,7 @@ def arrange(columns: Columns, design: Design, rounding: Scalar, prior: BlockPrio
         hints=jax.nn.sigmoid(proposals.evidence),
         always_on=Rows(*(rows[: columns.n_always_on] for rows in design.rows)) if many else None,
         sparse=(weights != 0).mean() < _SPARSE,
-        partners=_partners(edges, lines) if edges.selects_basis and edges.n_basis > 1 else None,
+        partners=_partners(edges, lines) if edges.selects_basis and columns.n_blocks > 1 else None,
     )
 
 
@@ -221,12 +226,12 @@ def _lines(
     return Lines(directions, features, pushes, curvatures, whiteners)
 
 
-def _partners(columns: Columns, lines: Lines) -> Float[Array, "edge atom atom"]:
-    """An edge's basis functions pick each other by how alike their features are: the correlation, cubed."""
-    shape = (columns.n_blocks, columns.n_basis, columns.size)
-    pushes, directions = (part[columns.n_always_on :].reshape(shape) for part in (lines.pushes, lines.directions))
-    overlap = dot(pushes, directions.swapaxes(1, 2))
-    norms = jnp.sqrt(jnp.diagonal(overlap, axis1=1, axis2=2))
-    likeness = jnp.abs(jnp.nan_to_num(overlap / norms[:, None] / norms[:, :, None])) ** 3 + 1e-3  # none is ruled out
-    likeness *= 1 - np.eye(columns.n_basis)
-    return likeness / likeness.sum(axis=2, keepdims=True)
+def _partners(columns: Columns, lines: Lines) -> Float[Array, "weight weight"]:
+    """Weights pick each other by how alike their features are. A high power of the correlation favours near-copies."""
+    pushes, directions = (part[columns.n_always_on :, 0] for part in (lines.pushes, lines.directions))
+    overlap = dot(pushes, directions.T)
+    norms = jnp.sqrt(jnp.diag(overlap))
+    likeness = jnp.abs(jnp.nan_to_num(overlap / norms / norms[:, None])) ** 4 * (norms > 0)
+    edge = jnp.arange(norms.size) // columns.n_basis
+    likeness = (likeness + 1e-3 * (edge == edge[:, None]) + 1e-9) * (1 - jnp.eye(norms.size))
+    return likeness / likeness.sum(axis=1, keepdims=True)

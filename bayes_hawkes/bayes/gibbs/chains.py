@@ -94,6 +94,7 @@ def draw_target(
         for stage in range(_LATE_ROUNDS):
             chains, _ = warm_chains(problem, index, chains, prior, schedule, stage, _LATE_ROUNDS)
     rng, goal = schedule.generator(index, 1 + ROUNDS), _ESS_GOAL * schedule.chains * schedule.draws
+    goal /= 2 if problem.columns.selects_basis else 1  # those iterations cost several times as much
     pieces: list[Trace] = []
     thin, done = 1, 0
     while thin > done:

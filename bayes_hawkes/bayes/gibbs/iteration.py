@@ -1,7 +1,8 @@
 """One iteration of a target's chains: a sweep under the surrogate, and then exact moves on single blocks.
 
 Each of the two leaves the posterior invariant, as `sweeps`, `metropolis` and `ellipse` show. The exact moves carry
-the chain where the surrogate is poor, as it is with few events, or near the walls of the ReLU.
+the chain where the surrogate is poor, as it is with few events, or near the walls of the ReLU. Where edges pick
+their time scales, a few `transfer` moves and one slice of all the weights that are on end the iteration.
 
 Both stages visit only the blocks that are *awake*: those that are on, and each of the others with a small chance r.
 Being awake is an auxiliary variable, drawn from its conditional at the start of an iteration. Given it, a sleeping
@@ -21,7 +22,7 @@ from numpyro.infer.mcmc import MCMCKernel
 
 from bayes_hawkes._arrays import Array, Flag, Index, Point, Values
 from bayes_hawkes.bayes.gibbs.blocks import Blocks
-from bayes_hawkes.bayes.gibbs.ellipse import slice_move
+from bayes_hawkes.bayes.gibbs.ellipse import joint_move, slice_move
 from bayes_hawkes.bayes.gibbs.metropolis import newton_move
 from bayes_hawkes.bayes.gibbs.moves import Moved, Uniforms, choose
 from bayes_hawkes.bayes.gibbs.sweeps import sweep_move
@@ -107,14 +108,14 @@ class SpikeSlabGibbs(MCMCKernel):
     def sample(self, state: State, model_args: Any = (), model_kwargs: Any = None) -> State:
         blocks, dtype = self.blocks, state.z.dtype
         rng_key, (order, counts, awake), noise = (state.rng_key, *model_args) if model_args else self._draw(state)
-        rng_key, slice_key = jax.random.split(rng_key) if blocks.walled else (rng_key, None)
+        rng_key, slice_key = jax.random.split(rng_key) if blocks.slices else (rng_key, rng_key)
 
         z, predictor, accepted, _ = sweep_move(blocks, state.z, state.predictor, order[0], counts[0], awake, noise[0])
 
         def visit(step: Index, carry: tuple) -> tuple:
             z, predictor, taken, surprise = carry
             block = order[1, step]
-            key = None if slice_key is None else jax.random.fold_in(slice_key, step)
+            key = jax.random.fold_in(slice_key, step) if blocks.walled else None
             z, predictor, success, miss = _exact_move(blocks, z, predictor, block, awake[block], noise[1, step], key)
             return z, predictor, taken + success, jnp.where(jnp.arange(surprise.size) == block, miss, surprise)
 
@@ -126,6 +127,8 @@ class SpikeSlabGibbs(MCMCKernel):
                 return transfer_move(self.marginal, *carry, noise[2, step])
 
             z, predictor = jax.lax.fori_loop(0, _TRANSFERS, transfer, (z, predictor))
+        if blocks.prior.opening is not None:
+            z, predictor = joint_move(blocks, z, predictor, jax.random.fold_in(slice_key, awake.size))[:2]
         tried = (awake[order[1]] & (jnp.arange(awake.size) < counts[1])).sum(dtype=dtype)
         return State(z, predictor, Stats(accepted, taken / tried, surprise), rng_key)
 
@@ -160,7 +163,7 @@ def chunk_noise(blocks: Blocks, chains: int, rng: np.random.Generator) -> Noise:
     n_blocks, dtype = len(blocks.real), blocks.log_odds.dtype
     uniforms = rng.random((CHUNK, chains, *_noise_shape(blocks)), dtype)
     ranks = rng.random((CHUNK, 3, n_blocks), dtype)
-    seeds = rng.integers(2**32, size=(chains, 2), dtype=np.uint32) if blocks.walled else None
+    seeds = rng.integers(2**32, size=(chains, 2), dtype=np.uint32) if blocks.slices else None
     return Noise(ranks, np.maximum(uniforms, np.finfo(dtype).epsneg), seeds)
 
 

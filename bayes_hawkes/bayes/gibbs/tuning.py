@@ -19,6 +19,8 @@ _FIRST_MOVES = 200  # exact ones in an iteration, before anything is known: ever
 _ROWS_PER_ITERATION = 3_000  # what exact moves may read where sweeps do well: about the cost of a sweep
 _ROWS_PER_MOVE = 500  # a move's fixed cost, counted in rows
 _MISLEADING = 0.5  # nats of mean error on one block's moves; a few such blocks would sink most sweeps
+_NEW_SUSPECTS = 2  # blocks that one tuning may take out of the sweeps, where edges pick their time scales
+_MOST_ROWS = 30_000  # that exact moves may then read: about the cost of the iteration's other moves
 _TRUSTED = 0.6  # the share of accepted sweeps from which they need no help; at half of it they hardly move the chain
 _WAKE_FACTOR = 6  # times its probability: an awake block is then off mostly, and so stays on for few iterations
 _SPARE_BLOCKS = 4  # of the implausible ones woken in each iteration, in case the warm-up has missed an edge
@@ -43,7 +45,7 @@ class Trace(NamedTuple):
 
 def first_rates(columns: Columns) -> Rates:
     every = np.ones(len(block_columns(columns)))
-    moves = min(_FIRST_MOVES, columns.n_blocks) if columns.selects_basis else _FIRST_MOVES  # those start sparse
+    moves = _FIRST_MOVES / (10 if columns.selects_basis else 1)  # those chains start from a sparse fit
     return Rates(every, every, every * min(moves / every.size, 1.0))
 
 
@@ -53,10 +55,10 @@ def tune(columns: Columns, blocks: Blocks, rates: Rates, trace: Trace, effort: f
     trust = trace.stats.sweep_accepted.mean()
     # One nat more than the limit, so that a single move does not decide.
     misleading = surprise.sum(axis=(0, 1)) > _MISLEADING * (surprise > 0).sum(axis=(0, 1)) + 1
-    if columns.selects_basis and trust < _TRUSTED:  # many blocks that each mislead a little add up
-        misleading |= surprise.sum(axis=(0, 1)) > _MISLEADING / 3 * (surprise > 0).sum(axis=(0, 1)) + 1
-    if columns.selects_basis:  # sweeps that are accepted only because they avoid these blocks must go on doing so
-        misleading |= rates.surrogate < 1
+    if columns.selects_basis:
+        # Many blocks that each mislead a little add up, so the worst few are taken out of the sweeps, and stay out.
+        blame = surprise.sum(axis=(0, 1)) * (misleading | (trust < _TRUSTED))
+        misleading = (rates.surrogate < 1) | (blame > max(np.sort(blame)[-_NEW_SUSPECTS:][0] * 0.999, 1.0))
     if blocks.design.has_corners:  # a baseline near the corner spoils the sweeps, even if none of its blocks does alone
         misleading |= (first < columns.n_baseline) & ((trust < _TRUSTED) | (rates.surrogate < 1))
 
@@ -74,6 +76,9 @@ def tune(columns: Columns, blocks: Blocks, rates: Rates, trace: Trace, effort: f
     rows = blocks.design.counts.size + blocks.design.widths.size
     moves = max(_ROWS_PER_ITERATION / (rows + _ROWS_PER_MOVE), 1.0) + wanted * np.clip(2 * (_TRUSTED - trust), 0.0, 1.0)
     exact = np.where(misleading, 1.0, np.minimum(interest * effort * moves / wanted, 1.0))
+
+    if columns.selects_basis:  # the joint slice does most of the work, so these need only bring births and deaths
+        exact *= min(effort * max(_MOST_ROWS / rows, _NEW_SUSPECTS) / (wake @ exact), 1.0)
 
     wanders = (misleading | (trust < _TRUSTED / 2)) & (not blocks.signed)
     return _landmarks(trace.draws, first, wanders), Rates(wake, np.where(misleading, _RARELY, 1.0), exact)
