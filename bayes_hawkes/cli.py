@@ -1,6 +1,8 @@
 """The `bayes-hawkes` command."""
 
 import argparse
+import dataclasses
+import inspect
 import re
 import sys
 import time
@@ -29,6 +31,17 @@ _READ_OPTIONS = {
     "encoding": "the file's text encoding",
     "sheet": "the sheet of a workbook",
 }
+_MODEL_OPTIONS: dict[str, dict[str, Any]] = {
+    "decay": {"type": float, "help": "the exponential kernel's rate, by itself or for wang (default: learned)"},
+    "support": {"type": float, "help": "the longest lag, for cai and earthquakes"},
+    "kernel_size": {"type": int, "help": "the number of the kernel's splines, for cai"},
+    "baseline_size": {"type": int, "help": "the number of the baseline's splines, for cai"},
+    "width": {"type": float, "help": "the window's length, for gao"},
+    "cap": {"type": float, "help": "the highest rate counted, for gao"},
+    "topics": {"action": "store_const", "const": True, "help": "a weight for each mark column, for goda"},
+    "kernel": {"choices": ["exponential", "power_law"], "help": "for guo"},
+    "cutoff": {"type": float, "help": "the power law's, for guo"},
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -52,7 +65,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=bh.__version__)
     commands = parser.add_subparsers(required=True, metavar="{demo,fit}")
     demo = commands.add_parser("demo", help="simulate a network, and recover it by posterior and by lasso")
-    demo.set_defaults(command=_demo)
+    demo.set_defaults(command=_demo, auto=False)
     demo.add_argument("--out", type=Path, default=Path(), metavar="DIR", help="the figure's folder (default: here)")
     fit = commands.add_parser("fit", help="find the network behind a file of events")
     fit.set_defaults(command=_fit)
@@ -61,9 +74,12 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--overwrite", action="store_true", help="replace earlier results in that folder")
     for name, text in _READ_OPTIONS.items():
         fit.add_argument("--" + name.replace("_", "-"), help=text)
+    fit.add_argument("--marks", nargs="+", metavar="COLUMN", help="columns of marks: one magnitude, or several shares")
     model = fit.add_mutually_exclusive_group()
-    model.add_argument("--decay", type=float, help="the exponential kernel's rate (default: learned)")
-    model.add_argument("--preset", choices=["spike_trains"], help="a ready model")
+    model.add_argument("--auto", action="store_true", help="choose the model from the events; best for real recordings")
+    model.add_argument("--preset", choices=bh.presets.__all__, help="a ready model")
+    for name, settings in _MODEL_OPTIONS.items():
+        fit.add_argument("--" + name.replace("_", "-"), **settings)
     fit.add_argument("--draws", type=int, default=500, help="draws per chain (default: 500)")
     for command in (demo, fit):
         command.add_argument("--seed", type=int, default=0, help="the same seed gives the same result")
@@ -81,7 +97,7 @@ def _demo(options: argparse.Namespace) -> None:
     model = bh.Hawkes(bh.kernels.Exponential(1.0))
     events = bh.simulate(model, truth, end=1500, seed=options.seed, names=list("ABCDEFGHIJKL"))
     print(f"Simulated {np.count_nonzero(weights)} edges with decay 1: {events}\n")
-    results = _both_ways(events, None, options)
+    results = _both_ways(events, "auto", options)
     print(bh.compare_edges(truth=truth, **results))
     names = (f"networks{f'-{number}' * (number > 1)}.png" for number in range(1, sys.maxsize))
     figure = next(options.out / name for name in names if not (options.out / name).exists())
@@ -93,11 +109,10 @@ def _fit(options: argparse.Namespace) -> None:
     out = options.out or Path(options.file.name.split(".")[0] + "-results")
     if not options.overwrite and (taken := [name for name in _FIT_FILES if (out / name).exists()]):
         raise FileExistsError(f"{out / taken[0]} exists. Pass --overwrite to replace it, or another --out.")
-    model = (
-        getattr(bh.presets, options.preset)() if options.preset else bh.Hawkes(bh.kernels.Exponential(options.decay))
-    )
+    model = _model(options)
     given = {name: getattr(options, name) for name in _READ_OPTIONS if getattr(options, name) is not None}
-    events = bh.read_events(options.file, **{name: _typed(name, text) for name, text in given.items()})
+    columns = options.marks and [_typed("time", text) for text in options.marks]
+    events = bh.read_events(options.file, marks=columns, **{name: _typed(name, text) for name, text in given.items()})
     out.mkdir(parents=True, exist_ok=True)
     print(f"{events}\n")
     results = _both_ways(events, model, options, draws=options.draws)
@@ -105,6 +120,7 @@ def _fit(options: argparse.Namespace) -> None:
         result.save(out / f"{name}.nc")
     lasso = results["lasso"].edges()[["weight", "selected"]].add_prefix("lasso_")
     edges = results["posterior"].edges().join(lasso)
+    edges["lag"] = edges.pop("lag")  # last, so that the other columns keep their places
     _write(out / "edges.csv", lambda path: _spreadsheet_safe(edges).to_csv(path, index=False))
     print(bh.compare_edges(**results))
     rejected = bh.goodness_of_fit(results["posterior"], events)["rejected"]
@@ -114,17 +130,36 @@ def _fit(options: argparse.Namespace) -> None:
     print(f"\nWrote {', '.join(_FIT_FILES)} to {out}")
 
 
+def _model(options: argparse.Namespace) -> bh.Hawkes | str:
+    given = {name: getattr(options, name) for name in _MODEL_OPTIONS if getattr(options, name) is not None}
+    preset = getattr(bh.presets, options.preset or "wang")
+    wanted = {} if options.auto else inspect.signature(preset).parameters
+    owner = "--auto" if options.auto else f"--preset {options.preset}" if options.preset else "the plain model"
+    if odd := given.keys() - wanted.keys():
+        raise ValueError(f"--{min(odd).replace('_', '-')} is not for {owner}. Leave it out; --help says what takes it.")
+    if missing := [name for name, each in wanted.items() if each.default is each.empty and name not in given]:
+        raise ValueError(f"{owner} needs --{missing[0]}.")
+    if options.auto:
+        return "auto"
+    model = preset(**given)
+    if model.marks is not None and not options.marks:
+        raise ValueError(f"{owner} uses marks. Name their columns with --marks.")
+    if model.marks is None and options.marks:
+        return dataclasses.replace(model, marks=bh.marks.Linear() if options.marks[1:] else bh.marks.Exponential())
+    return model
+
+
 def _both_ways(
-    events: bh.Events, model: bh.Hawkes | None, options: argparse.Namespace, **settings: Any
+    events: bh.Events, model: bh.Hawkes | str, options: argparse.Namespace, **settings: Any
 ) -> dict[str, Any]:
     began = time.perf_counter()
     posterior = bh.sample(events, model, seed=options.seed, progress=not options.quiet, **settings)
     print(f"{posterior}\n  {'time':<16} {time.perf_counter() - began:.0f} s\n")
     # The posterior's kernel and precision: the two then differ in the method alone, and share compiled code.
-    penalty = (
-        bh.penalties.Lasso() if posterior.model.kernel.n_basis == 1 else bh.penalties.GroupLasso(standardize=False)
-    )
-    lasso = bh.fit(events, posterior.model, penalty=penalty, precision="float32", progress=not options.quiet)
+    grouped = posterior.model.kernel.n_basis > 1 and not posterior.model.kernel.selects_basis
+    penalty = bh.penalties.GroupLasso(standardize=False) if grouped else bh.penalties.Lasso()
+    same = model if options.auto else posterior.model  # "auto" repeats its choice, and its treatment of the clock
+    lasso = bh.fit(events, same, penalty=penalty, precision="float32", progress=not options.quiet)
     return {"posterior": posterior, "lasso": lasso}
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from scipy import integrate, interpolate, optimize
+from scipy import integrate, interpolate, optimize, stats
 
 import bayes_hawkes as bh
 
@@ -82,6 +82,12 @@ KERNELS = {
     "oscillating": Filter(
         K.ExpPolynomial(1, 1.5, 4.0), normalized([wave(p, k) for p in range(2) for k in range(3)], 40)
     ),
+    "multiscale": Filter(
+        K.Multiscale([0.4, 2.0], [1.1]),
+        lambda t, *_: np.column_stack(
+            [stats.gamma.pdf(t, k, scale=mean / k) for k, mean in ((1, 0.4), (1, 2.0), (6, 1.1))]
+        ),
+    ),
     "spline": Filter(K.BSpline(1.77, 5), spline(np.linspace(0, 1.77, 3), 3), [0.885, 1.77]),
     "delayed-spline": Filter(
         K.BSpline(knots=[0.23, 0.51, 1.37], degree=1), spline([0.23, 0.51, 1.37], 1), [0.23, 0.51, 1.37]
@@ -125,6 +131,12 @@ BASELINES = {
     ),
     "latest-mark": Filter(B.LatestMark([0.3, 0.7]), latest_mark),
 }
+BASELINES["sum"] = Filter(
+    B.Sum([BASELINES["spline"].part, BASELINES["periodic"].part]),
+    lambda t, *_: np.r_[BASELINES["spline"].shape(t), periodic(t)],
+    np.arange(12) / 2,
+)
+POOLS = np.array([[1.0, 1.0, 1.0], [0.0, 2.0, 0.5]])
 
 # Each with its number of mark columns and its factors.
 MARKS = {
@@ -144,6 +156,8 @@ class Case:
     baseline: str = "constant"
     marks: str = "none"
     nuisance: str | None = None
+    pooled: str | None = None
+    knee: str | None = None
 
     def __str__(self):
         return "-".join(filter(None, vars(self).values()))
@@ -152,7 +166,13 @@ class Case:
     def model(self):
         nuisance = self.nuisance and KERNELS[self.nuisance].part
         parts = KERNELS[self.kernel].part, BASELINES[self.baseline].part, self.link
-        return bh.Hawkes(*parts, nuisance=nuisance, marks=MARKS[self.marks][0])
+        return bh.Hawkes(
+            *parts,
+            nuisance=nuisance,
+            marks=MARKS[self.marks][0],
+            pools=self.pooled and POOLS,
+            knee=self.knee and float(self.knee),
+        )
 
     def draw_marks(self, rng):
         return rng.uniform(0.1, 1.0, MARKS[self.marks][1])
@@ -163,7 +183,10 @@ class Case:
         channels = MARKS[self.marks][2](np.ones((1, MARKS[self.marks][1]))).shape[1]
         basis = model.kernel.n_basis
         weights = rng.uniform(low, 0.3, (n_nodes, n_nodes, channels, basis)) / (basis * channels)
-        slow = self.nuisance and rng.uniform(low, 0.2, (n_nodes, n_nodes, model.nuisance.n_basis)) / 6
+        slow = (
+            self.nuisance
+            and rng.uniform(low, 0.2, (n_nodes, len(POOLS) if self.pooled else n_nodes, model.nuisance.n_basis)) / 6
+        )
         scale = 0.6 if self.link != "exp" else -0.6
         return bh.Params(scale * rng.uniform(0.7, 1.3, (n_nodes, model.baseline.n_basis)), weights, slow)
 
@@ -176,14 +199,16 @@ class Case:
         total = params.baseline.reshape(size, -1) @ BASELINES[self.baseline].shape(t, trial, times, marks)
         terms = [(KERNELS[self.kernel], params.weights, MARKS[self.marks][2](marks))]
         if self.nuisance:
-            terms.append((KERNELS[self.nuisance], params.nuisance, np.ones((times.size, 1))))
+            slow = np.einsum("ipm,pj->ijm", params.nuisance, POOLS) if self.pooled else params.nuisance
+            terms.append((KERNELS[self.nuisance], slow, np.ones((times.size, 1))))
         for (kernel, weights, factors), i, j in itertools.product(terms, range(size), range(size)):
             features = kernel.squash(factors[nodes == j].T @ kernel.shape(t - times[nodes == j], i, j))
             total[i] += features.ravel() @ np.ravel(weights[i, j])
         return total
 
     def intensity(self, events, params, trial, t):
-        return LINKS[self.link](self.predictor(events, params, trial, t))
+        knee = float(self.knee or 1)
+        return knee * LINKS[self.link](self.predictor(events, params, trial, t) / knee)
 
     def compensator(self, events, params, trial, until):
         times = events.elapsed[events.trials == trial]
@@ -232,4 +257,6 @@ CASES = [
     Case("window", "exp", "covariates", "magnitude"),
     Case("spline", "linear", "spline", "topics", nuisance="exponential"),
     Case("per-edge", "softplus", "periodic", "user", nuisance="spline"),
+    Case("multiscale", "linear", "sum", nuisance="sum", pooled="pooled"),
+    Case("exponential", "softplus", nuisance="sum", pooled="pooled", knee="0.3"),
 ]

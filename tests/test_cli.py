@@ -2,6 +2,7 @@ import pandas as pd
 import pytest
 
 import bayes_hawkes as bh
+from bayes_hawkes import cli
 from bayes_hawkes.cli import main
 
 
@@ -41,6 +42,47 @@ def test_bad_input_gets_one_line(file, arguments, message, capsys, tmp_path):
     assert line.startswith("error: ")
     assert message in line
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--preset", "cai"], "needs --support"),
+        (["--preset", "earthquakes"], "--marks"),
+        (["--auto", "--decay", "1"], "--decay is not for --auto"),
+        (["--width", "1"], "--width is not for the plain model"),
+    ],
+)
+def test_flags_that_do_not_go_together(file, arguments, message, capsys):
+    assert main(["fit", str(file), *arguments]) == 2
+    assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "model"),
+    [
+        ("--preset cai --support 2 --kernel-size 5", bh.presets.cai(2.0, 5)),
+        ("--preset gao --width 2", bh.presets.gao(2.0)),
+        ("--preset goda --topics --marks a b", bh.presets.goda(topics=True)),
+        ("--preset guo --kernel power_law", bh.presets.guo("power_law")),
+        ("--preset earthquakes --marks mag", bh.presets.earthquakes()),
+        ("--marks mag", bh.Hawkes(marks=bh.marks.Exponential())),
+    ],
+)
+def test_flags_reach_every_preset(arguments, model):
+    assert cli._model(cli._parser().parse_args(["fit", "events.csv", *arguments.split()])) == model
+
+
+@pytest.mark.slow
+def test_auto_writes_the_same_files_and_columns(file, tmp_path):
+    for name, flags in {"plain": [], "auto": ["--auto"]}.items():
+        assert main(["fit", str(file), "--time", "when", "--node", "who", "--out", str(tmp_path / name), *flags]) == 0
+    plain, auto = (
+        (sorted(path.name for path in folder.iterdir()), list(pd.read_csv(folder / "edges.csv")))
+        for folder in (tmp_path / "plain", tmp_path / "auto")
+    )
+    assert plain == auto
+    assert bh.load(tmp_path / "auto" / "posterior.nc").choices
 
 
 def test_the_demo_recovers_its_network(tmp_path, capsys):

@@ -1,4 +1,8 @@
-"""Whether chains have mixed: rank-normalized split R-hat and bulk effective sample size."""
+"""Whether chains have mixed: rank-normalized split R-hat and bulk effective sample size (Vehtari et al. 2021).
+
+ArviZ has both, and a test holds these to its values. They are computed here because every target needs them at least
+once: ArviZ takes four times as long (20 ms against 5 for five quantities), and two seconds to import.
+"""
 
 from typing import NamedTuple
 

@@ -12,10 +12,13 @@ _FURTHER_SCALE = 3.0
 _MOST_ROUNDS = 20
 
 
-def stepwise(problem: Problem, index: int, subsets: Subsets, background: Chosen) -> tuple[SubsetFit, np.ndarray]:
+def stepwise(
+    problem: Problem, index: int, subsets: Subsets, background: Chosen, least_z: float = _NEW_EDGE
+) -> tuple[SubsetFit, np.ndarray]:
     """The fit, always with the `background` columns; and each column's z-score given the others, NaN if ruled out."""
     columns, scales, lead = problem.columns, target_scales(problem, index), problem.columns.n_always_on
     expected, background = poisson_information(problem, index), background[scales.free[background]]
+    further_z = min(least_z, _FURTHER_SCALE)
     fit, barred = subsets.fit(background), np.zeros(columns.size, bool)
     for rounds_left in range(_MOST_ROUNDS, -1, -1):
         score, information = subsets.scores(fit)
@@ -25,7 +28,7 @@ def stepwise(problem: Problem, index: int, subsets: Subsets, background: Chosen)
         kept = fit.active[fit.active >= lead]
         on = columns.blocks(np.isin(np.arange(columns.size), kept))
         size = (np.abs(z) if problem.link.signed else z) * (scales.free & ~barred)
-        margin = columns.blocks(size) - np.where(on.any(axis=1, keepdims=True), _FURTHER_SCALE, _NEW_EDGE)
+        margin = columns.blocks(size) - np.where(on.any(axis=1, keepdims=True), further_z, least_z)
         margin[on] = -np.inf
         best, tops = margin.argmax(axis=1), margin.max(axis=1)
         # Several at once only if they stand out alike, since a weak one may be a strong one's echo.
@@ -33,12 +36,12 @@ def stepwise(problem: Problem, index: int, subsets: Subsets, background: Chosen)
         if not rounds_left or not blocks.size:
             break
         added = lead + blocks * columns.n_basis + best[blocks]
-        fit = _pruned(subsets, subsets.fit([*background, *kept, *added], fit), lead, expected)
+        fit = _pruned(subsets, subsets.fit([*background, *kept, *added], fit), lead, expected, further_z)
         barred[np.setdiff1d([*kept, *added], fit.active)] = True  # so that the search cannot go round in circles
     return fit, np.where(scales.free, z, np.nan)
 
 
-def _pruned(subsets: Subsets, fit: SubsetFit, lead: int, expected: np.ndarray) -> SubsetFit:
+def _pruned(subsets: Subsets, fit: SubsetFit, lead: int, expected: np.ndarray, least_z: float) -> SubsetFit:
     """Drop the weakest edge column by Wald's statistic, while it is too weak to have been added."""
     active, weights, covariance = fit.active, fit.weights[fit.weights != 0], subsets.covariance(fit)
     # Wald's statistic collapses where inhibition leaves no events at all, so a deep one is kept as it is.
@@ -46,7 +49,7 @@ def _pruned(subsets: Subsets, fit: SubsetFit, lead: int, expected: np.ndarray) -
     dropped = []
     while open_to_doubt.any():
         z = np.where(open_to_doubt, np.abs(weights) / np.sqrt(np.maximum(np.diag(covariance), 1e-300)), np.inf)
-        if z[weakest := z.argmin()] > _FURTHER_SCALE:
+        if z[weakest := z.argmin()] > least_z:
             break
         gain = covariance[weakest] / covariance[weakest, weakest]
         weights, covariance = weights - gain * weights[weakest], covariance - np.outer(gain, covariance[weakest])

@@ -80,7 +80,9 @@ def closed_at_night(rng: Rng, end: float = END) -> Recording:
 
 def uneven_trials(rng: Rng, end: float = END) -> Recording:
     weights, gains = sparse(rng), rng.lognormal(0, 0.6, int(end / 200))
-    table = pd.concat(descend(rng, weights, np.full((SIZE, 1), RATE * g), 200).assign(trial=k) for k, g in enumerate(gains))
+    table = pd.concat(
+        descend(rng, weights, np.full((SIZE, 1), RATE * g), 200).assign(trial=k) for k, g in enumerate(gains)
+    )
     return bh.Events.from_frame(table, start=0, end=200, names=range(SIZE)), weights
 
 
@@ -128,7 +130,9 @@ def slow(rng: Rng, end: float = END) -> Recording:
 
 
 def dense(rng: Rng, end: float = END) -> Recording:
-    return recorded(rng, (rng.random((SIZE, SIZE)) < 0.4) * (1 - np.eye(SIZE)) * rng.uniform(0.05, 0.15, (SIZE, SIZE)), end)
+    return recorded(
+        rng, (rng.random((SIZE, SIZE)) < 0.4) * (1 - np.eye(SIZE)) * rng.uniform(0.05, 0.15, (SIZE, SIZE)), end
+    )
 
 
 def scrambled(rng: Rng, table: pd.DataFrame, lag: float | None) -> Recording:
@@ -142,7 +146,9 @@ def scrambled(rng: Rng, table: pd.DataFrame, lag: float | None) -> Recording:
         codes, labels = pd.factorize(table["trial"])
         table["trial"] = rng.permuted(np.tile(np.arange(labels.size), (size, 1)), axis=1)[table["node"], codes]
     else:
-        table["time"] = (table["time"] + np.linspace(0, end, size, endpoint=False)[rng.permutation(size)][table["node"]]) % end
+        table["time"] = (
+            table["time"] + np.linspace(0, end, size, endpoint=False)[rng.permutation(size)][table["node"]]
+        ) % end
     counts, weights, parts = np.bincount(table["node"]), np.zeros((size, size)), [table]
     busy = rng.permutation(np.flatnonzero(counts >= 150))
     for source, target in zip(busy[0::2], busy[1::2], strict=False) if lag else ():
@@ -153,7 +159,18 @@ def scrambled(rng: Rng, table: pd.DataFrame, lag: float | None) -> Recording:
     return bh.Events.from_frame(table, start=0, end=end, names=range(size)), weights
 
 
-WITH_EDGES = [clean, rhythm, hidden_drive, growth, closed_at_night, uneven_trials, mixed_scales, delays, bursts, heavy_tails]
+WITH_EDGES = [
+    clean,
+    rhythm,
+    hidden_drive,
+    growth,
+    closed_at_night,
+    uneven_trials,
+    mixed_scales,
+    delays,
+    bursts,
+    heavy_tails,
+]
 CONDITIONS: dict[str, Callable[..., Recording]] = {
     **{each.__name__: each for each in WITH_EDGES},
     "rhythm_alone": partial(rhythm, parents=0),

@@ -15,7 +15,7 @@ from bayes_hawkes.model.hawkes import Hawkes
 from bayes_hawkes.shapes.auto import candidates
 from bayes_hawkes.shapes.auto.background import richest, select_background
 from bayes_hawkes.shapes.auto.evidence import Evidence
-from bayes_hawkes.shapes.auto.screen import screen
+from bayes_hawkes.shapes.auto.screen import drive_over_edges, screen
 from bayes_hawkes.shapes.search import learn_shapes
 
 _SCREEN_WORK = 3e8  # features; a larger network is screened on some of its targets
@@ -119,8 +119,18 @@ def _pruned(found: Evidence, refractory: bool, workers: Workers) -> tuple[Hawkes
     nuisance: Any = None
     pools = None
     if pooled := [term for term in chosen if term.baseline is None]:
-        nuisance = kernels.Exponential(model.nuisance.decay[sorted({term.scale for term in pooled})])
+        scales = np.isin(np.arange(needed.size), [term.scale for term in pooled])
+        nuisance = kernels.Exponential(1 / found.lags[scales])
         pools = model.pools[sorted({term.pool for term in pooled})]
+        both = replace(
+            model, kernel=_taken(model.kernel, needed | scales), baseline=baseline, nuisance=nuisance, pools=pools
+        )
+        targets = [each.node for each in found.screens]
+        if (
+            not problem.link.signed
+            and sum(workers.map(drive_over_edges, problem.with_model(both), targets=targets)) < 0
+        ):
+            nuisance, pools, needed = None, None, needed | scales
     # A refractory node has a hidden state, through which unrecorded inputs leave slow, weak effects between nodes.
     haze = found.haze() & (refractory and problem.link.signed)
     if (haze & needed).any() and (needed & ~haze).any():
@@ -138,12 +148,13 @@ def _pruned(found: Evidence, refractory: bool, workers: Workers) -> tuple[Hawkes
     if pools is not None:
         sizes = " and ".join(f"{size:.0f}" for size in pools.sum(axis=1))
         reasons.append(f"The pooled past of {sizes} nodes stands in for a shared drive.")
+    varies = bool(parts) or nuisance is not None
     reasons.append(
-        f"That background gains {gain:,.0f} nats." if chosen else "No drift, rhythm or shared drive was found."
+        f"That background gains {gain:,.0f} nats." if varies else "No drift, rhythm or shared drive was found."
     )
     min_z = None
     # Without a background to leave anything over, the floor is only for networks whose edges are all far above it.
-    if chosen or problem.link.signed or found.typical_z() > 2 * _LEAST_Z:
+    if varies or problem.link.signed or found.typical_z() > 2 * _LEAST_Z:
         min_z = (_LEAST_Z * found.spreads()[needed]).round(1)
         reasons.append(f"Effects under {min_z.min():g} standard errors are taken for leftovers, and not for edges.")
     return replace(model, kernel=kernel, baseline=baseline, nuisance=nuisance, pools=pools, min_z=min_z), reasons

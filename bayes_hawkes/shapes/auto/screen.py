@@ -13,6 +13,8 @@ from bayes_hawkes.likelihood.scales import target_scales
 from bayes_hawkes.optimize.stepwise import stepwise
 from bayes_hawkes.optimize.subset import Chosen, Subsets
 
+_WEAK_Z = 2.0  # from which an edge is likelier than not, where a third of all pairs have one
+
 
 class Screened(NamedTuple):
     node: int
@@ -32,3 +34,17 @@ def screen(problem: Problem, index: int, background: Chosen) -> Screened:
     kept = fit.active[fit.active >= lead]
     few = subsets.keeping(np.append(np.arange(lead), kept))
     return Screened(index, fit.gain, few, kept, fit.weights[np.isin(fit.columns, kept)], columns.blocks(z))
+
+
+def drive_over_edges(problem: Problem, index: int) -> float:
+    """By how many nats the pools fit better than further edges do, when both pay alike for each weight.
+
+    Many weak edges also look like a pool. But they come from some of the nodes, and a drive shows in all of them.
+    """
+    columns, scales = problem.columns, target_scales(problem, index)
+    subsets, values = Subsets(problem.design(index), scales.rest, 0.25 / scales.unit**2), []
+    for lead in (columns.n_always_on, columns.n_baseline):
+        fit = stepwise(problem, index, subsets, np.arange(lead), _WEAK_Z)[0]
+        weights = (fit.active >= columns.n_baseline).sum()
+        values.append(fit.gain - _WEAK_Z**2 / 2 * weights)
+    return values[0] - values[1] - _WEAK_Z**2 / 4  # a pool at zero is not free either

@@ -1,0 +1,99 @@
+"""Edges that pick their own time scales."""
+
+import itertools
+
+import jax
+import numpy as np
+import numpyro
+import pytest
+from scipy import special, stats
+
+import bayes_hawkes as bh
+from bayes_hawkes.bayes.gibbs.blocks import Landmarks, arrange
+from bayes_hawkes.bayes.gibbs.ellipse import joint_move
+from bayes_hawkes.bayes.gibbs.transfer import transfer_move
+from bayes_hawkes.bayes.priors.base import Setting
+from bayes_hawkes.likelihood.problem import Problem
+from tests.bayes.helpers import block_prior
+from tests.bayes.test_gibbs import assert_means_agree
+
+CHANCES = np.array([[0.5, 0.2], [0.3, 0.6]])
+PRIOR = bh.priors.SpikeSlab(0.4, 0.5, baseline_scale=1.0, basis_inclusion=CHANCES)
+MODEL = bh.Hawkes(bh.kernels.Multiscale([0.5], [1.0]))
+
+
+@pytest.fixture(scope="module")
+def few_events(model):
+    return bh.simulate(model, bh.Params([0.5, 0.3], [[0.0, 0.0], [0.4, 0.15]]), end=40)
+
+
+def pattern_chances(kind):
+    """Of an edge's two switches being 00, 01, 10 and 11."""
+    chances = np.array([stats.bernoulli.pmf(on, CHANCES[kind]).prod() for on in itertools.product([0, 1], repeat=2)])
+    return np.r_[0.6, 0.4 * chances[1:] / chances[1:].sum()]
+
+
+@pytest.fixture(scope="module")
+def weighted(few_events):
+    """Target 1's posterior, as draws from the prior (draw, column) and their weights."""
+    events, rng, size = few_events, np.random.default_rng(0), 2_000_000
+    laws = stats.expon(scale=0.5), stats.gamma(6, scale=1 / 6)
+    pairs = [(events.times[events.nodes == j], law) for j in (0, 1) for law in laws]
+    lags = [events.times[events.nodes == 1, None] - times for times, _ in pairs]
+    features = [(law.pdf(lag) * (lag > 0)).sum(axis=1) for lag, (_, law) in zip(lags, pairs, strict=True)]
+    features, totals = np.vstack([np.ones(len(lags[0])), *features]), [40, *(law.cdf(40 - t).sum() for t, law in pairs)]
+    patterns = [rng.choice(4, size, p=pattern_chances(kind)) for kind in (0, 1)]
+    on = np.column_stack([np.ones(size), *(bit for each in patterns for bit in divmod(each, 2))])
+    points = on * np.abs(rng.normal(0, [1, 0.5, 0.5, 0.5, 0.5], (size, 5)))
+    return points, special.softmax(np.log(points @ features).sum(axis=1) - points @ totals)
+
+
+def test_the_sampler_matches_importance_sampling(few_events, weighted):
+    posterior = bh.sample(few_events, MODEL, prior=PRIOR, draws=3000)
+    draws = posterior.to_arviz().posterior["basis_weight"].to_numpy()[:, :, 1].reshape(4, -1, 4)
+    points, weights = weighted
+    assert 1 / (weights**2).sum() > 100_000  # so its own error is a small part of the sampler's
+    assert_means_agree(draws != 0, weights @ (points[:, 1:] != 0))
+    assert_means_agree(draws, weights @ points[:, 1:])
+
+
+@pytest.mark.parametrize("name", ["transfer", "joint"])
+def test_each_new_move_alone_keeps_the_posterior(few_events, weighted, name):
+    """Exact draws are moved ten times each. The other moves could hide an error in one of these."""
+    (points, weights), problem, size = weighted, Problem(few_events, MODEL), 20_000
+    starts, design = points[np.random.default_rng(1).choice(len(points), size, p=weights)], problem.design(1)
+    blocks = arrange(
+        problem.columns, design, 0.1, block_prior(problem, PRIOR, 1), Landmarks.at(problem.columns, weights @ points)
+    )
+
+    def step(z, key):
+        if name == "joint":
+            return joint_move(blocks, z, design.predict(z), key).z, None
+        return transfer_move(blocks, z, design.predict(z), jax.random.uniform(key, (4,)))[0], None
+
+    keys = jax.random.split(jax.random.key(0), (size, 10))
+    ends = np.asarray(jax.jit(jax.vmap(lambda z, own: jax.lax.scan(step, z, own)[0]))(starts, keys), float)
+    assert (np.abs(ends - starts).max(axis=1) > 0.01).mean() > 0.5
+    change = np.hstack([1.0 * (ends != 0) - (starts != 0), ends - starts, ends**2 - starts**2])
+    assert (np.abs(change.mean(axis=0)) <= 4 * change.std(axis=0) / np.sqrt(size)).all()
+
+
+def test_numpyro_has_the_same_prior_over_time_scales(few_events):
+    setting, size = Setting(Problem(few_events, MODEL).columns, 1.0, np.ones((2, 1)), np.eye(2, dtype=bool)), 20_000
+
+    def draw(key):
+        with numpyro.handlers.seed(rng_seed=key):
+            return PRIOR.block_scales(setting)[1][..., None] * PRIOR.sample_basis(setting)
+
+    on = np.asarray(jax.jit(jax.vmap(draw))(jax.random.split(jax.random.key(0), size)), int)
+    for source, kind in ((0, 0), (1, 1)):
+        counts = np.bincount(on[:, 1, source] @ [2, 1])
+        assert stats.chisquare(counts, size * pattern_chances(kind)).pvalue > 1e-3
+
+
+@pytest.mark.slow
+def test_chains_do_not_stick_at_a_baseline_of_zero():
+    from examples.validation.conditions import closed_at_night
+
+    with pytest.warns(bh.AccuracyWarning, match='"auto"'):
+        assert bh.sample(closed_at_night(np.random.default_rng(0))[0]).converged
