@@ -22,6 +22,8 @@ from bayes_hawkes.likelihood.evaluate import design_log_likelihood
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.quadrature import COARSE, Level
 from bayes_hawkes.likelihood.scales import target_scales
+from bayes_hawkes.optimize.stepwise import stepwise
+from bayes_hawkes.optimize.subset import Subsets
 from bayes_hawkes.optimize.target import settle
 from bayes_hawkes.shapes.search import at_first_shapes
 
@@ -51,10 +53,16 @@ class Chains(NamedTuple):
 
 
 def start_chains(problem: Problem, index: int, schedule: Schedule) -> Chains:
-    """Chains start far apart: from no edges, through random subsets, to all that a dense fit has."""
+    """Chains start far apart: from no edges, through random subsets, to all that a first fit has."""
     target, level, pilot, error = settle(problem, index)
     columns, rest, rng = problem.columns, target.scales.rest, schedule.generator(index, 0)
-    dense = 0.95 * pilot.coefficients + 0.05 * rest  # off the boundary
+    fitted = np.asarray(pilot.coefficients)
+    if columns.selects_basis and problem.events.counts[index]:
+        # With every time scale of every edge on, a chain would spend its whole warm-up switching them off.
+        subsets = Subsets(problem.design(index, level), rest, target.ridge)
+        sparse = stepwise(problem, index, subsets, np.arange(columns.n_always_on))[0]
+        fitted = np.bincount(sparse.columns, sparse.weights, columns.size)
+    dense = 0.95 * fitted + 0.05 * rest  # off the boundary
     points = []
     for share in np.linspace(0, 1, schedule.chains) if schedule.chains > 1 else [1.0]:
         point = dense * columns.join(1.0, 1.0, rng.random((columns.n_blocks, 1)) < share)
@@ -86,6 +94,7 @@ def draw_target(
         for stage in range(_LATE_ROUNDS):
             chains, _ = warm_chains(problem, index, chains, prior, schedule, stage, _LATE_ROUNDS)
     rng, goal = schedule.generator(index, 1 + ROUNDS), _ESS_GOAL * schedule.chains * schedule.draws
+    goal /= 2 if problem.columns.selects_basis else 1  # those iterations cost several times as much
     pieces: list[Trace] = []
     thin, done = 1, 0
     while thin > done:
@@ -109,7 +118,8 @@ def rehearse(problem: Problem, schedule: Schedule) -> None:
     problem = at_first_shapes(problem) if problem.model.unknowns(problem.timeline) else problem
     columns, scales = problem.columns, target_scales(problem, index)
     chains = Chains.at(problem, COARSE, 0.0, np.tile(scales.rest, (schedule.chains, 1)), scales.rest)
-    prior = BlockPrior(scales.unit, scales.rest, np.zeros(columns.n_blocks), scales.free)
+    opening = np.zeros(columns.n_blocks) if columns.selects_basis else None
+    prior = BlockPrior(scales.unit, scales.rest, np.zeros(columns.switches.n_blocks), scales.free, opening)
     shapes = arrange.eval_shape(columns, problem.design(index), np.float64(1), prior, chains.landmarks)
     blank = jax.device_put(jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes))
     _advance(blank, chains, schedule.generator(), 1)
