@@ -51,10 +51,11 @@ def choose_model(events: Events, workers: Workers) -> Choice:
     if refractory >= _REFRACTORY or found.deficits()[~found.is_self].any():
         knee = _KNEE * float(np.median(found.problem.rates[events.counts > 0]))
         signed = screened(replace(found.problem.model, link="softplus", knee=knee))
-        if signed.inhibitions() or (refractory >= _REFRACTORY and signed.score > found.score):
+        inhibitions = signed.inhibitions(found.deficits())
+        if inhibitions or (refractory >= _REFRACTORY and signed.score > found.score):
             found = signed
             reasons.append(
-                f"The link is signed, as {refractory:.0%} of the nodes are refractory and {signed.inhibitions()} "
+                f"The link is signed, as {refractory:.0%} of the nodes are refractory and {inhibitions} "
                 "edges clearly inhibit."
             )
     model, more = _pruned(found, refractory >= _REFRACTORY, workers)

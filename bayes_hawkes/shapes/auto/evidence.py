@@ -11,6 +11,8 @@ from bayes_hawkes.shapes.auto.screen import Screened
 
 CLEAR = 4.5  # standard errors: chance reaches it about once in 300,000 tries
 _FEWEST_PAIRS = 20  # from which the spread of their z-scores is worth estimating
+_TAME = 1.35  # a spread of z-scores that a hundred pairs do not reach by chance
+_MOST_BASIS = 16  # that a model keeps, as the cost grows with them
 _HAZE_EFFECT = 0.5  # of the target's rate, at the effect's peak
 _HAZE_SHARE = 0.1  # of all pairs
 
@@ -59,7 +61,8 @@ class Evidence(NamedTuple):
     def needed(self) -> Bool[np.ndarray, " basis"]:
         """The basis functions whose uses are more than chance would give. If there is none, the likeliest."""
         on, chance = self.weights != 0, np.log(len(self.z))
-        needed = (on * np.maximum(self.z**2 / 2 - chance, 0.0)).sum(axis=0) > np.log(self.z.shape[1]) + 1
+        worth = (on * np.clip(self.z**2 / 2 - chance, 0.0, CLEAR**2)).sum(axis=0)  # so that many uses outweigh one
+        needed = (worth > np.log(self.z.shape[1]) + 1) & (np.argsort(np.argsort(-worth)) < _MOST_BASIS)
         # Many weak edges add up too: the evidence that one pair in twenty has an effect of a few standard errors.
         z = np.clip(np.abs(self.z) if self.problem.link.signed else self.z, 0, CLEAR)
         together = np.log1p(0.05 * np.expm1(np.log(0.3) + 0.45 * z**2)).sum(axis=0)
@@ -82,18 +85,21 @@ class Evidence(NamedTuple):
         return float((centre - np.round(centre)) * np.log(RATIO))
 
     def deficits(self) -> Bool[np.ndarray, " pair"]:
-        """Where clearly too few events follow the source's, at a scale at which most pairs have no deficit."""
+        """Where clearly too few events follow the source's, at a scale at which absent edges behave well.
+
+        Where they do not, nodes are active at different times, which also makes deficits.
+        """
         spreads = self.spreads()
-        return ((self.z < -CLEAR * spreads) & (spreads < 2)).any(axis=1)
+        return ((self.z < -CLEAR * spreads) & (spreads < _TAME)).any(axis=1)
 
     def refractory(self) -> float:
         """The share of targets that inhibit themselves."""
         return float(self.deficits()[self.is_self].mean()) if self.is_self.any() else 0.0
 
-    def inhibitions(self) -> int:
-        """How many edges between nodes are clearly negative on the whole."""
+    def inhibitions(self, suspects: Bool[np.ndarray, " pair"]) -> int:
+        """How many of these pairs are clearly negative edges between nodes."""
         negative = (self.z * (self.weights != 0)).sum(axis=1) < -CLEAR
-        return int((negative & self.deficits() & ~self.is_self).sum())
+        return int((negative & suspects & ~self.is_self).sum())
 
     def haze(self) -> Bool[np.ndarray, " basis"]:
         """The slow scales, if fast effects are strong and sparse while slower ones are weak and widespread."""
