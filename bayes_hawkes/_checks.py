@@ -1,15 +1,33 @@
 """Argument checks whose errors name the value and the remedy."""
 
+import datetime as dt
 from collections.abc import Collection
 from typing import Any
 
 import numpy as np
+import pandas as pd
+
+
+def _first(value: Any) -> Any:
+    flat = np.ravel(value) if isinstance(value, list | tuple | np.ndarray | pd.Index | pd.Series) else [value]
+    return flat[0] if len(flat) else None
+
+
+def is_duration(value: Any) -> bool:
+    """Whether this is a duration or a list of them. A quantity with a unit counts."""
+    return isinstance(_first(value), dt.timedelta | np.timedelta64) or hasattr(value, "dimensionality")
+
+
+def is_date_or_duration(value: Any) -> bool:
+    return is_duration(value) or isinstance(_first(value), dt.date | np.datetime64)
 
 
 def positive(name: str, value: Any, remedy: str = "", *, allow_zero: bool = False) -> Any:
     """`value` as a float or a read-only float array; None passes through."""
     if value is None:
         return None
+    if is_date_or_duration(value):  # NumPy would read it as a count of whatever unit it has
+        raise ValueError(f"{name} must be a plain number in the events' unit, got {value!r}. {remedy}".strip())
     try:
         array = np.array(value, dtype=float)
     except (TypeError, ValueError):

@@ -30,6 +30,10 @@ _READ_OPTIONS = {
     "decimal": "the decimal mark, '.' or ','",
     "encoding": "the file's text encoding",
     "sheet": "the sheet of a workbook",
+    "observed": "a table of the watched spans: start, end, and optionally node and trial",
+    "given": "the column that marks given events, or 'first' for the first of each trial",
+    "resolution": "the clock's tick, as a number or a duration such as 1min",
+    "counts": "the column of counts; 'all' if each node has one; 'none' if each row is one event",
 }
 _MODEL_OPTIONS: dict[str, dict[str, Any]] = {
     "decay": {"type": float, "help": "the exponential kernel's rate, by itself or for wang (default: learned)"},
@@ -172,14 +176,17 @@ def _plots() -> Any:
 
 def _typed(name: str, text: str) -> Any:
     """The `read_events` argument that a flag's text stands for."""
-    if name in ("node", "trial") and text.lower() == "none":
+    if name in ("node", "trial", "counts") and text.lower() == "none":
         return False
+    if name == "counts" and text.lower() == "all":
+        return True
     numbers: dict[str, list[type]] = {
         "time": [int],
         "node": [int],
         "trial": [int],
         "start": [int, float],
         "end": [int, float],
+        "resolution": [int, float],
     }
     for number in numbers.get(name, []):
         try:

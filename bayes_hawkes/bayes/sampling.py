@@ -22,7 +22,7 @@ from bayes_hawkes.model.hawkes import Hawkes, with_shapes
 from bayes_hawkes.results.base import Layout
 from bayes_hawkes.results.cautions import announce
 from bayes_hawkes.results.posterior import Posterior
-from bayes_hawkes.shapes.auto.choice import chosen_problem, stand_in
+from bayes_hawkes.shapes.preparation import prepared, stand_in
 from bayes_hawkes.shapes.search import learn_shapes
 
 
@@ -76,7 +76,7 @@ def sample(
     schedule = Schedule(*(_checks.whole(*count) for count in counts))
     identity = ("sample", events, model, prior, sampler, schedule, sample_shapes)
     workers = Workers.choose(precision, devices, progress, client, checkpoint, identity)
-    problem, choices = chosen_problem(problem, model, workers)
+    problem, choices, cautions = prepared(events, problem, model, workers)
     if prior.has_spike:
         learned, run = run_gibbs(problem, cast(SpikeSlab, prior), schedule, workers)
     else:
@@ -113,7 +113,7 @@ def sample(
         _mixing=np.array(diagnosed),
     )
     failures = [*learned.failures(), *run.failures, *(() if sampler == "svi" else _failures(layout, run))]
-    return announce(posterior, problem, workers, failures, learned.doubts())
+    return announce(posterior, problem, workers, failures, [*cautions, *learned.doubts()])
 
 
 def _pair(prior: Prior | None, sampler: str, sample_shapes: bool | None) -> tuple[Prior, str]:

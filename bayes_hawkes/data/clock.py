@@ -29,6 +29,23 @@ class Clock:
     def seconds_per_unit(self) -> float | None:
         return self.unit_seconds if self.kind == "number" else self.scale * self.tick_ns / 1e9
 
+    def described(self) -> tuple[Any, ...] | None:
+        """What `of` needs to read dates and durations as this clock does, in plain values that can be saved."""
+        if self.seconds_per_unit is None:
+            return None
+        return (
+            self.scale,
+            self.kind,
+            self.tick_ns,
+            self.spelling.timezone and str(self.spelling.timezone),
+            self.unit_seconds,
+        )
+
+    @classmethod
+    def of(cls, described: tuple[Any, ...] | None) -> "Clock":
+        scale, kind, tick_ns, zone, unit_seconds = described or (1, "number", 1, None, None)
+        return cls(np.empty(0), scale, kind, tick_ns, Spelling(timezone=zone), unit_seconds)
+
     def bound(self, value: Any, what: str) -> int | float:
         """Convert a window's start or end to ticks."""
         if self.kind in ("date", "zoned date"):

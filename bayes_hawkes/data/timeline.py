@@ -6,6 +6,7 @@ import numpy as np
 
 from bayes_hawkes._arrays import bucket
 from bayes_hawkes.data.events import Events
+from bayes_hawkes.data.observation import of_any_node
 
 
 class Instants(NamedTuple):
@@ -58,7 +59,38 @@ class Timeline:
         return np.repeat(np.arange(at.size + 1, dtype=np.int32), runs)
 
     def of_node(self, node: int) -> Instants:
-        return self.instants.take(np.flatnonzero(self.events.nodes == node))
+        """The node's events that are to be explained."""
+        return self.instants.take(np.flatnonzero((self.events.nodes == node) & ~self.events.given))
+
+    def group(self, node: int) -> int:
+        """Nodes that were watched at the same times have the same group."""
+        return 0 if self.events._spans is None else int(self.events._spans.group[node])
+
+    def watched(self, node: int, at: Instants) -> np.ndarray:
+        return self.events._watched(self.group(node), *at)
+
+    def edges(self, node: int | None) -> Instants:
+        """The opening and the closing of each span in which a node was watched, in turn. None is any node."""
+        spans = self.events._spans
+        trial, opens, closes = (
+            of_any_node(spans, self.durations) if spans is None or node is None else spans.of(self.group(node))
+        )
+        return Instants(np.repeat(trial, 2), np.column_stack([opens, closes]).ravel())
+
+    def watched_durations(self, node: int | None) -> float:
+        return float(np.diff(self.edges(node).elapsed)[::2].sum())
+
+    def watched_clock(self, node: int, at: Instants) -> np.ndarray:
+        """The time for which a node has been watched by each instant, over all trials so far."""
+        edges = self.edges(node)
+        passed = np.searchsorted(self.keys(edges), self.keys(at), side="right")
+        elapsed = np.append(0.0, edges.elapsed)
+        totals = np.append(0.0, np.cumsum(np.diff(elapsed) * (np.arange(edges.size) % 2)))
+        return totals[passed] + (at.elapsed - elapsed[passed]) * (passed % 2)
+
+    def all_edges(self) -> list[Instants]:
+        spans = self.events._spans
+        return [] if spans is None else [self.edges(node) for node in np.unique(spans.group, return_index=True)[1]]
 
     def ends(self) -> Instants:
         return Instants(np.arange(self.durations.size), self.durations)

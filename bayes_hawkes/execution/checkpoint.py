@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayes_hawkes._files import atomic_path
 from bayes_hawkes.data.events import Events
@@ -77,6 +78,8 @@ def _pieces(value: Any) -> Iterator[bytes]:
         yield str(len(value)).encode()
         for item in value:
             yield from _pieces(item)
+    elif isinstance(value, pd.DataFrame | pd.Series | pd.Index):  # their repr leaves out the middle
+        yield from _pieces([np.asarray(each).tolist() for each in (value, *getattr(value, "axes", ()))])
     elif isinstance(value, np.ndarray):
         yield f"{value.dtype}{value.shape}".encode() + value.tobytes()
     elif hasattr(value, "__code__"):

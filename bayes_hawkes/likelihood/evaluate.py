@@ -99,9 +99,20 @@ def prepare(events: Events, model: Hawkes, params: Params, *, concrete: bool = F
     _checks.instance("params", params, Params, "Params(baseline, weights)")
     problem = Problem(events, model, allow_empty=True)
     require_shapes(problem.model.unknowns(problem.timeline))
+    params = params.for_nodes(events.names)
+    warn_of_ticks(events)
     if concrete or not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(params)):
         params = Params(**jax.device_get(params._fields()))
     return problem, checked_coefficients(problem.model, problem.columns, params)
+
+
+def warn_of_ticks(events: Events) -> None:
+    if events.resolution is not None:
+        message = (
+            f"The true times are unknown within each tick of {events.resolution:.3g}, so this is an approximation, at "
+            "times drawn at random. It is good if the tick is short beside the kernel."
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=4)
 
 
 def require_shapes(unknowns: dict[str, Any]) -> None:
@@ -117,7 +128,7 @@ def integrated(problem: Problem, coefficients: np.ndarray, at: Instants) -> np.n
     values, errors = zip(*_by_shape(problem, coefficients, partial(compensators, at=at)), strict=True)
     error = np.concatenate(errors)
     # A count of n events is uncertain by √n anyway.
-    if (error > 0.1 * np.sqrt(problem.events.counts + 1)).any():
+    if (error > 0.1 * np.sqrt(problem.counts + 1)).any():
         message = f"The integrated intensity is only good to about {error.max():.2g} events. Use a smoother kernel."
         warnings.warn(message, AccuracyWarning, stacklevel=3)
     return np.hstack(values)
@@ -139,7 +150,7 @@ def _event_term(problem: Problem, target: int, coefficients: np.ndarray) -> floa
 
 def _by_shape(problem: Problem, coefficients: np.ndarray, task: Any) -> list[Any]:
     """Run `task` once for all targets if they share their features, else once for each."""
-    if problem.filters.per_target:
+    if problem.per_target:
         return Workers().map(task, problem, coefficients[:, None])
     with Workers().context():
         return [task(problem, 0, coefficients)]
@@ -152,7 +163,7 @@ def instants_at(problem: Problem, times: Any, trial: Any) -> tuple[Instants, Any
         if trial is not None:
             raise ValueError("trial= goes with times=. Without times, all events of all trials are used.")
         return problem.timeline.instants, slice(None)
-    times = np.atleast_1d(np.asarray(times, dtype=float))
+    times = np.atleast_1d(events._time(times, "times"))
     if times.ndim != 1:
         raise ValueError(f"times must be a flat list, got shape {times.shape}.")
     if trial is None and events.n_trials > 1:

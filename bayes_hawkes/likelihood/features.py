@@ -27,8 +27,16 @@ class Stream(NamedTuple):
 class Recipe(NamedTuple):
     """All that the features at some instants need, other than the shapes."""
 
-    baseline: Float[Array, "instant basis"]  # for the totals, (basis,)
+    baseline: Float[Array, "instant basis"]
     plans: tuple[Any, ...]  # one for each of `Filters.kernels`
+
+
+class Totals(NamedTuple):
+    """All that the features' integrals need. There are plans either for whole windows or for watched spans."""
+
+    baseline: Float[Array, " basis"]
+    whole: tuple[Any, ...] | None
+    watched: tuple[Any, ...] | None
 
 
 class Filters(Part):
@@ -92,10 +100,11 @@ def feature_columns(filters: Filters, stream: Stream, recipe: Recipe) -> jax.Arr
 
 
 @jax.jit
-def feature_totals(filters: Filters, stream: Stream, recipe: Recipe) -> jax.Array:
-    """The features' integrals over all windows: (column, 1)."""
-    parts = zip(filters.kernels, recipe.plans, filters.sources(stream), strict=True)
-    totals = filters.pooled([kernel.total(plan, sources, filters.n_nodes) for kernel, plan, sources in parts])
+def feature_totals(filters: Filters, stream: Stream, recipe: Totals) -> jax.Array:
+    """The features' integrals over the watched time: (column, 1)."""
+    integrals = [kernel.total if recipe.whole else kernel.total_watched for kernel in filters.kernels]
+    parts = zip(integrals, recipe.whole or recipe.watched or (), filters.sources(stream), strict=True)
+    totals = filters.pooled([integral(plan, sources, filters.n_nodes) for integral, plan, sources in parts])
     return jnp.concatenate([recipe.baseline, *map(jnp.ravel, totals)])[:, None]
 
 
@@ -106,6 +115,7 @@ class Blueprint(NamedTuple):
     grid: Recipe | None
     counts: Float[Array, " event"]
     widths: Float[Array, " grid"]
+    totals: Totals | None
 
 
 class Common(NamedTuple):
@@ -113,7 +123,7 @@ class Common(NamedTuple):
 
     filters: Filters
     stream: Stream
-    totals: Recipe
+    totals: Totals | None  # unless each blueprint has its own
 
     def at(self, shapes: dict[str, Array], target: Index | None = None) -> "Common":
         """With these shapes, which are all targets' if one `target` is named and otherwise a target's own."""
@@ -124,5 +134,5 @@ class Common(NamedTuple):
         filters, stream, totals = self
         at_events = feature_columns(filters, stream, blueprint.events)
         at_grid = at_events[:, :0] if blueprint.grid is None else feature_columns(filters, stream, blueprint.grid)
-        rows = Rows(at_events, at_grid, feature_totals(filters, stream, totals))
+        rows = Rows(at_events, at_grid, feature_totals(filters, stream, blueprint.totals or totals))
         return filters.design(rows, blueprint.counts, blueprint.widths)

@@ -5,6 +5,7 @@ from typing import cast
 import numpy as np
 import scipy.sparse
 
+from bayes_hawkes._arrays import bucket
 from bayes_hawkes.data.timeline import Instants
 from bayes_hawkes.likelihood import spline_gram
 from bayes_hawkes.likelihood.problem import Problem
@@ -25,6 +26,8 @@ def gram_matrix(problem: Problem, target: int) -> np.ndarray:
 
 def _integrate(problem: Problem, target: int) -> np.ndarray:
     model = problem.model
+    if problem.events._spans is not None:
+        return _panel_gram(problem, target)
     if model.nuisance is None and model.kernel.is_spline:
         return _spline_gram(problem, cast(BSpline, model.kernel))
     decays = None if model.kernel.per_target else model.kernel.plain_decays()
@@ -39,12 +42,14 @@ def moment(problem: Problem, target: int) -> np.ndarray:
 
 
 def _weighted_moments(problem: Problem, node: int) -> np.ndarray:
-    """Sums over a node's events with weight one and then with each mark factor: (column, 1 + channel)."""
+    """Sums over a node's events with weight one, or zero if given, and then with each mark factor: (column, 1 + channel)."""
 
     def build() -> np.ndarray:
-        at, factors = problem.timeline.of_node(node), _factors(problem, problem.events.nodes == node)
-        features = np.asarray(problem.features(node, at, problem.sizes[node]))[:, : at.size]
-        return features @ np.column_stack([np.ones(at.size), factors])
+        own = problem.events.nodes == node
+        at, factors = problem.timeline.instants.take(np.flatnonzero(own)), _factors(problem, own)
+        size = problem.sizes[node] if at.size <= problem.sizes[node] else bucket(at.size)
+        features = np.asarray(problem.features(node, at, size))[:, : at.size]
+        return features @ np.column_stack([~problem.events.given[own], factors])
 
     return problem.remember("moments", node, build, always=True)
 
@@ -90,7 +95,7 @@ def _spline_gram(problem: Problem, kernel: BSpline) -> np.ndarray:
 
 def _panel_gram(problem: Problem, target: int) -> np.ndarray:
     """Exact for piecewise cubic features, and good to about 1e-7 for the other smooth ones."""
-    return _outer_sum(problem, target, *problem.panels.gauss(1 if problem.stepwise else 4))
+    return _outer_sum(problem, target, *problem.watched(target).gauss(1 if problem.stepwise else 4))
 
 
 def _outer_sum(problem: Problem, target: int, at: Instants, weights: np.ndarray) -> np.ndarray:

@@ -30,7 +30,18 @@ def predictors(problem: Problem, target: int, coefficients: np.ndarray, at: Inst
 def compensators(
     problem: Problem, target: int, coefficients: np.ndarray, at: Instants
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The intensity integrated from the trial's start (instant, k), and an error estimate (k,)."""
+    """The intensity integrated over the watched time since the trial's start (instant, k), and its error (k,)."""
+    if problem.events._spans is None:
+        return _throughout(problem, target, coefficients, at)
+    timeline = problem.timeline
+    panels = quadrature.tile(timeline, [at, timeline.edges(target)])
+    values, error = _throughout(problem, target, coefficients, panels.closings(timeline))
+    masses = values - np.roll(values, 1, axis=0) * (np.diff(panels.start.trial, prepend=-1) == 0)[:, None]
+    watched = timeline.watched(target, panels.inner(np.array([0.5])))
+    return quadrature.running_sum(timeline, panels, masses * watched[:, None], at), error
+
+
+def _throughout(problem: Problem, target: int, coefficients: np.ndarray, at: Instants) -> tuple[np.ndarray, np.ndarray]:
     error = np.zeros(len(coefficients))
     if problem.link.is_identity:
         return _linear(problem, target, coefficients, at), error

@@ -73,7 +73,7 @@ def block_log_likelihoods(problem: Problem, draws: Callable[[int], np.ndarray], 
 
     def of_target(problem: Problem, target: int) -> tuple[np.ndarray, float]:
         own, timeline = draws(target).astype(float), problem.timeline
-        labels = blocks.of_events[problem.events.nodes == target]
+        labels = blocks.of_events[(problem.events.nodes == target) & ~problem.events.given]
         at, adder = timeline.of_node(target), blocks.adder(labels, np.ones(labels.size))
         logs = _sums(problem, target, own, at, adder, problem.link.log_intensity)
         if len(own) == 1:
@@ -102,7 +102,7 @@ def _excess(problem: Problem, target: int, points: np.ndarray, blocks: TimeBlock
         return masses[1:] - masses[0], 0.0
     # Adapting the quadrature to every draw costs too much. One fixed rule serves them all, as its error
     # largely cancels in the differences; the adaptive rule measures what is left, on one draw.
-    grid, widths = problem.panels_with(blocks.opens).gauss(3)
+    grid, widths = problem.watched(target, problem.panels_with(blocks.opens)).gauss(3)
     adder = blocks.adder(blocks.at(timeline, grid), widths)
     masses, check = _sums(problem, target, points, grid, adder, problem.link.intensity), precisely(points[:2])
     return masses[1:] - masses[0], float(np.abs(np.diff(masses[:2] - check, axis=0)).max())

@@ -21,6 +21,7 @@ from bayes_hawkes.likelihood.features import (
     Filters,
     Recipe,
     Stream,
+    Totals,
     feature_columns,
     feature_totals,
 )
@@ -46,18 +47,27 @@ class Problem:
             raise ValueError("There are no events to learn from. Use a longer window or higher rates.")
         if not events.durations.sum() > 0:
             raise ValueError("The window has no length, as all events share one time. Give start= and end=.")
-        self._build(Timeline(events), model, _padded_sizes(events.counts))
+        if events.given.all() and not allow_empty:
+            raise ValueError("Every event is given, or outside the observed spans. Check given= and observed=.")
+        if events.resolution is not None:  # methods then put likelier times in the place of these
+            events = events.dithered(events.resolution)
+        self._build(
+            Timeline(events), model, _padded_sizes(np.bincount(events.nodes[~events.given], minlength=events.n_nodes))
+        )
 
     def _build(self, timeline: Timeline, model: Hawkes, sizes: list[int]) -> None:
         events = timeline.events
         self.events, self.timeline, self.sizes = events, timeline, sizes
         self.model = model.resolved(timeline)
         self.link = model.link_function
-        self.duration = float(events.durations.sum())
-        self.rates = np.maximum(events.counts, 0.5) / self.duration
-        heard = events.counts > 0
+        self.counts = np.bincount(events.nodes[~events.given], minlength=events.n_nodes)  # that are to be explained
+        self.duration = timeline.watched_durations(None)
+        self.durations = np.full(events.n_nodes, self.duration)  # for which each node was watched
+        if events._spans is not None:
+            self.durations = np.array([timeline.watched_durations(k) or self.duration for k in range(events.n_nodes)])
+        self.rates = np.maximum(self.counts, 0.5) / self.durations
         # A silent node carries no evidence either way, so it gets no edges.
-        self.allowed = model.candidates(events.n_nodes) & heard & heard[:, None]
+        self.allowed = self.model.candidates(events.n_nodes) & (events.counts > 0) & (self.counts > 0)[:, None]
         self.stream = self._stream()
         marks = self.stream.marks
         self.columns = Columns.of(self.model, events.n_nodes, 1 if marks is None else marks.shape[1])
@@ -72,7 +82,7 @@ class Problem:
     def prefix(self, fraction: float) -> "Problem":
         """The problem on the first part of the observed time, with the trials laid end to end."""
         events = self.events
-        left = fraction * self.duration - (np.cumsum(events.durations) - events.durations)
+        left = fraction * events.durations.sum() - (np.cumsum(events.durations) - events.durations)
         durations = np.clip(left, 0.0, events.durations)
         kept = (events.elapsed <= durations[events.trials]) & (durations[events.trials] > 0)
         earlier = events._subset(kept, durations=durations, _ends=events.starts + durations)
@@ -86,7 +96,7 @@ class Problem:
         nodes = np.union1d(np.flatnonzero(blocks.any(axis=(1, 2))), target)
         size = bucket(nodes.size, smallest=_FEWEST_NODES)
         needs_all = model.nuisance is not None or self.filters.per_target or model.baseline.follows_events
-        if needs_all or not self.link.is_identity or _NARROWING * size > events.n_nodes:
+        if needs_all or events._spans is not None or not self.link.is_identity or _NARROWING * size > events.n_nodes:
             return self, target, coefficients
         kept = np.flatnonzero(np.isin(np.arange(events.n_nodes), nodes)[events.nodes])
         few = events._subset(kept, nodes=np.searchsorted(nodes, events.nodes[kept]), names=tuple(range(size)))
@@ -110,7 +120,7 @@ class Problem:
             return list(range(self.events.n_nodes))
         # Ranked by their events alone, so that the order of the nodes does not matter.
         heard, first = np.unique(self.events.nodes, return_index=True)
-        ranked = heard[np.lexsort((first, -self.events.counts[heard]))]
+        ranked = heard[np.lexsort((first, -self.counts[heard]))]
         return np.unique(ranked[np.arange(most) * ranked.size // most]).tolist()
 
     @cached_property
@@ -144,10 +154,34 @@ class Problem:
             return False
         return not self.exact or self.panels.width.size > 8 * self._condensed_size(target)
 
-    @cached_property
-    def totals_recipe(self) -> Recipe:
-        baseline = quadrature.baseline_integrals(self.timeline, self.model.baseline, self.timeline.ends())
-        return Recipe(baseline.sum(axis=0), tuple(kernel.plan_total(self.timeline) for kernel in self.filters.kernels))
+    @property
+    def per_target(self) -> bool:
+        """Whether targets differ in their features, or in when they were watched."""
+        return self.filters.per_target or (self.events._spans is not None and len(self.events._spans.trial) > 1)
+
+    def totals_recipe(self, target: int) -> Totals:
+        def build() -> Totals:
+            timeline, kernels, edges = self.timeline, self.filters.kernels, self.timeline.edges(target)
+            baseline = np.diff(quadrature.baseline_integrals(timeline, self.model.baseline, edges), axis=0)[::2].sum(
+                axis=0
+            )
+            if self.events._spans is None:
+                return Totals(baseline, tuple(kernel.plan_total(timeline) for kernel in kernels), None)
+            return Totals(baseline, None, tuple(kernel.plan_watched(timeline, target) for kernel in kernels))
+
+        return self.remember(
+            "totals recipe",
+            self.timeline.group(target),
+            lambda: jax.device_put(build()),
+            always=self.events._spans is None,
+        )
+
+    def watched(self, target: int, panels: Panels | None = None) -> Panels:
+        """Those of the panels in which a target was watched."""
+        panels = self.panels if panels is None else panels
+        if self.events._spans is None:
+            return panels
+        return panels.take(self.timeline.watched(target, panels.inner(np.array([0.5]))))
 
     @cached_property
     def panels(self) -> Panels:
@@ -193,13 +227,14 @@ class Problem:
         return self.remember("stream", None, lambda: jax.device_put(self.stream), always=True)
 
     def common(self) -> Common:
-        totals = self.remember("totals recipe", None, lambda: jax.device_put(self.totals_recipe), always=True)
-        return Common(self.filters, self.device_stream(), totals)
+        return Common(self.filters, self.device_stream(), self.totals_recipe(0) if self.events._spans is None else None)
 
     def totals(self, target: int) -> jax.Array:
         """The features' integrals over all windows: (column, 1)."""
         filters = self.filters.for_target(target)
-        return self.shared("totals", target, lambda: feature_totals(filters, self.device_stream(), self.totals_recipe))
+        return self.shared(
+            "totals", target, lambda: feature_totals(filters, self.device_stream(), self.totals_recipe(target))
+        )
 
     def design(self, target: int, level: Level = COARSE) -> Design:
         """A target's likelihood. The `level` matters only where the quadrature is approximate."""
@@ -215,7 +250,7 @@ class Problem:
         """The quadrature's grid, the features there and the weights."""
         if self.link.is_identity:
             return Rule(None, np.empty((self.columns.size, 0)), np.empty(0))
-        if level.focus is not None:
+        if level.focus is not None and self.timeline.edges(target).size:
             return self.remember("condensed rule", target, lambda: self._condensed_rule(target, level), version=level)
         size = 0 if self.exact else self.fine_size(level.fineness) if level.fineness else self._condensed_size(target)
         return self.shared(f"rule of {size}", target, lambda: self._whole_rule(target, size))
@@ -227,12 +262,18 @@ class Problem:
         at, size = self.timeline.of_node(target), self.sizes[target]
         grid, _, widths = self.rule(target, level)
         at_grid = None if grid is None else self.recipe(grid, widths.size)
-        return Blueprint(self.recipe(at, size), at_grid, pad(np.ones(at.size), size), widths)
+        return Blueprint(
+            self.recipe(at, size),
+            at_grid,
+            pad(np.ones(at.size), size),
+            widths,
+            None if self.events._spans is None else self.totals_recipe(target),
+        )
 
     def shared(self, kind: str, target: int, build: Callable[[], Any]) -> Any:
-        """Remember something that all targets have in common, unless their shapes differ."""
-        per_target = self.filters.per_target
-        return self.remember(kind, target if per_target else None, build, always=not per_target)
+        """Remember something that targets have in common, unless their shapes or their watched spans differ."""
+        key = target if self.filters.per_target else self.timeline.group(target)
+        return self.remember(kind, key, build, always=not self.per_target)
 
     def _stream(self) -> Stream:
         size, marks = self.timeline.padded_size, self.model.marks
@@ -252,7 +293,9 @@ class Problem:
 
     def _whole_rule(self, target: int, size: int) -> Rule:
         """An exact rule, or Gauss rules on all panels if they fit in `size` points, or else a sample."""
-        panels, sampled = self.panels, False
+        panels, sampled = self.watched(target), False
+        if not panels.width.size:  # it was never watched
+            return Rule(self.panels.start.take(slice(1)), np.zeros((self.columns.size, 256)), np.zeros(256))
         if self.exact:
             grid, widths = panels.gauss(1) if self.stepwise else panels.openings()
             size = bucket(widths.size, steps=4)

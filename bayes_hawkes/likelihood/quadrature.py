@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from bayes_hawkes._arrays import Array, Point, dot, ranges
 from bayes_hawkes.data.timeline import Instants, Timeline
-from bayes_hawkes.model.baselines import Baseline, clock_origin
+from bayes_hawkes.model.baselines import Baseline
 from bayes_hawkes.model.kernels.base import Kernel
 from bayes_hawkes.model.links import Link
 
@@ -41,6 +41,13 @@ class Panels(NamedTuple):
         """Grid points just after each panel's start, where an event at the start already counts."""
         return Panels(Instants(self.start.trial, np.nextafter(self.start.elapsed, np.inf)), self.width)
 
+    def closings(self, timeline: Timeline) -> Instants:
+        """The ends of panels that tile the windows, to the last digit."""
+        trial, elapsed = self.start
+        return Instants(
+            trial, np.where(np.diff(trial, append=-1) != 0, timeline.durations[trial], np.roll(elapsed, -1))
+        )
+
     def sampled(self, size: int, scale: float) -> "Panels":
         """A systematic sample. Half of it is even over time, half even over the time just after each cut.
 
@@ -68,9 +75,8 @@ def tile(timeline: Timeline, cuts: Iterable[Instants]) -> Panels:
 
 
 def baseline_cuts(timeline: Timeline, baseline: Baseline) -> list[Instants]:
-    origin = clock_origin(timeline)
-    breaks = timeline.in_every_trial(baseline.breaks(origin, origin + timeline.horizon) - origin)
-    return [breaks, timeline.instants] if baseline.follows_events else [breaks]
+    """Also the edges of the watched spans."""
+    return [baseline.cuts(timeline), *timeline.all_edges(), *([timeline.instants] * baseline.follows_events)]
 
 
 def kernel_cuts(timeline: Timeline, kernel: Kernel, *, kinks: bool = True) -> list[Instants]:

@@ -1,7 +1,7 @@
 """Natural sizes of the coefficients, which make every default free of the unit of time."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,17 +26,20 @@ def target_scales(problem: Problem, target: int) -> Scales:
     nuisance = 1.0 if filters.nuisance is None else _units(problem, filters.nuisance)
     heard, members = problem.events.counts > 0, pool_members(problem)
     nuisance = nuisance / members(np.ones(heard.size))[:, None]
+    levels = np.ones(columns.n_baseline, bool)
+    if extra := model.baseline.stand_ins:  # a source that was never missed while the target was watched needs none
+        levels[-extra:] = np.asarray(problem.totals_recipe(target).baseline[-extra:]) > 1e-9 * problem.duration
     return Scales(
         rest=columns.join(link.inverse(rate) * model.baseline.flat(), 0.0, 0.0),
         # rate / slope is the change in the predictor that moves the intensity by its own size.
         unit=columns.join(rate / link.slope(rate) / model.baseline.magnitudes(), nuisance, weight),
         free=columns.join(
-            True,
-            (members(heard) > 0)[:, None] & heard[target],
+            levels,
+            (members(heard) > 0)[:, None] & (problem.counts[target] > 0),
             np.repeat(problem.allowed[target], columns.n_channels)[:, None],
         ),
         weight=weight,
-        noise=weight / np.sqrt(max(problem.events.counts[target], 1)),
+        noise=weight / np.sqrt(max(problem.counts[target], 1)),
     )
 
 
@@ -63,7 +66,11 @@ def offspring(problem: Problem) -> np.ndarray:
     )
     kernels = problem.filters.kernels
     if all(kernel.additive for kernel in kernels):
-        per_event = columns.join(0.0, 1.0, mean_factors(problem).reshape(-1, 1))
+        # Of a heavy tail, only what falls within the longest window has been seen.
+        areas: list[Any] = [
+            k.mass_by(np.array([problem.timeline.horizon]))[0] if k.heavy_tailed else 1.0 for k in kernels
+        ]
+        per_event = columns.join(0.0, areas[0], mean_factors(problem).reshape(-1, 1) * areas[-1])
     else:
         per_event = np.asarray(problem.totals(0))[:, 0] / causes
     return np.outer(problem.link.slope(problem.rates) * np.ones(columns.n_nodes), per_event)

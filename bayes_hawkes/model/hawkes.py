@@ -1,12 +1,15 @@
 """A model as a combination of parts, and its parameters."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY
-from typing import Any, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from bayes_hawkes import _checks
 from bayes_hawkes._arrays import Values, array_module
+from bayes_hawkes.data.labelled import in_node_order, labels_of, positions
 from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.model.baselines import Baseline, Constant
 from bayes_hawkes.model.kernels.base import Kernel
@@ -31,7 +34,8 @@ class Hawkes(Part):
         nuisance: A slower kernel that is always on between all nodes and never counts as an edge.
             It absorbs shared slow input. Marks and the mask do not act on it.
         marks: From `marks`: how an event's marks scale its effect.
-        mask: Booleans (target, source): True where an edge may exist, False where it is absent.
+        mask: Booleans (target, source): True where an edge may exist, False where it is absent. A frame
+            is matched to the nodes by its labels, as are `pools`, a kernel's decays, and `Params`.
         self_edges: Whether a node may drive itself.
         min_scale: The least typical size of a real edge's weights. A slab's scale is not learned below it,
             so that a haze of tiny effects, which any long recording has, is not taken for the network.
@@ -79,9 +83,11 @@ class Hawkes(Part):
                     f"mask must be a square (target, source) matrix of booleans, got {mask.dtype} with shape "
                     f"{mask.shape}. True marks an edge that may exist."
                 )
-            self._set(mask=mask.astype(bool))
-            self.mask.flags.writeable = False
+            mask = mask.astype(bool)
+            mask.flags.writeable = False
+            self._set(mask=self.mask.astype(bool) if isinstance(self.mask, pd.DataFrame) else mask)
         self._set(self_edges=bool(self.self_edges), min_scale=_checks.positive_number("min_scale", self.min_scale))
+        frame = self.pools.astype(float) if isinstance(self.pools, pd.DataFrame) else None
         self._set(
             knee=_checks.positive_number("knee", self.knee, "It is a rate."),
             pools=_checks.positive("pools", self.pools, "They weigh each node in each pool.", allow_zero=True),
@@ -102,6 +108,7 @@ class Hawkes(Part):
             and (self.nuisance.per_target or not self.nuisance.additive)
         ):
             raise ValueError(f"{self.nuisance!r} cannot act on pools. Use a sum over events, with one shape for all.")
+        self._set(pools=self.pools if frame is None else frame)
         if np.ndim(self.min_z) and np.shape(self.min_z) != (self.kernel.n_basis,):
             raise ValueError(f"min_z has shape {np.shape(self.min_z)}. Give one number, or {self.kernel.n_basis}.")
 
@@ -114,14 +121,19 @@ class Hawkes(Part):
         """Booleans (target, source): the edges that may exist."""
         if self.mask is not None and len(self.mask) != n_nodes:
             raise ValueError(f"mask has shape {self.mask.shape}, but there are {n_nodes} nodes.")
-        allowed = np.ones((n_nodes, n_nodes), bool) if self.mask is None else self.mask
+        allowed = np.ones((n_nodes, n_nodes), bool) if self.mask is None else np.asarray(self.mask)
         return allowed if self.self_edges else allowed & ~np.eye(n_nodes, dtype=bool)
 
     def resolved(self, timeline: Timeline) -> Self:
         if self.pools is not None and self.pools.shape[1] != timeline.events.n_nodes:
             raise ValueError(f"pools has shape {self.pools.shape}, but there are {timeline.events.n_nodes} nodes.")
+        labelled = {
+            name: in_node_order(value, timeline.events.names, name, axes)
+            for name, value, axes in (("mask", self.mask, (0, 1)), ("pools", self.pools, (1,)))
+            if isinstance(value, pd.DataFrame)
+        }
         parts = {name: part for name, part in self._fields().items() if isinstance(part, Part)}
-        return self._with(**{name: part.resolved(timeline) for name, part in parts.items()})
+        return self._with(**{name: part.on_clock(timeline) for name, part in parts.items()}, **labelled)
 
     def unknowns(self, timeline: Timeline) -> dict[str, Unknown]:
         return {
@@ -165,7 +177,13 @@ class Params(Part):
     weights: Values
     nuisance: Values = None
 
+    _names: ClassVar[tuple[str, ...] | None] = None  # of the nodes, in order, if the values came with labels
+
     def __post_init__(self) -> None:
+        labelled = {k: v for k, v in self._fields().items() if isinstance(v, pd.DataFrame | pd.Series)}
+        if names := next(filter(None, (labels_of(value.index) for value in labelled.values())), None):
+            axes = {"baseline": (0,), "weights": (0, 1), "nuisance": (0, 1)}
+            self._set(_names=names, **{k: in_node_order(v, names, k, axes[k]) for k, v in labelled.items()})
         for name, value in self._fields().items():
             if value is not None and array_module(value) is np:
                 array = np.array(value, dtype=float)
@@ -179,3 +197,12 @@ class Params(Part):
                 f"baseline has shape {np.shape(self.baseline)} and weights {shape}. For n nodes they must "
                 "begin with (n,) and (n, n), indexed [target, source]."
             )
+
+    def for_nodes(self, names: Sequence[Any]) -> "Params":
+        """In the order of these nodes, if the values came with labels."""
+        if self._names is None:
+            return self
+        order, slow = positions(self._names, names, "params"), self.nuisance
+        if slow is not None:
+            slow = slow[order][:, order] if slow.shape[1] == len(names) else slow[order]
+        return Params(self.baseline[order], self.weights[order][:, order], slow)

@@ -1,11 +1,13 @@
 """The base of kernels, baselines, mark functions, priors and penalties."""
 
 import dataclasses
+import functools
 from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
 
 import jax
 import numpy as np
 
+from bayes_hawkes._checks import is_date_or_duration, is_duration
 from bayes_hawkes.data.timeline import Timeline
 
 NODE_AXES = {"all": 0, "target": 1, "edge": 2}  # how many leading axes a shape has, by who shares it
@@ -38,7 +40,12 @@ class Part:
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
 
+    _times: ClassVar[tuple[str, ...]] = ()  # the fields that may be given as dates or durations
+
     def __init_subclass__(cls) -> None:
+        if check := vars(cls).get("__post_init__"):
+            # Dates and durations become numbers only once there are events, so such a part is checked then.
+            cls.__post_init__ = functools.wraps(check)(lambda self: None if self._dated else check(self))  # type: ignore[attr-defined]
         dataclasses.dataclass(cls, frozen=True, eq=False, repr=False)  # type: ignore[call-overload]
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
 
@@ -49,6 +56,21 @@ class Part:
     def resolved(self, timeline: Timeline) -> Self:
         """This part checked against the events, with whatever follows directly from them filled in."""
         return self
+
+    def on_clock(self, timeline: Timeline) -> Self:
+        """`resolved`, with any dates and durations in the events' unit."""
+        if not self._dated:
+            return self.resolved(timeline)
+        events, values = timeline.events, {name: getattr(self, name) for name in self._dated}
+        numbers = {k: (events._length if is_duration(v) else events._time)(v, k) for k, v in values.items()}
+        return self._in_numbers(numbers).resolved(timeline)
+
+    def _in_numbers(self, numbers: dict[str, Any]) -> Self:
+        return dataclasses.replace(self, **numbers)
+
+    @property
+    def _dated(self) -> list[str]:
+        return [name for name in self._times if is_date_or_duration(vars(self).get(name))]
 
     def resized(self, size: int) -> Self | None:
         """This part with `size` basis functions of the same kind, or None if it has no such choice."""
@@ -83,7 +105,7 @@ class Part:
         if type(other) is not type(self):
             return NotImplemented
         pairs = zip(self._fields().values(), other._fields().values(), strict=True)
-        return all(np.array_equal(a, b) if isinstance(a, np.ndarray) else np.all(a == b) for a, b in pairs)
+        return all(np.array_equal(a, b) if hasattr(a, "shape") else np.all(a == b) for a, b in pairs)
 
     def __hash__(self) -> int:
         return hash(type(self))
@@ -101,6 +123,6 @@ def _show(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.4g}"
     if isinstance(value, np.ndarray):
-        small = value.ndim == 1 and value.size <= 8
+        small = value.dtype.kind in "biuf" and value.ndim == 1 and value.size <= 8
         return f"[{', '.join(f'{entry:.4g}' for entry in value)}]" if small else f"<array {value.shape}>"
     return getattr(value, "__name__", None) or repr(value)

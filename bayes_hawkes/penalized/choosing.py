@@ -114,7 +114,7 @@ def _refuse_checkpoint(options: dict[str, Any]) -> None:
 
 def _bic(problem: Problem, index: int, loss: str, by_time: bool) -> float:
     solution = Task(problem, index, Estimator(loss)).target.solve(within=1e-2)
-    size = problem.duration if by_time else max(problem.events.counts[index], 3)
+    size = problem.durations[index] if by_time else max(problem.counts[index], 3)
     return 2 * float(solution.loss) + np.count_nonzero(solution.coefficients) * np.log(size)
 
 

@@ -72,7 +72,8 @@ def _at_shapes(learned: Learned, estimator: Estimator, workers: Workers, acyclic
     problem, doubts = learned.problem, []
     if estimator.searches and estimator.criterion is None:
         estimator = estimator._replace(prefixes=[problem.prefix(fraction) for fraction in FOLD_ENDS])
-        if not np.all(estimator.prefixes[0].totals_recipe.baseline[problem.totals_recipe.baseline != 0]):
+        early, whole = (np.asarray(each.totals_recipe(0).baseline) for each in (estimator.prefixes[0], problem))
+        if not np.all(early[whole != 0]):
             doubts.append(
                 "Cross-validation trains on the past, which says nothing of this baseline's later values, so "
                 "the strengths may be badly chosen. Use select='ebic' or 'gic'."
@@ -116,8 +117,9 @@ def _three_steps(problem: Problem, options: Options, penalty: PO, workers: Worke
         kernel, coefficients = first.learned.problem.model.kernel, first.coefficients
     else:
         kernel, coefficients = penalty.first.model.kernel, penalty.first._coefficients
+    columns = problem.columns if penalty.first is None else penalty.first._layout.columns
     with workers.context():
-        support = penalty.kept(amplitudes(kernel, problem.columns, coefficients), problem.duration)
+        support = penalty.kept(amplitudes(kernel, columns, coefficients), problem.duration)
     if options.acyclic:
         first = _stage(problem, estimator._replace(support=support), None, workers, acyclic=True)
         support = first.support

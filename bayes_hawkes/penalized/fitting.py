@@ -22,7 +22,7 @@ from bayes_hawkes.penalized.standard_errors import observed_errors
 from bayes_hawkes.results.base import Layout
 from bayes_hawkes.results.cautions import announce
 from bayes_hawkes.results.fit import Fit
-from bayes_hawkes.shapes.auto.choice import chosen_problem, stand_in
+from bayes_hawkes.shapes.preparation import prepared, stand_in
 
 
 def fit(
@@ -93,7 +93,7 @@ def fit(
     first = penalty and penalty.earlier_result and penalty.earlier_result._coefficients
     identity = ("fit", events, model, penalty, first, prior, loss, select, solver, options.estimator.fractions)
     workers = Workers.choose(precision, devices, progress, client, checkpoint, (*identity, refit, acyclic))
-    problem, choices = chosen_problem(problem, model, workers)
+    problem, choices, cautions = prepared(events, problem, model, workers)
     if choices:  # the arguments must suit the chosen model too
         options = checked(problem)
     found = estimate(problem, options, workers)
@@ -120,7 +120,7 @@ def fit(
         history=found.history,
         _sum_errors=spread and spread.sums,
     )
-    doubts = [*learned.doubts(), *found.doubts]
+    doubts = [*cautions, *learned.doubts(), *found.doubts]
     if spread and spread.singular:
         doubts.append(
             f"The data do not determine every parameter of the targets {layout.listed(spread.singular)}, so "

@@ -106,8 +106,8 @@ def _penalty(problem: Problem, penalty: Penalty | None, prior: HasMode | None, l
         _checks.instance("penalty", penalty, Penalty, "penalties.Lasso() (priors go in prior=)")
         if np.shape(penalty.strength) not in ((), (problem.events.n_nodes,)):
             raise ValueError(f"strength has shape {np.shape(penalty.strength)}. Give one number, or one per target.")
-        first = penalty.earlier_result
-        if first and (first.names != problem.events.names or first._layout.columns != problem.columns):
+        penalty, first = penalty.resolved(problem.timeline), penalty.earlier_result
+        if first and (first.names != problem.events.names or first._layout.columns[2:] != problem.columns[2:]):
             raise ValueError(
                 "PO's first estimate has other nodes or basis functions than this fit. Make it from the "
                 "same events and model."

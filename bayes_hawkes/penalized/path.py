@@ -112,10 +112,10 @@ def describe(target: Target, coefficients: Point, loss: Scalar, df: float | None
         loss=float(loss),
         df=float(kept.sum()) if df is None else df,
         n_edges=int(kept.any(axis=1).sum()),
-        n_events=int(problem.events.counts[target.node]),
+        n_events=int(problem.counts[target.node]),
         n_candidates=int(problem.allowed[target.node].sum()) * columns.n_channels,
         n_nodes=columns.n_nodes,
-        duration=problem.duration,
+        duration=problem.durations[target.node],
     )
 
 

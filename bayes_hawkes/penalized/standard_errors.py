@@ -88,7 +88,7 @@ def _information(problem: Problem, index: int, outcome: Outcome, shapes: _Shapes
     columns, point = problem.columns, outcome.coefficients
     target = Target.of(problem, index, level=outcome.level)
     # A coefficient on its bound of zero has no normal limit, and counts as given.
-    active = np.flatnonzero((point != 0) & (problem.events.counts[index] > 0))
+    active = np.flatnonzero((point != 0) & (problem.counts[index] > 0))
     parents = np.flatnonzero(columns.by_edge(point).any(axis=(1, 2)))
     own = np.isin(shapes.target, (-1, index)) & np.isin(shapes.source, (-1, *parents))
     entries = np.flatnonzero(own & shapes.inside)

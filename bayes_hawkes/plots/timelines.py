@@ -10,6 +10,7 @@ import numpy as np
 from bayes_hawkes import _checks
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.labels import preview
+from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.plots import style
 from bayes_hawkes.predictive.forecasting import Forecast
 
@@ -26,10 +27,12 @@ def raster(
     *,
     nodes: Sequence[Any] | None = None,
     trial: Any = None,
-    start: float | None = None,
-    end: float | None = None,
+    start: Any = None,
+    end: Any = None,
 ) -> Axes:
     """A tick for each event, in a row for each node. The title says how many of the events are shown.
+
+    Given events are blue, and time that was not watched is grey.
 
     Args:
         events: The events.
@@ -49,7 +52,8 @@ def raster(
     code, shown = 0 if trial is None else trials.index(str(trial)), style.positions(events.names, nodes)
     rows = np.full(events.n_nodes, -1)
     rows[shown] = np.arange(shown.size)
-    start = events.starts[code] if start is None else start
+    start = events.starts[code] if start is None else events._time(start, "start")
+    end = None if end is None else events._time(end, "end")
     kept = (events.trials == code) & (rows[events.nodes] >= 0) & (events.times >= start)
     if end is None:
         beyond = events.times[kept & (events.times > start)][_TICKS_PER_ROW * shown.size :]
@@ -58,7 +62,18 @@ def raster(
         raise ValueError(f"start is {start:.12g} and end {end:.12g}. Give a start before the end.")
     kept &= events.times <= end
     ax, row = style.axes(ax, 8.0, min(2.2 + 0.075 * shown.size, 9.7)), rows[events.nodes[kept]]
-    ax.vlines(events.times[kept], row - 0.4, row + 0.4, color=style.BLACK, lw=0.6, rasterized=row.size > 20_000)
+    colors = np.where(events.given[kept], style.BLUE, style.BLACK) if events.given.any() else style.BLACK
+    for place, node in enumerate(shown if events._spans is not None else ()):
+        edges = Timeline(events).edges(node)
+        bounds = events.starts[code] + np.r_[0, edges.elapsed[edges.trial == code], events.durations[code]]
+        ax.broken_barh(
+            list(zip(bounds[::2], np.diff(bounds)[::2], strict=True)),
+            (place - 0.5, 1),
+            color=style.GREY,
+            alpha=0.3,
+            lw=0,
+        )
+    ax.vlines(events.times[kept], row - 0.4, row + 0.4, color=colors, lw=0.6, rasterized=row.size > 20_000)
     style.name_ticks(ax.yaxis, [events.names[node] for node in shown], style.inches(ax)[1])
     title = f"{row.size:,} of {len(events):,} events" + f", trial {style.label(trials[code])}" * events.has_trials
     ax.set(xlim=(start, end), ylim=(shown.size - 0.5, -0.5), xlabel="time", title=title)

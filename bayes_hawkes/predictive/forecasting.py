@@ -14,7 +14,7 @@ from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.model.baselines import clock_origin
-from bayes_hawkes.predictive.inputs import checked_events
+from bayes_hawkes.predictive.inputs import exact_events
 from bayes_hawkes.predictive.replicates import central_interval, replicates
 from bayes_hawkes.results.fit import Fit
 from bayes_hawkes.results.posterior import Posterior
@@ -108,7 +108,7 @@ def _number(value: float) -> str:
 def forecast(
     result: Fit | Posterior,
     events: Events,
-    horizon: float,
+    horizon: Any,
     *,
     draws: int = 1000,
     seed: int = 0,
@@ -121,7 +121,7 @@ def forecast(
         result: From `sample`. One from `fit` works too, but leaves out the parameters' uncertainty.
         events: The history, whose nodes are matched by name. Each trial is continued from the end of its
             window, which is the last event unless `end=` was given.
-        horizon: How far to look ahead, in units of time.
+        horizon: How far to look ahead, in units of time or as a duration.
         draws: The number of futures.
         seed: The same seed gives the same futures.
         marks: The distribution of future marks, as in `simulate`. By default a model that uses marks
@@ -136,7 +136,8 @@ def forecast(
         >>> bh.forecast(bh.fit(events, model), events, horizon=10, draws=100).counts().columns.tolist()
         ['node', 'ahead', 'expected', 'median', 'lower', 'upper']
     """
-    events = checked_events(result, events)
+    events = exact_events(result, events)
+    horizon = None if horizon is None else events._length(horizon, "horizon")
     horizon = _checks.positive_number("horizon", horizon, "It is a length of time, in the events' unit.")
     if horizon is None or (events._ends + horizon <= events._ends).any():
         raise ValueError(f"horizon is {horizon}, which does not move the clock. Give a length of time.")

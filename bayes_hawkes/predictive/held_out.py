@@ -10,13 +10,14 @@ from scipy.special import logsumexp, softmax
 from bayes_hawkes import _checks
 from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.data.events import Events
+from bayes_hawkes.data.observation import Spans, changed, throughout
 from bayes_hawkes.data.timeline import Instants, Timeline
 from bayes_hawkes.execution.workers import Workers
-from bayes_hawkes.likelihood.evaluate import instants_at
+from bayes_hawkes.likelihood.evaluate import instants_at, warn_of_ticks
 from bayes_hawkes.likelihood.integration import predictors
 from bayes_hawkes.likelihood.pointwise import TimeBlocks
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.predictive.inputs import checked_events
+from bayes_hawkes.predictive.inputs import checked_events, exact_events
 from bayes_hawkes.results.fit import Fit
 from bayes_hawkes.results.posterior import Posterior
 from bayes_hawkes.results.scoring import draw_count, each_draw, log_likelihoods, shapes_vary
@@ -42,11 +43,12 @@ def held_out_log_likelihood(result: Fit | Posterior, train: Events | None, test:
         >>> bh.held_out_log_likelihood(full, train, test) > bh.held_out_log_likelihood(empty, train, test)
         True
     """
-    test = checked_events(result, test)
+    warn_of_ticks(test)
+    test = exact_events(result, test)
     if train is None:
         whole, blocks = test, TimeBlocks.of(Timeline(test), 1)
     else:
-        whole, blocks = _joined(checked_events(result, train), test)
+        whole, blocks = _joined(exact_events(result, train), test)
         if result.model.baseline.differs_by_trial and train.trial_names != test.trial_names:
             raise ValueError(
                 "The covariates differ between trials, and the model holds only those of the training "
@@ -99,12 +101,17 @@ def _joined(train: Events, test: Events) -> tuple[Events, TimeBlocks]:
         "trials": np.append(continued[train.trials][kept], test.trials),
         "elapsed": np.append(train.elapsed[kept], test.elapsed + lengths[test.trials]),
     }
-    for name in ("times", "nodes", *(() if test.marks is None else ("marks",))):
+    for name in ("times", "nodes", "given", *(() if test.marks is None else ("marks",))):
         state[name] = np.concatenate([getattr(train, name)[kept], getattr(test, name)])
     order = np.lexsort((state["nodes"], state["elapsed"], state["trials"]))
     opens = Instants(np.repeat(np.arange(test.n_trials), 2), np.column_stack([0 * lengths, lengths]).ravel())
     blocks = TimeBlocks(1, opens, np.tile([-1, 0], test.n_trials), np.where(order < kept.sum(), -1, 0))
-    return test._with(**state, starts=starts, durations=lengths + test.durations), blocks
+    durations, spans = lengths + test.durations, None
+    if train._spans is not None or test._spans is not None:
+        # The history is not scored, so only the test part's spans matter.
+        own = test._spans or Spans(np.zeros(test.n_nodes, int), *zip(throughout(test.durations), strict=True))
+        spans = changed(own, lambda trial, *ends: (trial, *(end + lengths[trial] for end in ends)), durations)
+    return test._with(**state, starts=starts, durations=durations, _spans=spans), blocks
 
 
 def fitted_intensity(
@@ -129,7 +136,7 @@ def fitted_intensity(
     """
     problem = Problem(checked_events(result, events), result.model, allow_empty=True)
     tails = _checks.tails(level)
-    times = np.atleast_1d(np.asarray(times, dtype=float))
+    times = np.atleast_1d(events._time(times, "times"))
     at, restore = instants_at(problem, times, trial)
     total = draw_count(result)
     count = min(_checks.whole("draws", draws, 1), total)

@@ -13,3 +13,9 @@ def checked_events(result: Any, events: Events) -> Events:
     if not isinstance(result, Fit | Posterior):
         raise TypeError(f"result must come from fit or sample, got a {type(result).__name__}.")
     return arranged(result, events)
+
+
+def exact_events(result: Any, events: Events) -> Events:
+    """`checked_events`, each at a random time within its tick if the clock is coarse."""
+    events = checked_events(result, events)
+    return events if events.resolution is None else events.dithered(events.resolution)

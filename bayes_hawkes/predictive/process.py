@@ -19,6 +19,11 @@ class TrialEvents(NamedTuple):
     nodes: np.ndarray
     marks: np.ndarray | None
 
+    def until(self, time: float) -> "TrialEvents":
+        """Those up to a time, in order."""
+        kept = np.argsort(self.times, kind="stable")[: np.count_nonzero(self.times <= time)]
+        return TrialEvents(self.times[kept], self.nodes[kept], None if self.marks is None else self.marks[kept])
+
     @staticmethod
     def join(runs: Sequence["TrialEvents"]) -> "TrialEvents":
         marks = [run.marks for run in runs if run.marks is not None]

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from bayes_hawkes.data.events import Events
+from bayes_hawkes.data.observation import around
+from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.model.hawkes import Hawkes
@@ -25,7 +27,10 @@ def replicates(
 ) -> Iterator[Events | None]:
     """Each draw's future over `horizon`, or without one a rerun of the observed windows. None exploded."""
     if horizon is None:
-        frame, begins, ends = observed._subset(slice(0)), observed.starts, observed._ends
+        # Given events are kept as they are, and act on the simulated ones. Nothing is simulated before it was watched.
+        edges, firsts = Timeline(observed).edges(None), observed.durations.copy()
+        np.minimum.at(firsts, *edges)
+        frame, begins, ends = observed._subset(observed.given), observed.starts + firsts, observed._ends
     else:
         frame, begins, ends = observed, observed._ends, observed._ends + horizon
     process = None
@@ -35,10 +40,38 @@ def replicates(
                 source = mark_source(marks, model, observed)
                 process = make_process(model, columns.unpack(coefficients), observed, source, limit)
             try:
-                events = draw_events(process._replace(model=model, coefficients=coefficients), frame, begins, ends, rng)
+                events = draw_events(
+                    process._replace(model=model._with(baseline=process.model.baseline), coefficients=coefficients),
+                    frame,
+                    begins,
+                    ends,
+                    rng,
+                )
             except Explosion:
                 events = None
-        yield events
+        yield events if events is None or horizon is not None else _as_recorded(events, frame)
+
+
+def _as_recorded(simulated: Events, given: Events) -> Events:
+    """What the recording's spans and clock would have shown of these events, with the given ones."""
+    if not len(given) and given._spans is None and given.resolution is None:
+        return simulated
+    elapsed = simulated.times - given.starts[simulated.trials]
+    seen = np.ones(len(simulated), bool)
+    if given._spans is not None:
+        seen = ~np.isnan(around(given._spans, simulated.nodes, simulated.trials, elapsed)[0])
+    elapsed = elapsed // given.resolution * given.resolution if given.resolution else elapsed
+    new = vars(simulated) | {"elapsed": elapsed, "times": given.starts[simulated.trials] + elapsed}
+    fields = [
+        "times",
+        "elapsed",
+        "nodes",
+        "trials",
+        "given",
+        *["marks"] * (simulated.marks is not None and given.marks is not None),
+    ]
+    joined = {name: np.concatenate([vars(given)[name], new[name][seen]]) for name in fields}
+    return given._with(**{"marks": None, "mark_names": given.mark_names if "marks" in fields else ()} | joined)
 
 
 def central_interval(lowest: np.ndarray, highest: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:

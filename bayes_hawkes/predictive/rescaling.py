@@ -1,5 +1,6 @@
 """Goodness of fit by time rescaling: on its compensator's clock, a node is a unit Poisson process."""
 
+import contextlib
 import warnings
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from bayes_hawkes.data.timeline import Instants, Timeline
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.integration import compensators
 from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.likelihood.ticks import TooCoarse, TrueTimes
 from bayes_hawkes.predictive.inputs import checked_events
 from bayes_hawkes.results.edge_tests import corrected
 from bayes_hawkes.results.fit import Fit
@@ -55,8 +57,8 @@ def goodness_of_fit(result: Fit | Posterior, events: Events, *, alpha: float = 0
     depend on the overall rate, so fitting it does not distort them; fitting the other parameters to the
     same events makes the tests lenient. A posterior is tested at its mean.
 
-    Times on a rounded clock are first spread at random over their tick, which is an approximation. The
-    tick is then in the frame's `attrs["tick"]`.
+    Times on a rounded clock are first drawn within their tick: given the model if it is linear and the events have
+    a `resolution`, and otherwise at random, which is an approximation. The tick is then in the frame's `attrs["tick"]`.
 
     Args:
         result: From `fit` or `sample`.
@@ -90,10 +92,12 @@ def goodness_of_fit(result: Fit | Posterior, events: Events, *, alpha: float = 0
 def rescale(result: Fit | Posterior, events: Events, seed: int) -> tuple[list[Rescaled], float]:
     """Every node's rescaled events, and the tick over which times were spread, or zero."""
     timeline = Timeline(events)
-    tick = timeline.resolution() if timeline.is_rounded() else 0.0
+    tick = events.resolution or (timeline.resolution() if timeline.is_rounded() else 0.0)
     problem = Problem(events.dithered(tick, seed=seed) if tick else events, result.model, allow_empty=True)
+    if events.resolution and problem.link.is_identity and problem.model.kernel.additive:
+        problem = _at_true_times(result, events, np.random.default_rng(seed))
     # Under a non-linear link the features on the quadrature's grid are the cost, so targets share them.
-    alone = problem.link.is_identity or problem.filters.per_target
+    alone = problem.link.is_identity or problem.per_target
     size = 1 if alone else max(1, 2**21 // (len(events) + 1))
     everyone = np.arange(events.n_nodes)
     groups = Workers().map(
@@ -104,12 +108,24 @@ def rescale(result: Fit | Posterior, events: Events, seed: int) -> tuple[list[Re
     return [node for group in groups for node in group], tick
 
 
+def _at_true_times(result: Fit | Posterior, events: Events, rng: np.random.Generator) -> Problem:
+    """Times drawn given the model are a sample of it, if it is right."""
+    times = TrueTimes.at_random(events, rng)
+    with Workers().context(), contextlib.suppress(TooCoarse):
+        strong = result._coefficients.copy()
+        edges = result._layout.columns.blocks(strong)
+        edges[edges < 0.01 * edges.max()] = 0.0  # these hardly move a time, and would make every pair a candidate
+        for _ in range(8):
+            times = times.redrawn(Problem(times.events, result.model, allow_empty=True), strong, rng)
+    return Problem(times.events, result.model, allow_empty=True)
+
+
 def _of_group(problem: Problem, targets: np.ndarray, coefficients: np.ndarray) -> list[Rescaled]:
-    timeline, own = problem.timeline, np.flatnonzero(np.isin(problem.events.nodes, targets))
+    timeline, own = problem.timeline, np.flatnonzero(np.isin(problem.events.nodes, targets) & ~problem.events.given)
     at = Instants(*map(np.concatenate, zip(timeline.instants.take(own), timeline.ends(), strict=True)))
     order = np.argsort(timeline.keys(at), kind="stable")
     values, error = compensators(problem, int(targets[0]), coefficients[targets], at.take(order))
-    if (error > 0.1 * np.sqrt(problem.events.counts[targets] + 1)).any():
+    if (error > 0.1 * np.sqrt(problem.counts[targets] + 1)).any():
         message = f"The rescaled clock is only good to about {error.max():.2g} events. Use a smoother kernel."
         warnings.warn(message, AccuracyWarning, stacklevel=1)
     at_events, at_ends = np.split(values[np.argsort(order)], [own.size])

@@ -1,5 +1,6 @@
 """Exact simulation of any model."""
 
+import itertools
 import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -24,7 +25,7 @@ def simulate(
     model: Hawkes,
     params: Params,
     *,
-    end: float,
+    end: Any,
     seed: int = 0,
     start: float | None = None,
     trials: int | None = None,
@@ -61,8 +62,11 @@ def simulate(
     n_nodes = len(params.baseline)
     if history is not None and not (start is None and trials is None and names is None):
         raise ValueError("history sets the start, the trials and the names. Leave those arguments out.")
-    frame = _frame(n_nodes, start, end, trials, names) if history is None else history
-    _checks.instance("history", frame, Events, "Events(times, nodes)")
+    if history is None:
+        frame = _frame(n_nodes, start, end, trials, params._names if names is None else names)
+    else:
+        _checks.instance("history", history, Events, "Events(times, nodes)")
+        frame, end = history.dithered(history.resolution) if history.resolution else history, history._time(end, "end")
     if frame.n_nodes != n_nodes:
         raise ValueError(f"There are {frame.n_nodes} named nodes, but params has {n_nodes}.")
     begins = frame.starts if history is None else frame.starts + frame.durations
@@ -70,7 +74,7 @@ def simulate(
         raise ValueError(f"end={end!r} must be finite and later than the start, {begins.max():g}.")
     rng = np.random.default_rng(_checks.whole("seed", seed, 0))
     with Workers().context():
-        process = make_process(model, params, frame, mark_source(marks, model), max_events)
+        process = make_process(model, params.for_nodes(frame.names), frame, mark_source(marks, model), max_events)
         return draw_events(process, frame, begins, np.full(frame.n_trials, float(end)), rng)
 
 
@@ -110,7 +114,15 @@ def draw_events(
         origin = 0.0 if frame.has_trials else zero
         engine = branch if process.branches else thin
         begin, end = begins[trial] - zero, ends[trial] - zero
-        run = engine(process, process.remembered(past, begin, end), trial, origin, begin, end, rng)
+        # Branching takes causes from any time. Thinning stops at each given event, to take it in.
+        cuts = np.unique(
+            [begin, end, *([] if process.branches else past.times[(past.times > begin) & (past.times < end)])]
+        )
+        pieces: list[TrialEvents] = []
+        for first, last in itertools.pairwise(cuts) if end > begin else [(begin, end)]:
+            known = past if process.branches else TrialEvents.join([past.until(first), *pieces]).until(first)
+            pieces.append(engine(process, process.remembered(known, first, last), trial, origin, first, last, rng))
+        run = TrialEvents.join(pieces)
         runs.append(run._replace(times=run.times + zero))
         process = process._replace(produced=process.produced + run.times.size)
     joined = TrialEvents.join(runs)
@@ -126,11 +138,14 @@ def draw_events(
         ends=ends,
         marks=joined.marks,
         mark_names=frame.mark_names if len(frame.mark_names) == width else [f"mark_{k}" for k in range(width)],
+        clock=frame._clock,
     )
 
 
 def _frame(n_nodes: int, start: float | None, end: float, trials: int | None, names: Any) -> Events:
     """A window with no events in it."""
+    if _checks.is_date_or_duration(start) or _checks.is_date_or_duration(end):
+        raise ValueError("Without history= the model's unit of time is not known. Give start and end as numbers.")
     names = range(n_nodes) if names is None else as_names(names, "names")
     return Events._from_codes(
         [],

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_hawkes.data.clock import Clock
+from bayes_hawkes.data.conversions import as_numbers
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.scales import offspring, weight_unit
@@ -30,6 +32,7 @@ class Layout:
     offspring: np.ndarray  # (target, column): events caused per source event and unit of coefficient
     weight_unit: float
     pools: np.ndarray | None = None  # (pool, node)
+    clock: tuple[Any, ...] | None = None  # of events that came with dates or durations
 
     @classmethod
     def of(cls, problem: Problem) -> "Layout":
@@ -44,6 +47,7 @@ class Layout:
             offspring(problem),
             weight_unit(problem),
             problem.model.pools,
+            events._clock.described(),
         )
 
     def index(self, name: Any) -> int:
@@ -81,7 +85,7 @@ class Result(ABC):
         shapes: For each learned shape, "plugged in" or "sampled".
         quadrature_error: How far a finer quadrature moves any weight, in standard errors; zero if exact.
         settings: The arguments that the result was made with.
-        choices: For a model that "auto" chose, what it chose and why, in sentences.
+        choices: In sentences, what "auto" chose and why, and how a coarse clock was treated.
     """
 
     model: Hawkes
@@ -107,7 +111,10 @@ class Result(ABC):
 
     @property
     def spectral_radius(self) -> float:
-        """Of the estimated excitation. At one or more, a linear model explodes."""
+        """Of the estimated excitation. At one or more, a linear model explodes.
+
+        A power law counts up to the observed horizon, the longest window: the events say nothing of its tail beyond.
+        """
         return self._layout.spectral_radius(self._coefficients)
 
     @abstractmethod
@@ -159,7 +166,7 @@ class Result(ABC):
         j, i = self._layout.index(source), self._layout.index(target)
         if lags is None:
             lags = np.linspace(0, self.model.kernel.for_target(i).for_sources(j).extent(), 201)
-        lags = np.atleast_1d(np.asarray(lags, dtype=float))
+        lags = np.atleast_1d(as_numbers(Clock.of(self._layout.clock), lags, "lags", length=True))
         weights = self._layout.columns.by_edge(self._draws(i))[:, j].sum(axis=1)
         values = [
             own @ model.kernel.for_target(i).for_sources(j).values(lags).T for model, own in self._by_shape(weights)
@@ -182,7 +189,7 @@ class Result(ABC):
             >>> bh.fit(events, model).baseline_curve("cause", [0.0, 100.0]).columns.tolist()
             ['time', 'value']
         """
-        times = np.atleast_1d(np.asarray(times, dtype=float))
+        times = np.atleast_1d(as_numbers(Clock.of(self._layout.clock), times, "times"))
         basis = self.model.baseline.basis(Moments(np.full(times.size, trial_index), times))
         return self._curve("time", times, self._draws(self._layout.index(target))[:, : basis.shape[1]] @ basis.T, level)
 
@@ -242,7 +249,7 @@ class Result(ABC):
         status = ("converged", "yes" if self.converged else "NO")
         return [
             *self._facts().items(),
-            *(("auto", text) for text in self.choices),
+            *(("chosen", text) for text in self.choices),
             status,
             *(("warning", text) for text in self.warnings),
         ]

@@ -9,14 +9,19 @@ import numpy as np
 import pandas as pd
 
 from bayes_hawkes._warnings import AccuracyWarning, ConvergenceWarning
+from bayes_hawkes.data.silences import silence_warning
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.results.base import Result
 from bayes_hawkes.results.fit import Fit
 from bayes_hawkes.results.floors import weight_floors
 from bayes_hawkes.results.misfit import misfits
+from bayes_hawkes.results.stand_ins import without_stand_ins
 
 AnyResult = TypeVar("AnyResult", bound=Result)
+
+_RARE = 5e-4  # events of a node within a kernel's reach; even a neuron at 0.1 Hz has more within 10 ms
+_UNITS = {"milliseconds": 1e3, "samples": 3e4, "microseconds": 1e6, "nanoseconds": 1e9}  # in a second
 
 
 def announce(
@@ -28,10 +33,13 @@ def announce(
     for category, texts in ((ConvergenceWarning, failures), (AccuracyWarning, doubts)):
         for text in texts:
             warnings.warn(text, category, stacklevel=3)
-    return dataclasses.replace(result, converged=not failures, warnings=(*failures, *doubts))
+    return dataclasses.replace(without_stand_ins(result), converged=not failures, warnings=(*failures, *doubts))
 
 
 def _doubts(result: Result, problem: Problem) -> Iterator[str]:
+    if silences := silence_warning(problem.events):
+        yield silences
+    yield from _scale_doubts(result, problem)
     if result.quadrature_error > 0.5:
         yield (
             f"The quadrature moves some weight by about {result.quadrature_error:.1f} standard errors even at its "
@@ -57,6 +65,27 @@ def _doubts(result: Result, problem: Problem) -> Iterator[str]:
         yield from _clock_doubts(problem)
 
 
+def _scale_doubts(result: Result, problem: Problem) -> Iterator[str]:
+    """A given kernel that no two events are close enough for, or that outlasts the record, is in another unit."""
+    if result.shapes or result.choices or problem.counts.sum() < 100:
+        return
+    lags, gaps = result._basis_lags, problem.timeline.gaps()
+    reach, rate = 2 * lags.max(), np.median(problem.rates[problem.counts > 0])
+    if rate * reach < _RARE and (gaps < reach).sum() <= 5 + 2 * reach * len(problem.events) * problem.rates.sum():
+        # The factor that would make a twentieth of a node's gaps as short as the kernel, as is usual.
+        unit = min(_UNITS, key=lambda name: abs(np.log(_UNITS[name] * rate * reach / 0.05)))
+        yield (
+            f"The kernel lasts about {reach:.2g}, but a node's events are typically {1 / rate:.2g} apart and hardly any "
+            f"are that close, so it can find no edges. If the model is for seconds, the times are probably in {unit}. "
+            "Convert them, or scale the kernel."
+        )
+    elif lags.min() > problem.timeline.horizon and not problem.model.kernel.heavy_tailed:
+        yield (
+            f"The kernel's shortest lag, {lags.min():.2g}, is longer than the window of {problem.timeline.horizon:.2g}. "
+            "The times are probably in a larger unit than the model's, such as hours for seconds. Convert one of them."
+        )
+
+
 def _misfits(result: Result, problem: Problem, workers: Workers) -> Iterator[str]:
     """Only edges between nodes can be false, and a model with a `min_z` has already allowed for leftovers."""
     table, size = result.edges(), problem.events.n_nodes
@@ -75,7 +104,7 @@ def _clock_doubts(problem: Problem) -> Iterator[str]:
         yield (
             f"The kernel is finer than the clock: times are rounded to {tick:.3g}, and {hidden:.0%} of the "
             "effect falls within one tick, where events tie and cannot act on each other. Weights are "
-            "biased. Use finer times, or a slower kernel to study slower effects."
+            "biased. Build the events with resolution=, use finer times, or take a slower kernel to study slower effects."
         )
         return
     lags = tick * np.arange(1, 2001)
@@ -86,5 +115,5 @@ def _clock_doubts(problem: Problem) -> Iterator[str]:
     if bias > 1:
         yield (
             f"Times are rounded to {tick:.3g}, and tied events cannot act on each other. That shifts weights by "
-            f"about {bias:.1f} standard errors, mostly downwards. Use events.dithered({tick:.6g}) to remove the bias."
+            f"about {bias:.1f} standard errors, mostly downwards. Build the events with resolution={tick:.6g} to remove the bias."
         )

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_hawkes.data.labelled import in_node_order
+from bayes_hawkes.model.hawkes import Params
 from bayes_hawkes.results.base import Result
 
 _KEYS = ["source", "target"]
@@ -46,8 +48,8 @@ def compare_edges(*, truth: Any = None, self_edges: bool = True, **results: Resu
     """Compare named results edge by edge. Nodes are matched by name.
 
     Args:
-        truth: The true edges: `Params`, a (target, source) matrix in the first result's node order, a
-            frame with `source` and `target`, or (source, target) pairs of names.
+        truth: The true edges: `Params`, a (target, source) matrix with labels or in the first result's node order,
+            a frame with `source` and `target`, or (source, target) pairs of names.
         self_edges: Whether to include the edges from a node to itself.
         **results: Results, or tables from their `edges(...)` for another selection.
 
@@ -88,7 +90,12 @@ def compare_edges(*, truth: Any = None, self_edges: bool = True, **results: Resu
 
 def true_matrix(truth: Any, names: list[Any]) -> np.ndarray:
     """Booleans (target, source) from any form of the truth."""
-    size, truth = len(names), getattr(truth, "weights", truth)
+    size, truth = (
+        len(names),
+        truth.for_nodes(names).weights if isinstance(truth, Params) else getattr(truth, "weights", truth),
+    )
+    if isinstance(truth, pd.DataFrame) and truth.shape == (size, size) and not set(_KEYS) <= set(truth):
+        truth = in_node_order(truth, names, "truth")
     if isinstance(truth, pd.DataFrame):
         if not set(_KEYS) <= set(truth):
             raise ValueError(f"truth needs the columns 'source' and 'target', but has {list(truth)}.")

@@ -52,8 +52,10 @@ def inference_data(
     if "diverging" in stats:  # ArviZ's plots expect one flag per draw
         summaries["diverging"] = (_DRAW, stats["diverging"].any(axis=-1))
     if "energy" in stats:
-        joint = (stats["energy"] == stats["energy"][..., :1]).all()
-        summaries["energy"] = (_DRAW, stats["energy"][..., 0] if joint else stats["energy"].sum(axis=-1))
+        # Targets are sampled apart, and a sum would hide a bad one. So this is the target of least BFMI.
+        energy = stats["energy"]
+        bfmi = (np.diff(energy, axis=1) ** 2).sum(axis=1) / np.maximum(energy.var(axis=1), 1e-30)
+        summaries["energy"] = (_DRAW, energy[..., bfmi.min(axis=0).argmin()])
     if "acceptance_rate" in stats:
         summaries["acceptance_rate"] = (
             _DRAW,
@@ -78,7 +80,7 @@ def observation_groups(posterior: Result, events: Events | None, blocks: int | s
     tiling = TimeBlocks.of(problem.timeline, _BLOCKS if blocks is None else blocks)
     values = log_likelihoods(posterior, problem, tiling)
     counts = np.zeros(values.shape[1:], int)
-    np.add.at(counts, (tiling.of_events, problem.events.nodes), 1)
+    np.add.at(counts, (tiling.of_events, problem.events.nodes), ~problem.events.given)
     values = values.reshape(posterior.settings["chains"], -1, *counts.shape)
     return {
         "log_likelihood": {"events": ((*_DRAW, "block", "target"), values)},

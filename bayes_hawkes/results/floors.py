@@ -24,7 +24,7 @@ def _errors(problem: Problem, target: int, point: np.ndarray) -> np.ndarray:
     An effect that rests on k coincidences is then at most √k standard errors, however unlikely each of them is.
     """
     link, lead, scales = problem.link, problem.columns.n_always_on, target_scales(problem, target)
-    features = np.asarray(problem.at_events(target)[0], dtype=float)[:, : problem.events.counts[target]]
+    features = np.asarray(problem.at_events(target)[0], dtype=float)[:, : problem.counts[target]]
     rates = np.maximum(link.intensity(point @ features), 1e-6 * problem.rates[target])
     scores = features * link.slope(rates) / rates
     ridge, cross = 0.25 / scales.unit**2, scores[:lead] @ scores.T

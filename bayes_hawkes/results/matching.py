@@ -3,8 +3,6 @@
 import warnings
 from typing import Any
 
-import numpy as np
-
 from bayes_hawkes import _checks
 from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.data.events import Events
@@ -31,8 +29,8 @@ def arranged(result: Result, events: Events) -> Events:
             "they were, say so with names= when you load the events; if not, fit again without them."
         )
         warnings.warn(message, AccuracyWarning, stacklevel=4)
-    nodes = np.array([codes.get(label, -1) for label in labels], dtype=np.int64)[events.nodes]
-    return events._with(nodes=nodes, names=tuple(names), **_marks(events, result.model, result._layout.channels))
+    places = [codes.get(label, -1) for label in labels]
+    return events._renumbered(names, places, **_marks(events, result.model, result._layout.channels))
 
 
 def _marks(events: Events, model: Hawkes, channels: tuple[str, ...]) -> dict[str, Any]:

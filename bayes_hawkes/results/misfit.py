@@ -44,9 +44,12 @@ class _Stream(NamedTuple):
         logs = (np.logaddexp.accumulate(ages, axis=1) - ages)[:, last]
         return np.exp(logs - np.where(begun, at.elapsed - self.at.elapsed[last], np.inf) / scales[:, None])
 
-    def totals(self, scales: Float[np.ndarray, " scale"]) -> Float[np.ndarray, " scale"]:
-        left = self.timeline.durations[self.at.trial] - self.at.elapsed
-        return -scales * np.expm1(-left / scales[:, None]).sum(axis=1)
+    def totals(self, edges: Instants, scales: Float[np.ndarray, " scale"]) -> Float[np.ndarray, " scale"]:
+        """Integrals over spans: the events in them, less the change in what is still to come."""
+        change = np.diff(self.filtered(edges, scales), axis=1)[:, ::2].sum(axis=1)
+        return scales * (
+            np.diff(np.searchsorted(self.timeline.keys(self.at), self.timeline.keys(edges)))[::2].sum() - change
+        )
 
 
 def misfits(
@@ -56,7 +59,7 @@ def misfits(
     workers: Workers,
 ) -> Iterator[str]:
     """A warning's text, if the scores are clearly too high."""
-    counts = problem.events.counts
+    counts = problem.counts
     targets = [target for target in problem.spread_targets(_MOST_TARGETS) if counts[target] >= _FEWEST_EVENTS]
     if not targets:
         return
@@ -83,7 +86,7 @@ def _scores(
 ) -> Float[np.ndarray, "feature scale"]:
     events, timeline, link, columns = problem.events, problem.timeline, problem.link, problem.columns
     free = target_scales(problem, target).free
-    if free.sum() > min(_MOST_COLUMNS, events.counts[target] / 5):
+    if free.sum() > min(_MOST_COLUMNS, problem.counts[target] / 5):
         free = free & columns.join(True, True, np.repeat(parents, columns.n_channels)[:, None])
     design, own = problem.design(target), timeline.of_node(target)
     members = (np.ones(events.n_nodes, bool), np.arange(events.n_nodes) == target, parents)
@@ -99,11 +102,16 @@ def _scores(
     if rates.min() <= 0:  # least squares can leave an event no rate, and then there is no score
         return np.zeros((len(streams), scales.size))
     rows *= link.slope(rates) / rates
-    totals = np.concatenate([np.asarray(problem.totals(target))[free, 0], *(each.totals(scales) for each in streams)])
+    totals = np.concatenate(
+        [
+            np.asarray(problem.totals(target))[free, 0],
+            *(each.totals(timeline.edges(target), scales) for each in streams),
+        ]
+    )
     noise = np.zeros((len(rows), 0))
     if not link.is_identity:
         # A sample of the time, with the mean slope taken out exactly. Its own error joins the score's variance.
-        grid, widths = problem.panels.sampled(_POINTS_EACH * problem.sizes[target], scales[0])
+        grid, widths = problem.watched(target).sampled(_POINTS_EACH * problem.sizes[target], scales[0])
         values, rates = joined(np.asarray(problem.features(target, grid, grid.size)), grid)
         slopes = link.slope(rates) * (rates > 0)
         level = np.average(slopes, weights=widths)

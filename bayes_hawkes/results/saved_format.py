@@ -60,9 +60,10 @@ def _adding(**defaults: Any) -> Callable[[Fields], Fields]:
 MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
     1: {
         "priors.SpikeSlab": _adding(nuisance=None, basis_inclusion=None),
+        "baselines.Covariates": _adding(clock=None),
         "Hawkes": _adding(pools=None, knee=None, min_z=None),
         "Columns": _adding(n_pools=0, selects_basis=False),
-        "Layout": _adding(pools=None),
+        "Layout": _adding(pools=None, clock=None),
         **dict.fromkeys(("Fit", "Posterior", "EdgeTests"), _adding(choices=(), _floors=None)),
     },
 }

@@ -40,7 +40,7 @@ def profile(problem: Problem, index: int, support: np.ndarray | None = None, *, 
     solution, kept = target.pilot(within=0.3), problem.columns.blocks(target.scales.free)
     if not sparse or support is not None:
         return Profile(kept, solution.coefficients, float(solution.loss))
-    price = np.log(max(problem.events.counts[index], 20)) + 2 * (problem.columns.n_basis - 1)
+    price = np.log(max(problem.counts[index], 20)) + 2 * (problem.columns.n_basis - 1)
     kept = np.broadcast_to(_eliminate(target, solution, price)[:, None], kept.shape)
     start = 0.9 * solution.coefficients + 0.1 * target.scales.rest
     solution = target.restricted(kept).pilot(start, within=0.3)

@@ -12,7 +12,7 @@ from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.scales import target_scales
 from bayes_hawkes.model.hawkes import with_shapes
-from bayes_hawkes.model.part import Unknown
+from bayes_hawkes.model.part import Unknown, log_grid
 from bayes_hawkes.shapes.climb import climb
 from bayes_hawkes.shapes.packing import Shapes
 from bayes_hawkes.shapes.profile import POINTS, Evaluation, marginal_loss, profile, profile_loss
@@ -80,6 +80,8 @@ def learn_shapes(
         # Which edges are kept, and where the quadrature looks, hardly change within a factor of two.
         if moved < 0.7 or (problem.exact and not sparse):
             break
+    if start is None and (better := _rearranged(problem, workers, unknowns, shapes, sparse)):
+        return learn_shapes(problem, workers, sparse=sparse, support=support, start=better)
     at_bound = tuple(label for label in smooth if targets and _on_bound(shapes[label], smooth[label]))
     if local := {label: unknown for label, unknown in smooth.items() if unknown.share != "all"}:
         task = partial(_learn_locally, shapes=shapes, unknowns=local, sparse=sparse, within=max(within, 1e-6))
@@ -111,7 +113,7 @@ def refine_shapes(learned: Learned, workers: Workers, draws: Mapping[int, np.nda
 
 def scan_shapes(problem: Problem, workers: Workers, unknowns: dict[str, Unknown], *, sparse: bool = True) -> Shapes:
     """The best start, one shape at a time. Shapes without a gradient get two finer grids."""
-    targets = problem.spread_targets(max(12, int(_SCAN_WORK / (max(problem.sizes) * problem.columns.size**2))))
+    targets = _scanned_targets(problem)
     shapes = _middles(unknowns)
 
     def best(label: str, values: Any) -> Any:
@@ -132,7 +134,39 @@ def scan_shapes(problem: Problem, workers: Workers, unknowns: dict[str, Unknown]
         for label, ratio in itertools.product(searched, (1.41, 1.09)):
             if not unknowns[label].smooth:
                 shapes[label] = best(label, shapes[label] * ratio ** np.arange(-3, 4))
-    return {label: plain(value) for label, value in shapes.items()}
+    shapes = {label: plain(value) for label, value in shapes.items()}
+    return _rearranged(problem, workers, unknowns, shapes, sparse) or shapes
+
+
+def _rearranged(
+    problem: Problem, workers: Workers, unknowns: dict[str, Unknown], shapes: Shapes, sparse: bool
+) -> Shapes | None:
+    """Better shapes, if moving single terms of a sum to quite other scales gives any. A climb cannot do that.
+
+    Each term is tried over the whole range with the others held, so a sum ends no worse than one with a term less.
+    """
+    sums = [label for label, unknown in unknowns.items() if np.size(unknown.starts[0]) > 1]
+    if not sums:
+        return None
+    targets = _scanned_targets(problem)
+
+    def score(tried: Shapes) -> float:
+        return sum(
+            fit.score for fit in workers.map(partial(profile, sparse=sparse), _filled(problem, tried), targets=targets)
+        )
+
+    best, lowest = shapes, score(shapes)
+    for label in sums:
+        places = np.arange(np.size(shapes[label]))
+        for place, value in itertools.product(np.tile(places, 2), log_grid(*unknowns[label][:2], 3.0)):
+            tried = best | {label: np.where(places == place, value, best[label])}
+            if (found := score(tried)) < lowest - _ROUGH:
+                best, lowest = tried, found
+    return None if best is shapes else best | {label: np.sort(best[label]) for label in sums}
+
+
+def _scanned_targets(problem: Problem) -> list[int]:
+    return problem.spread_targets(max(12, int(_SCAN_WORK / (max(problem.sizes) * problem.columns.size**2))))
 
 
 def at_first_shapes(problem: Problem) -> Problem:
@@ -146,7 +180,7 @@ def _middles(unknowns: dict[str, Unknown]) -> Shapes:
 
 def _rehearse(problem: Problem, smooth: dict[str, Unknown]) -> None:
     if smooth:
-        problem, index = at_first_shapes(problem), int(problem.events.counts.argmax())
+        problem, index = at_first_shapes(problem), int(problem.counts.argmax())
         points = np.tile(target_scales(problem, index).rest, (POINTS, 1))
         marginal_loss(problem, index, points, np.zeros(POINTS), _middles(smooth))
 

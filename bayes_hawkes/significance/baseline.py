@@ -24,6 +24,7 @@ from bayes_hawkes.penalized.path import follow_path
 from bayes_hawkes.penalized.penalties import GroupLasso
 from bayes_hawkes.penalized.selection import CRITERIA
 from bayes_hawkes.results.edge_tests import chi_squared_tail, corrected
+from bayes_hawkes.shapes.preparation import prepared
 from bayes_hawkes.shapes.search import learn_shapes
 from bayes_hawkes.significance.incoming import ENOUGH_EVENTS
 from bayes_hawkes.significance.information import product_rule, rank_tolerance, standardized
@@ -83,7 +84,9 @@ def baseline_test(
         undersmooth = events.counts[events.counts > 0].mean() ** (1 / 20)
     if undersmooth is None or undersmooth < 1:
         raise ValueError(f"undersmooth must be 1 or more, got {undersmooth!r}. One keeps the model's sizes.")
-    learned = learn_shapes(Problem(events, undersmoothed(problem.model, undersmooth)), workers, sparse=True)
+    finer = Problem(events, undersmoothed(problem.model, undersmooth))
+    problem, _, cautions = prepared(events, finer, finer.model, workers)
+    learned = learn_shapes(problem, workers, sparse=True)
     rows = pd.DataFrame(workers.map(partial(_test_node, select=select), learned.problem, label="Testing"))
     rows["converged"] &= learned.converged
 
@@ -91,7 +94,7 @@ def baseline_test(
     q_value = corrected(p_value, rows["df"].to_numpy() > 0, "bh")
     table = pd.DataFrame({"node": events.names, "p_value": p_value, "q_value": q_value}).join(rows)
     table.attrs["model"] = repr(learned.problem.model)
-    doubts = learned.doubts()
+    doubts = [*cautions, *learned.doubts()]
     if flagged := table["few_events"].sum():
         doubts.append(
             f"{flagged} of {len(table)} nodes have too few events to trust their p-values; few_events marks "
@@ -116,7 +119,7 @@ def undersmoothed(model: Hawkes, factor: float) -> Hawkes:
 
 
 def _test_node(problem: Problem, index: int, select: str) -> _Row:
-    columns, count = problem.columns, problem.events.counts[index]
+    columns, count = problem.columns, problem.counts[index]
     if not count:
         return _Row(0.0, 0, 0, True, True)
     squares = problem.link.predicts_rate
@@ -127,7 +130,7 @@ def _test_node(problem: Problem, index: int, select: str) -> _Row:
     # With the constant in place of the first basis function, the null holds the others at zero.
     rebase = np.eye(columns.size)
     rebase[0, : columns.n_baseline] = problem.model.baseline.flat()
-    varying = np.isin(np.arange(columns.size), np.arange(1, columns.n_baseline))
+    varying = np.isin(np.arange(columns.size), np.arange(1, columns.n_baseline - problem.model.baseline.stand_ins))
     null_fit, contrasts = _partial_out(problem, index, rebase[target.scales.free & ~varying], rebase[varying])
     if squares:
         statistic, converged = _squares_statistic(problem, index, null_fit, contrasts), True
@@ -165,7 +168,7 @@ def _squares_statistic(problem: Problem, index: int, null_fit: np.ndarray, contr
     null, so the variance is taken from the fitted intensity, which is the same thing if they do not.
     """
     rule, gain = product_rule(problem, index), contrasts @ moment(problem, index)
-    lowest = problem.rates[index] / np.sqrt(problem.events.counts[index])
+    lowest = problem.rates[index] / np.sqrt(problem.counts[index])
     masses = rule.widths * np.maximum(null_fit @ rule.features, lowest)
     values = contrasts @ rule.calibrated
     return float(gain @ np.linalg.solve((values * masses) @ values.T, gain))

@@ -66,7 +66,7 @@ def decorrelate(score: Score, groups: np.ndarray, controls: np.ndarray) -> Decor
 def kernel_spans(problem: Problem, target: int) -> float:
     """How often the kernel's memory fits in the record: about the number of independent values of a feature."""
     area, height = problem.model.kernel.for_target(target).for_sources(0).area_and_height(problem.timeline.horizon)
-    return float(problem.duration * np.median(height / area))
+    return float(problem.durations[target] * np.median(height / area))
 
 
 def lasso_neighbours(target: Target, score: Score, fitted: np.ndarray) -> np.ndarray:
@@ -83,7 +83,7 @@ def lasso_neighbours(target: Target, score: Score, fitted: np.ndarray) -> np.nda
     explained = (gram[:lead] * (np.linalg.pinv(gram[:lead, :lead], hermitian=True) @ gram[:lead])).sum(axis=0)
     spread = np.sqrt(np.maximum(1 - explained, 1e-4))
     spread[:lead] = 1.0
-    count = max(min(target.problem.events.counts[target.node], kernel_spans(target.problem, target.node)), 3)
+    count = max(min(target.problem.counts[target.node], kernel_spans(target.problem, target.node)), 3)
     absolute = np.repeat(~fitted[:, None], columns.n_basis, axis=1).astype(float)
     objective = target.objective(
         loss=LeastSquares(gram / spread / spread[:, None], 0 * spread, np.float64(1.0)),

@@ -70,7 +70,7 @@ class _Tester:
             statistic[group], df[group] = deviance(null.scores, null.influence, score.masses)[0], null.df[0]
             few_events[group] |= _too_few(null, score)[0]
         n_fitted = (self.columns.join(True, True, self.fitted[:, None]) & self.target.scales.free).sum()
-        few_events |= self.target.problem.events.counts[self.target.node] < ENOUGH_EVENTS * n_fitted
+        few_events |= self.target.problem.counts[self.target.node] < ENOUGH_EVENTS * n_fitted
 
         by_edge = (n_groups, n_edges, -1)
         size = around.estimates.shape[1] // n_edges

@@ -44,7 +44,7 @@ def score_at(target: Target, solution: Solution) -> Score:
     slope = link.slope(intensity) * ((intensity > 0) | (not link.signed))
     # slope / intensity is unbounded where an intensity reaches zero, so it is cut off where the events
     # thin out: one is expected below 1 / √events of the mean rate on a ramp, or 1 / events on a level.
-    steepest = link.slope(rate) / rate * (rate * problem.duration) ** (0.5 if link.signed else 1.0)
+    steepest = link.slope(rate) / rate * (rate * problem.durations[target.node]) ** (0.5 if link.signed else 1.0)
     intensity = np.maximum(intensity, slope / max(steepest, link.slope(rate) / rate))
     influence = rule.calibrated * (slope / np.where(intensity > 0, intensity, 1.0))
     influence[~free] = 0.0
@@ -78,7 +78,8 @@ def _build_rule(problem: Problem, target: int) -> ProductRule:
     whiten, restore = (vectors / roots).T / scale, vectors * roots * scale[:, None]
 
     size = max(_FEWEST_POINTS, _POINTS_PER_COLUMN * scale.size)
-    panels = problem.panels.split(-(-size // problem.panels.width.size))
+    panels = problem.watched(target) if problem.timeline.edges(target).size else problem.panels
+    panels = panels.split(-(-size // panels.width.size))
     fine = panels.gauss(1 if problem.stepwise else 2)
     leverage = fine.width.copy()
     for part, chunk in problem.feature_chunks(target, fine.start):

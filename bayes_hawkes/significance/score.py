@@ -17,10 +17,11 @@ from bayes_hawkes.model.hawkes import Hawkes
 from bayes_hawkes.penalized.fitting import fit
 from bayes_hawkes.penalized.penalties import Lasso
 from bayes_hawkes.penalized.selection import CRITERIA
+from bayes_hawkes.results.base import Layout
 from bayes_hawkes.results.cautions import announce
 from bayes_hawkes.results.edge_tests import EdgeTests, JointTest, chi_squared_tail
 from bayes_hawkes.results.fit import Fit
-from bayes_hawkes.shapes.auto.choice import chosen_problem, stand_in
+from bayes_hawkes.shapes.preparation import prepared, stand_in
 from bayes_hawkes.shapes.search import learn_shapes
 from bayes_hawkes.significance.decorrelation import kernel_spans
 from bayes_hawkes.significance.incoming import Incoming, assess_incoming
@@ -76,12 +77,17 @@ def score_test(
 
     identity = ("score_test", events, model, pairs, select)
     workers = Workers.choose(precision, devices, progress, client, checkpoint, identity)
-    problem, choices = chosen_problem(problem, model, workers)
+    problem, choices, cautions = prepared(events, problem, model, workers)
     learned = learn_shapes(problem, workers, sparse=True)
     problem = learned.problem
     first = _first_fit(problem, select, workers)
+    # The first fit's result has left out any levels that stand in for unwatched sources.
+    levels = [first._layout.columns.n_baseline] * problem.model.baseline.stand_ins
+    starts = np.insert(first._coefficients, levels, 0.0, axis=1)
+    with workers.context():
+        layout = Layout.of(problem)
     groupings = [_groupings(problem.columns, sources, joint=pairs is not None) for sources in tested]
-    outcomes = workers.map(assess_incoming, problem, list(first._coefficients), groupings, label="Testing")
+    outcomes = workers.map(assess_incoming, problem, list(starts), groupings, label="Testing")
 
     by_edge, n_channels = _gather(outcomes, tested, "edges", 1), problem.columns.n_channels
     result = EdgeTests(
@@ -95,7 +101,7 @@ def score_test(
             "precision": workers.precision,
         },
         choices=choices,
-        _layout=first._layout,
+        _layout=layout,
         _coefficients=np.array([outcome.coefficients for outcome in outcomes]),
         joint=None if pairs is None else _join(outcomes, pairs),
         _tested=tested,
@@ -103,7 +109,7 @@ def score_test(
         _by_mark=_gather(outcomes, tested, "marks", n_channels) if n_channels > 1 else by_edge,
     )
     failures = [*learned.failures(), *_failures(result, outcomes, first.converged)]
-    return announce(result, problem, workers, failures, [*learned.doubts(), *_doubts(result, problem)])
+    return announce(result, problem, workers, failures, [*cautions, *learned.doubts(), *_doubts(result, problem)])
 
 
 def _first_fit(problem: Problem, select: str, workers: Workers) -> Fit:

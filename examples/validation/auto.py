@@ -68,14 +68,11 @@ def medium(rng: Rng) -> Recording:
 def taxi(folder: Path, model: str | None, _: int) -> Row:
     """As in the literature, a sequence's first event is not scored, and its window ends at its last."""
     train, test = (
-        bh.Events.from_frame(rows, start=0, end=rows.groupby("trial")["time"].max(), names=range(10))
+        bh.Events.from_frame(rows, start=0, end=rows.groupby("trial")["time"].max(), names=range(10), given="first")
         for rows in (table(folder, "train.csv*"), table(folder, "test.csv*"))
     )
     posterior, row = sampled(train, model)
-    first = np.flatnonzero(np.diff(test.trials, prepend=-1))
-    at_start = bh.intensity(test, posterior.model, posterior.params)[first, test.nodes[first]]
-    total = bh.log_likelihood(test, posterior.model, posterior.params) - np.log(at_start).sum()
-    return {"nats an event": total / (len(test) - first.size)} | row
+    return {"nats an event": bh.held_out_log_likelihood(posterior, None, test) / (~test.given).sum()} | row
 
 
 def quakes(folder: Path, model: str | None, _: int) -> Row:

@@ -147,7 +147,7 @@ def test_programs_lower_for_accelerators(case, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
     programs = {
         "features": (feature_columns, *data, problem.recipe(problem.timeline.instants, 64)),
-        "totals": (feature_totals, *data, problem.totals_recipe),
+        "totals": (feature_totals, *data, problem.totals_recipe(0)),
         "solver": (solve, problem.columns, target.objective(), rest, 1e-3),
         "arrange": (arrange, *arguments),
         "sampler": (run_chains, blocks, rates, rest[None], chunk_noise(blocks, 1, np.random.default_rng(0)), 1),

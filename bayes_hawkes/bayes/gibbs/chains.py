@@ -57,7 +57,7 @@ def start_chains(problem: Problem, index: int, schedule: Schedule) -> Chains:
     target, level, pilot, error = settle(problem, index)
     columns, rest, rng = problem.columns, target.scales.rest, schedule.generator(index, 0)
     fitted = np.asarray(pilot.coefficients)
-    if columns.selects_basis and problem.events.counts[index]:
+    if columns.selects_basis and problem.counts[index]:
         # With every time scale of every edge on, a chain would spend its whole warm-up switching them off.
         subsets = Subsets(problem.design(index, level), rest, target.ridge)
         sparse = stepwise(problem, index, subsets, np.arange(columns.n_always_on))[0]
@@ -114,7 +114,7 @@ def draw_target(
 
 def rehearse(problem: Problem, schedule: Schedule) -> None:
     """One iteration on blanks, which compiles the sampler."""
-    index = int(problem.events.counts.argmax())
+    index = int(problem.counts.argmax())
     problem = at_first_shapes(problem) if problem.model.unknowns(problem.timeline) else problem
     columns, scales = problem.columns, target_scales(problem, index)
     chains = Chains.at(problem, COARSE, 0.0, np.tile(scales.rest, (schedule.chains, 1)), scales.rest)

@@ -26,6 +26,7 @@ from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.hawkes import Hawkes, Params
 from bayes_hawkes.optimize.target import settle
 from bayes_hawkes.shapes.search import Learned, learn_shapes
+from bayes_hawkes.shapes.true_times import with_true_times
 
 _SHAPE_STEP = 0.03  # of a shape's logit within its range, per unit of the sampled variable
 
@@ -108,6 +109,8 @@ def numpyro_model(events: Events, model: Hawkes | None = None, *, prior: Prior |
     prior = Horseshoe() if prior is None else prior
     _checks.instance("prior", prior, Prior, "priors.Horseshoe()")
     problem, workers = Problem(events, model), Workers.choose(None, None, False)
+    if events.resolution is not None:
+        problem = Problem(with_true_times(events, problem.model, workers)[0], model)
     form, network = whole_network(learn_shapes(problem, workers, sparse=True), prior, workers, sample_shapes=True)
 
     def hawkes() -> Any:
@@ -211,6 +214,7 @@ def whole_network(learned: Learned, prior: Prior, workers: Workers, *, sample_sh
         )
         ranges[label] = Range(lower, upper, np.asarray(logit(np.clip((start - lower) / (upper - lower), 0.01, 0.99))))
     members = workers.map(partial(member, prior=prior, sample_shapes=bool(ranges)), problem)
-    common = Common(problem.filters, problem.stream, problem.totals_recipe) if ranges else None
+    with workers.context():
+        common = jax.device_get(problem.common()) if ranges else None
     logged = tuple(label for label, unknown in unknowns.items() if unknown.positive)
     return Form(problem.columns, problem.link.signed, prior, logged), Network(stack_alike(members), ranges, common)

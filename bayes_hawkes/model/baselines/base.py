@@ -60,6 +60,11 @@ class Baseline(Part, ABC):
         return 0.0
 
     @property
+    def stand_ins(self) -> int:
+        """How many of its last basis functions stand in for sources that are not watched."""
+        return 0
+
+    @property
     def terms(self) -> tuple["Baseline", ...]:
         """The baselines that it is the sum of."""
         return (self,)
@@ -67,6 +72,11 @@ class Baseline(Part, ABC):
     def breaks(self, start: float, end: float) -> np.ndarray:
         """The clock times at which the basis is not smooth; they may reach past `start` and `end`."""
         return np.empty(0)
+
+    def cuts(self, timeline: Timeline) -> Instants:
+        """The breaks as instants of a timeline; they may lie outside the windows."""
+        origin = clock_origin(timeline)
+        return timeline.in_every_trial(self.breaks(origin, origin + timeline.horizon) - origin)
 
     def flat(self) -> np.ndarray:
         """The coefficients of the constant one."""

@@ -1,10 +1,14 @@
 """Baselines that follow something measured: signals, or the latest marks."""
 
-from typing import Any, Self
+import warnings
+from dataclasses import field, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from bayes_hawkes import _checks
+from bayes_hawkes._arrays import ranges
+from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.data.timeline import Instants, Timeline
 from bayes_hawkes.model.baselines.base import Baseline, Moments, clock_origin
 from bayes_hawkes.model.marks import required_marks
@@ -17,8 +21,10 @@ class Covariates(Baseline):
 
     Args:
         times: Increasing sample times (sample,), the first no later than the window's start. With
-            trials they count from each trial's start.
+            trials they count from each trial's start, unless they are dates or `clock` says otherwise.
         values: (sample,) or (sample, covariate), or (trial, sample, covariate) if trials differ.
+        clock: "trial" if `times` count from each trial's start, or "recording" if they are on the events' own clock,
+            as for trials cut from one recording. None is "trial", and warns if the times look like the other.
 
     Example:
         >>> Covariates(times=[0.0, 1.0, 2.0], values=[0.0, 1.0, 0.0]).n_basis
@@ -27,8 +33,14 @@ class Covariates(Baseline):
 
     times: Any
     values: Any
+    clock: str | None = field(default=None, kw_only=True)
+
+    _times = ("times",)
+    _starts: ClassVar[Any] = None  # of the trials, on the recording's clock; set for the events at hand
 
     def __post_init__(self) -> None:
+        if self.clock is not None:
+            _checks.one_of("clock", self.clock, ("trial", "recording"))
         times, values = np.array(self.times, dtype=float), np.array(self.values, dtype=float)
         values = values[:, None] if values.ndim == 1 else values
         if times.ndim != 1 or not times.size or not np.isfinite(times).all() or (np.diff(times) <= 0).any():
@@ -50,22 +62,48 @@ class Covariates(Baseline):
 
     @property
     def differs_by_trial(self) -> bool:
-        return self.values.ndim == 3
+        return np.ndim(self.values) == 3
 
     @property
     def least_value(self) -> float:
-        return float(self.values.min())
+        return float(np.min(np.asarray(self.values)))
 
     def resolved(self, timeline: Timeline) -> Self:
-        origin, n_trials = clock_origin(timeline), timeline.events.n_trials
+        events, n_trials = timeline.events, timeline.events.n_trials
+        shifted = events.has_trials and self.clock == "recording"
+        origin = events.starts.min() if shifted else clock_origin(timeline)
+        on_recording = self.times[0] <= events.starts.min() and self.times[-1] >= events.starts.max()
+        beyond = self.times[0] < -timeline.jitter or self.times[-1] > timeline.horizon
+        if self.clock is None and events.has_trials and events.starts.any() and on_recording and beyond:
+            warnings.warn(
+                "The covariates' times are counted from each trial's start, but they also span the trials on the "
+                "recording's clock. Say which is meant: Covariates(..., clock='recording') or clock='trial'.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
         if self.times[0] > origin:
             raise ValueError(
                 f"The covariates begin at {self.times[0]:g}, after the window's start at {origin:g}. Add an "
-                "earlier sample or pass a later start=. With trials, times count from each trial's start."
+                "earlier sample or pass a later start=. With trials, times count from each trial's start, "
+                "unless clock='recording'."
             )
         if self.differs_by_trial and len(self.values) != n_trials:
             raise ValueError(f"The covariates cover {len(self.values)} trials, but the events have {n_trials}.")
-        return self
+        placed = self._with()
+        placed._set(_starts=events.starts if shifted else None)
+        return placed
+
+    def _in_numbers(self, numbers: dict[str, Any]) -> Self:
+        return replace(
+            self, **numbers, clock=self.clock or ("trial" if _checks.is_duration(self.times) else "recording")
+        )
+
+    def cuts(self, timeline: Timeline) -> Instants:
+        if self._starts is None:
+            return super().cuts(timeline)
+        first, last = (np.searchsorted(self.times, self._starts + each) for each in (0.0, timeline.durations))
+        trial, sample = ranges(first, last - first)
+        return Instants(trial, self.times[sample] - self._starts[trial])
 
     def breaks(self, start: float, end: float) -> np.ndarray:
         return self.times
@@ -81,7 +119,12 @@ class Covariates(Baseline):
         return coefficients[:, 0] + (self.values.reshape(-1, self.n_basis - 1) @ coefficients[:, 1:].T).max(axis=0)
 
     def basis(self, moments: Moments) -> np.ndarray:
-        sample = np.maximum(np.searchsorted(self.times, moments.clock, side="right") - 1, 0)
+        if self._starts is None and self.clock == "recording" and moments.trial.any():
+            raise ValueError(
+                "These covariates are on the recording's clock. Ask for times on that clock, with no trial."
+            )
+        clock = moments.clock if self._starts is None else moments.clock + self._starts[moments.trial]
+        sample = np.maximum(np.searchsorted(self.times, clock, side="right") - 1, 0)
         held = self.values[sample] if self.values.ndim == 2 else self.values[moments.trial, sample]
         return np.column_stack([np.ones(sample.size), held])
 

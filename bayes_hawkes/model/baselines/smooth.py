@@ -27,6 +27,8 @@ class BSpline(Baseline):
     size: int
     span: Any = field(default=None, kw_only=True)
 
+    _times = ("span",)
+
     def __post_init__(self) -> None:
         self._set(size=_checks.whole("size", self.size, 2))
         if self.span is not None:
@@ -67,8 +69,10 @@ class Periodic(Baseline):
         12
     """
 
-    period: float
+    period: Any
     size: int
+
+    _times = ("period",)
 
     def __post_init__(self) -> None:
         self._set(period=_checks.positive_number("period", self.period), size=_checks.whole("size", self.size, 2))

@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 
 from bayes_hawkes import _checks
-from bayes_hawkes.data.timeline import Timeline
+from bayes_hawkes.data.timeline import Instants, Timeline
 from bayes_hawkes.model.baselines.base import Baseline, Moments
 
 
@@ -56,10 +56,13 @@ class Sum(Baseline):
         return tuple(term for part in self.parts for term in part.terms)
 
     def resolved(self, timeline: Timeline) -> Self:
-        return self._with(parts=tuple(part.resolved(timeline) for part in self.parts))
+        return self._with(parts=tuple(part.on_clock(timeline) for part in self.parts))
 
     def breaks(self, start: float, end: float) -> np.ndarray:
         return np.unique(np.concatenate([part.breaks(start, end) for part in self.parts]))
+
+    def cuts(self, timeline: Timeline) -> Instants:
+        return Instants(*map(np.concatenate, zip(*(part.cuts(timeline) for part in self.parts), strict=True)))
 
     def flat(self) -> np.ndarray:
         return np.concatenate([part.flat() for part in self.parts]) / len(self.parts)

@@ -30,6 +30,8 @@ class Alpha(CompactKernel):
     delays: Any = (0.0,)
     blend: float = 0.0
 
+    _times = ("time_constant", "delays")
+
     def __post_init__(self) -> None:
         delays = np.ravel(_checks.positive("delays", self.delays, allow_zero=True))
         self._set(

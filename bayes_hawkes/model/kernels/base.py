@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from bayes_hawkes._arrays import Array, Index, Values, pad
+from bayes_hawkes._arrays import Array, Index, Values, bucket, pad
 from bayes_hawkes.data.timeline import Instants, Timeline
 from bayes_hawkes.model.part import Part
 
@@ -18,6 +18,29 @@ class Sources(NamedTuple):
 
     node: Int[Array, " event"]
     factors: Float[Array, "event channel"]  # the marks' scaling
+
+
+class Watch(NamedTuple):
+    """Some spans, for integrals over them. What acts in them is what comes in, less the change in what is to come."""
+
+    plan: Any  # for the features at their edges
+    signs: Float[Array, " edge"]  # -1 at an opening, 1 at a closing and 0 for padding
+    inside: Float[Array, "delay event"]  # whether the event falls in a span, and whether its kernel's end does
+
+    @classmethod
+    def of(cls, kernel: "Kernel", timeline: Timeline, edges: Instants, delays: tuple[float, ...] = (0.0,)) -> "Watch":
+        size, trials = bucket(edges.size, smallest=8), timeline.events.trials
+        slots = [timeline.next_instant(edges, delay) for delay in delays]
+        inside = [(slot % 2 == 1) & (np.append(edges.trial, -1)[slot] == trials) for slot in slots]
+        signs = pad(np.tile([-1.0, 1.0], edges.size // 2), size)
+        return cls(kernel.plan(timeline, edges, size), signs, pad(1.0 * np.transpose(inside), timeline.padded_size).T)
+
+    def arrived(self, sources: Sources, n_nodes: int, delay: int = 0) -> Float[jax.Array, "source channel"]:
+        return node_sums(jnp.asarray(sources.factors) * self.inside[delay][:, None], sources.node, n_nodes)
+
+    def change(self, values: Float[Array, "edge ..."]) -> Array:
+        """From the openings to the closings."""
+        return (values.T * self.signs).T.sum(axis=0)
 
 
 class Tracker(Protocol):
@@ -94,6 +117,11 @@ class Kernel(Part, ABC):
         return False
 
     @property
+    def heavy_tailed(self) -> bool:
+        """Whether much of its area can lie beyond any record, where the events say nothing of it."""
+        return False
+
+    @property
     def additive(self) -> bool:
         """Whether the effects of events add up, which makes a linear model a branching process."""
         return True
@@ -124,6 +152,14 @@ class Kernel(Part, ABC):
         """The features integrated over all windows: (source, channel, basis)."""
         mass = self.for_sources(sources.node).cumulative(plan)
         return node_sums(sources.factors[:, :, None] * mass[:, None, :], sources.node, n_nodes)
+
+    def plan_watched(self, timeline: Timeline, node: int) -> Any:
+        """The arrays that `total_watched` needs for the spans in which a node was watched."""
+        return Watch.of(self, timeline, timeline.edges(node))
+
+    def total_watched(self, plan: Any, sources: Sources, n_nodes: int) -> Array:
+        """The features integrated over those spans: (source, channel, basis)."""
+        raise ValueError(f"{self!r} cannot be integrated over observed spans. Derive it from CompactKernel.")
 
     def quantile(self, level: np.ndarray, index: np.ndarray, limit: np.ndarray) -> np.ndarray:
         """The lags at which basis functions `index` have gathered the mass `level`; inf past `limit`."""

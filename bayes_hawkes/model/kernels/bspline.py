@@ -33,6 +33,8 @@ class BSpline(CompactKernel):
     degree: int = 3
     knots: Any = field(default=None, kw_only=True)
 
+    _times = ("support", "knots")
+
     def __post_init__(self) -> None:
         degree = _checks.whole("degree", self.degree, 0)
         if self.knots is None:
@@ -52,6 +54,8 @@ class BSpline(CompactKernel):
         self._set(degree=degree, knots=tuple(knots.tolist()), **implied)
 
     def __repr__(self) -> str:
+        if self._dated:
+            return super().__repr__()
         if self._evenly_spaced:
             return f"BSpline(support={self.support:.4g}, size={self.size}, degree={self.degree})"
         return f"BSpline(knots=[{', '.join(f'{knot:.4g}' for knot in self.knots)}], degree={self.degree})"

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from bayes_hawkes._arrays import Array, Values, bucket, pad, ranges
 from bayes_hawkes.data.timeline import Instants, Timeline
-from bayes_hawkes.model.kernels.base import Kernel, Sources, Tracker
+from bayes_hawkes.model.kernels.base import Kernel, Sources, Tracker, Watch
 from bayes_hawkes.model.kernels.trackers import RecentTracker
 
 _MAX_PAIRS = 2**27
@@ -41,6 +41,8 @@ class CompactKernel(Kernel):
         >>> Ramp(2.0).n_basis
         1
     """
+
+    _times = ("support",)
 
     if TYPE_CHECKING:
 
@@ -108,6 +110,10 @@ class CompactKernel(Kernel):
 
     def plan_total(self, timeline: Timeline) -> np.ndarray:
         return np.minimum(super().plan_total(timeline), self.support)
+
+    def total_watched(self, plan: Watch, sources: Sources, n_nodes: int) -> Array:
+        to_come = _sum_pairs(1 - self.cumulative(plan.plan.lag), plan.plan, sources, n_nodes)
+        return plan.arrived(sources, n_nodes)[..., None] - plan.change(to_come)
 
     def tracker(self, weights: np.ndarray, horizon: float) -> Tracker:
         return RecentTracker(partial(_on_host, self.basis), self._subdivided(128), weights)

@@ -3,9 +3,11 @@
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+import pandas as pd
 
 from bayes_hawkes import _checks
 from bayes_hawkes._arrays import Index, Values, array_module
+from bayes_hawkes.data.labelled import in_node_order
 from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.model.kernels.recursive import RecursiveKernel
 from bayes_hawkes.model.part import NODE_AXES, Unknown, log_grid
@@ -24,6 +26,8 @@ class DecayingKernel(RecursiveKernel):
     def _check_decay(self, *, sums: bool) -> None:
         _checks.one_of("share", self.share, NODE_AXES)
         remedy = "A decay is a rate, one over the time scale; leave it as None to learn it."
+        if isinstance(self.decay, pd.DataFrame | pd.Series) and self.share != "all":
+            self._set(_labelled=self.decay.copy())
         self._set(decay=_checks.positive("decay", self.decay, remedy))
         axes = NODE_AXES[self.share]
         if self.decay is not None and not axes <= np.ndim(self.decay) <= axes + sums:
@@ -44,6 +48,10 @@ class DecayingKernel(RecursiveKernel):
 
     def resolved(self, timeline: Timeline) -> Self:
         n_nodes, axes = timeline.events.n_nodes, NODE_AXES[self.share]
+        if (labelled := vars(self).get("_labelled")) is not None:
+            return self._with(
+                decay=in_node_order(labelled, timeline.events.names, "decay", range(axes)).astype(float)
+            ).resolved(timeline)
         if self.decay is not None and np.shape(self.decay)[:axes] != (n_nodes,) * axes:
             raise ValueError(
                 f"decay has shape {np.shape(self.decay)}, but share={self.share!r} with {n_nodes} nodes "

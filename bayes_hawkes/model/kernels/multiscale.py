@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from bayes_hawkes import _checks
-from bayes_hawkes._arrays import Values, array_module, bucket
+from bayes_hawkes._arrays import Array, Values, array_module, bucket
 from bayes_hawkes.data.timeline import Instants, Timeline
-from bayes_hawkes.model.kernels.base import Sources
+from bayes_hawkes.model.kernels.base import Sources, Watch
 from bayes_hawkes.model.kernels.recursive import Modes, Recursion, RecursiveKernel, run_recursion
 from bayes_hawkes.model.part import log_grid
 
@@ -33,6 +33,8 @@ class Multiscale(RecursiveKernel):
 
     lags: Any = None
     delays: Any = None
+
+    _times = ("lags", "delays")
 
     def __post_init__(self) -> None:
         for name, value in self._fields().items():
@@ -71,6 +73,10 @@ class Multiscale(RecursiveKernel):
         states = _states(self, self.plan(timeline, at, bucket(at.size)), sources, timeline.events.n_nodes)
         to_come = np.concatenate([np.asarray(state)[: at.size].sum(axis=-1) for state in states], -1)
         return timeline.running_total(np.asarray(sources.factors)[: len(timeline.events)], at)[..., None] - to_come
+
+    def total_watched(self, plan: Watch, sources: Sources, n_nodes: int) -> Array:
+        to_come = jnp.concatenate([state.sum(axis=-1) for state in _states(self, plan.plan, sources, n_nodes)], -1)
+        return plan.arrived(sources, n_nodes)[..., None] - plan.change(to_come)
 
     def modes(self, horizon: Values) -> Modes:
         families = self._families()

@@ -33,6 +33,8 @@ class PowerLaw(RecursiveKernel):
     cutoff: Values = None
     support: float | None = None
 
+    _times = ("cutoff", "support")
+
     def __post_init__(self) -> None:
         self._set(
             exponent=_checks.positive_number("exponent", self.exponent, "Leave it as None to learn it."),
@@ -56,6 +58,10 @@ class PowerLaw(RecursiveKernel):
     @property
     def kinks(self) -> np.ndarray:
         return np.array([] if self.support is None else [self.support])
+
+    @property
+    def heavy_tailed(self) -> bool:
+        return True
 
     def unknowns(self, timeline: Timeline) -> dict[str, Unknown]:
         shortest, longest = timeline.time_scales()

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from bayes_hawkes._arrays import Array, Values, array_module, bucket, pad
 from bayes_hawkes.data.timeline import Instants, Timeline
-from bayes_hawkes.model.kernels.base import Kernel, Sources, Tracker
+from bayes_hawkes.model.kernels.base import Kernel, Sources, Tracker, Watch
 from bayes_hawkes.model.kernels.trackers import ModeTracker
 
 
@@ -114,6 +114,17 @@ class RecursiveKernel(Kernel):
             modes, state = _per_channel(modes), state[: at.size]
             spent = timeline.running_total(factors, at, delay)[..., None] - state[..., 0]
             parts.append(modes.read(modes.integrate(state, spent)))
+        return parts[0] - sum(parts[1:])
+
+    def plan_watched(self, timeline: Timeline, node: int) -> Watch:
+        return Watch.of(self, timeline, timeline.edges(node), (0.0, self.truncation or 0.0))
+
+    def total_watched(self, plan: Watch, sources: Sources, n_nodes: int) -> Array:
+        parts = []
+        for delay, (modes, state) in enumerate(self._states(plan.plan, sources, n_nodes)):
+            modes, change = _per_channel(modes), plan.change(state)
+            spent = plan.arrived(sources, n_nodes, delay)[..., None] - change[..., 0]
+            parts.append(modes.read(modes.integrate(change, spent)))
         return parts[0] - sum(parts[1:])
 
     def tracker(self, weights: np.ndarray, horizon: float) -> Tracker:

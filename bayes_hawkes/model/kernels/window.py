@@ -49,6 +49,8 @@ class Window(Kernel):
     shape: str = "log1p"
     cap: Any = "auto"
 
+    _times = ("width",)
+
     def __post_init__(self) -> None:
         _checks.one_of("shape", self.shape, ("log1p", "linear"))
         self._set(width=_checks.positive_number("width", self.width, "Leave it as None to learn it."))
@@ -113,10 +115,10 @@ class Window(Kernel):
         jumps = jumps.at[plan.leaves, sources.node].add(-sources.factors, mode="drop")
         return self.response(jnp.cumsum(jumps, axis=0))[..., None]
 
-    def plan_total(self, timeline: Timeline) -> Steps:
+    def plan_total(self, timeline: Timeline, node: int | None = None) -> Steps:
         event, sign, at = self._steps(timeline)
         # The count is zero after a node's last step in a trial, so the time held there is immaterial.
-        held = np.maximum(np.diff(at.elapsed, append=0.0), 0.0)
+        held = np.maximum(np.diff(at.elapsed if node is None else timeline.watched_clock(node, at), append=0.0), 0.0)
         held[held <= timeline.jitter] = 0.0
         return Steps(*(pad(values, bucket(event.size)) for values in (event, sign, held)))
 
@@ -124,6 +126,12 @@ class Window(Kernel):
         counts = jnp.cumsum(plan.sign[:, None] * sources.factors[plan.event], axis=0)
         areas = self.response(counts) * plan.held[:, None]
         return node_sums(areas, sources.node[plan.event], n_nodes)[..., None]
+
+    def plan_watched(self, timeline: Timeline, node: int) -> Steps:
+        return self.plan_total(timeline, node)
+
+    def total_watched(self, plan: Steps, sources: Sources, n_nodes: int) -> jax.Array:
+        return self.total(plan, sources, n_nodes)
 
     def accumulated(self, timeline: Timeline, sources: Sources, at: Instants) -> np.ndarray:
         event, sign, steps = self._steps(timeline)

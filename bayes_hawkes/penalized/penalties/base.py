@@ -4,8 +4,11 @@ from abc import ABC, abstractmethod
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from bayes_hawkes import _checks
+from bayes_hawkes.data.labelled import in_node_order
+from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.model.part import Part
 from bayes_hawkes.optimize.target import Target
 from bayes_hawkes.optimize.terms import Separable, Term
@@ -19,6 +22,8 @@ class Penalty(Part, ABC):
 
     def __post_init__(self) -> None:
         remedy = "Give a number, one for each target, or None to choose it from the data."
+        if isinstance(self.strength, pd.Series):
+            self._set(_labelled=self.strength.copy())
         self._set(strength=_checks.positive("strength", self.strength, remedy, allow_zero=True))
 
     @abstractmethod
@@ -64,6 +69,11 @@ class Penalty(Part, ABC):
     def earlier_result(self) -> Result | None:
         """A result that it builds on."""
         return None
+
+    def resolved(self, timeline: Timeline) -> Self:
+        if (labelled := vars(self).get("_labelled")) is None:
+            return self
+        return self._with(strength=in_node_order(labelled, timeline.events.names, "strength").astype(float))
 
     def recorded(self) -> Self:
         """As a result keeps it: without any earlier result."""

@@ -82,6 +82,6 @@ class GroupLasso(Penalty):
         if not self.standardize:
             return Grouped(identity)
         index = columns.blocks(np.arange(columns.size))
-        grams = gram_matrix(problem, target.node)[index[:, :, None], index[:, None, :]] / problem.duration
+        grams = gram_matrix(problem, target.node)[index[:, :, None], index[:, None, :]] / problem.durations[target.node]
         size = np.trace(grams, axis1=1, axis2=2)[:, None, None]
         return Grouped(grams + identity * np.where(size > 0, 1e-6 * size, 1.0))

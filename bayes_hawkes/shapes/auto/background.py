@@ -36,18 +36,25 @@ def terms(problem: Problem) -> list[Term]:
         found.append(Term(part.resized(2), first + np.arange(part.n_basis), part))
         first += part.n_basis
     for place, (pool, scale) in enumerate(np.ndindex(columns.n_pools, columns.n_nuisance)):
-        found.append(Term((pool, scale), np.array([first + place]), None, pool, scale))
+        found.append(Term((pool, scale), np.array([columns.n_baseline + place]), None, pool, scale))
     return found
+
+
+def _always(problem: Problem) -> Chosen:
+    """The constant, and the levels that stand in for unwatched sources."""
+    return np.append(
+        0, np.arange(problem.columns.n_baseline)[problem.columns.n_baseline - problem.model.baseline.stand_ins :]
+    )
 
 
 def richest(problem: Problem) -> Chosen:
     """The columns of the constant and of the largest term of each family."""
-    return np.concatenate([[0], *{term.family: term.columns for term in terms(problem)}.values()])
+    return np.concatenate([_always(problem), *{term.family: term.columns for term in terms(problem)}.values()])
 
 
 def select_background(problem: Problem, screens: Sequence[Screened], workers: Workers) -> tuple[list[Term], float]:
     """The terms worth their price, with each target's edges refitted. Also the nats that they gain."""
-    screens = sorted(screens, key=lambda each: -problem.events.counts[each.node])
+    screens = sorted(screens, key=lambda each: -problem.counts[each.node])
     screens = screens[:: -(-len(screens) // _MOST_TARGETS)]
     lead, candidates = problem.columns.n_always_on, terms(problem)
 
@@ -55,7 +62,7 @@ def select_background(problem: Problem, screens: Sequence[Screened], workers: Wo
         return sum(_PRICE_ONCE + _PRICE_EACH * len(screens) * max(term.columns.size - 1, 1) for term in chosen)
 
     def fitted(chosen: list[Term], starts: Sequence[SubsetFit | None]) -> tuple[float, list[Term], list[SubsetFit]]:
-        always_on = np.concatenate([[0], *(term.columns for term in chosen)])
+        always_on = np.concatenate([_always(problem), *(term.columns for term in chosen)])
         wanted = [np.append(always_on, lead + np.arange(each.chosen.size)) for each in screens]
         fits = workers.run([partial(s.subsets.fit, *rest) for s, *rest in zip(screens, wanted, starts, strict=True)])
         return sum(fit.gain for fit in fits) - price(chosen), chosen, fits

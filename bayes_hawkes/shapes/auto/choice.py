@@ -11,6 +11,7 @@ from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model import baselines, kernels, marks
+from bayes_hawkes.model.baselines.unwatched import allowing_for_unwatched
 from bayes_hawkes.model.hawkes import Hawkes
 from bayes_hawkes.shapes.auto import candidates
 from bayes_hawkes.shapes.auto.background import richest, select_background
@@ -49,7 +50,7 @@ def choose_model(events: Events, workers: Workers) -> Choice:
             reasons.append(f"Marks scale the effects, which gains {gain:,.0f} nats.")
     refractory = found.refractory()
     if refractory >= _REFRACTORY or found.deficits()[~found.is_self].any():
-        knee = _KNEE * float(np.median(found.problem.rates[events.counts > 0]))
+        knee = _KNEE * float(np.median(found.problem.rates[found.problem.counts > 0]))
         signed = screened(replace(found.problem.model, link="softplus", knee=knee))
         inhibitions = signed.inhibitions(found.deficits())
         if inhibitions or (refractory >= _REFRACTORY and signed.score > found.score):
@@ -59,6 +60,10 @@ def choose_model(events: Events, workers: Workers) -> Choice:
                 "edges clearly inhibit."
             )
     model, more = _pruned(found, refractory >= _REFRACTORY, workers)
+    if 3 * tick > model.kernel.typical_lags(1).min():
+        reasons.append(
+            f"Some lags are within three ticks, so edges may be reversed. Events(resolution={tick:.6g}) mends that."
+        )
     return Choice(events, model, (*more, *reasons))
 
 
@@ -83,9 +88,9 @@ def _rescaled(model: Any, factor: float) -> Hawkes:
 
 
 def _screened(events: Events, model: Hawkes, workers: Workers) -> Evidence:
-    problem = Problem(events, model)
+    problem = Problem(events, allowing_for_unwatched(model, events))
     most = max(int(_SCREEN_WORK * events.n_nodes / (len(events) * problem.columns.size)), _FEWEST_TARGETS)
-    targets = [target for target in problem.spread_targets(most) if events.counts[target]]
+    targets = [target for target in problem.spread_targets(most) if problem.counts[target]]
     screens = workers.map(partial(screen, background=richest(problem)), problem, targets=targets, label="Choosing")
     return Evidence.of(problem.with_model(problem.model), screens)  # without the features, which are done with
 
@@ -126,6 +131,7 @@ def _pruned(found: Evidence, refractory: bool, workers: Workers) -> tuple[Hawkes
         both = replace(
             model, kernel=_taken(model.kernel, needed | scales), baseline=baseline, nuisance=nuisance, pools=pools
         )
+        both = allowing_for_unwatched(both, problem.events)
         targets = [each.node for each in found.screens]
         if (
             not problem.link.signed
@@ -159,18 +165,3 @@ def _pruned(found: Evidence, refractory: bool, workers: Workers) -> tuple[Hawkes
         min_z = (_LEAST_Z * found.spreads()[needed]).round(1)
         reasons.append(f"Effects under {min_z.min():g} standard errors are taken for leftovers, and not for edges.")
     return replace(model, kernel=kernel, baseline=baseline, nuisance=nuisance, pools=pools, min_z=min_z), reasons
-
-
-def chosen_problem(problem: Problem, model: Hawkes | str | None, workers: Workers) -> tuple[Problem, tuple[str, ...]]:
-    """The problem that a user's `model` argument means, given the one on its `stand_in`. Also any reasons."""
-    if not isinstance(model, str):
-        return problem, ()
-    events, model, reasons = choose_model(problem.events, workers)
-    return Problem(events, model), reasons
-
-
-def stand_in(model: Hawkes | str | None) -> Hawkes | None:
-    """A model to check the other arguments against, before the time is spent on choosing one."""
-    if isinstance(model, str) and model != "auto":
-        raise ValueError(f"model is {model!r}. Give 'auto', None, or a Hawkes such as presets.spike_trains().")
-    return None if isinstance(model, str) else model

@@ -1,0 +1,78 @@
+"""Times for the events of a coarse clock, by stochastic EM: a sparse fit and a draw of the true times take turns."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_hawkes.data.events import Events
+from bayes_hawkes.execution.workers import Workers
+from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.likelihood.scales import target_scales
+from bayes_hawkes.likelihood.ticks import TooCoarse, TrueTimes
+from bayes_hawkes.model.baselines import Constant
+from bayes_hawkes.model.hawkes import Hawkes
+from bayes_hawkes.model.kernels import Exponential
+from bayes_hawkes.optimize.stepwise import stepwise
+from bayes_hawkes.optimize.subset import Subsets
+from bayes_hawkes.shapes.search import learn_shapes
+
+_MOST_ROUNDS = 40
+_ROUNDS_PER_TICK = 40  # times the tick over the shortest lag: EM slows as more of the information is missing
+_RELEARN = 3  # rounds between searches for the shapes, which cost more than all the rest
+_HIDDEN = 1.5  # ticks for each typical lag, from which half of an exponential's children share their parent's tick
+
+
+def with_true_times(recorded: Events, model: Hawkes, workers: Workers) -> tuple[Events, list[str]]:
+    """One draw of the true times, and any doubts. They are drawn under the model's linear counterpart."""
+    tick, rng, local = recorded.resolution or 0.0, np.random.default_rng(0), Workers(workers.precision, workers.devices)
+    times, linear, shapes = TrueTimes.at_random(recorded, rng), _linear(model), None
+    with local.context(), workers.bar(None, "Drawing true times", "round") as bar:
+        for done in range(_MOST_ROUNDS):
+            problem = Problem(times.events, linear)
+            if done % _RELEARN == 0:
+                shared = None if shapes is None or problem.filters.per_target else shapes
+                learned = learn_shapes(problem, local, sparse=True, start=shared)
+                shapes, shaped = learned.shapes, learned.problem.model
+            problem = problem.with_model(shaped)
+            coefficients = np.array(local.map(_sparse_fit, problem))
+            lags = _lags(problem, coefficients)
+            try:
+                times = times.redrawn(problem, coefficients, rng)
+            except TooCoarse:
+                return times.events, [
+                    f"So many events share each tick of {tick:.3g} that their order was left to chance. Weights are "
+                    "biased, and edges may be reversed. Use a finer clock, or a shorter record."
+                ]
+            bar.update()
+            if done >= _ROUNDS_PER_TICK * tick / np.nanmin(lags, initial=np.inf):
+                break
+    np.fill_diagonal(lags, np.nan)  # a self-edge has no direction to lose
+    if hidden := int((_HIDDEN * lags < tick).sum()):
+        return times.events, [
+            f"The tick of {tick:.3g} is too coarse to tell the direction of {hidden} edges, whose typical lags are down "
+            f"to {np.nanmin(lags):.2g}: most causes share a tick with their effects. Read them as links of unknown "
+            "direction, or record with a finer clock."
+        ]
+    return times.events, []
+
+
+def _linear(model: Hawkes) -> Hawkes:
+    kernel = model.kernel if model.kernel.additive else Exponential()
+    baseline = model.baseline if model.baseline.least_value >= 0 else Constant()
+    return replace(model, kernel=kernel, baseline=baseline, link="linear", knee=None, min_z=None)
+
+
+def _sparse_fit(problem: Problem, index: int) -> np.ndarray:
+    """Sparse, since a chance edge would be drawn into the times and come back stronger."""
+    scales = target_scales(problem, index)
+    subsets = Subsets(problem.design(index), scales.rest, 0.25 / scales.unit**2)
+    fit = stepwise(problem, index, subsets, np.arange(problem.columns.n_always_on))[0]
+    return np.bincount(fit.columns, fit.weights, problem.columns.size)
+
+
+def _lags(problem: Problem, coefficients: np.ndarray) -> np.ndarray:
+    """Each edge's typical lag (target, source), or NaN."""
+    weights = problem.columns.by_edge(coefficients).sum(axis=2)
+    with np.errstate(invalid="ignore"):
+        logs = (weights * np.log(problem.model.kernel.typical_lags(len(weights)))).sum(axis=2)
+        return np.exp(logs / weights.sum(axis=2))
