@@ -156,10 +156,10 @@ def calibration(features: Float[Array, "column grid"], widths: Float[Array, " gr
     The weights stay positive, so the log-likelihood stays concave. Surveys call this calibration weighting
     (Deville and Särndal 1992).
     """
-    peaks = jnp.maximum(jnp.abs(features).max(axis=1), 1e-15)  # so that no product underflows
-    features, totals = features / peaks[:, None], totals / peaks
     gram = dot(features * widths, features.T)
-    norms = jnp.where(jnp.diag(gram) > 0, jnp.sqrt(jnp.diag(gram)), jnp.inf)
+    # No reweighting can mend a feature that the sample has all but missed, and trying would overflow.
+    seen = (jnp.diag(gram) > 0) & (dot(jnp.abs(features), widths) > 1e-3 * jnp.abs(totals))
+    norms = jnp.where(seen, jnp.sqrt(jnp.diag(gram)), jnp.inf)
     factor = jax.scipy.linalg.cho_factor(gram / norms / norms[:, None] + 1e-4 * jnp.eye(norms.size))
 
     def improve(_: Array, tilt: Array) -> jax.Array:

@@ -19,7 +19,8 @@ def stepwise(
     columns, scales, lead = problem.columns, target_scales(problem, index), problem.columns.n_always_on
     expected, background = poisson_information(problem, index), background[scales.free[background]]
     further_z = min(least_z, _FURTHER_SCALE)
-    fit, barred = subsets.fit(background), np.zeros(columns.size, bool)
+    unresolved = subsets.unresolved
+    fit, barred = subsets.fit(background), unresolved.copy()
     for rounds_left in range(_MOST_ROUNDS, -1, -1):
         score, information = subsets.scores(fit)
         # Few coincidences mean little observed information. That rightly discounts an excess, but not a deficit.
@@ -38,7 +39,7 @@ def stepwise(
         added = lead + blocks * columns.n_basis + best[blocks]
         fit = _pruned(subsets, subsets.fit([*background, *kept, *added], fit), lead, expected, further_z)
         barred[np.setdiff1d([*kept, *added], fit.active)] = True  # so that the search cannot go round in circles
-    return fit, np.where(scales.free, z, np.nan)
+    return fit, np.where(scales.free, z * ~unresolved, np.nan)
 
 
 def _pruned(subsets: Subsets, fit: SubsetFit, lead: int, expected: np.ndarray, least_z: float) -> SubsetFit:

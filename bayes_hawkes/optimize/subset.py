@@ -42,6 +42,14 @@ class Subsets:
         self.reference, self.ridge = np.asarray(reference, dtype=float), ridge
         self.design = design._with(rows=Rows(*(np.zeros(rows.shape[1]) for rows in design.rows)))
 
+    @property
+    def unresolved(self) -> np.ndarray:
+        """Booleans (column,): the features that the quadrature misses too much of for their scores to mean anything."""
+        widths = np.asarray(self.design.widths)
+        if not widths.size or self.design.decay is not None:
+            return np.zeros(len(self.features), bool)
+        return ~np.isclose(self.features[:, -widths.size - 1 : -1] @ widths, self.features[:, -1], rtol=0.1, atol=0)
+
     def keeping(self, columns: Chosen) -> "Subsets":
         """With only these columns, which must include those of the reference."""
         few = object.__new__(Subsets)

@@ -57,7 +57,9 @@ def select_background(problem: Problem, screens: Sequence[Screened], workers: Wo
     def fitted(chosen: list[Term], starts: Sequence[SubsetFit | None]) -> tuple[float, list[Term], list[SubsetFit]]:
         always_on = np.concatenate([[0], *(term.columns for term in chosen)])
         wanted = [np.append(always_on, lead + np.arange(each.chosen.size)) for each in screens]
-        fits = workers.run([partial(s.subsets.fit, *rest) for s, *rest in zip(screens, wanted, starts, strict=True)])
+        fits = workers.run(
+            [partial(s.subsets.fit, w, start) for s, w, start in zip(screens, wanted, starts, strict=True)]
+        )
         return sum(fit.gain for fit in fits) - price(chosen), chosen, fits
 
     def joined(term: Term) -> list[Term]:

@@ -71,7 +71,8 @@ def periods(timeline: Timeline) -> list[float]:
     level = np.repeat(scipy.ndimage.median_filter(power[::_PADDING], 21, mode="mirror"), _PADDING)[: power.size]
     # At worst all nodes move as one, and a value is exponential. The likelihood has the last word on what passes.
     sharp = power > (np.log(bins) + 3) / np.log(2) * level
-    index, found = np.arange(power.size), []
+    index = np.arange(power.size)
+    found: list[float] = []
     sharp[: _FEWEST_CYCLES * _PADDING] = False
     while sharp.any() and len(found) < _MOST_PERIODS:
         peak = int(np.argmax(power * sharp))

@@ -14,7 +14,7 @@ from bayes_hawkes.model import baselines, kernels, marks
 from bayes_hawkes.model.hawkes import Hawkes
 from bayes_hawkes.shapes.auto import candidates
 from bayes_hawkes.shapes.auto.background import richest, select_background
-from bayes_hawkes.shapes.auto.evidence import Evidence
+from bayes_hawkes.shapes.auto.evidence import CLEAR, Evidence
 from bayes_hawkes.shapes.auto.screen import drive_over_edges, screen
 from bayes_hawkes.shapes.search import learn_shapes
 
@@ -22,7 +22,8 @@ _SCREEN_WORK = 3e8  # features; a larger network is screened on some of its targ
 _FEWEST_TARGETS = 24
 _EVENTS_EACH = 15  # of a typical node, for each basis function of a baseline
 _REFRACTORY = 0.25  # of the nodes
-_KNEE = 2.0  # times the median rate: inhibition then scales the rate, and excitation cannot run away
+_KNEE = 2.0  # times the rate of a typical event's node: inhibition then scales it, and excitation stays additive
+_PLAIN_GAIN = 0.1  # nats an event: a signed link that gains this much is right, even if no one edge shows why
 _LEAST_Z = 3.0
 _MOST_NUISANCE = 8  # basis functions between all pairs
 
@@ -48,15 +49,16 @@ def choose_model(events: Events, workers: Workers) -> Choice:
             found = marked
             reasons.append(f"Marks scale the effects, which gains {gain:,.0f} nats.")
     refractory = found.refractory()
-    if refractory >= _REFRACTORY or found.deficits()[~found.is_self].any():
-        knee = _KNEE * float(np.median(found.problem.rates[events.counts > 0]))
+    if (found.z < -CLEAR).any():
+        knee = _KNEE * float(np.median(found.problem.rates[events.nodes]))
         signed = screened(replace(found.problem.model, link="softplus", knee=knee))
         inhibitions = signed.inhibitions(found.deficits())
-        if inhibitions or (refractory >= _REFRACTORY and signed.score > found.score):
+        gain = (signed.score - found.score) / sum(found.problem.events.counts[each.node] for each in found.screens)
+        if inhibitions or gain > (0.0 if refractory >= _REFRACTORY else _PLAIN_GAIN):
             found = signed
             reasons.append(
-                f"The link is signed, as {refractory:.0%} of the nodes are refractory and {inhibitions} "
-                "edges clearly inhibit."
+                f"The link is signed: {refractory:.0%} of the nodes are refractory, {inhibitions} edges clearly "
+                f"inhibit, and the fit changes by {gain:+.2f} nats an event."
             )
     model, more = _pruned(found, refractory >= _REFRACTORY, workers)
     return Choice(events, model, (*more, *reasons))
@@ -97,7 +99,7 @@ def _marked(found: Evidence, workers: Workers) -> list[Hawkes]:
         return []
     if values.shape[1] > 1:
         return [replace(problem.model, marks=marks.Linear())] if values.min() >= 0 else []
-    used = found.weights.any(axis=0)
+    used = np.asarray(found.weights.any(axis=0))
     support = np.zeros((problem.events.n_nodes, problem.columns.n_blocks, used.sum()), bool)
     for each in found.screens:
         support[each.node] = problem.columns.blocks(np.isin(np.arange(problem.columns.size), each.chosen))[:, used]
