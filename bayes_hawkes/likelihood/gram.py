@@ -42,7 +42,7 @@ def moment(problem: Problem, target: int) -> np.ndarray:
 
 
 def _weighted_moments(problem: Problem, node: int) -> np.ndarray:
-    """Sums over a node's events with weight one, or zero if given, and then with each mark factor: (column, 1 + channel)."""
+    """Sums over a node's explained events, and then over all with each mark factor: (column, 1 + channel)."""
 
     def build() -> np.ndarray:
         own = problem.events.nodes == node

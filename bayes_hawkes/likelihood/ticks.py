@@ -2,7 +2,7 @@
 
 Under the linear link an event has one parent, or none. Given the parents, an event's time within its tick depends
 only on the kernel's value at the lags to its parent and its children. So parents and times are drawn in turn, which
-is the data augmentation of Shlomovich et al. (2022). Causes further back than a few lags, and the baseline, are taken
+is data augmentation. Causes further back than a few lags, and the baseline, are taken
 to be level over one tick.
 """
 

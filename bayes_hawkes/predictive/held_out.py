@@ -109,7 +109,8 @@ def _joined(train: Events, test: Events) -> tuple[Events, TimeBlocks]:
     durations, spans = lengths + test.durations, None
     if train._spans is not None or test._spans is not None:
         # The history is not scored, so only the test part's spans matter.
-        own = test._spans or Spans(np.zeros(test.n_nodes, int), *zip(throughout(test.durations), strict=True))
+        trials, starts_at, ends_at = throughout(test.durations)
+        own = test._spans or Spans(np.zeros(test.n_nodes, int), (trials,), (starts_at,), (ends_at,))
         spans = changed(own, lambda trial, *ends: (trial, *(end + lengths[trial] for end in ends)), durations)
     return test._with(**state, starts=starts, durations=durations, _spans=spans), blocks
 

@@ -70,7 +70,7 @@ def simulate(
     if frame.n_nodes != n_nodes:
         raise ValueError(f"There are {frame.n_nodes} named nodes, but params has {n_nodes}.")
     begins = frame.starts if history is None else frame.starts + frame.durations
-    if not (isinstance(end, numbers.Real) and np.isfinite(end) and (end > begins).all()):
+    if not (isinstance(end, numbers.Real) and np.isfinite(float(end)) and (float(end) > begins).all()):
         raise ValueError(f"end={end!r} must be finite and later than the start, {begins.max():g}.")
     rng = np.random.default_rng(_checks.whole("seed", seed, 0))
     with Workers().context():

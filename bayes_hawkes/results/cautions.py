@@ -75,14 +75,15 @@ def _scale_doubts(result: Result, problem: Problem) -> Iterator[str]:
         # The factor that would make a twentieth of a node's gaps as short as the kernel, as is usual.
         unit = min(_UNITS, key=lambda name: abs(np.log(_UNITS[name] * rate * reach / 0.05)))
         yield (
-            f"The kernel lasts about {reach:.2g}, but a node's events are typically {1 / rate:.2g} apart and hardly any "
-            f"are that close, so it can find no edges. If the model is for seconds, the times are probably in {unit}. "
-            "Convert them, or scale the kernel."
+            f"The kernel lasts about {reach:.2g}, but a node's events are typically {1 / rate:.2g} apart and hardly "
+            "any are that close, so it can find no edges. If the model is for seconds, the times are probably in "
+            f"{unit}. Convert them, or scale the kernel."
         )
     elif lags.min() > problem.timeline.horizon and not problem.model.kernel.heavy_tailed:
         yield (
-            f"The kernel's shortest lag, {lags.min():.2g}, is longer than the window of {problem.timeline.horizon:.2g}. "
-            "The times are probably in a larger unit than the model's, such as hours for seconds. Convert one of them."
+            f"The kernel's shortest lag, {lags.min():.2g}, is longer than the window of "
+            f"{problem.timeline.horizon:.2g}. The times are probably in a larger unit than the model's, such as hours "
+            "for seconds. Convert one of them."
         )
 
 
@@ -104,7 +105,8 @@ def _clock_doubts(problem: Problem) -> Iterator[str]:
         yield (
             f"The kernel is finer than the clock: times are rounded to {tick:.3g}, and {hidden:.0%} of the "
             "effect falls within one tick, where events tie and cannot act on each other. Weights are "
-            "biased. Build the events with resolution=, use finer times, or take a slower kernel to study slower effects."
+            "biased. Build the events with resolution=, use finer times, or take a "
+            "slower kernel to study slower effects."
         )
         return
     lags = tick * np.arange(1, 2001)
@@ -115,5 +117,6 @@ def _clock_doubts(problem: Problem) -> Iterator[str]:
     if bias > 1:
         yield (
             f"Times are rounded to {tick:.3g}, and tied events cannot act on each other. That shifts weights by "
-            f"about {bias:.1f} standard errors, mostly downwards. Build the events with resolution={tick:.6g} to remove the bias."
+            f"about {bias:.1f} standard errors, mostly downwards. Build the events with "
+            f"resolution={tick:.6g} to remove the bias."
         )

@@ -49,9 +49,9 @@ def with_true_times(recorded: Events, model: Hawkes, workers: Workers) -> tuple[
     np.fill_diagonal(lags, np.nan)  # a self-edge has no direction to lose
     if hidden := int((_HIDDEN * lags < tick).sum()):
         return times.events, [
-            f"The tick of {tick:.3g} is too coarse to tell the direction of {hidden} edges, whose typical lags are down "
-            f"to {np.nanmin(lags):.2g}: most causes share a tick with their effects. Read them as links of unknown "
-            "direction, or record with a finer clock."
+            f"The tick of {tick:.3g} is too coarse to tell the direction of {hidden} edges, whose typical lags are "
+            f"down to {np.nanmin(lags):.2g}: most causes share a tick with their effects. Read them as links of "
+            "unknown direction, or record with a finer clock."
         ]
     return times.events, []
 

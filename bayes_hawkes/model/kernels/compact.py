@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +42,7 @@ class CompactKernel(Kernel):
         1
     """
 
-    _times = ("support",)
+    _times: ClassVar[tuple[str, ...]] = ("support",)
 
     if TYPE_CHECKING:
 
