@@ -46,7 +46,8 @@ def target_mixing(columns: Columns, draws: np.ndarray) -> Mixing:
     """Watches the baseline and the weight of every block that is on in over a tenth of some chain's draws."""
     weights = columns.blocks(draws).sum(axis=-1)
     watched = (weights != 0).mean(axis=1).max(axis=0) > 0.1
-    return mixing(np.concatenate([draws[..., : columns.n_baseline], weights[..., watched]], axis=-1))
+    levels = np.flatnonzero(draws[..., : columns.n_baseline].any(axis=(0, 1)))  # one can be held at zero
+    return mixing(np.concatenate([draws[..., levels], weights[..., watched]], axis=-1))
 
 
 def _normal_scores(values: np.ndarray) -> np.ndarray:
