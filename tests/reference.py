@@ -7,7 +7,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from scipy import integrate, interpolate, optimize, stats
+from scipy import integrate, interpolate, optimize
 
 import bayes_hawkes as bh
 
@@ -85,7 +85,10 @@ KERNELS = {
     "multiscale": Filter(
         K.Multiscale([0.4, 2.0], [1.1]),
         lambda t, *_: np.column_stack(
-            [stats.gamma.pdf(t, k, scale=mean / k) for k, mean in ((1, 0.4), (1, 2.0), (6, 1.1))]
+            [
+                (k / mean) ** k * t ** (k - 1) * np.exp(-k * t / mean) / math.gamma(k)
+                for k, mean in ((1, 0.4), (1, 2.0), (6, 1.1))
+            ]
         ),
     ),
     "spline": Filter(K.BSpline(1.77, 5), spline(np.linspace(0, 1.77, 3), 3), [0.885, 1.77]),

@@ -27,8 +27,9 @@ def target_scales(problem: Problem, target: int) -> Scales:
     heard, members = problem.events.counts > 0, pool_members(problem)
     nuisance = nuisance / members(np.ones(heard.size))[:, None]
     levels = np.ones(columns.n_baseline, bool)
-    if extra := model.baseline.stand_ins:  # a source that was never missed while the target was watched needs none
-        levels[-extra:] = np.asarray(problem.totals_recipe(target).baseline[-extra:]) > 1e-9 * problem.duration
+    if extra := model.baseline.stand_ins:  # a source that the target always had, or never, needs none
+        missed = np.asarray(problem.totals_recipe(target).baseline[-extra:]) / problem.durations[target]
+        levels[-extra:] = (missed > 1e-6) & (missed < 1 - 1e-6)
     return Scales(
         rest=columns.join(link.inverse(rate) * model.baseline.flat(), 0.0, 0.0),
         # rate / slope is the change in the predictor that moves the intensity by its own size.

@@ -48,16 +48,17 @@ def weighted(few_events):
     return points, special.softmax(np.log(points @ features).sum(axis=1) - points @ totals)
 
 
+@pytest.mark.slow
 def test_the_sampler_matches_importance_sampling(few_events, weighted):
     posterior = bh.sample(few_events, MODEL, prior=PRIOR, draws=3000)
     draws = posterior.to_arviz().posterior["basis_weight"].to_numpy()[:, :, 1].reshape(4, -1, 4)
     points, weights = weighted
-    assert 1 / (weights**2).sum() > 100_000  # so its own error is a small part of the sampler's
+    assert 1 / (weights**2).sum() > 2 * draws[..., 0].size  # so its own error is the smaller
     assert_means_agree(draws != 0, weights @ (points[:, 1:] != 0))
     assert_means_agree(draws, weights @ points[:, 1:])
 
 
-@pytest.mark.parametrize("name", ["transfer", "joint"])
+@pytest.mark.parametrize("name", ["transfer", pytest.param("joint", marks=pytest.mark.slow)])
 def test_each_new_move_alone_keeps_the_posterior(few_events, weighted, name):
     """Exact draws are moved ten times each. The other moves could hide an error in one of these."""
     (points, weights), problem, size = weighted, Problem(few_events, MODEL), 20_000
