@@ -29,6 +29,7 @@ def test_a_coarse_clock_with_many_ties():
         assert bh.fit(events, bh.Hawkes(bh.kernels.Exponential(3.0))).converged
 
 
+@pytest.mark.slow
 def test_the_stated_bias_of_rounding_is_the_real_one(model):
     exact = bh.simulate(model, bh.Params([0.6, 0.6], np.zeros((2, 2))), end=20_000)
     events = bh.Events((exact.times * 10).round() / 10, exact.nodes)

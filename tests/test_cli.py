@@ -85,6 +85,7 @@ def test_auto_writes_the_same_files_and_columns(file, tmp_path):
     assert bh.load(tmp_path / "auto" / "posterior.nc").choices
 
 
+@pytest.mark.manual
 def test_the_demo_recovers_its_network(tmp_path, capsys):
     (tmp_path / "networks.png").write_text("mine")
     assert main(["demo", "--out", str(tmp_path), "--quiet"]) == 0

@@ -220,11 +220,15 @@ class Result(ABC):
         return pd.DataFrame(labels | {name: value[index] for name, value in values.items()})
 
     def _lags(self, by_mark: bool) -> np.ndarray:
-        """Each edge's typical lag (target, source, channel): the geometric mean over its basis functions, by weight."""
+        """Each edge's typical lag (target, source, channel): the geometric mean over its basis functions, by weight.
+
+        An edge without weight takes the mix of the whole network.
+        """
         sizes = np.abs(self._layout.columns.by_edge(self._coefficients))
         sizes = sizes if by_mark else sizes.sum(axis=2, keepdims=True)
-        with np.errstate(invalid="ignore"):
-            return np.exp((sizes * np.log(self._basis_lags)[:, :, None]).sum(axis=-1) / sizes.sum(axis=-1))
+        overall = sizes.sum(axis=(0, 1, 2)) if sizes.any() else 1.0
+        sizes = np.where(sizes.any(axis=-1, keepdims=True), sizes, overall)
+        return np.exp((sizes * np.log(self._basis_lags)[:, :, None]).sum(axis=-1) / sizes.sum(axis=-1))
 
     @cached_property
     def _basis_lags(self) -> np.ndarray:

@@ -47,7 +47,7 @@ class Fit(Result):
         """One row per candidate edge: `source`, `target`, `weight`, `selected` and its typical `lag`.
 
         With a decay per edge there is a `decay` too, and with standard errors the weight's
-        `standard_error`. These and the lag are missing where the edge is absent.
+        `standard_error`. These are missing where the edge is absent.
 
         Args:
             min_weight: An edge is selected if it is not zero and its weight is at least this in size. Left at

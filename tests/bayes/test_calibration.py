@@ -27,6 +27,7 @@ def test_edge_probabilities_match_their_frequencies():
     assert (np.abs(table["observed"] - table["predicted"]) < 4 * table["error"] + 1 / table["edges"]).all()
 
 
+@pytest.mark.slow
 def test_no_edges_are_found_where_there_are_none(model):
     events = bh.simulate(model, bh.Params([0.5, 0.5], np.zeros((2, 2))), end=400)
     for result in bh.sample(events), bh.score_test(events), bh.fit(events, penalty=bh.penalties.Lasso()):

@@ -48,6 +48,7 @@ def test_nuts_matches_numerical_integration(events):
     assert_means_agree(posterior.to_arviz().posterior["weight"].to_numpy()[:, :, 1, :1], (density * weight).sum())
 
 
+@pytest.mark.slow
 def test_nuts_samples_the_decay_jointly(events):
     posterior = bh.sample(events, sampler="nuts", chains=2)
     data = posterior.to_arviz()
@@ -59,6 +60,7 @@ def test_nuts_samples_the_decay_jointly(events):
     assert posterior.draw(3)[0].kernel.decay == decay[0, 3]
 
 
+@pytest.mark.slow
 def test_svi_says_that_it_is_approximate(events, model, posterior):
     quick = bh.sample(events, model, sampler="svi")
     assert quick.approximate

@@ -91,6 +91,7 @@ def test_no_jax_setting_changes(events, model):
     assert not jax.config.jax_enable_x64
 
 
+@pytest.mark.slow
 def test_a_silent_node_gets_no_edges(events, model):
     wider = bh.Events(events.times, np.array(events.names)[events.nodes], names=["cause", "effect", "silent"])
     for result in bh.sample(wider, model, prior=bh.priors.SpikeSlab(0.9)), bh.fit(wider, model):

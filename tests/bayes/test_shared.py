@@ -40,6 +40,7 @@ def test_gibbs_and_numpyro_learn_the_same_slab_from_the_same_weights(min_scale):
         assert abs(np.log(found) - mean) < 0.25 * np.sqrt(np.average((logs - mean) ** 2, weights=mass))
 
 
+@pytest.mark.slow
 def test_the_learned_nuisance_prior_is_kept_and_can_be_used_again(events, tmp_path):
     model = bh.Hawkes(bh.kernels.Exponential(1.0), nuisance=bh.kernels.Exponential(0.05))
     bh.sample(events, model, draws=200).save(tmp_path / "posterior.nc")

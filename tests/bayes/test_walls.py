@@ -72,6 +72,7 @@ def test_a_baseline_held_up_by_a_lone_event_matches_importance_sampling(lull):
     assert_moments_agree(draws[None], points, log_weights)
 
 
+@pytest.mark.slow
 def test_slices_alone_sample_an_inhibiting_edge_from_a_poor_surrogate():
     rng = np.random.default_rng(0)
     causes, effects = np.arange(0.0, 60, 3), np.r_[np.arange(0, 60, 3) + rng.uniform(1, 3, 20), 30.5]

@@ -65,6 +65,7 @@ def test_batched_fits_match(events, model, lasso, batch_sizes):
     np.testing.assert_allclose(together.params.weights, lasso.params.weights, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_batched_posteriors_match(events, model, posterior, batch_sizes):
     together = bh.sample(events, model)
     assert {("arrange", 2), ("run_chains", 2)} <= set(batch_sizes)

@@ -134,7 +134,7 @@ for method in bh.fit, bh.sample:
 
 
 @pytest.mark.parametrize(
-    "case", [Case(), Case("spline", "exp", nuisance="polynomial"), Case("spline", "relu")], ids=str
+    "case", [Case(), Case("spline", "exp", nuisance="polynomial"), Case("multiscale", "relu")], ids=str
 )
 def test_programs_lower_for_accelerators(case, monkeypatch):
     problem = Problem(awkward_events(np.random.default_rng(0)), case.model)

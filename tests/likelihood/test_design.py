@@ -26,6 +26,7 @@ def test_the_expansion_and_the_gain_follow_from_the_log_likelihood(events, link)
         np.testing.assert_allclose(gain, value(design, point + step) - value(design, point), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_condensed_quadrature_errs_by_less_than_it_reports():
     """Millisecond kernels on a long recording, against the adaptive integral."""
     model = bh.Hawkes(bh.kernels.BSpline(0.01, 3, degree=2), link="exp")

@@ -48,6 +48,7 @@ def test_the_horseshoe_mode_is_stationary_and_sparse(chain, model, direct):
         np.testing.assert_allclose(gradient[[0, 1 + source]], [0, pull], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_horseshoes_mode_has_the_same_edges_in_float32(model):
     weights = [[0, 0, 0, 0], [0.5, 0, 0, 0], [0, 0.3, 0.2, 0], [0.15, 0, 0.4, 0]]
     for seed in range(5):

@@ -16,6 +16,7 @@ CHAIN = np.eye(12, k=-1)
 @pytest.mark.parametrize(
     "penalty", [bh.penalties.Lasso(2.0), bh.penalties.GroupLasso(), bh.penalties.Ridge(5.0)], ids=repr
 )
+@pytest.mark.slow
 def test_a_working_set_gives_the_whole_problems_answer(model, penalty, monkeypatch):
     events = bh.simulate(model, bh.Params(np.full(12, 0.3), 0.5 * CHAIN), end=300)
     whole = bh.fit(events, model, penalty=penalty, loss="least_squares")
@@ -32,6 +33,7 @@ def stepwise():
     return bh.simulate(model, bh.Params(np.full(12, 0.0), 0.3 * CHAIN), end=1400), model
 
 
+@pytest.mark.slow
 def test_a_search_on_a_condensed_rule_ends_at_the_exact_optimum(stepwise, monkeypatch):
     exact = bh.fit(*stepwise, penalty=bh.penalties.Lasso(30.0))
     monkeypatch.setattr(task, "_COSTLY_RULE", 0)
@@ -43,6 +45,7 @@ def test_a_search_on_a_condensed_rule_ends_at_the_exact_optimum(stepwise, monkey
     np.testing.assert_allclose(guided.params.weights, exact.params.weights, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_steps_that_do_not_fit_in_memory_are_sampled_and_say_so(stepwise, monkeypatch):
     exact = bh.fit(*stepwise, standard_errors=True)
     monkeypatch.setattr(problems, "RULE_BYTES", 0)

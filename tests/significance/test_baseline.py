@@ -19,6 +19,7 @@ def counts_around_the_step(events):
 
 
 @pytest.mark.parametrize(("link", "kind"), [("linear", "pearson"), ("exp", "log-likelihood")])
+@pytest.mark.slow
 def test_a_step_without_edges_is_the_textbook_test_of_two_counts(events, link, kind):
     table = bh.baseline_test(events, bh.Hawkes(DRIFTING.kernel, STEP, link, mask=NO_EDGES))
     counts = counts_around_the_step(events)

@@ -93,6 +93,7 @@ def test_size_of_other_models(model, baseline, weights):
     assert found.mean() > 0.9 - 3 * np.sqrt(0.9 * 0.1 / found.size)
 
 
+@pytest.mark.slow
 def test_exp_link_agrees_with_maximum_likelihood(events, model):
     """With every edge in the fit, the one-step estimate is the MLE and the information is its curvature."""
     signed = dataclasses.replace(model, link="exp", mask=[[False, False], [True, False]])
@@ -174,6 +175,7 @@ def test_a_checkpoint_resumes(events, model, tests, tmp_path):
     assert written and all(path.stat().st_mtime_ns == time for path, time in written.items())
 
 
+@pytest.mark.slow
 def test_marks_bases_trials_and_nuisance():
     model = bh.Hawkes(
         bh.kernels.BSpline(1.0, 2, degree=0), nuisance=bh.kernels.BSpline(8.0, 1, 0), marks=bh.marks.Linear()
