@@ -111,7 +111,8 @@ class Evidence(NamedTuple):
         for lag in np.unique(lags):
             band = effects[:, np.isclose(lags, lag, atol=0)]
             if np.count_nonzero(band) >= 3:
-                if np.median(band[band > 0]) < _HAZE_EFFECT:
+                # By sums of squares, since a median would let the haze outvote the strong effects among it.
+                if (band[band >= _HAZE_EFFECT] ** 2).sum() < (band**2).sum() / 2:
                     break
                 strong = lag
         slow = lags > 1.01 * strong
