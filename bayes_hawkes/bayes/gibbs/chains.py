@@ -31,6 +31,7 @@ ROUNDS = 5  # of warm-up: one to forget the start, three for the shared quantiti
 _LATE_ROUNDS = 3  # for a target that warms up once those are settled
 _ESS_GOAL = 0.25  # of the draws: 500 by default, which gives any probability to about 0.02
 _MOST_THINNING = 16  # a target that needs more has a problem that time will not mend, and warns
+_APART = 1.5  # an R-hat at which chains have hardly met. If a second run leaves them so, a third would too
 _ROUNDING = 0.2  # of the mean rate: the ReLU's corner is about this blurred by the uncertainty of the intensity
 
 
@@ -102,6 +103,8 @@ def draw_target(
         pieces.append(_advance(blocks, chains, rng, (thin - done) * schedule.draws))
         kept, done = Trace.join(pieces).part(slice(thin - 1, None, thin)), thin
         mixing = target_mixing(problem.columns, kept.draws)
+        if len(pieces) > 1 and mixing.r_hat > _APART:
+            break
         # Chains that mix have an R-hat of about 1 + chains / ESS.
         if np.isfinite(mixing.r_hat) and (mixing.ess < goal or mixing.r_hat > 1 + 2 * schedule.chains / goal):
             # A fifth more than seems needed, but at most fourfold, as a small ESS is itself a poor estimate.
