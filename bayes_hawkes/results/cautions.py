@@ -56,9 +56,11 @@ def _doubts(result: Result, problem: Problem) -> Iterator[str]:
     found = result.edges().query("source != target")["selected"].sum()
     density = found / max(problem.allowed.sum() - problem.allowed.trace(), 1)
     if found >= 25 and selects and density > 0.5:
+        # So many edges absorb a shared drive whole, and leave nothing for the check of misfit to find.
+        remedy = "Add" if result.choices else 'Give "auto" as the model, add'
         yield (
             f"The network is implausibly dense: {density:.0%} of the candidate edges are selected. "
-            "Input that the nodes share is the usual cause. Add a slow nuisance= kernel or a varying baseline "
+            f"Input that the nodes share is the usual cause. {remedy} a slow nuisance= kernel or a varying baseline "
             "(for neurons, presets.spike_trains()), or ask for edges(min_weight=...)."
         )
     if problem.timeline.is_rounded():

@@ -78,7 +78,7 @@ class EdgeTests(Result):
             correction: "bh" (Benjamini and Hochberg) bounds the false discovery rate; "by" (Benjamini
                 and Yekutieli) does so under any dependence; "holm" bounds the chance of any false edge.
             min_weight: Test that the weight is at most this in size, and not just that it is zero. Left at
-                zero, a model's least `min_z` takes its place.
+                zero, a model's `min_z` must be passed too, and one over 3 widens the null in proportion.
             level: The coverage of each interval by itself.
             by_mark: Give a row per edge and mark channel, named in a column `mark`.
 
@@ -102,17 +102,17 @@ class EdgeTests(Result):
             .reset_index(drop=True)
         )
         weight, error, df = (table[name].to_numpy() for name in ("weight", "standard_error", "df"))
-        p_value = chi_squared_tail(table["statistic"].to_numpy(), df)
-        if self.model.min_z is not None and not min_weight:  # the null is an effect of at most that size
-            leftover = scipy.stats.ncx2.sf(table["statistic"], np.maximum(df, 1), np.min(self.model.min_z) ** 2)
-            p_value = np.maximum(p_value, leftover)
+        statistic = table["statistic"].to_numpy()
+        floor = np.square(0.0 if self.model.min_z is None or min_weight else self.model.min_z)
+        # Efron's empirical null, with `min_z` as three standard deviations of an absent edge's z-score.
+        p_value = chi_squared_tail(statistic / max(floor.mean() / 3**2, 1.0), df)
         if min_weight:
             # The chance of an estimate this large if the weight is just at the threshold.
             beyond = sum(scipy.stats.norm.sf((np.abs(weight) + s * min_weight) / error) for s in (-1, 1))
             p_value = np.maximum(p_value, beyond)
         q_value, reach = corrected(p_value, df > 0, correction), scipy.stats.norm.isf((1 - level) / 2) * error
         return table.loc[:, :"weight"].assign(
-            selected=q_value <= fdr,
+            selected=(q_value <= fdr) & (statistic >= floor.min()),
             p_value=p_value,
             q_value=q_value,
             lower=weight - reach,

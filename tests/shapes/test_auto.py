@@ -56,6 +56,12 @@ def test_a_hidden_drive_makes_no_edges(driven):
         assert errors(bh.fit(events, bh.presets.wang(1.0), penalty=bh.penalties.Lasso()), weights)[0] > 5
 
 
+@pytest.mark.slow
+def test_a_drive_that_edges_absorb_whole_still_names_the_remedy():
+    with pytest.warns(bh.AccuracyWarning, match='implausibly dense.*"auto"'):
+        bh.sample(recording("hidden_drive_alone")[0])
+
+
 def test_the_result_is_an_ordinary_one(driven, tmp_path):
     events, _, posterior = driven
     posterior.save(tmp_path / "auto.nc")
