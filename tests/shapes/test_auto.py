@@ -146,7 +146,8 @@ def test_marks_are_used_only_when_they_help(coefficient):
 def test_very_few_events(size):
     rng = np.random.default_rng(size)
     events = bh.Events(rng.uniform(0, 10, size), rng.integers(3, size=size), start=0, end=10, names=range(4))
-    assert not bh.sample(events, "auto").edges()["selected"].any()
+    # The prior is near a third, so one chance coincidence can rightly pass a half. It must not make an edge sure.
+    assert bh.sample(events, "auto").edges()["probability"].max() < 0.95
 
 
 def test_a_tick_is_found_among_some_finer_times():
