@@ -34,6 +34,7 @@ _READ_OPTIONS = {
     "given": "the column that marks given events, or 'first' for the first of each trial",
     "resolution": "the clock's tick, as a number or a duration such as 1min",
     "counts": "the column of counts; 'all' if each node has one; 'none' if each row is one event",
+    "neighbours": "a CSV file of the pairs of trials that act on each other, or 'all'",
 }
 _MODEL_OPTIONS: dict[str, dict[str, Any]] = {
     "decay": {"type": float, "help": "the exponential kernel's rate, by itself or for wang (default: learned)"},

@@ -39,6 +39,7 @@ class Filter:
     shape: Any
     kinks: Any = ()
     squash: Any = field(default=lambda total: total)
+    cut_off: Any = False  # for each basis function, whether only the latest events count
 
 
 def normalized(functions, reach):
@@ -90,6 +91,9 @@ KERNELS = {
                 for k, mean in ((1, 0.4), (1, 2.0), (6, 1.1))
             ]
         ),
+    ),
+    "latest": Filter(
+        K.Multiscale([0.4], latest=[0.3, 2.0]), decaying(lambda i, j: [2.5, 1 / 0.3, 0.5]), cut_off=[0, 1, 1]
     ),
     "spline": Filter(K.BSpline(1.77, 5), spline(np.linspace(0, 1.77, 3), 3), [0.885, 1.77]),
     "delayed-spline": Filter(
@@ -205,7 +209,8 @@ class Case:
             slow = np.einsum("ipm,pj->ijm", params.nuisance, POOLS) if self.pooled else params.nuisance
             terms.append((KERNELS[self.nuisance], slow, np.ones((times.size, 1))))
         for (kernel, weights, factors), i, j in itertools.product(terms, range(size), range(size)):
-            features = kernel.squash(factors[nodes == j].T @ kernel.shape(t - times[nodes == j], i, j))
+            over = np.outer(times[nodes == j] < times.max(initial=0), kernel.cut_off)
+            features = kernel.squash(factors[nodes == j].T @ (kernel.shape(t - times[nodes == j], i, j) * (1 - over)))
             total[i] += features.ravel() @ np.ravel(weights[i, j])
         return total
 

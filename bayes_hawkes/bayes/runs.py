@@ -31,11 +31,19 @@ class TargetDraws(NamedTuple):
     def of(cls, draws: np.ndarray, stats: dict[str, np.ndarray], mixing: Mixing) -> "TargetDraws":
         return cls(scipy.sparse.csr_array(draws.reshape(-1, draws.shape[-1])), stats, mixing)
 
+    def picked(self, picks: np.ndarray) -> "TargetDraws":
+        """With these draws in the place of its own. Those that are used more than once add Monte Carlo error."""
+        repeats = (np.bincount(picks) ** 2).sum() / picks.size - 1
+        ess = self.mixing.ess / (1 + repeats * self.mixing.ess / picks.size)
+        return self._replace(coefficients=self.coefficients[picks], mixing=self.mixing._replace(ess=ess))
+
 
 class Sampled(NamedTuple):
     targets: list[TargetDraws]
-    prior: Prior  # with whatever was plugged in
+    prior: Prior  # with typical values of whatever all targets share
     quadrature_error: float
-    hyperparameters: Mapping[str, np.ndarray] = MappingProxyType({})  # each (chain, draw, target)
+    hyperparameters: Mapping[str, np.ndarray] = MappingProxyType({})  # each (chain, draw, ...)
     shapes: Mapping[str, np.ndarray] = MappingProxyType({})  # each (chain, draw, ...)
     failures: tuple[str, ...] = ()
+    shared_mixing: Mixing | None = None
+    plugged_in: tuple[str, ...] = ()  # what was learned of the prior, and could not be sampled

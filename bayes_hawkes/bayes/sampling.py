@@ -15,6 +15,7 @@ from bayes_hawkes.bayes.gradient.svi import run_svi
 from bayes_hawkes.bayes.priors import Horseshoe, SpikeSlab
 from bayes_hawkes.bayes.priors.base import Prior
 from bayes_hawkes.bayes.runs import Sampled, Schedule
+from bayes_hawkes.bayes.shared.shapes import can_sample_shapes
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
@@ -24,6 +25,8 @@ from bayes_hawkes.results.cautions import announce
 from bayes_hawkes.results.posterior import Posterior
 from bayes_hawkes.shapes.preparation import prepared, stand_in
 from bayes_hawkes.shapes.search import learn_shapes
+
+_MOST_FEATURES = 1e8  # beyond which a shape is known to a fraction of a percent, and sampling it would double the time
 
 
 def sample(
@@ -57,8 +60,9 @@ def sample(
         draws: Draws kept per chain. Gibbs runs longer, and thins, for a target that mixes slowly.
         seed: The same seed gives the same draws.
         progress: Show bars for steps that take over a second.
-        sample_shapes: Whether a learned shape, such as the decay, is sampled with the weights or
-            plugged in. By default NUTS samples it, which is much slower, and the others plug it in.
+        sample_shapes: Whether a learned shape, such as the decay, is sampled with the weights or plugged in. By
+            default NUTS samples it, which is much slower. Gibbs samples a single shape of a linear model, unless the
+            problem is very large. `shapes` in the result says what was done.
         precision: "float32", whose rounding is far below Monte Carlo error, or the slower "float64".
         devices: JAX devices to spread the targets over.
         client: A Dask `distributed.Client` to run the targets on. The result is the same.
@@ -70,7 +74,8 @@ def sample(
         [['cause', 'effect']]
     """
     problem = Problem(events, stand_in(model))
-    prior, sampler = _pair(prior, sampler, sample_shapes)
+    prior, sampler = _pair(prior, sampler)
+    prior = prior.resolved(problem.timeline)
     warmup = (120 if sampler == "gibbs" else 500) if warmup is None else warmup
     counts = zip(Schedule._fields, (chains, warmup, draws, seed), (1, 0, 1, 0), strict=True)
     schedule = Schedule(*(_checks.whole(*count) for count in counts))
@@ -78,7 +83,7 @@ def sample(
     workers = Workers.choose(precision, devices, progress, client, checkpoint, identity)
     problem, choices, cautions = prepared(events, problem, model, workers)
     if prior.has_spike:
-        learned, run = run_gibbs(problem, cast(SpikeSlab, prior), schedule, workers)
+        learned, run = run_gibbs(problem, cast(SpikeSlab, prior), schedule, workers, _samples(problem, sample_shapes))
     else:
         learned = learn_shapes(problem, workers, sparse=True)
         engine = run_nuts if sampler == "nuts" else run_svi
@@ -102,6 +107,7 @@ def sample(
         quadrature_error=run.quadrature_error,
         settings={"sampler": sampler, "prior": prior, **schedule._asdict(), "precision": workers.precision},
         choices=choices,
+        plugged_in=run.plugged_in,
         _layout=layout,
         _coefficients=np.array([target.coefficients.astype(float).mean(axis=0) for target in run.targets]),
         prior=run.prior,
@@ -116,7 +122,7 @@ def sample(
     return announce(posterior, problem, workers, failures, [*cautions, *learned.doubts()])
 
 
-def _pair(prior: Prior | None, sampler: str, sample_shapes: bool | None) -> tuple[Prior, str]:
+def _pair(prior: Prior | None, sampler: str) -> tuple[Prior, str]:
     _checks.one_of("sampler", sampler, ("auto", "gibbs", "nuts", "svi"))
     if prior is None:
         prior = SpikeSlab() if sampler in ("auto", "gibbs") else Horseshoe()
@@ -131,9 +137,19 @@ def _pair(prior: Prior | None, sampler: str, sample_shapes: bool | None) -> tupl
         )
     if not discrete and sampler == "gibbs":
         raise ValueError(f"sampler='gibbs' serves only priors.SpikeSlab. For {prior!r} use sampler='nuts'.")
-    if discrete and sample_shapes:
-        raise ValueError("The Gibbs sampler plugs shapes in. To sample them, use sampler='nuts'.")
     return prior, sampler
+
+
+def _samples(problem: Problem, sample_shapes: bool | None) -> bool:
+    """Whether the Gibbs sampler is to sample the shapes."""
+    possible = can_sample_shapes(problem)
+    if sample_shapes and not possible and problem.model.unknowns(problem.timeline):
+        raise ValueError(
+            "The Gibbs sampler samples a shape only if it is one number, under the linear link. For others use "
+            "sampler='nuts', or leave out sample_shapes to plug them in."
+        )
+    affordable = sum(problem.sizes) * problem.columns.size <= _MOST_FEATURES
+    return possible and (affordable if sample_shapes is None else sample_shapes)
 
 
 def _failures(layout: Layout, run: Sampled) -> Iterator[str]:
@@ -156,6 +172,13 @@ def _failures(layout: Layout, run: Sampled) -> Iterator[str]:
             "so it may have missed part of the posterior. Raise warmup, or use the default spike-and-slab prior, "
             "whose sampler cannot diverge."
         )
+    if (shared := run.shared_mixing) is not None:
+        if shared.r_hat > R_HAT_LIMIT or shared.ess < LEAST_ESS:
+            yield (
+                f"What the targets share, such as the sparsity, did not mix (R-hat {shared.r_hat:.2f}, ESS "
+                f"{shared.ess:.0f}). Raise draws, or give its values in the prior, as `posterior.prior` does."
+            )
+        return
     for label, values in run.shapes.items():
         shape = mixing(values.reshape(*values.shape[:2], -1))
         if shape.r_hat > R_HAT_LIMIT or shape.ess < LEAST_ESS:

@@ -14,6 +14,7 @@ from bayes_hawkes.data.labels import Codes, Label, encode_nodes
 from bayes_hawkes.data.marks import read_marks
 from bayes_hawkes.data.observation import Spans, around, grouped, throughout
 from bayes_hawkes.data.readers.given import read_given
+from bayes_hawkes.data.readers.neighbours import read_links
 from bayes_hawkes.data.readers.spans import Rows, match, read_rows
 from bayes_hawkes.data.unequal import unequal_warning
 from bayes_hawkes.data.windows import Bounds, check_windows, encode_trials, is_own, per_trial, resolve_windows, since
@@ -22,7 +23,7 @@ from bayes_hawkes.data.windows import Bounds, check_windows, encode_trials, is_o
 def build(
     times: Any, nodes: Any, trials: Any, marks: Any, names: Any, bounds: dict[str, Any], observation: dict[str, Any]
 ) -> dict[str, Any]:
-    """Validate the arguments. `bounds` has start and end, and `observation` has observed, given and resolution."""
+    """Validate the arguments. `bounds` has start and end, and `observation` has the arguments from `observed` on."""
     clock = read_clock(times)
     ticks, size = clock.ticks, len(clock.ticks)
     rows = None if observation["observed"] is None else read_rows(observation["observed"], clock)
@@ -57,8 +58,14 @@ def build(
             "Every event is given or outside the observed spans, so none is left to explain. Check given=, and "
             "that observed= is on the clock of the times."
         )
+    links = None if observation["neighbours"] is None else read_links(observation["neighbours"], trial_names)
+    if links is not None and len({*zip(starts, ends, strict=True)}) > 1:
+        raise ValueError(
+            "Sites with neighbours= share one clock and one window, and these trials have their own. Give one start= "
+            "and one end=, and say with observed= when each was watched."
+        )
     for side, used in (("start", starts), ("end", ends)):
-        if bounds[side] is None and rows is None and len(set(used)) == 1 < len(used):
+        if bounds[side] is None and rows is None and links is None and len(set(used)) == 1 < len(used):
             order = np.lexsort((elapsed, trial_codes))
             if text := unequal_warning(elapsed[order], trial_codes[order], durations, side):
                 warnings.warn(text, AccuracyWarning, stacklevel=3)
@@ -78,6 +85,7 @@ def build(
         "resolution": tick / clock.scale or None,
         "_ends": np.array(ends, dtype=np.float64) / clock.scale,
         "_spans": spans,
+        "_links": links,
         "_clock": replace(clock, ticks=ticks[:0].copy()),
     }
 

@@ -50,6 +50,9 @@ class Events:
             is not itself explained. It may come before `start`, as may any event if `observed` is used.
         resolution: The clock's tick, as a number or a duration. An event recorded at `t` happened somewhere in
             `[t, t + resolution)`.
+        neighbours: For trials that are sites on one clock and can act on each other, such as devices: the linked
+            pairs of trial labels, an adjacency matrix labelled by trial, a networkx graph, the path of a CSV file
+            with either, or "all" if the graph is not known. Links act both ways. See `hops` in `Hawkes`.
 
     Attributes:
         times, elapsed: (event,) float64. Time as given, and time since the start of the event's trial.
@@ -86,6 +89,7 @@ class Events:
     resolution: float | None
     _ends: Floats
     _spans: Spans | None
+    _links: Any  # (link, 2) positions among the trials, "all" or None
     _clock: Clock  # without ticks: it keeps the unit and the zone
 
     def __init__(
@@ -101,8 +105,9 @@ class Events:
         observed: Any = None,
         given: Any = None,
         resolution: Any = None,
+        neighbours: Any = None,
     ) -> None:
-        observation = {"observed": observed, "given": given, "resolution": resolution}
+        observation = {"observed": observed, "given": given, "resolution": resolution, "neighbours": neighbours}
         self._store(**build(times, nodes, trials, marks, names, {"start": start, "end": end}, observation))
 
     @classmethod
@@ -116,6 +121,7 @@ class Events:
         observed: Any = None,
         given: Any = None,
         resolution: Any = None,
+        neighbours: Any = None,
     ) -> Self:
         """Build events from one array of times per node.
 
@@ -125,7 +131,7 @@ class Events:
                 spike trains (a list, a list per trial, a `Segment`, a `Block`, or a `Group` per neuron). Those two
                 give seconds and bring their own windows.
             names, start, end: As in `Events`. Nodes and trials keep the order they are given in.
-            observed, given, resolution: As in `Events`. Booleans in `given` are nested as the times are.
+            observed, given, resolution, neighbours: As in `Events`. Booleans in `given` are nested as the times are.
 
         Example:
             >>> Events.from_lists({"a": [0.5, 2.0], "b": []}, start=0, end=3)
@@ -133,7 +139,9 @@ class Events:
             >>> Events.from_lists([[[0.1], [0.9], [0.4]], [[0.2], [], [0.7]]], start=0, end=1)
             Events(5 events, 3 nodes [0, 1, 2], 2 trials with the shared window 0 to 1)
         """
-        return cls(**list_arguments(lists, names, start, end, observed, given), resolution=resolution)
+        return cls(
+            **list_arguments(lists, names, start, end, observed, given), resolution=resolution, neighbours=neighbours
+        )
 
     @classmethod
     def from_counts(cls, counts: Any, width: Any, *, start: Any = 0, names: Iterable[Label] | None = None) -> Self:
@@ -172,6 +180,7 @@ class Events:
         given: Any = None,
         resolution: Any = None,
         counts: ColumnChoice | bool = None,
+        neighbours: Any = None,
     ) -> Self:
         """Build events from a pandas or polars frame, or a dict of columns, with one row per event.
 
@@ -187,7 +196,7 @@ class Events:
             timezone: The zone of dates that state none, such as "Europe/Paris". The default takes them as
                 written.
             decimal: "." or ",", for text such as 1,234.
-            observed, given, resolution: As in `Events`. `given` may also name a column.
+            observed, given, resolution, neighbours: As in `Events`. `given` may also name a column.
             counts: The column that counts each row's events, or a list with a column for each node. True takes
                 all other columns of numbers, and False says that each row is one event. The bins' width is
                 `resolution`, by default the step between the times.
@@ -211,7 +220,9 @@ class Events:
             counts=counts,
             names=names,
         )
-        return cls(**columns, start=start, end=end, observed=load_spans(observed, decimal=decimal))._expanded()
+        return cls(
+            **columns, start=start, end=end, observed=load_spans(observed, decimal=decimal), neighbours=neighbours
+        )._expanded()
 
     def _expanded(self) -> Self:
         """Repeat each row of a table of counts as often as its count, which is its last mark."""
@@ -258,6 +269,7 @@ class Events:
             resolution=resolution,
             _ends=ends,
             _spans=spans,
+            _links=None,
             _clock=clock,
         )
 
@@ -319,7 +331,9 @@ class Events:
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "given" not in state:  # pickled by an earlier release
             given = np.zeros(len(state["times"]), dtype=bool)
-            state = state | {"given": given, "resolution": None, "_spans": None, "_clock": _PLAIN_NUMBERS}
+            state = (
+                state | dict.fromkeys(["resolution", "_spans", "_links"]) | {"given": given, "_clock": _PLAIN_NUMBERS}
+            )
         for value in (*state.values(), *_arrays(state["_spans"])):
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
@@ -349,6 +363,13 @@ class Events:
     def observed(self) -> pd.DataFrame | None:
         """The watched spans, with `start`, `end`, `node` and `trial`, or None if everything was watched."""
         return None if self._spans is None else as_frame(self._spans, vars(self))
+
+    @property
+    def neighbours(self) -> list[tuple[Label, ...]] | str | None:
+        """The linked pairs of trials, "all", or None if the trials are independent."""
+        if not isinstance(self._links, np.ndarray):
+            return self._links
+        return [tuple(self.trial_names[end] for end in link) for link in self._links]
 
     def active_spans(self) -> pd.DataFrame:
         """Give the watched spans without the long silences of all nodes, as a frame to pass as `observed`.
@@ -479,6 +500,8 @@ class Events:
             parts.append(f"{self.given.sum():,} given")
         if self.resolution is not None:
             parts.append(f"resolution {_show(self.resolution)}")
+        if self._links is not None:
+            parts.append("all trials linked" if isinstance(self._links, str) else _count(len(self._links), "link"))
         if self.mark_names:
             parts.append(f"marks [{preview(self.mark_names)}]")
         return f"Events({', '.join(parts)})"

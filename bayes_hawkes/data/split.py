@@ -15,6 +15,8 @@ State = dict[str, Any]
 
 def split_by_trial(state: State, trials: Iterable[Label]) -> tuple[State, State]:
     """Give the other trials, and the listed ones."""
+    if state["_links"] is not None:
+        raise ValueError("These trials act on each other, so none can be left out. Split with at= or fraction=.")
     known = [str(name) for name in state["trial_names"]]
     wanted = as_names(trials, "trials")
     if unknown := [label for label in wanted if str(label) not in known]:

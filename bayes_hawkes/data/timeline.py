@@ -1,6 +1,7 @@
 """Where instants fall among the events. All of it is float64 on the host."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,6 +41,13 @@ class Timeline:
         # What arrays over all events are padded to. With many, a snug fit saves more than a compilation costs.
         self.padded_size = bucket(len(events), steps=1 if len(events) < 2**17 else 4)
         self._keys = self.keys(self.instants)
+        self._derived: dict[tuple[Any, ...], Timeline] = {}
+
+    def derived(self, make: Callable[..., Events], *arguments: Any) -> "Timeline":
+        """The timeline of `make(events, *arguments)`, built once."""
+        if (make, *arguments) not in self._derived:
+            self._derived[make, *arguments] = Timeline(make(self.events, *arguments))
+        return self._derived[make, *arguments]
 
     def keys(self, at: Instants) -> np.ndarray:
         """Sort keys. NumPy orders complex numbers lexicographically, so no digits are lost."""

@@ -10,7 +10,7 @@ from bayes_hawkes.model.hawkes import Hawkes, Params
 
 
 class Columns(NamedTuple):
-    """Sizes. A block is one source and mark channel: the unit that is switched on or off."""
+    """Sizes. A block is one source and channel: the unit that is switched on or off."""
 
     n_nodes: int
     n_baseline: int
@@ -21,7 +21,9 @@ class Columns(NamedTuple):
     selects_basis: bool = False  # whether each basis function of a block is on or off by itself
 
     @classmethod
-    def of(cls, model: Hawkes, n_nodes: int, n_channels: int) -> "Columns":
+    def of(cls, model: Hawkes, n_nodes: int, n_marks: int) -> "Columns":
+        """`n_marks` is the number of the mark function's channels."""
+        n_channels = n_marks * (1 + (model.hops or 0))
         n_nuisance = 0 if model.nuisance is None else model.nuisance.n_basis
         n_pools, kernel = 0 if model.pools is None else len(model.pools), model.kernel
         return cls(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from bayes_hawkes._arrays import Array, Index, Values
+from bayes_hawkes._arrays import Array, Index, Scalar, Values
 from bayes_hawkes.likelihood.design import Design, Rows
 from bayes_hawkes.model.hawkes import Hawkes, with_shapes
 from bayes_hawkes.model.kernels.base import Kernel, Sources
@@ -22,6 +22,7 @@ class Stream(NamedTuple):
     node: Int[Array, " event"]
     present: Float[Array, "event 1"]  # zero for padding
     marks: Float[Array, "event column"] | None  # as the mark function wants them
+    across: tuple["Stream", ...] = ()  # the causes of each hop
 
 
 class Recipe(NamedTuple):
@@ -29,6 +30,7 @@ class Recipe(NamedTuple):
 
     baseline: Float[Array, "instant basis"]
     plans: tuple[Any, ...]  # one for each of `Filters.kernels`
+    across: tuple[tuple[Any, Int[Array, " instant"] | None], ...] = ()  # each hop's plan, and a merged one's order
 
 
 class Totals(NamedTuple):
@@ -37,6 +39,8 @@ class Totals(NamedTuple):
     baseline: Float[Array, " basis"]
     whole: tuple[Any, ...] | None
     watched: tuple[Any, ...] | None
+    across: tuple[Any, ...] = ()  # each hop's plan
+    others: Scalar | None = None  # in their place, if every site hears all: how many other sites there are
 
 
 class Filters(Part):
@@ -96,6 +100,11 @@ def feature_columns(filters: Filters, stream: Stream, recipe: Recipe) -> jax.Arr
     """The features at a recipe's instants: (column, instant)."""
     parts = zip(filters.kernels, recipe.plans, filters.sources(stream), strict=True)
     filtered = filters.pooled([kernel.features(plan, sources, filters.n_nodes) for kernel, plan, sources in parts])
+    channels = [own := filtered.pop()]
+    for (plan, order), causes in zip(recipe.across, stream.across, strict=True):
+        values = filters.kernel.features(plan, filters.sources(causes)[-1], filters.n_nodes)
+        channels.append(values if order is None else jnp.maximum(values[order] - own, 0.0))
+    filtered.append(jnp.concatenate(channels, axis=-2))
     return jnp.concatenate([part.reshape(len(part), -1) for part in (recipe.baseline, *filtered)], axis=1).T
 
 
@@ -105,6 +114,10 @@ def feature_totals(filters: Filters, stream: Stream, recipe: Totals) -> jax.Arra
     integrals = [kernel.total if recipe.whole else kernel.total_watched for kernel in filters.kernels]
     parts = zip(integrals, recipe.whole or recipe.watched or (), filters.sources(stream), strict=True)
     totals = filters.pooled([integral(plan, sources, filters.n_nodes) for integral, plan, sources in parts])
+    channels = [totals[-1]] if recipe.others is None else [totals[-1], recipe.others * totals[-1]]
+    for plan, causes in zip(recipe.across, stream.across, strict=False):
+        channels.append(integrals[-1](plan, filters.sources(causes)[-1], filters.n_nodes))
+    totals[-1] = jnp.concatenate(channels, axis=-2)
     return jnp.concatenate([recipe.baseline, *map(jnp.ravel, totals)])[:, None]
 
 

@@ -26,7 +26,7 @@ def gram_matrix(problem: Problem, target: int) -> np.ndarray:
 
 def _integrate(problem: Problem, target: int) -> np.ndarray:
     model = problem.model
-    if problem.events._spans is not None:
+    if problem.events._spans is not None or problem.hops:
         return _panel_gram(problem, target)
     if model.nuisance is None and model.kernel.is_spline:
         return _spline_gram(problem, cast(BSpline, model.kernel))

@@ -70,6 +70,12 @@ def _linear(problem: Problem, target: int, coefficients: np.ndarray, at: Instant
     for first in range(0, at.size, problem.chunk_size):
         part = slice(first, first + problem.chunk_size)
         areas = filters.pooled([kernel.accumulated(timeline, sources, at.take(part)) for kernel, sources in pairs])
+        channels = [own := areas.pop()]
+        for hop, causes in zip(problem.hops, problem.stream.across, strict=True):
+            placed, order = hop.placed(at.take(part))
+            area = filters.kernel.accumulated(hop.timeline, filters.sources(causes)[-1], placed)
+            channels.append(area if order is None else area[order] - own)
+        areas.append(np.concatenate(channels, axis=-2))
         values[part] += np.hstack([area.reshape(len(area), -1) for area in areas]) @ coefficients[:, n_baseline:].T
     return values
 

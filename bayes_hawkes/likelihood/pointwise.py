@@ -68,29 +68,35 @@ class TimeBlocks(NamedTuple):
 
 def block_log_likelihoods(problem: Problem, draws: Callable[[int], np.ndarray], blocks: TimeBlocks) -> np.ndarray:
     """(draw, block, target), where `draws(target)` is that target's coefficients (draw, column)."""
-    centres = np.array([draws(target).mean(axis=0, dtype=float) for target in range(problem.events.n_nodes)])
+    targets = range(problem.events.n_nodes)
+    centres = np.array([draws(target).mean(axis=0, dtype=float) for target in targets])
     expected = blocks.increments(integrated(problem, centres, blocks.closes(problem.timeline)))
 
-    def of_target(problem: Problem, target: int) -> tuple[np.ndarray, float]:
-        own, timeline = draws(target).astype(float), problem.timeline
+    def logs(problem: Problem, target: int) -> np.ndarray:
         labels = blocks.of_events[(problem.events.nodes == target) & ~problem.events.given]
-        at, adder = timeline.of_node(target), blocks.adder(labels, np.ones(labels.size))
-        logs = _sums(problem, target, own, at, adder, problem.link.log_intensity)
-        if len(own) == 1:
-            return logs - expected[:, target], 0.0
-        excess, error = _excess(problem, target, np.vstack([centres[target], own]), blocks)
-        return logs - expected[:, target] - excess, error
+        at, adder = problem.timeline.of_node(target), blocks.adder(labels, np.ones(labels.size))
+        return _sums(problem, target, draws(target).astype(float), at, adder, problem.link.log_intensity)
 
-    values, errors = zip(*Workers().map(of_target, problem), strict=True)
+    values = np.stack(Workers().map(logs, problem), axis=-1) - expected
+    if len(values) == 1:
+        return values
+    # Building the features is most of the cost, so targets that have the same ones go together.
+    size = 1 if problem.per_target else max(_BATCH // (len(values) * problem.columns.size), 1)
+
+    def excesses(problem: Problem, first: int) -> tuple[np.ndarray, float]:
+        points = np.array([np.vstack([centres[each], draws(each)]) for each in targets[first : first + size]])
+        return _excess(problem, first, points, blocks)
+
+    excess, errors = zip(*Workers().map(excesses, problem, targets=targets[::size]), strict=True)
     if max(errors) > 0.1:
         message = f"The log-likelihood of a block is only good to about {max(errors):.2g}. Use a smoother kernel."
         warnings.warn(message, AccuracyWarning, stacklevel=4)
-    return np.stack(values, axis=-1)
+    return values - np.moveaxis(np.concatenate(excess), 0, -1)
 
 
 def _excess(problem: Problem, target: int, points: np.ndarray, blocks: TimeBlocks) -> tuple[np.ndarray, float]:
-    """The compensators of all points but the first, less the first's: (draw, block). Also their error."""
-    timeline = problem.timeline
+    """For points (target, 1 + draw, column): each draw's compensator less the first point's, and their error."""
+    timeline, flat = problem.timeline, points.reshape(-1, points.shape[2])
 
     def precisely(rows: np.ndarray) -> np.ndarray:
         stop_if_interrupted()
@@ -98,14 +104,15 @@ def _excess(problem: Problem, target: int, points: np.ndarray, blocks: TimeBlock
 
     if problem.closed_form:
         held = blocks.labels.size + (0 if problem.link.is_identity else problem.panels.width.size)
-        masses = np.vstack([precisely(points[rows]) for rows in _batches(len(points), held)])
-        return masses[1:] - masses[0], 0.0
+        masses = np.vstack([precisely(flat[rows]) for rows in _batches(len(flat), held)]).reshape(*points.shape[:2], -1)
+        return masses[:, 1:] - masses[:, :1], 0.0
     # Adapting the quadrature to every draw costs too much. One fixed rule serves them all, as its error
     # largely cancels in the differences; the adaptive rule measures what is left, on one draw.
     grid, widths = problem.watched(target, problem.panels_with(blocks.opens)).gauss(3)
     adder = blocks.adder(blocks.at(timeline, grid), widths)
-    masses, check = _sums(problem, target, points, grid, adder, problem.link.intensity), precisely(points[:2])
-    return masses[1:] - masses[0], float(np.abs(np.diff(masses[:2] - check, axis=0)).max())
+    masses = _sums(problem, target, flat, grid, adder, problem.link.intensity).reshape(*points.shape[:2], -1)
+    check = precisely(points[:, :2].reshape(-1, points.shape[2])).reshape(len(points), 2, -1)
+    return masses[:, 1:] - masses[:, :1], float(np.abs(np.diff(masses[:, :2] - check, axis=1)).max())
 
 
 def _sums(

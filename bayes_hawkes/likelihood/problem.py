@@ -25,6 +25,7 @@ from bayes_hawkes.likelihood.features import (
     feature_columns,
     feature_totals,
 )
+from bayes_hawkes.likelihood.hops import heard, hops_of
 from bayes_hawkes.likelihood.memo import Memo
 from bayes_hawkes.likelihood.quadrature import COARSE, Level, Panels, Rule
 from bayes_hawkes.model.hawkes import Hawkes
@@ -68,7 +69,8 @@ class Problem:
         self.rates = np.maximum(self.counts, 0.5) / self.durations
         # A silent node carries no evidence either way, so it gets no edges.
         self.allowed = self.model.candidates(events.n_nodes) & (events.counts > 0) & (self.counts > 0)[:, None]
-        self.stream = self._stream()
+        self.hops = hops_of(timeline, self.model)
+        self.stream = self._stream(timeline)._replace(across=tuple(self._stream(hop.timeline) for hop in self.hops))
         marks = self.stream.marks
         self.columns = Columns.of(self.model, events.n_nodes, 1 if marks is None else marks.shape[1])
         self.remember = Memo()
@@ -80,10 +82,10 @@ class Problem:
         return other
 
     def prefix(self, fraction: float) -> "Problem":
-        """The problem on the first part of the observed time, with the trials laid end to end."""
+        """The problem on the first part of the observed time, with the trials laid end to end unless they are sites."""
         events = self.events
         left = fraction * events.durations.sum() - (np.cumsum(events.durations) - events.durations)
-        durations = np.clip(left, 0.0, events.durations)
+        durations = np.clip(left, 0.0, events.durations) if events._links is None else fraction * events.durations
         kept = (events.elapsed <= durations[events.trials]) & (durations[events.trials] > 0)
         earlier = events._subset(kept, durations=durations, _ends=events.starts + durations)
         problem = Problem(earlier, self.model, allow_empty=True)
@@ -165,9 +167,13 @@ class Problem:
             baseline = np.diff(quadrature.baseline_integrals(timeline, self.model.baseline, edges), axis=0)[::2].sum(
                 axis=0
             )
-            if self.events._spans is None:
-                return Totals(baseline, tuple(kernel.plan_total(timeline) for kernel in kernels), None)
-            return Totals(baseline, None, tuple(kernel.plan_watched(timeline, target) for kernel in kernels))
+            causes = [(kernel, timeline) for kernel in kernels]
+            causes += [(kernels[-1], hop.timeline) for hop in self.hops if not hop.is_merged]
+            whole = self.events._spans is None
+            plans = tuple(kernel.plan_total(on) if whole else kernel.plan_watched(on, target) for kernel, on in causes)
+            own, across = plans[: len(kernels)], plans[len(kernels) :]
+            others = np.float64(self.events.n_trials - 1) if len(across) < len(self.hops) else None
+            return Totals(baseline, *((own, None) if whole else (None, own)), across, others)
 
         return self.remember(
             "totals recipe",
@@ -192,6 +198,10 @@ class Problem:
         cuts = [self.timeline.instants, *extra, *quadrature.baseline_cuts(self.timeline, self.model.baseline)]
         for kernel in () if self.relaxes else self.filters.kernels:
             cuts += quadrature.kernel_cuts(self.timeline, kernel, kinks=kinks)
+        for causes in heard(self.timeline, self.model):
+            cuts += (
+                [causes.instants] if self.relaxes else quadrature.kernel_cuts(causes, self.model.kernel, kinks=kinks)
+            )
         return quadrature.tile(self.timeline, cuts)
 
     @property
@@ -201,7 +211,12 @@ class Problem:
 
     def recipe(self, at: Instants, size: int) -> Recipe:
         plans = tuple(kernel.plan(self.timeline, at, size) for kernel in self.filters.kernels)
-        return Recipe(pad(self.model.baseline.at(self.timeline, at), size), plans)
+        across = tuple(
+            (self.model.kernel.plan(hop.timeline, placed, size), None if order is None else pad(order, size))
+            for hop in self.hops
+            for placed, order in [hop.placed(at)]
+        )
+        return Recipe(pad(self.model.baseline.at(self.timeline, at), size), plans, across)
 
     def feature_chunks(self, target: int, at: Instants, size: int | None = None) -> Iterator[tuple[slice, jax.Array]]:
         """Padded features (column, instant) in chunks that bound the memory, with each one's instants."""
@@ -275,10 +290,10 @@ class Problem:
         key = target if self.filters.per_target else self.timeline.group(target)
         return self.remember(kind, key, build, always=not self.per_target)
 
-    def _stream(self) -> Stream:
-        size, marks = self.timeline.padded_size, self.model.marks
-        inputs = None if marks is None else pad(marks.inputs(required_marks(self.timeline, marks)), size)
-        return Stream(pad(self.events.nodes.astype(np.int32), size), pad(np.ones((len(self.events), 1)), size), inputs)
+    def _stream(self, timeline: Timeline) -> Stream:
+        events, size, marks = timeline.events, timeline.padded_size, self.model.marks
+        inputs = None if marks is None else pad(marks.inputs(required_marks(timeline, marks)), size)
+        return Stream(pad(events.nodes.astype(np.int32), size), pad(np.ones((len(events), 1)), size), inputs)
 
     def _at_events(self, target: int) -> tuple[jax.Array, jax.Array]:
         at, size = self.timeline.of_node(target), self.sizes[target]

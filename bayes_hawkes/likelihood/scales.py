@@ -71,7 +71,7 @@ def offspring(problem: Problem) -> np.ndarray:
         areas: list[Any] = [
             k.mass_by(np.array([problem.timeline.horizon]))[0] if k.heavy_tailed else 1.0 for k in kernels
         ]
-        per_event = columns.join(0.0, areas[0], mean_factors(problem).reshape(-1, 1) * areas[-1])
+        per_event = columns.join(0.0, areas[0], _by_hop(problem, mean_factors(problem)) * areas[-1])
     else:
         per_event = np.asarray(problem.totals(0))[:, 0] / causes
     return np.outer(problem.link.slope(problem.rates) * np.ones(columns.n_nodes), per_event)
@@ -84,6 +84,14 @@ def mean_factors(problem: Problem) -> np.ndarray:
         return np.ones((events.n_nodes, 1))
     sums = [np.bincount(events.nodes, factor, events.n_nodes) for factor in marks.evaluate(events.marks).T]
     return np.column_stack(sums) / np.maximum(events.counts, 1)[:, None]
+
+
+def _by_hop(problem: Problem, values: np.ndarray) -> np.ndarray:
+    """From (node, mark channel) to (block, 1), each times the number of sites that hear a typical event."""
+    own = np.maximum(problem.events.counts, 1)
+    others = problem.events.n_trials - 1
+    sites = [0 * own + others if hop.is_merged else hop.timeline.events.counts / own for hop in problem.hops]
+    return (np.column_stack([np.ones(own.size), *sites])[:, :, None] * values[:, None]).reshape(-1, 1)
 
 
 def _target_kernels(problem: Problem) -> list[Kernel]:
@@ -100,5 +108,5 @@ def poisson_information(problem: Problem, target: int) -> np.ndarray:
     """What the events would tell of each edge weight (column,) if all nodes were independent Poisson processes."""
     columns, rate = problem.columns, problem.rates[target]
     area, height = problem.model.kernel.for_target(target).for_sources(0).area_and_height(problem.timeline.horizon)
-    causes = (problem.events.counts[:, None] * mean_factors(problem) ** 2).reshape(-1, 1)
+    causes = _by_hop(problem, problem.events.counts[:, None] * mean_factors(problem) ** 2)
     return columns.join(0.0, 0.0, causes * area * height * problem.link.slope(rate) ** 2 / rate)

@@ -3,7 +3,7 @@
 Under the linear link an event has one parent, or none. Given the parents, an event's time within its tick depends
 only on the kernel's value at the lags to its parent and its children. So parents and times are drawn in turn, which
 is data augmentation. Causes further back than a few lags, and the baseline, are taken
-to be level over one tick.
+to be level over one tick. So are causes at other sites.
 """
 
 from typing import NamedTuple
@@ -74,7 +74,7 @@ class _Pairs(NamedTuple):
     @classmethod
     def of(cls, recorded: Events, problem: Problem, coefficients: np.ndarray) -> "_Pairs":
         model, tick, nodes = problem.model, recorded.resolution or 0.0, recorded.nodes
-        weights = problem.columns.by_edge(coefficients)
+        weights = problem.columns.by_edge(coefficients)[:, :, : problem.columns.n_channels // (1 + len(problem.hops))]
         lags = np.broadcast_to(model.kernel.typical_lags(recorded.n_nodes), weights[:, :, 0].shape)
         keys, members = (
             recorded.trials + 1j * recorded.elapsed,

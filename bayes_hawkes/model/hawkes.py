@@ -10,6 +10,7 @@ import pandas as pd
 from bayes_hawkes import _checks
 from bayes_hawkes._arrays import Values, array_module
 from bayes_hawkes.data.labelled import in_node_order, labels_of, positions
+from bayes_hawkes.data.sites import hops_between
 from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.model.baselines import Baseline, Constant
 from bayes_hawkes.model.kernels.base import Kernel
@@ -44,6 +45,8 @@ class Hawkes(Part):
         knee: For "softplus", the rate below which effects multiply and above which they add; one by default.
         min_z: The least size of an edge in standard errors: one number, or one for each basis function. Smaller
             effects stay in the model, but `edges()` takes them for leftovers of what the model misses.
+        hops: For events with `neighbours`: across how many links an edge may act, which by default is one. Each hop,
+            from zero for the site itself, is a channel with weights of its own. The nuisance stays within a site.
 
     Example:
         >>> Hawkes(Exponential(decay=2.0), link="relu")
@@ -62,6 +65,7 @@ class Hawkes(Part):
     pools: Any = None
     knee: float | None = None
     min_z: Any = None
+    hops: int | None = None
 
     def __post_init__(self) -> None:
         _checks.instance("kernel", self.kernel, Kernel, "kernels.Exponential()")
@@ -93,6 +97,8 @@ class Hawkes(Part):
             pools=_checks.positive("pools", self.pools, "They weigh each node in each pool.", allow_zero=True),
             min_z=_checks.positive("min_z", self.min_z, "It counts standard errors.", allow_zero=True),
         )
+        if self.hops is not None:
+            self._set(hops=_checks.whole("hops", self.hops, 0))
         if self.knee is not None and not hasattr(LINKS[self.link], "knee"):
             raise ValueError(f"link={self.link!r} has no knee. Use link='softplus', or set knee=None.")
         if self.pools is not None and (
@@ -133,7 +139,18 @@ class Hawkes(Part):
             if isinstance(value, pd.DataFrame)
         }
         parts = {name: part for name, part in self._fields().items() if isinstance(part, Part)}
-        return self._with(**{name: part.on_clock(timeline) for name, part in parts.items()}, **labelled)
+        return self._with(
+            **{name: part.on_clock(timeline) for name, part in parts.items()}, **labelled, hops=self._hops(timeline)
+        )
+
+    def _hops(self, timeline: Timeline) -> int | None:
+        if timeline.events._links is None:
+            if self.hops:
+                raise ValueError(f"The model acts across hops={self.hops}. Give the events neighbours=, or set hops=0.")
+            return self.hops
+        if self.hops is None or self.hops <= 1 or self.hops <= (most := hops_between(timeline.events).max()):
+            return 1 if self.hops is None else self.hops
+        raise ValueError(f"hops is {self.hops}, but no two sites are more than {most} links apart. Lower it.")
 
     def unknowns(self, timeline: Timeline) -> dict[str, Unknown]:
         return {
@@ -164,8 +181,8 @@ class Params(Part):
 
     Args:
         baseline: (target[, basis]); a rate, in events per unit of time, under the linear link.
-        weights: (target, source[, mark channel][, basis]); under the linear link, the expected number
-            of events that one source event directly causes.
+        weights: (target, source[, channel][, basis]); under the linear link, the expected number of events that
+            one source event directly causes. The channels are those of the marks, for each hop in turn.
         nuisance: (target, source or pool[, basis]), for a model with a nuisance kernel.
 
     Example:

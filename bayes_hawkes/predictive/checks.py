@@ -14,6 +14,7 @@ from bayes_hawkes._arrays import Index, Values
 from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.bayes.priors import SpikeSlab
 from bayes_hawkes.bayes.priors.base import Prior, Setting
+from bayes_hawkes.bayes.priors.slab import stretched
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.evaluate import require_shapes
@@ -113,10 +114,13 @@ def prior_draws(
     with Workers().context():
         scales = [target_scales(problem, target) for target in targets]
     always_on = np.stack([prior.always_on(columns, each, signed) for each in scales], axis=1)
+    prior = prior.resolved(problem.timeline)
     unit, free = scales[0].weight, np.array([each.free for each in scales])
     noise = np.array([[each.noise] for each in scales])
     own = np.array([columns.is_self(target) for target in targets])
     setting = Setting(columns, unit, noise, own, problem.model.min_scale or 0.0, signed)
+
+    switches = columns.switches.n_blocks, columns.switches.n_basis
 
     @jax.jit
     def hyperparameters(seed: Index) -> tuple[Values, ...]:
@@ -125,13 +129,18 @@ def prior_draws(
                 *prior.block_scales(setting),
                 prior.sample_basis(setting),
                 *prior.sample_always_on(setting, *always_on),
+                prior.sample_concentration(setting),
             )
 
     for _ in range(count):
-        scale, on, used, centre, spread = jax.device_get(hyperparameters(rng.integers(2**31)))
+        scale, on, used, centre, spread, concentration = jax.device_get(hyperparameters(rng.integers(2**31)))
         edges = np.repeat(np.broadcast_to(scale * on, setting.is_self.shape), columns.n_basis, axis=1)
         edges = (edges.reshape(*own.shape, -1) * used).reshape(edges.shape)
-        coefficients = np.hstack([rng.normal(centre, spread), rng.normal(0.0, edges)]) * free
+        levels, normals = rng.normal(centre, spread), rng.normal(size=(len(own), *switches))
+        if concentration is not None:
+            each = np.repeat(concentration, switches[0] // columns.n_blocks, axis=1)
+            normals = np.asarray(stretched(normals, rng.gamma(each * switches[1] / 2), each))
+        coefficients = np.hstack([levels, edges * normals.reshape(edges.shape)]) * free
         yield problem.model, coefficients if signed else np.abs(coefficients)
 
 

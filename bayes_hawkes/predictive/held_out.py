@@ -20,15 +20,18 @@ from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.predictive.inputs import checked_events, exact_events
 from bayes_hawkes.results.fit import Fit
 from bayes_hawkes.results.posterior import Posterior
-from bayes_hawkes.results.scoring import draw_count, each_draw, log_likelihoods, shapes_vary
+from bayes_hawkes.results.scoring import draw_count, log_likelihoods
 
 _LEAST_DRAWS = 10  # effective ones; with fewer, the log of their mean is noticeably too low
+_MOST_WORK = 1e8  # panels of quadrature over all draws and nodes, which take some seconds. Beyond, draws are thinned
+_FEWEST_USED = 250
 
 
 def held_out_log_likelihood(result: Fit | Posterior, train: Events | None, test: Events) -> float:
     """The log predictive density of the `test` events given those before them, in nats. Higher is better.
 
-    For a posterior it is the log of the likelihood's mean over the draws, not the mean of the logs.
+    For a posterior it is the log of the likelihood's mean over the draws, not the mean of the logs. Under the
+    Gibbs sampler that mean is taken for each node, as if nodes shared nothing: an approximation, good to about a nat.
 
     Args:
         result: From `fit` or `sample`, made without the test events.
@@ -54,7 +57,9 @@ def held_out_log_likelihood(result: Fit | Posterior, train: Events | None, test:
                 "The covariates differ between trials, and the model holds only those of the training "
                 "trials. Split by time, with at= or fraction=, so that both parts have the same trials."
             )
-    values = log_likelihoods(result, Problem(whole, result.model, allow_empty=True), blocks)[:, 0]
+    problem, total = Problem(whole, result.model, allow_empty=True), draw_count(result)
+    work = 0 if problem.link.is_identity else total * problem.panels.width.size * whole.n_nodes
+    values = log_likelihoods(result, problem, blocks, max(min(int(work / _MOST_WORK), total // _FEWEST_USED), 1))[:, 0]
     if (impossible := np.isneginf(values).all(axis=0)).any():
         message = (
             f"The nodes {result._layout.listed(np.flatnonzero(impossible))} have test events where their "
@@ -62,8 +67,9 @@ def held_out_log_likelihood(result: Fit | Posterior, train: Events | None, test:
             "'exp'."
         )
         warnings.warn(message, AccuracyWarning, stacklevel=2)
-    # Independent targets are averaged one by one, which takes far fewer draws than averaging their product.
-    return _log_mean(values.sum(axis=1, keepdims=True) if shapes_vary(result) else values)
+    # Targets that were sampled apart are averaged one by one, which takes far fewer draws than their product does.
+    together = "sampled" in result.shapes.values() and result.settings["sampler"] != "gibbs"
+    return _log_mean(values.sum(axis=1, keepdims=True) if together else values)
 
 
 def _log_mean(values: np.ndarray) -> float:
@@ -141,12 +147,13 @@ def fitted_intensity(
     at, restore = instants_at(problem, times, trial)
     total = draw_count(result)
     count = min(_checks.whole("draws", draws, 1), total)
-    varied = [problem.with_model(model) for model, _ in each_draw(result, count * shapes_vary(result))]
+    spaced = np.arange(count) * total // count
+    groups = result._shape_groups(spaced)
+    varied = [(problem if len(groups) == 1 else problem.with_model(model), rows) for model, rows in groups]
 
     def summary(problem: Problem, target: int) -> np.ndarray:
-        own = result._draws(target)[np.arange(count) * total // count].astype(float)
-        pairs = zip(varied, own[:, None], strict=True) if varied else [(problem, own)]
-        rates = problem.link.intensity(np.hstack([predictors(each, target, rows, at) for each, rows in pairs]))
+        own = result._draws(target)[spaced].astype(float)
+        rates = problem.link.intensity(np.hstack([predictors(each, target, own[rows], at) for each, rows in varied]))
         return np.vstack([rates.mean(axis=1), np.quantile(rates, tails, axis=1)])[:, restore]
 
     value, lower, upper = np.stack(Workers().map(summary, problem), axis=-1).reshape(3, -1)

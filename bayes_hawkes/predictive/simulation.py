@@ -10,6 +10,7 @@ import numpy as np
 from bayes_hawkes import _checks
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.labels import as_names
+from bayes_hawkes.data.readers.neighbours import read_links
 from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.columns import Columns, checked_coefficients
@@ -18,6 +19,7 @@ from bayes_hawkes.model.hawkes import Hawkes, Params
 from bayes_hawkes.predictive.branching import branch
 from bayes_hawkes.predictive.mark_sources import MarkSource, mark_source
 from bayes_hawkes.predictive.process import Process, TrialEvents
+from bayes_hawkes.predictive.sites import as_one_network, at_their_sites
 from bayes_hawkes.predictive.thinning import thin
 
 
@@ -33,6 +35,7 @@ def simulate(
     marks: Callable[..., Any] | None = None,
     history: Events | None = None,
     max_events: int | None = None,
+    neighbours: Any = None,
 ) -> Events:
     """Draw events from a model, exactly: by branching under the linear link, otherwise by thinning.
 
@@ -42,7 +45,7 @@ def simulate(
         end: The end of the window, in the model's unit of time.
         seed: The same seed gives the same events.
         start: The start of the window; zero by default.
-        trials: The number of independent trials, all on the same window.
+        trials: The number of trials, all on the same window.
         names: The nodes' names; 0, 1, ... by default.
         marks: `marks(rng)` draws one event's marks, a number or (mark column,). With two arguments,
             `marks(rng, previous)` also gets the previous event's marks, or None for the first.
@@ -50,6 +53,7 @@ def simulate(
             from the end of the history to `end`.
         max_events: An explosive model is stopped here with an error: by default at 20 million
             events for branching and 2 million for thinning.
+        neighbours: As in `Events`, between the trials 0, 1, ..., for a model with `hops`.
 
     Example:
         >>> model = bh.Hawkes(bh.kernels.Exponential(decay=1.0))
@@ -60,10 +64,11 @@ def simulate(
     _checks.instance("model", model, Hawkes, "Hawkes(kernels.Exponential(1.0))")
     _checks.instance("params", params, Params, "Params(baseline, weights)")
     n_nodes = len(params.baseline)
-    if history is not None and not (start is None and trials is None and names is None):
-        raise ValueError("history sets the start, the trials and the names. Leave those arguments out.")
+    if history is not None and not (start is None and trials is None and names is None and neighbours is None):
+        raise ValueError("history sets the start, the trials, their links and the names. Leave those arguments out.")
     if history is None:
         frame = _frame(n_nodes, start, end, trials, params._names if names is None else names)
+        frame = frame if neighbours is None else frame._with(_links=read_links(neighbours, frame.trial_names))
     else:
         _checks.instance("history", history, Events, "Events(times, nodes)")
         frame, end = history.dithered(history.resolution) if history.resolution else history, history._time(end, "end")
@@ -107,6 +112,8 @@ def draw_events(
     process: Process, frame: Events, begins: np.ndarray, ends: np.ndarray, rng: np.random.Generator
 ) -> Events:
     """New events from `begins` to `ends` (trial,), after the events of `frame`."""
+    if process.model.hops:
+        return at_their_sites(draw_events(*as_one_network(process, frame), begins[:1], ends[:1], rng), frame)
     runs: list[TrialEvents] = []
     for trial, zero in enumerate(frame.starts):
         own = slice(*np.searchsorted(frame.trials, [trial, trial + 1]))

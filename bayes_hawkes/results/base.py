@@ -37,7 +37,10 @@ class Layout:
     @classmethod
     def of(cls, problem: Problem) -> "Layout":
         events, columns, marks = problem.events, problem.columns, problem.model.marks
-        channels = ("0",) if marks is None else marks.channel_names(events.mark_names, columns.n_channels)
+        hops = range(1 + len(problem.hops))
+        channels = ("0",) if marks is None else marks.channel_names(events.mark_names, columns.n_channels // len(hops))
+        if problem.hops:
+            channels = tuple(f"hop {hop}" + f", {name}" * (marks is not None) for hop in hops for name in channels)
         return cls(
             events.names,
             channels,
@@ -168,9 +171,8 @@ class Result(ABC):
             lags = np.linspace(0, self.model.kernel.for_target(i).for_sources(j).extent(), 201)
         lags = np.atleast_1d(as_numbers(Clock.of(self._layout.clock), lags, "lags", length=True))
         weights = self._layout.columns.by_edge(self._draws(i))[:, j].sum(axis=1)
-        values = [
-            own @ model.kernel.for_target(i).for_sources(j).values(lags).T for model, own in self._by_shape(weights)
-        ]
+        groups = self._shape_groups(np.arange(len(weights)))
+        values = [weights[own] @ model.kernel.for_target(i).for_sources(j).values(lags).T for model, own in groups]
         return self._curve("lag", lags, np.vstack(values), level)
 
     def baseline_curve(self, target: Any, times: Any, *, trial_index: int = 0, level: float = 0.95) -> pd.DataFrame:
@@ -197,9 +199,9 @@ class Result(ABC):
         """A target's coefficients (draw, column); a point estimate is one draw."""
         return self._coefficients[target][None]
 
-    def _by_shape(self, draws: np.ndarray) -> list[tuple[Hawkes, np.ndarray]]:
-        """The draws, grouped by the model that they go with."""
-        return [(self.model, draws)]
+    def _shape_groups(self, indices: np.ndarray) -> list[tuple[Hawkes, np.ndarray]]:
+        """Each model that some of these draws go with, and their places among them."""
+        return [(self.model, np.arange(indices.size))]
 
     def _curve(self, axis: str, points: np.ndarray, values: np.ndarray, level: float) -> pd.DataFrame:
         return pd.DataFrame({axis: points, "value": values.mean(axis=0)})

@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayes_hawkes._warnings import AccuracyWarning, ConvergenceWarning
 from bayes_hawkes.data.silences import silence_warning
+from bayes_hawkes.data.sites import coupling_warning
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.results.base import Result
@@ -39,6 +40,9 @@ def announce(
 def _doubts(result: Result, problem: Problem) -> Iterator[str]:
     if silences := silence_warning(problem.events):
         yield silences
+    rounded = problem.timeline.is_rounded()
+    if coupling := coupling_warning(problem.events, problem.timeline.resolution() if rounded else 0.0):
+        yield coupling
     yield from _scale_doubts(result, problem)
     if result.quadrature_error > 0.5:
         yield (
@@ -63,7 +67,7 @@ def _doubts(result: Result, problem: Problem) -> Iterator[str]:
             f"Input that the nodes share is the usual cause. {remedy} a slow nuisance= kernel or a varying baseline "
             "(for neurons, presets.spike_trains()), or ask for edges(min_weight=...)."
         )
-    if problem.timeline.is_rounded():
+    if rounded:
         yield from _clock_doubts(problem)
 
 

@@ -17,6 +17,13 @@ from bayes_hawkes.results.scoring import log_likelihoods
 
 _DRAW = ("chain", "draw")
 _BLOCKS = 50
+_AXES = {
+    "basis_inclusion": ("kind", "basis"),
+    "nuisance_mean": ("nuisance_kind", "nuisance_basis"),
+    "nuisance_scale": ("nuisance_kind", "nuisance_basis"),
+    "membership": ("node", "community"),
+    "community_inclusion": ("target_community", "source_community"),
+}
 
 
 def inference_data(
@@ -44,9 +51,10 @@ def inference_data(
             (*_DRAW, "target", sources, "nuisance_basis")[: parts["nuisance"].ndim],
             parts["nuisance"],
         )
-    for name, values in others.items():
-        variables[name] = ((*_DRAW, *_axes(name, model))[: values.ndim], values)
     labels = {"target": list(layout.names), "source": list(layout.names), "mark": list(layout.channels)}
+    for name, values in others.items():
+        axes_labels = entry_labels(name, values, layout, model)
+        variables[name], labels = ((*_DRAW, *axes_labels), values), labels | axes_labels
 
     summaries: dict[str, Any] = {f"{name}_by_target": ((*_DRAW, "target"), values) for name, values in stats.items()}
     if "diverging" in stats:  # ArviZ's plots expect one flag per draw
@@ -100,6 +108,14 @@ def as_arviz(groups: dict[str, Any]) -> Any:
         import arviz as az
 
     return az.InferenceData(**groups) if az.__version__.startswith("0.") else xr.DataTree.from_dict(groups)
+
+
+def entry_labels(name: str, draws: np.ndarray, layout: Layout, model: Hawkes) -> dict[str, list]:
+    """The labels along each further axis of a hyperparameter's or a shape's draws (chain, draw, ...)."""
+    known = dict.fromkeys(("target", "source", "node"), layout.names)
+    known |= dict.fromkeys(("kind", "nuisance_kind"), ("others", "self"))
+    sizes = zip(_AXES.get(name) or _axes(name, model), draws.shape[2:], strict=False)
+    return {axis: list(known.get(axis, range(size)))[:size] for axis, size in sizes}
 
 
 def _axes(name: str, model: Hawkes) -> tuple[str, ...]:

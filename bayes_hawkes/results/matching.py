@@ -30,7 +30,11 @@ def arranged(result: Result, events: Events) -> Events:
         )
         warnings.warn(message, AccuracyWarning, stacklevel=4)
     places = [codes.get(label, -1) for label in labels]
-    return events._renumbered(names, places, **_marks(events, result.model, result._layout.channels))
+    channels, hops = result._layout.channels, result.model.hops
+    if not hops:  # the result knows nothing of sites
+        return events._renumbered(names, places, **_marks(events, result.model, channels), _links=None)
+    own = tuple(name.partition(", ")[2] for name in channels[: len(channels) // (1 + hops)])
+    return events._renumbered(names, places, **_marks(events, result.model, own))
 
 
 def _marks(events: Events, model: Hawkes, channels: tuple[str, ...]) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """A posterior over networks."""
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,7 @@ from bayes_hawkes._arrays import plain
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.model.hawkes import Hawkes, Params, with_shapes
 from bayes_hawkes.results.base import Result
-from bayes_hawkes.results.export import inference_data, observation_groups
+from bayes_hawkes.results.export import entry_labels, inference_data, observation_groups
 
 _THRESHOLD = 0.05  # of the weights' unit: what counts as an edge under a continuous prior
 
@@ -22,7 +23,8 @@ class Posterior(Result):
     """What `sample` returns. It has the attributes of every result, and `prior`.
 
     Attributes:
-        prior: The prior, with any values that were learned and plugged in.
+        prior: The prior, with typical values of what all targets share filled in. It can be passed back.
+        plugged_in: The names of any such values that could not be sampled. Intervals leave their uncertainty out.
 
     Example:
         >>> posterior = bh.sample(events, model)
@@ -31,10 +33,11 @@ class Posterior(Result):
     """
 
     prior: Any
+    plugged_in: tuple[str, ...] = ()
     _exact_zeros: bool
     _samples: tuple[scipy.sparse.csr_array, ...]  # per target, (chain · draw, column)
     _stats: dict[str, np.ndarray]  # each (chain, draw, target)
-    _hyperparameters: dict[str, np.ndarray]  # each (chain, draw, target)
+    _hyperparameters: dict[str, np.ndarray]  # each (chain, draw, ...)
     _shape_draws: dict[str, np.ndarray]  # each (chain, draw, ...)
     _mixing: np.ndarray  # (target, 2): the worst R-hat and the least ESS
 
@@ -95,6 +98,28 @@ class Posterior(Result):
         if fdr is not None:
             table["selected"] = _within_fdr(table["probability"].to_numpy(), _checks.fraction("fdr", fdr))
         return table
+
+    def hyperparameters(self, *, level: float = 0.95) -> pd.DataFrame:
+        """What was sampled besides the baselines and weights: the prior's own values, and shapes such as the decay.
+
+        Args:
+            level: The mass of the central interval.
+
+        Returns:
+            One row for each `name` and `entry` of it, with `mean`, `lower` and `upper`. An entry is a tuple of labels,
+            such as a node and a community, and is empty for a single number.
+
+        Example:
+            >>> bh.sample(events, model).hyperparameters()["name"].tolist()[:3]
+            ['inclusion', 'self_inclusion', 'scale']
+        """
+        rows = []
+        for name, values in (self._hyperparameters | self._shape_draws).items():
+            flat = values.reshape(self._samples[0].shape[0], -1).astype(float)
+            entries = itertools.product(*entry_labels(name, values, self._layout, self.model).values())
+            summaries = flat.mean(axis=0), *np.quantile(flat, _checks.tails(level), axis=0)
+            rows += [(name, *row) for row in zip(entries, *summaries, strict=True)]
+        return pd.DataFrame(rows, columns=["name", "entry", "mean", "lower", "upper"])
 
     def draw(self, index: int) -> tuple[Hawkes, Params]:
         """One draw's model and coefficients, for `simulate` or `log_likelihood`. Chains are laid end to end.
@@ -180,10 +205,12 @@ class Posterior(Result):
         shapes = {k: plain(v.reshape(-1, *v.shape[2:])[index]) for k, v in self._shape_draws.items()}
         return with_shapes(self.model, shapes)
 
-    def _by_shape(self, draws: np.ndarray) -> list[tuple[Hawkes, np.ndarray]]:
+    def _shape_groups(self, indices: np.ndarray) -> list[tuple[Hawkes, np.ndarray]]:
         if not self._shape_draws:
-            return super()._by_shape(draws)
-        return [(self._model_at(index), draw[None]) for index, draw in enumerate(draws)]
+            return super()._shape_groups(indices)
+        shapes = np.hstack([v.reshape(self._samples[0].shape[0], -1)[indices] for v in self._shape_draws.values()])
+        _, firsts, group = np.unique(shapes, axis=0, return_index=True, return_inverse=True)
+        return [(self._model_at(indices[first]), np.flatnonzero(group == k)) for k, first in enumerate(firsts)]
 
     def _curve(self, axis: str, points: np.ndarray, values: np.ndarray, level: float) -> pd.DataFrame:
         lower, upper = np.quantile(values, _checks.tails(level), axis=0)
@@ -195,13 +222,11 @@ class Posterior(Result):
         facts = {
             "sampler": "svi: an APPROXIMATION, with intervals that are too narrow" if self.approximate else sampler
         }
-        facts["prior"] = repr(self.prior) + ", learned and plugged in" * (
-            self._exact_zeros
-            and (
-                bool(np.isnan(settings["prior"].given()).any())
-                or (settings["prior"].nuisance is None and self.prior.nuisance is not None)
-            )
-        )
+        facts["prior"] = repr(self.prior)
+        if self._exact_zeros and self._hyperparameters:
+            facts["prior"] += ", typical of what was sampled"
+        if self.plugged_in:
+            facts["plugged in"] = ", ".join(self.plugged_in)
         facts |= super()._facts()
         if len(self.names) <= 200:
             lower, upper = np.quantile(self.spectral_radii(100), _checks.tails(0.95))

@@ -38,6 +38,8 @@ CLASSES = {
     "marks.Exponential": "model.marks:Exponential",
     "marks.Function": "model.marks:Function",
     "marks.Linear": "model.marks:Linear",
+    "priors.Communities": "bayes.priors:Communities",
+    "priors.EdgeCovariates": "bayes.priors:EdgeCovariates",
     "priors.Horseshoe": "bayes.priors:Horseshoe",
     "priors.Laplace": "bayes.priors:Laplace",
     "priors.Normal": "bayes.priors:Normal",
@@ -56,15 +58,23 @@ def _adding(**defaults: Any) -> Callable[[Fields], Fields]:
     return lambda fields: defaults | fields
 
 
+def _with_plugged_in(fields: Fields) -> Fields:
+    """Version 1 plugged in whatever its Gibbs sampler learned of the prior."""
+    asked, names = fields["settings"]["prior"], ("inclusion", "scale") if fields["_exact_zeros"] else ()
+    plugged_in = tuple(name for name in names if getattr(asked, name) is None)
+    return {"choices": (), "_floors": None, "plugged_in": plugged_in} | fields
+
+
 # For each version, how the fields of its classes become those of the next version.
 MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
     1: {
-        "priors.SpikeSlab": _adding(nuisance=None, basis_inclusion=None),
+        "priors.SpikeSlab": _adding(nuisance=None, basis_inclusion=None, concentration=None, self_concentration=None),
         "baselines.Covariates": _adding(clock=None),
-        "Hawkes": _adding(pools=None, knee=None, min_z=None),
+        "Hawkes": _adding(pools=None, knee=None, min_z=None, hops=None),
         "Columns": _adding(n_pools=0, selects_basis=False),
         "Layout": _adding(pools=None, clock=None),
-        **dict.fromkeys(("Fit", "Posterior", "EdgeTests"), _adding(choices=(), _floors=None)),
+        **dict.fromkeys(("Fit", "EdgeTests"), _adding(choices=(), _floors=None)),
+        "Posterior": _with_plugged_in,
     },
 }
 

@@ -11,21 +11,17 @@ from bayes_hawkes.model.hawkes import Hawkes
 from bayes_hawkes.results.base import Result
 
 
-def log_likelihoods(result: Any, problem: Problem, blocks: TimeBlocks) -> np.ndarray:
-    """(draw, block, target) for a posterior's draws, or for a fit as one draw."""
-    if not shapes_vary(result):
-        return block_log_likelihoods(problem, result._draws, blocks)
-    return np.concatenate(
-        [
-            block_log_likelihoods(problem.with_model(model), coefficients[:, None].__getitem__, blocks)
-            for model, coefficients in each_draw(result, draw_count(result))
-        ]
-    )
-
-
-def shapes_vary(result: Result) -> bool:
-    """Whether each draw has kernels of its own. If not, a posterior's targets are independent."""
-    return "sampled" in result.shapes.values()
+def log_likelihoods(result: Any, problem: Problem, blocks: TimeBlocks, step: int = 1) -> np.ndarray:
+    """(draw, block, target) for every `step`th of a posterior's draws, or for a fit as one draw."""
+    indices = np.arange(0, draw_count(result), step)
+    groups = result._shape_groups(indices)
+    if len(groups) == 1:
+        return block_log_likelihoods(problem, lambda target: result._draws(target)[::step], blocks)
+    values = np.empty((indices.size, blocks.size, len(result.names)))
+    for model, own in groups:
+        draws = [samples[indices[own]].toarray() for samples in result._samples]
+        values[own] = block_log_likelihoods(problem.with_model(model), draws.__getitem__, blocks)
+    return values
 
 
 def draw_count(result: Result) -> int:

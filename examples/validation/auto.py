@@ -25,6 +25,8 @@ Row = dict[str, float]
 SCRAMBLED = {"nelpy_linear": 0.005, "olfaction_trials": 0.003, "lobster_goog": 0.05}  # with the planted edges' lag
 KNOWN = {
     "alarm_pcic3": ("events.csv*", {"trial": False}),
+    "alarm_pcic3 graph": ("events.csv*", {"neighbours": "neighbours.csv"}),
+    "alarm_pcic3 all": ("events.csv*", {"neighbours": "all"}),
     "alarm_18v": ("Alarm.csv", {"time": "start_timestamp", "node": "alarm_id", "trial": "device_id"}),
     "spycon_long": ("events.csv*", {}),
     "ren_sim20": ("events.csv*", {}),
@@ -52,8 +54,9 @@ def table(folder: Path, pattern: str = "events.csv*") -> pd.DataFrame:
     return pd.read_csv(next(folder.glob(pattern)))
 
 
-def known(folder: Path, _: Rng) -> Recording:
-    pattern, columns = KNOWN[folder.name]
+def known(data: Path, name: str, _: Rng) -> Recording:
+    folder, (pattern, columns) = data / name.split()[0], KNOWN[name]
+    columns = {key: folder / value if str(value).endswith(".csv") else value for key, value in columns.items()}
     events, truth = bh.read_events(next(folder.glob(pattern)), **columns), pd.read_csv(folder / "truth.csv", dtype=str)
     weights, names = np.zeros((events.n_nodes,) * 2), pd.Index(events.names).astype(str)
     weights[names.get_indexer(truth["target"]), names.get_indexer(truth["source"])] = 1
@@ -89,7 +92,7 @@ def studies(data: Path | None) -> dict[str, tuple[Callable[[str | None, int], Ro
     for name, planted in SCRAMBLED.items():
         for kind, lag in (("scrambled", None), ("planted", planted)):
             found[f"{name} {kind}"] = partial(edge_scores, partial(scrambled, table=table(data / name), lag=lag)), True
-    found |= {name: (partial(edge_scores, partial(known, data / name)), False) for name in KNOWN}
+    found |= {name: (partial(edge_scores, partial(known, data, name)), False) for name in KNOWN}
     return found | {
         "taxi": (partial(taxi, data / "taxi"), False),
         "quakes_sanjac": (partial(quakes, data / "quakes_sanjac"), False),

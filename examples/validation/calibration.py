@@ -16,6 +16,7 @@ from scipy import stats
 
 import bayes_hawkes as bh
 from bayes_hawkes.bayes.gibbs.blocks import BlockPrior
+from bayes_hawkes.model.part import Unknown, log_grid
 
 
 class Setting(NamedTuple):
@@ -27,6 +28,14 @@ class Setting(NamedTuple):
     options: dict[str, int]
 
 
+class BoundedDecay(bh.kernels.Exponential):
+    """The decay's range usually follows from the events. A prior to draw from has to come before them."""
+
+    def unknowns(self, timeline: Any) -> dict[str, Unknown]:
+        return {"decay": Unknown(*DECAYS, log_grid(*DECAYS))} if self.decay is None else {}
+
+
+DECAYS = (0.3, 6.0)
 LINEAR = bh.Hawkes(bh.kernels.Exponential(1.0))
 SETTINGS = {
     "spike-and-slab, linear": Setting(
@@ -40,6 +49,17 @@ SETTINGS = {
         256,
         {"warmup": 60, "draws": 50},
     ),
+    "spike-and-slab, ReLU": Setting(
+        bh.Hawkes(LINEAR.kernel, link="relu"),
+        bh.priors.SpikeSlab(0.3, 0.4, concentration=3, baseline_scale=0.6),
+        4,
+        50,
+        256,
+        {"warmup": 60, "draws": 50},
+    ),
+    "everything learned": Setting(
+        bh.Hawkes(BoundedDecay()), bh.priors.SpikeSlab(baseline_scale=0.6), 4, 50, 256, {"draws": 250}
+    ),
     "NUTS, horseshoe": Setting(
         LINEAR,
         bh.priors.Horseshoe(0.05, 0.3, baseline_scale=0.6),
@@ -51,27 +71,48 @@ SETTINGS = {
 }
 
 
-def draw_from_prior(setting: Setting, rng: np.random.Generator) -> bh.Params:
-    """Written from the priors' definitions, and not with the package's code."""
-    prior, shape = setting.prior, (setting.n_nodes, setting.n_nodes, 1)
+def draw_shared(setting: Setting, rng: np.random.Generator) -> dict[str, float]:
+    """What the setting leaves to be learned. This and the next are written from the priors' definitions."""
+    if setting.model.kernel.n_basis > 1 or setting.model.kernel.decay is not None:
+        return {}
+    shared = {"decay": stats.loguniform(*DECAYS).rvs(random_state=rng)}
+    for prefix in ("", "self_"):
+        shared[f"{prefix}inclusion"] = rng.beta(1, 2)
+        shared[f"{prefix}scale"] = rng.lognormal(np.log(0.3), 1)
+        shared[f"{prefix}concentration"] = np.exp(stats.truncnorm(0, np.log(20) / 1.5, 0, 1.5).rvs(random_state=rng))
+    return shared
+
+
+def draw_from_prior(setting: Setting, shared: dict[str, float], rng: np.random.Generator) -> bh.Params:
+    prior, shape, size = setting.prior, (setting.n_nodes, setting.n_nodes, 1), setting.model.kernel.n_basis
+
+    def value(name: str) -> Any:
+        if not shared:
+            return getattr(prior, name) or 1.0
+        return np.where(np.eye(setting.n_nodes)[..., None], shared[f"self_{name}"], shared[name])
+
+    weights = rng.normal(size=(*shape[:2], size))
     if isinstance(prior, bh.priors.SpikeSlab):
-        scales = prior.scale * (rng.random(shape) < prior.inclusion)
+        squares = rng.gamma(value("concentration") * size / 2, 2 / value("concentration"), shape)
+        weights *= np.sqrt(squares / (weights**2).sum(axis=2, keepdims=True))
+        weights *= value("scale") * (rng.random(shape) < value("inclusion"))
     else:
-        scales = ((prior.scale * rng.standard_cauchy(shape)) ** -2.0 + prior.slab**-2.0) ** -0.5
-    weights = scales * rng.normal(size=(*shape[:2], setting.model.kernel.n_basis))
+        weights *= ((prior.scale * rng.standard_cauchy(shape)) ** -2.0 + prior.slab**-2.0) ** -0.5
     baseline = rng.normal(0, prior.baseline_scale, setting.n_nodes)
     return (
         bh.Params(np.abs(baseline), np.abs(weights)) if setting.model.link == "linear" else bh.Params(baseline, weights)
     )
 
 
-def posteriors(setting: Setting, count: int) -> Iterator[tuple[bh.Params, bh.Posterior]]:
+def posteriors(setting: Setting, count: int) -> Iterator[tuple[bh.Params, dict[str, float], bh.Posterior]]:
     """Data sets that are too large or have a silent node are redrawn. A rule on the data alone biases nothing."""
     rng = np.random.default_rng(0)
     while count:
-        truth, seed = draw_from_prior(setting, rng), int(rng.integers(2**31))
+        shared = draw_shared(setting, rng)
+        truth, seed = draw_from_prior(setting, shared, rng), int(rng.integers(2**31))
+        model = bh.Hawkes(bh.kernels.Exponential(shared["decay"])) if shared else setting.model
         try:
-            events = bh.simulate(setting.model, truth, end=setting.end, seed=seed, max_events=setting.most_events)
+            events = bh.simulate(model, truth, end=setting.end, seed=seed, max_events=setting.most_events)
         except RuntimeError:
             continue
         if events.counts.all():
@@ -81,11 +122,11 @@ def posteriors(setting: Setting, count: int) -> Iterator[tuple[bh.Params, bh.Pos
                 posterior = bh.sample(
                     events, setting.model, prior=setting.prior, seed=seed, progress=False, **setting.options
                 )
-            yield truth, posterior
+            yield truth, shared, posterior
 
 
 def ranks(setting: Setting, count: int) -> pd.DataFrame:
-    """One row per target, as targets are independent given the data. Ties are broken at random."""
+    """One row per target, with the shared quantities in a network's first. Ties are broken at random."""
 
     def statistics(baseline: np.ndarray, weights: np.ndarray) -> dict[str, np.ndarray]:
         return {
@@ -96,20 +137,26 @@ def ranks(setting: Setting, count: int) -> pd.DataFrame:
             "largest weight": np.abs(weights).max(axis=-1),
         }
 
+    def rank(draws: np.ndarray, true: np.ndarray) -> pd.Series:
+        below, tied = (draws < true).sum(axis=(0, 1)), (draws == true).sum(axis=(0, 1))
+        return pd.Series((below + rng.random(true.size) * (tied + 1)) / (draws[..., 0].size + 1))
+
     rng, rows = np.random.default_rng(1), []
-    for truth, posterior in posteriors(setting, count):
+    for truth, shared, posterior in posteriors(setting, count):
         data = posterior.to_arviz().posterior
         drawn = statistics(data["baseline"].to_numpy(), data["weight"].to_numpy())
-        row = {}
-        for name, true in statistics(truth.baseline, truth.weights.sum(axis=-1)).items():
-            below, tied = (drawn[name] < true).sum(axis=(0, 1)), (drawn[name] == true).sum(axis=(0, 1))
-            row[name] = (below + rng.random(true.size) * (tied + 1)) / (drawn[name][..., 0].size + 1)
+        row = {k: rank(drawn[k], true) for k, true in statistics(truth.baseline, truth.weights.sum(axis=-1)).items()}
+        for name, true in shared.items():
+            # A value that was plugged in counts as a posterior with no spread.
+            owner = posterior.model.kernel if name == "decay" else posterior.prior
+            values = data[name].to_numpy() if name in data else np.full(drawn["edges"].shape[:2], getattr(owner, name))
+            row[name] = rank(values[..., None], np.array([true]))
         rows.append(pd.DataFrame(row))
     return pd.concat(rows)
 
 
 def uniformity(table: pd.DataFrame) -> pd.Series:
-    return table.apply(lambda column: stats.kstest(column, "uniform").pvalue)
+    return table.apply(lambda column: stats.kstest(column.dropna(), "uniform").pvalue)
 
 
 @contextmanager
@@ -129,7 +176,7 @@ def reliability(end: float, count: int, n_nodes: int = 25) -> pd.DataFrame:
     """How often the edges in each bin of probability are real."""
     setting = Setting(LINEAR, bh.priors.SpikeSlab(0.1, 0.2, baseline_scale=0.4), n_nodes, end, 10**5, {"draws": 250})
     tables = [
-        posterior.edges().assign(real=truth.weights.ravel() != 0) for truth, posterior in posteriors(setting, count)
+        posterior.edges().assign(real=truth.weights.ravel() != 0) for truth, _, posterior in posteriors(setting, count)
     ]
     edges = pd.concat(tables).eval("variance = probability * (1 - probability)")
     bins = edges.groupby(
@@ -144,7 +191,7 @@ def main() -> None:
     parser.add_argument("--only", choices=["ranks", "reliability"])
     only = parser.parse_args().only
     if only != "reliability":
-        print("Kolmogorov-Smirnov p-values for uniform ranks, from 400 targets each")
+        print("Kolmogorov-Smirnov p-values for uniform ranks, from 100 networks of four targets each")
         rows = {name: uniformity(ranks(setting, 100)) for name, setting in SETTINGS.items()}
         with wrong_acceptance_ratio():
             rows["linear, wrong on purpose"] = uniformity(ranks(SETTINGS["spike-and-slab, linear"], 100))

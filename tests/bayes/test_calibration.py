@@ -12,7 +12,8 @@ LINEAR = next(iter(calibration.SETTINGS))
 @pytest.mark.slow
 @pytest.mark.parametrize("name", calibration.SETTINGS)
 def test_ranks_are_uniform(name):
-    assert calibration.uniformity(calibration.ranks(calibration.SETTINGS[name], 40)).min() > 0.01 / 5
+    p_values = calibration.uniformity(calibration.ranks(calibration.SETTINGS[name], 40))
+    assert p_values.min() > 0.01 / p_values.size
 
 
 @pytest.mark.slow

@@ -25,6 +25,7 @@ def test_the_factor_is_the_log_likelihood(events, prior):
     [
         (bh.priors.Normal(0.3), "linear", 1, stats.halfnorm(scale=0.3)),
         (bh.priors.Laplace(0.3), "linear", 1, stats.expon(scale=0.3)),
+        (bh.priors.SpikeSlab(np.ones((2, 2)), 0.3, concentration=4), "linear", 1, stats.nakagami(2, scale=0.3)),
         (bh.priors.Laplace(0.3), "exp", 2, stats.gamma(2, scale=0.3)),
     ],
 )

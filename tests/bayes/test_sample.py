@@ -25,7 +25,8 @@ def test_the_default_finds_the_edge_and_the_decay(events):
     posterior = bh.sample(events)
     assert posterior.converged
     assert posterior.edges()["selected"].tolist() == TRUE
-    assert posterior.shapes == {"decay": "plugged in"}
+    assert posterior.shapes == {"decay": "sampled"}
+    assert bh.sample(events, sample_shapes=False).shapes == {"decay": "plugged in"}
     assert 0.5 < posterior.model.kernel.decay < 2
 
 
@@ -115,7 +116,7 @@ def test_masked_edges_are_absent(events):
         ({"sampler": "hmc"}, "'gibbs', 'nuts', 'svi', got 'hmc'"),
         ({"sampler": "nuts", "prior": bh.priors.SpikeSlab()}, "cannot switch"),
         ({"sampler": "gibbs", "prior": bh.priors.Laplace()}, "use sampler='nuts'"),
-        ({"sample_shapes": True}, "plugs shapes in"),
+        ({"sample_shapes": True, "model": bh.Hawkes(link="exp")}, "only if it is one number"),
         ({"chains": 0}, "chains must be a whole number, 1 or more, got 0"),
         ({"precision": "half"}, "'float32', 'float64'"),
     ],

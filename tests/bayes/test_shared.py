@@ -3,41 +3,171 @@
 import jax
 import numpy as np
 import numpyro
+import pandas as pd
 import pytest
-from scipy import stats
+from numpyro.diagnostics import effective_sample_size
+from scipy import special, stats
 
 import bayes_hawkes as bh
 from bayes_hawkes.bayes.gibbs.sampler import start_shared
 from bayes_hawkes.bayes.priors.base import Setting
+from bayes_hawkes.bayes.runs import Schedule
+from bayes_hawkes.bayes.shared.joint import pools_of, sample_jointly
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.predictive.checks import prior_draws
+
+SIZE = 5
+BETWEEN = ~np.eye(SIZE, dtype=bool)
+DISTANCE = np.abs(np.subtract.outer(np.arange(SIZE), np.arange(SIZE)))
 
 
-@pytest.mark.parametrize("min_scale", [None, 0.4])
+def given_weights(model, prior, coefficients):
+    """The draws of the shared quantities when every target's pool is one known draw."""
+    problem = Problem(bh.Events(np.arange(SIZE), np.arange(SIZE)), model)
+    quantities = start_shared(problem, prior.resolved(problem.timeline), Workers())[1]
+    pools = pools_of(problem, quantities, range(SIZE), lambda target: np.tile(coefficients[target], (4000, 1)))
+    joint = sample_jointly(quantities, pools, SIZE, Schedule(4, 0, 1000, 0))
+    return problem, {
+        name: value for each in joint.quantities if each.walkers for name, value in each.variables().items()
+    }
+
+
+def from_prior(problem, prior):
+    def sites(setting):
+        return prior.block_scales(setting), prior.sample_concentration(setting)
+
+    setting = Setting(problem.columns, 1.0, np.ones((SIZE, 1)), ~BETWEEN, problem.model.min_scale or 0.0)
+    draws = jax.jit(lambda key: numpyro.infer.Predictive(sites, num_samples=60_000, parallel=True)(key, setting))
+    return {name: np.asarray(values, float) for name, values in draws(jax.random.key(0)).items()}
+
+
+def assert_agrees(draws, values, log_weights):
+    """The mean of a chain's draws and a weighted one, within four of their Monte Carlo errors."""
+    weights = special.softmax(log_weights)
+    mean = weights @ values
+    variance = draws.var() / effective_sample_size(draws.reshape(4, -1)) + weights**2 @ (values - mean) ** 2
+    assert abs(draws.mean() - mean) < 4 * np.sqrt(variance) < draws.std()
+
+
+@pytest.mark.parametrize("min_scale", [None, pytest.param(0.4, marks=pytest.mark.slow)])
 def test_gibbs_and_numpyro_learn_the_same_slab_from_the_same_weights(min_scale):
-    """The update from known weights, against importance sampling from the prior's own NumPyro sites."""
-    size, rng = 8, np.random.default_rng(0)
-    weights = (rng.random((size, size)) < 0.3) * np.abs(rng.normal(0, 0.4, (size, size)))
-    model = bh.Hawkes(bh.kernels.Exponential(1.0), min_scale=min_scale)
-    problem = Problem(bh.Events(np.arange(size), np.arange(size)), model)
-    slab = next(each for each in start_shared(problem, bh.priors.SpikeSlab(), Workers())[1] if hasattr(each, "given"))
-    for _ in range(2):
-        slab = slab.update(problem, {i: np.r_[1.0, row][None] for i, row in enumerate(weights)}, Workers())
-
-    setting = Setting(problem.columns, 1.0, np.ones((size, 1)), np.eye(size, dtype=bool), min_scale or 0.0)
-    predictive = numpyro.infer.Predictive(bh.priors.SpikeSlab().block_scales, num_samples=40_000, parallel=True)
-    sites = predictive(jax.random.key(0), setting)
+    rng, model = np.random.default_rng(0), bh.Hawkes(bh.kernels.Exponential(1.0), min_scale=min_scale)
+    weights = (rng.random((SIZE, SIZE)) < 0.4) * rng.uniform(0.2, 0.5, (SIZE, SIZE))
+    problem, drawn = given_weights(model, bh.priors.SpikeSlab(), np.column_stack([np.ones(SIZE), weights]))
+    sites = from_prior(problem, bh.priors.SpikeSlab())
     assert np.ptp(sites["inclusion"], axis=1).max() == 0  # all targets share it
-    between = weights[~np.eye(size, dtype=bool)]
-    inclusion, scale = (np.asarray(sites[name][:, :1], float) for name in ("inclusion", "scale"))
-    for values, found, likelihood in (
-        (inclusion, slab.values[0, 0], stats.bernoulli.pmf(between > 0, inclusion)),
-        (scale, slab.values[0, 1], stats.halfnorm.pdf(between[between > 0], scale=scale)),
-    ):
-        logs, mass = np.log(values[:, 0]), likelihood.prod(axis=1)
-        mean = np.average(logs, weights=mass)
-        # The grid's cells near its centre are up to half a posterior standard deviation wide.
-        assert abs(np.log(found) - mean) < 0.25 * np.sqrt(np.average((logs - mean) ** 2, weights=mass))
+    inclusion, scale, concentration = (sites[name][:, :1] for name in ("inclusion", "scale", "concentration"))
+    assert_agrees(
+        drawn["inclusion"], inclusion[:, 0], stats.bernoulli.logpmf(weights[BETWEEN] > 0, inclusion).sum(axis=1)
+    )
+    sizes = stats.nakagami.logpdf(weights[BETWEEN & (weights > 0)], concentration / 2, scale=scale).sum(axis=1)
+    for name in ("scale", "concentration"):
+        assert_agrees(np.log(drawn[name]), np.log(sites[name][:, 0]), sizes)
+
+
+@pytest.mark.parametrize("structure", [bh.priors.EdgeCovariates(distance=DISTANCE), bh.priors.Communities(2)], ids=repr)
+def test_gibbs_and_numpyro_learn_the_same_structure_from_the_same_edges(structure, model):
+    edges = np.array([[0, 1, 1, 0, 0], [1, 0, 1, 0, 0], [1, 1, 0, 0, 0], [0, 0, 0, 0, 1], [0, 0, 1, 1, 0]])
+    prior = bh.priors.SpikeSlab(structure, 0.3)
+    problem, drawn = given_weights(model, prior, np.column_stack([np.ones(SIZE), 0.3 * edges]))
+    sites = from_prior(problem, prior)
+
+    def chances(values):
+        if "membership" in values:
+            return values["membership"] @ values["community_inclusion"] @ values["membership"].mT
+        slopes = values["coefficient_distance"][:, None, None] * (DISTANCE - DISTANCE[BETWEEN].mean())
+        return special.expit(special.logit(values["inclusion"])[:, None, None] + slopes)
+
+    fits = stats.bernoulli.logpmf(edges[BETWEEN], chances(sites)[:, BETWEEN]).sum(axis=1)
+    for pair in ((0, 1), (0, 4), (4, 2)):
+        assert_agrees(chances(drawn)[:, *pair], chances(sites)[:, *pair], fits)
+
+
+def test_the_time_scales_and_the_nuisance_match_their_integrals():
+    model = bh.Hawkes(bh.kernels.Multiscale([1.0, 3.0]), link="softplus", nuisance=bh.kernels.Exponential(0.1))
+    rng = np.random.default_rng(0)
+    slow, used = rng.normal(0.2, 0.1, (SIZE, SIZE)), rng.random((SIZE, SIZE, 2)) < [0.4, 0.1]
+    coefficients = np.column_stack([np.ones(SIZE), slow, 0.3 * used.reshape(SIZE, -1)])
+    drawn = given_weights(model, bh.priors.SpikeSlab(0.3, 0.3), coefficients)[1]
+    chances, edges = rng.beta(0.5, 1.0, (200_000, 1, 2)), used[BETWEEN & used.any(axis=2)]
+    fits = (stats.bernoulli.logpmf(edges, chances).sum(axis=2) - np.log(1 - (1 - chances).prod(axis=2))).sum(axis=1)
+    assert_agrees(drawn["basis_inclusion"][:, 0, 0], chances[:, 0, 0], fits)
+    scale = 0.3 * rng.gamma(0.5, 2, 400_000) ** -0.5
+    mean = rng.normal(0, scale)
+    fits = stats.norm.logpdf(slow[BETWEEN], mean[:, None], scale[:, None]).sum(axis=1)
+    assert_agrees(drawn["nuisance_mean"][:, 0, 0], mean, fits)
+    assert_agrees(drawn["nuisance_scale"][:, 0, 0], scale, fits)
+
+
+def test_the_decay_and_the_sparsity_are_sampled_with_the_edge():
+    """One node, against a sum over a grid of baselines, weights and decays."""
+    events = bh.simulate(bh.Hawkes(bh.kernels.Exponential(2.0)), bh.Params([0.4], [[0.4]]), end=100)
+    prior = bh.priors.SpikeSlab(scale=0.4, concentration=3, baseline_scale=1.0)
+    drawn = bh.sample(events, prior=prior, draws=2000).to_arviz().posterior
+    bounds = bh.Hawkes().unknowns(Problem(events, None).timeline)["decay"][:2]
+    levels, weights = np.arange(0.01, 1.4, 0.02)[:, None], np.arange(0.01, 1.3, 0.02)
+    lags, decays, on = events.times[:, None] - events.times, np.geomspace(*bounds, 121)[1::2], []
+    for decay in decays:
+        past = (decay * np.exp(-decay * np.abs(lags)) * (lags > 0)).sum(axis=1)[:, None, None]
+        fits = np.log(levels + weights * past).sum(axis=0) + weights * np.expm1(decay * (events.times - 100)).sum()
+        on.append(np.exp(fits - 100 * levels - levels**2 / 2) * 0.02 * stats.nakagami.pdf(weights, 1.5, scale=0.4) / 3)
+    on, off = np.array(on), decays.size * (levels ** len(events) * np.exp(-100 * levels - levels**2 / 2)).sum() * 2 / 3
+    total = on.sum() + off
+    expected = {
+        "weight": (on * weights).sum() / total,
+        "self_inclusion": (on.sum() / 2 + off / 4) / total,
+        "decay": (on.sum(axis=(1, 2)) + off / decays.size) @ np.log(decays) / total,
+    }
+    for name, mean in expected.items():
+        values = drawn[name].to_numpy().reshape(4, -1).astype(float)
+        values = np.log(values) if name == "decay" else values
+        # Twice the variance, since the pools' own error comes on top of that of the walk.
+        assert abs(values.mean() - mean) < 4 * values.std() * np.sqrt(2 / effective_sample_size(values)), name
+
+
+def test_a_matrix_is_matched_by_label_and_rules_edges_in_and_out(events, model, tmp_path):
+    names = ["effect", "cause"]
+    matrix = pd.DataFrame([[0.3, 0.0], [1.0, 0.3]], names, names)
+    bh.sample(events, model, prior=bh.priors.SpikeSlab(matrix, 0.3)).save(tmp_path / "posterior.nc")
+    posterior = bh.load(tmp_path / "posterior.nc")
+    assert posterior.edges().query("source != target")["probability"].tolist() == [1.0, 0.0]
+    np.testing.assert_array_equal(posterior.prior.inclusion, [[0.3, 1.0], [0.0, 0.3]])
+
+
+@pytest.mark.slow
+def test_communities_are_found_and_reported(model, tmp_path):
+    rng, own = np.random.default_rng(0), np.arange(20) % 2
+    weights = 0.15 * (rng.random((20, 20)) < np.where(own == own[:, None], 0.45, 0.02))
+    events = bh.simulate(model, bh.Params(np.full(20, 0.3), weights), end=2000)
+    bh.sample(events, model, prior=bh.priors.SpikeSlab(bh.priors.Communities(2))).save(tmp_path / "posterior.nc")
+    posterior = bh.load(tmp_path / "posterior.nc")
+    assert posterior.to_arviz().posterior["membership"].dims == ("chain", "draw", "node", "community")
+    first = posterior.hyperparameters().query("name == 'membership'")["mean"].to_numpy()[::2] > 0.5
+    assert len(set(first ^ (own == 1))) == 1
+    assert bh.sample(events, model, prior=posterior.prior, draws=200).prior == posterior.prior
+
+
+def test_the_prior_check_draws_from_the_concentrated_slab(events, model):
+    prior = bh.priors.SpikeSlab(np.ones((2, 2)), 0.3, concentration=5)
+    draws = [each[:, 1:] for _, each in prior_draws(Problem(events, model), prior, 200, np.random.default_rng(0))]
+    assert stats.kstest(np.ravel(draws), stats.nakagami(2.5, scale=0.3).cdf).pvalue > 0.001
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda _: bh.priors.SpikeSlab([[0.5, 2.0], [0.1, 0.1]]), "from 0 to 1"),
+        (lambda _: bh.priors.SpikeSlab(concentration=0.5), "one or more"),
+        (lambda _: bh.priors.EdgeCovariates(distance=np.ones((3, 3))), "differ between pairs"),
+        (lambda _: bh.priors.Communities(1), "2 or more"),
+        (lambda events: bh.sample(events, prior=bh.priors.SpikeSlab(np.full((3, 3), 0.1))), r"must be \(2, 2\)"),
+        (lambda events: bh.sample(events, prior=bh.priors.SpikeSlab(bh.priors.Communities(3))), "Ask for fewer"),
+    ],
+)
+def test_bad_structures_are_refused(call, words, events):
+    with pytest.raises(ValueError, match=words):
+        call(events)
 
 
 @pytest.mark.slow

@@ -49,6 +49,7 @@ def watched_mass(case, events, params, node, trial, until=6):
 CASES = [
     *(Case("exponential", link) for link in LINKS),
     *(Case(kernel) for kernel in ("per-edge", "cut-power-law", "oscillating", "window")),
+    Case("latest"),
     pytest.param(Case("multiscale", baseline="sum", nuisance="sum", pooled="pooled"), marks=pytest.mark.slow),
     Case("spline", baseline="covariates", marks="topics"),
     Case("steps", "exp"),

@@ -17,6 +17,7 @@ from scipy.special import logit
 from bayes_hawkes._arrays import Array, Flag, Index, Point, Scalar, dot
 from bayes_hawkes.bayes.gibbs.directions import JITTER, block_directions
 from bayes_hawkes.bayes.gibbs.proposal import Proposal
+from bayes_hawkes.bayes.priors.slab import log_height, tilt
 from bayes_hawkes.bayes.shared.base import TargetPrior
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.design import Design, Rows
@@ -24,32 +25,35 @@ from bayes_hawkes.likelihood.design import Design, Rows
 PROBES = 12  # draws that the surrogate's slope is averaged over; together they cost less than its curvature
 _MANY_WEIGHTS = 256  # from here on it can pay to read only the features of the blocks that are on,
 _SPARSE = 1 / 16  # if under this share are: picking rows is that much slower than one matrix product
+_CERTAIN = 1e12  # the log odds of an edge that the prior rules in; infinite ones mark what is not an edge
 
 
 class BlockPrior(NamedTuple):
-    """log prior = Σ log_odds over the blocks that are on - ½ Σ precision · (coefficients - centre)²."""
+    """log prior = Σ (log_odds + tilt) over the blocks that are on - ½ Σ precision · (coefficients - centre)²."""
 
     precision: Point
     centre: Point
     log_odds: Float[Array, " edge_block"]  # includes the slab's normalizing constant
+    concentration: Float[Array, " edge_block"]
     free: Bool[Array, " column"]
     # If an edge's basis functions are blocks of their own: what the first of them to be on adds to its log odds.
     opening: Float[Array, " edge"] | None = None
 
     @classmethod
     def of(cls, columns: Columns, prior: TargetPrior, signed: bool) -> "BlockPrior":
-        log_heights = np.log((1 if signed else 2) / (columns.blocks(prior.spread) * np.sqrt(2 * np.pi)))
-        log_odds, opening = logit(prior.inclusion) + log_heights.sum(axis=1), None
+        switches, edge_odds = columns.switches, np.clip(logit(prior.inclusion), -_CERTAIN, _CERTAIN)
+        concentration = np.repeat(prior.concentration, switches.n_blocks // columns.n_blocks)
+        log_heights = np.log((1 if signed else 2) / (switches.blocks(prior.spread) * np.sqrt(2 * np.pi))).sum(axis=1)
+        log_heights += log_height(concentration, switches.n_basis)
+        log_odds, opening = edge_odds, None
         if prior.basis_inclusion is not None:
             # Independent switches would all be off with the chance `none`. Here the edge's own inclusion decides that.
             none = np.prod(1 - prior.basis_inclusion, axis=1)
-            log_odds, opening = (
-                (logit(prior.basis_inclusion) + log_heights).ravel(),
-                logit(prior.inclusion) + logit(none),
-            )
-        return cls(prior.spread**-2.0, prior.centre, log_odds, prior.scales.free, opening)
+            log_odds, opening = logit(prior.basis_inclusion).ravel(), edge_odds + logit(none)
+        return cls(prior.spread**-2.0, prior.centre, log_odds + log_heights, concentration, prior.scales.free, opening)
 
     def slope(self, z: Point) -> Point:
+        """Of the quadratic part, which is all that proposals see."""
         return self.precision * (self.centre - z)
 
 
@@ -109,6 +113,7 @@ class Blocks(NamedTuple):
     column: Int[Array, "block basis"]  # which coefficient each entry is
     real: Bool[Array, "block basis"]  # false for padding and for coefficients held at zero
     log_odds: Float[Array, " block"]  # infinite if always on
+    concentration: Float[Array, " block"]
     anchors: Float[Array, "block basis"]  # typical weights of the block when it is on
     wander: Float[Array, " block"]
     hints: Float[Array, " block"]  # roughly the chance that the block is on, judged at the reference
@@ -136,6 +141,17 @@ class Blocks(NamedTuple):
     def odds(self, z: Point, block: Index) -> Scalar:
         """The prior log odds that a block is on, given the others."""
         return self.log_odds[block] + _opening(self.prior, z, self.column[block, 0])
+
+    def tilt(self, weights: Float[Array, "... basis"], block: Index | Int[Array, "..."]) -> Scalar:
+        """What the slab's concentration adds to the log prior of one block's weights, or of several blocks'."""
+        squares = (self.prior.precision[self.column[block]] * weights**2).sum(axis=-1)
+        return tilt(squares, self.concentration[block], self.real.shape[1])
+
+    def prior_gain(self, z: Point, move: Point) -> Scalar:
+        """log prior(z + move) - log prior(z), but for the log odds."""
+        every = jnp.arange(len(self.real))
+        tilts = self.tilt((z + move)[self.column], every) - self.tilt(z[self.column], every)
+        return (move * self.prior.slope(z + move / 2)).sum() + tilts.sum()
 
     def block_slope(self, z: Point, block: Index) -> Float[Array, " basis"]:
         """The slope of the surrogate log posterior along the block's directions."""
@@ -180,6 +196,10 @@ def arrange(columns: Columns, design: Design, rounding: Scalar, prior: BlockPrio
         # Near zero, one event in a lull can make the likelihood bend sharply. Stay one expected event away.
         one_event = 1 / (design.rows.whole[:, 0] + jnp.sqrt(prior.precision))
         anchors = jnp.maximum(anchors, jnp.where(real, one_event[column], 0.0))
+    concentration = jnp.concatenate([jnp.ones(len(index) - columns.n_blocks), prior.concentration])
+    # A concentrated slab bars small weights. Judging that a standard error up keeps the hints on the hopeful side.
+    hopeful = jnp.abs(proposals.mode) + jnp.diagonal(proposals.root, axis1=1, axis2=2) ** -1.0
+    tilts = tilt((prior.precision[column] * hopeful**2).sum(axis=1), concentration, columns.n_basis)
     weights = columns.blocks(landmarks.probes)
     many = weights[0].size >= _MANY_WEIGHTS
     return Blocks(
@@ -191,9 +211,10 @@ def arrange(columns: Columns, design: Design, rounding: Scalar, prior: BlockPrio
         column=jnp.asarray(column),
         real=real,
         log_odds=log_odds,
+        concentration=concentration,
         anchors=anchors,
         wander=landmarks.wander,
-        hints=jax.nn.sigmoid(proposals.evidence),
+        hints=jax.nn.sigmoid(proposals.evidence + tilts),
         always_on=Rows(*(rows[: columns.n_always_on] for rows in design.rows)) if many else None,
         sparse=(weights != 0).mean() < _SPARSE,
         partners=_partners(edges, lines) if edges.selects_basis and columns.n_blocks > 1 else None,

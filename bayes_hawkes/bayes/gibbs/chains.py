@@ -109,6 +109,7 @@ def draw_target(
         if np.isfinite(mixing.r_hat) and (mixing.ess < goal or mixing.r_hat > 1 + 2 * schedule.chains / goal):
             # A fifth more than seems needed, but at most fourfold, as a small ESS is itself a poor estimate.
             wanted = np.clip(np.ceil(1.2 * thin * goal / max(mixing.ess, 1.0)), thin + 1, 4 * thin)
+            wanted = thin + 1 if mixing.r_hat > _APART else wanted  # first see whether tuning brings them together
             thin, chains = min(int(wanted), _MOST_THINNING), chains.tuned(problem, blocks, pieces[-1], effort=2.0)
     stats = {"sweep_accepted": kept.stats.sweep_accepted, "acceptance_rate": kept.stats.acceptance_rate}
     stats["thinning"] = np.full(kept.draws.shape[:2], thin, np.int8)
@@ -122,7 +123,8 @@ def rehearse(problem: Problem, schedule: Schedule) -> None:
     columns, scales = problem.columns, target_scales(problem, index)
     chains = Chains.at(problem, COARSE, 0.0, np.tile(scales.rest, (schedule.chains, 1)), scales.rest)
     opening = np.zeros(columns.n_blocks) if columns.selects_basis else None
-    prior = BlockPrior(scales.unit, scales.rest, np.zeros(columns.switches.n_blocks), scales.free, opening)
+    each = np.ones(columns.switches.n_blocks)
+    prior = BlockPrior(scales.unit, scales.rest, each, each, scales.free, opening)
     shapes = arrange.eval_shape(columns, problem.design(index), np.float64(1), prior, chains.landmarks)
     blank = jax.device_put(jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes))
     _advance(blank, chains, schedule.generator(), 1)

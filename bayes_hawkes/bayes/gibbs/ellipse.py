@@ -119,7 +119,7 @@ def _slice(
             bracket = jax.lax.while_loop(negative, narrowed, bracket)
         (move, shift), angle = turned(bracket.angle), bracket.angle
         reached = ((jnp.cos(angle) * here + jnp.sin(angle) * across) ** 2).sum()
-        gain = blocks.design.gain(predictor, shift) + (move * blocks.prior.slope(z + move / 2)).sum()
+        gain = blocks.design.gain(predictor, shift) + blocks.prior_gain(z, move)
         found = jnp.log(height) < gain + degrees / 2 * jnp.log((_DEGREES + reached) / (_DEGREES + radius))
         found &= bracket.trials < _MOST_TRIALS
         return choose(found, bracket, narrowed(bracket))._replace(

@@ -52,15 +52,14 @@ def propose(
 ) -> tuple[Point, Float[Array, " basis"], Scalar]:
     """The proposed coefficients, the change in the block's weights, and part of the log Hastings ratio.
 
-    That part is the prior odds of a birth or death, and the proposal's densities. The caller adds the rest.
+    That part is the prior odds of a birth or death, the tilt, and the proposal's densities. The caller adds the rest.
     """
     old, log_odds = blocks.own(z, block), blocks.odds(z, block)
     proposal = Proposal.fit(pull, curvature, log_odds, blocks.real[block], blocks.signed, bonus)
     new = proposal.draw(noise[2:])
     switched = 1.0 * is_on(new, log_odds) - is_on(old, log_odds)
-    log_ratio = (
-        jnp.where(switched == 0, 0.0, switched * log_odds) + proposal.log_density(old) - proposal.log_density(new)
-    )
+    log_ratio = jnp.where(switched == 0, 0.0, switched * log_odds) + blocks.tilt(new, block) - blocks.tilt(old, block)
+    log_ratio += proposal.log_density(old) - proposal.log_density(new)
     # The block's own directions are exactly one, so a weight that is switched off is exactly zero.
     moved = z + combine(new - old, blocks.lines.directions[block])
     return moved, new - old, log_ratio if blocks.signed else jnp.where(moved.min() < 0, -jnp.inf, log_ratio)

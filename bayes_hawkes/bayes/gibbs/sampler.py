@@ -1,4 +1,4 @@
-"""The sampler's outer loop: warm-up in rounds, with the shared quantities updated between them, and then the draws."""
+"""The sampler's outer loop: warm-up in rounds, each target's draws, and then those of the shared quantities."""
 
 from functools import partial
 
@@ -6,8 +6,9 @@ from bayes_hawkes.bayes.gibbs.blocks import BlockPrior
 from bayes_hawkes.bayes.gibbs.chains import ROUNDS, Chains, draw_target, rehearse, start_chains, warm_chains
 from bayes_hawkes.bayes.priors import SpikeSlab
 from bayes_hawkes.bayes.runs import Sampled, Schedule
-from bayes_hawkes.bayes.shared import QUANTITIES
+from bayes_hawkes.bayes.shared import quantities_of
 from bayes_hawkes.bayes.shared.base import Settled, Shared, target_prior
+from bayes_hawkes.bayes.shared.joint import pools_of, sample_jointly, settle
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.shapes.search import Learned
@@ -15,18 +16,43 @@ from bayes_hawkes.shapes.search import Learned
 _MOST_LEADERS = 100  # targets that settle the shared quantities: a few hundred edges fix them to some percent
 
 
-def run_gibbs(problem: Problem, prior: SpikeSlab, schedule: Schedule, workers: Workers) -> tuple[Learned, Sampled]:
-    settled, priors, warmed = warm_up(problem, prior, schedule, workers)
-    task = partial(draw_target, schedule=schedule)
-    targets, errors = zip(*workers.map(task, settled.problem, warmed, priors, label="Sampling"), strict=True)
-    return settled.learned, Sampled(list(targets), settled.prior, max(errors))
+def run_gibbs(
+    problem: Problem, prior: SpikeSlab, schedule: Schedule, workers: Workers, sample_shapes: bool
+) -> tuple[Learned, Sampled]:
+    settled, quantities, warmed = warm_up(problem, prior, schedule, workers)
+    problem, everyone = settled.problem, list(range(problem.events.n_nodes))
+    with workers.context():
+        task, priors = partial(draw_target, schedule=schedule), block_priors(settled, quantities, everyone)
+        targets, errors = zip(*workers.map(task, problem, warmed, priors, label="Sampling"), strict=True)
+        kept = [target.coefficients for target in targets]
+        quantities = [each.finish(problem, kept, workers) for each in quantities] if sample_shapes else quantities
+        pools = pools_of(problem, quantities, everyone, lambda target: kept[target].toarray())
+    joint = sample_jointly(quantities, pools, len(everyone), schedule)
+    variables = {
+        name: values.reshape(schedule.chains, schedule.draws, *values.shape[1:])
+        for each in joint.quantities
+        if each.walkers
+        for name, values in each.variables().items()
+    }
+    shapes = {label: variables.pop(label) for label in settled.learned.shapes if label in variables}
+    return settled.learned, Sampled(
+        [target.picked(picks) for target, picks in zip(targets, joint.picks.T, strict=True)],
+        _recorded(settled, joint.quantities).prior,
+        max(errors),
+        variables,
+        shapes,
+        shared_mixing=joint.mixing,
+        plugged_in=tuple(name for name in joint.plugged_in if name not in settled.learned.shapes),
+    )
 
 
 def warm_up(
     problem: Problem, prior: SpikeSlab, schedule: Schedule, workers: Workers
-) -> tuple[Settled, dict[int, BlockPrior], list[Chains | None]]:
-    """What was learned, every target's prior under it, and the chains of the targets that led."""
-    leaders, everyone = problem.spread_targets(_MOST_LEADERS), list(range(problem.events.n_nodes))
+) -> tuple[Settled, list[Shared], list[Chains | None]]:
+    """What was learned, the shared quantities at their references, and the chains of the targets that led."""
+    n_nodes = problem.events.n_nodes
+    every = any(kind.needs_every_target for kind in quantities_of(prior))
+    leaders = problem.spread_targets(n_nodes if every else _MOST_LEADERS)
     with workers.meanwhile(partial(rehearse, problem, schedule)), workers.context():
         settled, quantities = start_shared(problem, prior, workers)
         task = partial(start_chains, schedule=schedule)
@@ -37,15 +63,22 @@ def warm_up(
             outcomes = zip(*workers.map(warm, settled.problem, chains, priors, targets=leaders), strict=True)
             chains, draws = (dict(zip(leaders, values, strict=True)) for values in outcomes)
             if stage < ROUNDS - 1:  # the last round only tunes, to the values that are kept
-                quantities = [quantity.update(settled.problem, draws, workers) for quantity in quantities]
-                for quantity in quantities:
-                    settled = quantity.record(settled)
-        return settled, block_priors(settled, quantities, everyone), [chains.get(target) for target in everyone]
+                pools = pools_of(settled.problem, quantities, leaders, draws.__getitem__)
+                quantities = settle(quantities, pools, schedule.generator(n_nodes, 1 + stage))
+                quantities = [each.update(settled.problem, draws, workers) for each in quantities]
+                settled = _recorded(settled, quantities)
+        return settled, quantities, [chains.get(target) for target in range(n_nodes)]
+
+
+def _recorded(settled: Settled, quantities: list[Shared]) -> Settled:
+    for quantity in quantities:
+        settled = quantity.record(settled)
+    return settled
 
 
 def start_shared(problem: Problem, prior: SpikeSlab, workers: Workers) -> tuple[Settled, list[Shared]]:
     settled, quantities = Settled(Learned(problem, {}, {}, True), prior), []
-    for kind in QUANTITIES:
+    for kind in quantities_of(prior):
         quantities.append(kind.start(settled._replace(prior=prior), workers))
         settled = quantities[-1].record(settled)
     return settled, quantities

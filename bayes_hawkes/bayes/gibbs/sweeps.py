@@ -55,11 +55,13 @@ def _metropolis_step(blocks: Blocks, z: Point, block: Index, slope: Float[Array,
 
 
 def _gibbs_step(blocks: Blocks, z: Point, block: Index, slope: Float[Array, " basis"], noise: Uniforms) -> Point:
-    """Signed weights are zero or normal given the rest, and are drawn as they are (Geweke 1996)."""
+    """But for the tilt, which then accepts the draw, signed weights are zero or normal given the rest (Geweke 1996)."""
     line, real, own = blocks.lines.of_block(block), blocks.real[block], blocks.own(z, block)
     score = combine((slope + combine(own, line.curvatures)) * real, line.whiteners.T)
     log_volume = (jnp.log(np.sqrt(2 * np.pi) * jnp.diag(line.whiteners)) * real).sum()
     chance = jax.nn.sigmoid(blocks.odds(z, block) + log_volume + (score**2).sum() / 2)
     drawn = combine(score + jax.scipy.special.ndtri(noise[3:]), line.whiteners)
-    moved = z + combine(jnp.where(real & (noise[0] < chance), drawn, 0.0) - own, line.directions)
-    return jnp.where(jnp.isnan(chance), z, moved)  # rounding can make a curvature singular
+    new = jnp.where(real & (noise[0] < chance), drawn, 0.0)
+    accepted = jnp.log(noise[1]) < blocks.tilt(new, block) - blocks.tilt(own, block)
+    # Rounding can make a curvature singular.
+    return jnp.where(accepted & ~jnp.isnan(chance), z + combine(new - own, line.directions), z)

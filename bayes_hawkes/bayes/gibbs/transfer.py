@@ -43,13 +43,16 @@ def transfer_move(blocks: Blocks, z: Point, predictor: Rows, noise: Uniforms) ->
         """The prior odds in terms of the sum and the fraction, times the chance that this pair is picked."""
         on, used = point[lead:] != 0, point[pair] != 0
         odds = jnp.where(used, blocks.log_odds[pair] - jnp.log(sharpness), 0.0).sum()
-        odds += jnp.where(on.reshape(opening.size, -1).any(axis=1), opening, 0.0).sum()
         return odds + jnp.where(used.all(), jnp.log(jnp.abs(total)), 0.0) + jnp.log((used * picks).sum() / on.sum())
+
+    def edges(point: Point) -> Float[Array, " edge"]:
+        return 1.0 * (point[lead:] != 0).reshape(opening.size, -1).any(axis=1)
 
     moved = z + combine(new - old, line.directions[:, 0])
     shift = Rows(*(combine(new - old, rows[:, 0]) for rows in line.features))
-    log_ratio = blocks.design.gain(predictor, shift) + ((moved - z) * blocks.prior.slope((z + moved) / 2)).sum()
+    log_ratio = blocks.design.gain(predictor, shift) + blocks.prior_gain(z, moved - z)
     log_ratio += log_mass(moved) - log_mass(z) + jnp.log(sharings[now, was] / sharings[was, now])
+    log_ratio += ((edges(moved) - edges(z)) * opening).sum()
     # No sharing leads to weights of opposite signs, so none may lead away from them.
     possible = (old[0] != 0) & blocks.real[pair].all() & (old[0] * old[1] >= 0) & (blocks.signed or moved.min() >= 0)
     return choose(possible & (jnp.log(noise[0]) < log_ratio), (moved, predictor.plus(shift)), (z, predictor))

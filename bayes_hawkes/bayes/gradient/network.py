@@ -16,6 +16,7 @@ from bayes_hawkes import _checks
 from bayes_hawkes._arrays import Array, Point, Scalar, stack_alike
 from bayes_hawkes.bayes.priors import Horseshoe
 from bayes_hawkes.bayes.priors.base import Prior, Setting
+from bayes_hawkes.bayes.priors.slab import Concentrated
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.columns import Columns
@@ -109,6 +110,7 @@ def numpyro_model(events: Events, model: Hawkes | None = None, *, prior: Prior |
     prior = Horseshoe() if prior is None else prior
     _checks.instance("prior", prior, Prior, "priors.Horseshoe()")
     problem, workers = Problem(events, model), Workers.choose(None, None, False)
+    prior = prior.resolved(problem.timeline)
     if events.resolution is not None:
         problem = Problem(with_true_times(events, problem.model, workers)[0], model)
     form, network = whole_network(learn_shapes(problem, workers, sparse=True), prior, workers, sample_shapes=True)
@@ -150,7 +152,13 @@ def network_model(form: Form, network: Network) -> jax.Array:
         scores = dist.Normal((jnp.pad(centre, edges) - origin) / step, width)
     else:
         origin, scores = jnp.zeros(()), _SoftHalfNormal(width)
-    coefficients = origin + step * numpyro.sample("_coefficients", scores.to_event(2))
+    law = scores.to_event(2)
+    if (concentration := form.prior.sample_concentration(setting)) is not None:
+        switches = columns.switches
+        law = Concentrated(
+            scores, jnp.repeat(concentration, switches.n_blocks // columns.n_blocks, 1), switches.n_basis
+        )
+    coefficients = origin + step * numpyro.sample("_coefficients", law)
     coefficients = jnp.where(every.free, coefficients * jnp.pad(on, ((0, 0), (lead, 0)), constant_values=1), 0.0)
     shapes = {label: _sample_shape(label, bounds, label in form.logged) for label, bounds in network.ranges.items()}
     numpyro.factor("events", _log_likelihood(network, shapes, coefficients[jnp.argsort(order)]))

@@ -7,5 +7,6 @@ from bayes_hawkes.bayes.priors.horseshoe import Horseshoe
 from bayes_hawkes.bayes.priors.laplace import Laplace
 from bayes_hawkes.bayes.priors.normal import Normal
 from bayes_hawkes.bayes.priors.spike_slab import SpikeSlab
+from bayes_hawkes.bayes.priors.structure import Communities, EdgeCovariates
 
-__all__ = ["Horseshoe", "Laplace", "Normal", "SpikeSlab"]
+__all__ = ["Communities", "EdgeCovariates", "Horseshoe", "Laplace", "Normal", "SpikeSlab"]

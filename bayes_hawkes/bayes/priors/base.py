@@ -76,6 +76,10 @@ class Prior(Part, ABC):
         """Which basis functions of a block are in use, if it is on; it broadcasts to (target, block, basis)."""
         return 1.0
 
+    def sample_concentration(self, setting: Setting) -> Float[Array, "target block"] | None:
+        """That of `slab`, or None if a block's weights are normal."""
+        return None
+
     def sample_always_on(self, setting: Setting, centre: Values, spread: Values) -> tuple[Values, Values]:
         """`always_on` for all targets (target, column), with any hyperparameters of its own sampled by NumPyro."""
         return centre, spread

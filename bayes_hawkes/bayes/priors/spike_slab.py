@@ -2,17 +2,23 @@
 
 import warnings
 from dataclasses import KW_ONLY
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Self
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 from jax.scipy.special import ndtr, ndtri
 
+from bayes_hawkes import _checks
 from bayes_hawkes._arrays import Values
 from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.bayes.priors.base import Prior, Setting, sample_each, sparsity
+from bayes_hawkes.bayes.priors.slab import CONCENTRATION_SPREAD, MOST_CONCENTRATION
+from bayes_hawkes.bayes.priors.structure import Structure, square_matrix
+from bayes_hawkes.data.labelled import in_node_order
+from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.likelihood.columns import Columns
 
 NUISANCE_GUESS = 0.3  # in natural units: the nuisance's hyperprior is worth one pair of nodes with weights this large
@@ -29,17 +35,25 @@ def basis_counts(columns: Columns) -> tuple[float, float]:
 
 
 class SpikeSlab(Prior):
-    """An edge is exactly zero, or with probability `inclusion` its weights are Normal(0, scale).
+    """An edge is exactly zero, or with probability `inclusion` its weights come from a slab.
+
+    The slab is Normal(0, scale) if its `concentration` is one. A higher one draws an edge's size towards `scale` and
+    away from zero: the squared size is a gamma variable with the normal's mean and 1 / concentration of its variance.
 
     Self-edges get values of their own when they are learned: refractoriness and bursts are of
     another size than links between nodes. Whatever is learned is shared by all targets: an inclusion has a
-    beta prior that expects two parents a node, and a scale a log-normal one around 0.3 offspring.
+    beta prior that expects two parents a node, a scale a log-normal one around 0.3 offspring, and a concentration a
+    log-normal one from 1 to 20.
 
     Args:
-        inclusion: The prior probability of an edge; None learns it from the whole network.
-        scale: The slab's scale; None learns it from the whole network.
-        self_inclusion: The same for self-edges; None follows `inclusion`.
+        inclusion: The prior probability of an edge; None learns it from the whole network. It may also be a
+            (target, source) matrix, in which 0 rules an edge out and 1 rules it in, or a prior on the network's
+            structure: `EdgeCovariates` or `Communities`. A frame is matched to the nodes by its labels.
+        scale: The root mean square of the slab's weights; None learns it from the whole network.
+        concentration: One or more. None is one if `scale` is given, and is otherwise learned.
+        self_inclusion: The same for self-edges; None follows `inclusion`, and is learned beside a structure.
         self_scale: The same for self-edges; None follows `scale`.
+        self_concentration: The same for self-edges; None follows `concentration`.
         baseline_scale: Makes the baseline's prior (Half)Normal(0, baseline_scale). By default it is
             wide: five times the target's mean rate, or five on the log scale around that rate.
         nuisance: (2, 2, basis): the mean and then the scale of the nuisance kernel's weights, from other nodes and
@@ -60,11 +74,23 @@ class SpikeSlab(Prior):
     self_scale: Any = None
     nuisance: Any = None
     basis_inclusion: Any = None
+    concentration: Any = None
+    self_concentration: Any = None
 
-    has_spike, _arrays = True, ("nuisance", "basis_inclusion")
+    has_spike, _arrays = True, ("inclusion", "nuisance", "basis_inclusion")
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if np.ndim(self.inclusion):
+            matrix = square_matrix("inclusion", self.inclusion)
+            if not ((matrix >= 0) & (matrix <= 1)).all():
+                raise ValueError("inclusion must hold a probability from 0 to 1 for every pair, the diagonal too.")
+            self._set(inclusion=self.inclusion.astype(float) if isinstance(self.inclusion, pd.DataFrame) else matrix)
+        elif self.inclusion is not None and self.structure is None:
+            chance = _checks.positive_number("inclusion", self.inclusion, "Leave it as None for the default.")
+            self._set(inclusion=_checks.fraction("inclusion", chance))
+        if min(self.concentration or 1, self.self_concentration or 1) < 1:
+            raise ValueError("A concentration must be one or more. One is the normal slab, and None learns it.")
         if self.nuisance is not None:
             values = np.array(self.nuisance, dtype=float)
             if values.ndim != 3 or values.shape[:2] != (2, 2) or not (np.isfinite(values) & (values[1] > 0)).all():
@@ -79,10 +105,40 @@ class SpikeSlab(Prior):
                 raise ValueError("basis_inclusion must hold chances between 0 and 1, shaped (2, basis), or be None.")
             self._set(basis_inclusion=chances)
 
+    @property
+    def structure(self) -> Structure | None:
+        return self.inclusion if isinstance(self.inclusion, Structure) else None
+
+    def resolved(self, timeline: Timeline) -> Self:
+        names = timeline.events.names
+        if np.ndim(self.inclusion):
+            matrix = in_node_order(self.inclusion, names, "inclusion")
+            return self._with(inclusion=square_matrix("inclusion", matrix, len(names)))
+        return self if self.structure is None else self._with(inclusion=self.structure.resolved(timeline))
+
     def given(self) -> np.ndarray:
-        """[[inclusion, scale] between nodes, the same for self-edges], with NaN for what is learned."""
-        own = [self.self_inclusion or self.inclusion, self.self_scale or self.scale]
-        return np.array([[self.inclusion, self.scale], own], dtype=float)
+        """[inclusion, scale, concentration] between nodes, and for self-edges. What is not one number is NaN."""
+        inclusion = self.inclusion if isinstance(self.inclusion, float) else None
+        rows = [
+            [inclusion, self.scale, self.concentration],
+            [
+                self.self_inclusion or inclusion,
+                self.self_scale or self.scale,
+                self.self_concentration or self.concentration,
+            ],
+        ]
+        return np.array([[*row[:2], row[2] or (row[1] and 1.0)] for row in rows], dtype=float)
+
+    def learns_inclusion(self) -> np.ndarray:
+        """Whether one chance is learned between nodes, and one for self-edges."""
+        return np.isnan(self.given()[:, 0]) & [self.inclusion is None, not np.ndim(self.inclusion)]
+
+    def given_matrix(self) -> np.ndarray | None:
+        """The chances (target, source), if each pair's was given."""
+        if not np.ndim(self.inclusion):
+            return None
+        own = np.eye(len(self.inclusion), dtype=bool)
+        return np.where(own, self.self_inclusion or self.inclusion, self.inclusion)
 
     def given_nuisance(self, size: int, signed: bool) -> tuple[np.ndarray, np.ndarray] | None:
         """The mean and the scale (kind, basis), if they were given for a nuisance kernel like this one."""
@@ -138,20 +194,34 @@ class SpikeSlab(Prior):
         return (places == first) | ((places > first) & (jnp.stack([first[..., 0], *later], axis=-1) > 0))
 
     def block_scales(self, setting: Setting) -> tuple[Values, Values]:
-        kinds = []
-        for prefix, (inclusion, scale), b in zip(("", "self_"), self.given(), sparsities(setting.columns), strict=True):
-            if np.isnan(inclusion):
-                inclusion = _recorded(
-                    f"{prefix}inclusion", numpyro.sample(f"_{prefix}inclusion", dist.Beta(1.0, b)), setting
-                )
-            if np.isnan(scale):
-                scale = _recorded(f"{prefix}scale", _sample_scale(f"_{prefix}scale", setting), setting)
-            kinds.append((inclusion, scale))
-        inclusion, scale = (jnp.where(setting.is_self, own, other) for other, own in zip(*kinds, strict=True))
+        columns, given = setting.columns, self.given()
+        chances, scales, absences = list(given[:, 0]), list(given[:, 1]), sparsities(columns)
+        for kind, prefix in enumerate(("", "self_")):
+            if self.learns_inclusion()[kind]:
+                chance = numpyro.sample(f"_{prefix}inclusion", dist.Beta(1.0, absences[kind]))
+                chances[kind] = _recorded(f"{prefix}inclusion", chance, setting)
+            if np.isnan(scales[kind]):
+                scales[kind] = _recorded(f"{prefix}scale", _sample_scale(f"_{prefix}scale", setting), setting)
+        if self.structure is not None:
+            chances[0] = jnp.repeat(self.structure.sample(columns.n_nodes, absences[0]), columns.n_channels, axis=1)
+        elif (matrix := self.given_matrix()) is not None:
+            chances = [np.repeat(matrix, columns.n_channels, axis=1)] * 2
+        inclusion, scale = (jnp.where(setting.is_self, own, other) for other, own in (chances, scales))
         # Plates, because NumPyro's discrete kernels cannot enumerate a site with event dimensions.
         n_targets, n_blocks = setting.is_self.shape
         with numpyro.plate("_targets", n_targets, dim=-2), numpyro.plate("_blocks", n_blocks, dim=-1):
             return scale, numpyro.sample("included", dist.Bernoulli(inclusion))
+
+    def sample_concentration(self, setting: Setting) -> Values:
+        values = list(self.given()[:, 2])
+        if values == [1, 1]:
+            return None
+        for kind, prefix in enumerate(("", "self_")):
+            if np.isnan(values[kind]):
+                law = dist.TruncatedNormal(0.0, CONCENTRATION_SPREAD, low=0.0, high=np.log(MOST_CONCENTRATION))
+                value = jnp.exp(numpyro.sample(f"_{prefix}concentration", law))
+                values[kind] = _recorded(f"{prefix}concentration", value, setting)
+        return jnp.where(setting.is_self, values[1], values[0])
 
 
 def _sample_scale(name: str, setting: Setting) -> Values:

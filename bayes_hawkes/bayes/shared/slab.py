@@ -1,85 +1,107 @@
-"""The sparsity and the slab's scale. Each has one value between nodes and one for self-edges: the "kind" axis."""
+"""The slab's scale and concentration. Each has one value between nodes and one for self-edges: the "kind" axis."""
 
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from jaxtyping import Float
-from scipy.special import expit, log_expit, logit, logsumexp, softmax
+from jaxtyping import Bool, Float
+from scipy.special import gammaln
 
 from bayes_hawkes.bayes.priors.base import typical_weight
-from bayes_hawkes.bayes.priors.spike_slab import sparsities
-from bayes_hawkes.bayes.shared.base import Draws, Settled, Shared, TargetPrior
+from bayes_hawkes.bayes.priors.slab import CONCENTRATION_SPREAD, MOST_CONCENTRATION
+from bayes_hawkes.bayes.shared.base import (
+    Draws,
+    Named,
+    Settled,
+    Shared,
+    Summaries,
+    TargetPrior,
+    by_kind,
+    kinds_of,
+    random_walk,
+    setting_out,
+)
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.scales import weight_unit
 
-_STEPS = np.linspace(-1, 1, 21) * np.abs(np.linspace(-1, 1, 21))  # of the grid: finest at the current values
-# Its reach in log odds and in log scale. Further out, draws under the current values would say too little.
-_REACH = (2.0, 1.5)
+_NAMES = ("scale", "concentration")
+_STEPS = 4  # of the random walk in one draw, which then about crosses the conditional
+# The quantile of the concentration that is its reference. A pool must hold the small weights that a lower
+# concentration would have: weights on it have a finite variance only down to half of the reference.
+_CAUTION = 0.15
 
 
 @dataclass(frozen=True)
 class Slab(Shared):
-    values: Float[np.ndarray, "kind 2"]  # inclusion and scale
-    given: Float[np.ndarray, "kind 2"]  # NaN for what is learned
+    learned: Bool[np.ndarray, "kind name"]
+    dimension: int  # weights that are on or off together
+    guess: float  # the centre of the scale's log-normal prior
+    floor: float
 
     @classmethod
     def start(cls, given: Settled, workers: Workers) -> Self:
-        problem = given.problem
-        guess = np.column_stack([1 / (1 + sparsities(problem.columns)), [_typical(problem)] * 2])
-        return cls(guess, given.prior.given())._held(problem)
+        problem, fixed = given.problem, given.prior.given()[:, 1:]
+        guess, floor = typical_weight(problem.columns, weight_unit(problem)), problem.model.min_scale or 0.0
+        learned = np.isnan(fixed)
+        reference = dict(zip(_NAMES, np.where(learned, [max(guess, 1.01 * floor), 1.0], fixed).T, strict=True))
+        dimension = problem.columns.switches.n_basis
+        return cls(reference, setting_out(reference, learned.any()), learned, dimension, guess, floor)
 
     def give(self, problem: Problem, target: int, prior: TargetPrior) -> TargetPrior:
         columns = problem.columns
-        inclusion, scale = self.values[columns.is_self(target).astype(int)].T
+        scale, concentration = (self.reference[name][1 * columns.is_self(target)] for name in _NAMES)
         spread = np.append(prior.spread[: columns.n_always_on], np.repeat(scale, columns.n_basis))
-        return prior._replace(spread=spread, inclusion=inclusion)
+        return prior._replace(spread=spread, concentration=concentration)
+
+    def summarize(self, problem: Problem, target: int, draws: np.ndarray) -> np.ndarray:
+        """Over what is on of each kind: its number, and the sums of its squared size's log and of that itself."""
+        columns = problem.columns
+        squares = (columns.switches.blocks(draws / self.guess) ** 2).sum(axis=2)
+        kinds = np.repeat(1.0 * kinds_of(problem, target).T, squares.shape[1] // columns.n_blocks, axis=0)
+        logs = np.log(squares, out=np.zeros_like(squares), where=squares > 0)
+        return np.hstack([each @ kinds for each in (squares > 0, logs, squares)])
+
+    def slopes(self, values: Named) -> np.ndarray:
+        return np.hstack(self._slopes(values["scale"] / self.guess, values["concentration"]))[:, None]
+
+    def draw(self, summaries: Summaries, rng: np.random.Generator) -> Named:
+        count, logs, squares = np.split(summaries.sum(axis=1), 3, axis=1)
+        lowest = np.log([max(self.floor / self.guess, 1e-30), 1.0])
+
+        def log_density(points: Float[np.ndarray, "walker kind name"]) -> np.ndarray:
+            slopes = self._slopes(np.exp(points[..., 0]), np.exp(points[..., 1]))
+            prior = -(points[..., 0] ** 2 + (points[..., 1] / CONCENTRATION_SPREAD) ** 2) / 2
+            outside = (points < lowest) | (points > [np.inf, np.log(MOST_CONCENTRATION)])
+            density = prior + slopes[0] * count + slopes[1] * logs + slopes[2] * squares
+            return np.where((outside & self.learned).any(axis=-1), -np.inf, density)
+
+        # The two logs are orthogonal, with this information. The reference stands in for the state, so that steps
+        # are symmetric.
+        information = np.stack([1 + 2 * count * self.dimension * self.reference["concentration"], 1 + count / 2], -1)
+        steps = 1.5 * rng.standard_normal((_STEPS, *information.shape)) * self.learned / np.sqrt(information)
+        points = np.log(np.stack([self.walkers["scale"] / self.guess, self.walkers["concentration"]], axis=-1))
+        drawn = np.exp(random_walk(points, log_density, steps, rng)) * [self.guess, 1.0]
+        drawn[..., 1] = np.maximum(drawn[..., 1], 1.0)  # against rounding
+        return {
+            name: np.where(self.learned[:, k], drawn[..., k], self.reference[name]) for k, name in enumerate(_NAMES)
+        }
 
     def update(self, problem: Problem, draws: Draws, workers: Workers) -> Self:
-        if not np.isnan(self.given).any():
+        if not self.walkers:
             return self
-        return replace(self, values=np.array([self._mean(problem, kind, draws) for kind in (0, 1)]))._held(problem)
+        cautious = np.quantile(self.walkers["concentration"], _CAUTION, axis=0, method="lower")
+        return replace(self, reference=self.typical() | {"concentration": cautious})
+
+    def variables(self) -> Named:
+        return by_kind(self.walkers, dict(zip(_NAMES, self.learned.T, strict=True)))
 
     def record(self, settled: Settled) -> Settled:
-        names = ("inclusion", "scale", "self_inclusion", "self_scale")
-        filled = dict(zip(names, self.values.ravel().tolist(), strict=True))
-        return settled._replace(prior=settled.prior._with(**filled))
+        typical = {name: value[None] for name, value in self.typical().items()}
+        filled = by_kind(typical, dict(zip(_NAMES, self.learned.T, strict=True)))
+        return settled._replace(prior=settled.prior._with(**{name: value.item() for name, value in filled.items()}))
 
-    def _held(self, problem: Problem) -> Self:
-        floored = np.maximum(self.values, [0.0, problem.model.min_scale or 0.0])
-        return replace(self, values=np.where(np.isnan(self.given), floored, self.given))
-
-    def _mean(self, problem: Problem, kind: int, draws: Draws) -> tuple[float, float]:
-        """The posterior mean of logit inclusion and log scale, on a grid around the current values.
-
-        A target's marginal likelihood, relative to its current one, is the mean over its draws of the ratio of
-        the priors (Geyer and Thompson 1992). Targets are independent, so these multiply.
-        """
-        columns, (inclusion, scale) = problem.columns, self.values[kind]
-        shifts = [
-            reach * _STEPS if np.isnan(value) else np.zeros(1)
-            for reach, value in zip(_REACH, self.given[kind], strict=True)
-        ]
-        odds, scales = logit(inclusion) + shifts[0][:, None], scale * np.exp(shifts[1])
-        # The priors of `SpikeSlab` on these two scales: Beta(1, b), and a log-normal cut off at `min_scale`.
-        log_density = log_expit(odds) + sparsities(columns)[kind] * log_expit(-odds)
-        log_density = log_density - np.log(scales / _typical(problem)) ** 2 / 2
-        log_density -= 1e9 * (scales < min(0.999 * (problem.model.min_scale or 0.0), scale))
-        log_density += np.log(_cell_widths(shifts[0])[:, None] * _cell_widths(shifts[1]))
-        for target, own in draws.items():
-            blocks = (columns.is_self(target) == kind) & np.repeat(problem.allowed[target], columns.n_channels)
-            weights = columns.blocks(own)[:, blocks, :, None, None].astype(float)
-            ratios = weights.any(axis=2).sum(axis=1) * shifts[0][:, None] - (weights != 0).sum(axis=(1, 2)) * shifts[1]
-            ratios -= (weights**2).sum(axis=(1, 2)) * (scales**-2.0 - scale**-2.0) / 2
-            log_density += logsumexp(ratios, axis=0) + blocks.sum() * log_expit(-odds)
-        mass = softmax(log_density)
-        return expit((mass * odds).sum()), np.exp((mass * np.log(scales)).sum())
-
-
-def _typical(problem: Problem) -> float:
-    return typical_weight(problem.columns, weight_unit(problem))
-
-
-def _cell_widths(grid: np.ndarray) -> np.ndarray:
-    return np.gradient(grid) if grid.size > 1 else np.ones(1)
+    def _slopes(self, scale: np.ndarray, concentration: np.ndarray) -> list[np.ndarray]:
+        """A squared size has a gamma law."""
+        shape, rate = concentration * self.dimension / 2, concentration / (2 * scale**2)
+        return [shape * np.log(rate) - gammaln(shape), shape, -rate]

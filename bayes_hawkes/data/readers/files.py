@@ -36,6 +36,7 @@ def read_events(
     given: Any = None,
     resolution: Any = None,
     counts: ColumnChoice | bool = None,
+    neighbours: Any = None,
 ) -> Events:
     """Read one event per row from CSV or TSV (compressed or not), Parquet, xlsx, npz, or a Phy folder.
 
@@ -45,7 +46,8 @@ def read_events(
     Args:
         time, node, trial, marks, unit, start, end, names, date_order, timezone, decimal: As in
             `Events.from_frame`. Times from a Kilosort or Phy folder are in `unit`, by default seconds.
-        observed, given, resolution, counts: As in `Events.from_frame`. `observed` may also be the path of a table.
+        observed, given, resolution, counts, neighbours: As in `Events.from_frame`. `observed` may also be the path
+            of a table.
         encoding: The code page of a text file that is not Unicode, such as "cp1251".
         sheet: The sheet to read from a workbook that has several.
         groups: The Phy cluster labels to keep, such as "good" or ["good", "mua"]. The default keeps all.
@@ -92,6 +94,6 @@ def read_events(
             names=stated.pop("names", None),
         )
         columns["times"] = replace(columns["times"], unit_seconds=known)
-        return Events(**columns, **stated, observed=observed)._expanded()
+        return Events(**columns, **stated, observed=observed, neighbours=neighbours)._expanded()
     except ValueError as error:
         raise ValueError(f"{path.name}: {error}") from error

@@ -89,16 +89,7 @@ class RecursiveKernel(Kernel):
         return modes.read(modes.integrate(modes.terms(lag), -xp.expm1(-modes.rates * lag[..., None])))
 
     def plan(self, timeline: Timeline, at: Instants, size: int) -> Recursion:
-        carried = np.diff(at.trial, prepend=-1) == 0
-        gap = np.where(carried, np.diff(at.elapsed, prepend=0.0), 0.0)
-        cut = self.truncation if self.truncation and self.truncation < timeline.horizon else None
-        return Recursion(
-            pad(gap, size),
-            pad(carried, size),
-            _arrivals(timeline, at, size, 0.0),
-            None if cut is None else _arrivals(timeline, at, size, cut),
-            np.float64(cut or timeline.horizon),
-        )
+        return recursion(timeline, at, size, self.truncation)
 
     def features(self, plan: Recursion, sources: Sources, n_nodes: int) -> jax.Array:
         parts = [_per_channel(modes).read(state) for modes, state in self._states(plan, sources, n_nodes)]
@@ -151,6 +142,19 @@ def _jitted_states(kernel: RecursiveKernel, plan: Recursion, sources: Sources, n
 def _per_channel(modes: Modes) -> Modes:
     """Modes that broadcast against states shaped (instant, source, channel, mode, power)."""
     return Modes(modes.rates[..., None, :], modes.readout[..., None, :, :, :])
+
+
+def recursion(timeline: Timeline, at: Instants, size: int, truncation: float | None) -> Recursion:
+    carried = np.diff(at.trial, prepend=-1) == 0
+    gap = np.where(carried, np.diff(at.elapsed, prepend=0.0), 0.0)
+    cut = truncation if truncation and truncation < timeline.horizon else None
+    return Recursion(
+        pad(gap, size),
+        pad(carried, size),
+        _arrivals(timeline, at, size, 0.0),
+        None if cut is None else _arrivals(timeline, at, size, cut),
+        np.float64(cut or timeline.horizon),
+    )
 
 
 def _arrivals(timeline: Timeline, at: Instants, size: int, delay: float) -> Arrivals:

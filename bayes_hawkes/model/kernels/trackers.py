@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -67,6 +67,22 @@ class ModeTracker:
             for shift in range(1, aged.shape[-1]):
                 aged[..., :-shift] += self.state[..., shift:] * scaled.real**shift / math.factorial(shift)
             self.state, self.now = aged * np.exp(-scaled), time
+
+
+class SumTracker:
+    def __init__(self, trackers: Sequence[ModeTracker]) -> None:
+        self.trackers = trackers
+
+    def add(self, time: float, node: int, factors: np.ndarray) -> None:
+        for tracker in self.trackers:
+            tracker.add(time, node, factors)
+
+    def drive(self, time: float) -> np.ndarray:
+        return np.add.reduce([tracker.drive(time) for tracker in self.trackers])
+
+    def ceiling(self, time: float) -> tuple[np.ndarray, float]:
+        bounds, limits = zip(*(tracker.ceiling(time) for tracker in self.trackers), strict=True)
+        return np.add.reduce(bounds), min(limits)
 
 
 class RecentTracker:

@@ -8,6 +8,7 @@ import scipy.stats
 from jaxtyping import Float
 
 from bayes_hawkes.data.events import Events
+from bayes_hawkes.data.sites import hops_between, listeners
 from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.model.kernels import Multiscale
 
@@ -18,6 +19,8 @@ _FEWEST_CYCLES = 5  # fewer are left to the drift
 _MOST_PERIODS = 2
 _MOST_NODES = 32  # the busiest, which are searched for periods
 _HARMONICS = 8
+_MOST_HOPS = 3
+_MOST_HEARD = 12  # sites that hear a typical event, over all hops
 _MOST_POOLS = 4
 _SMALLEST_POOL = 4  # nodes; a few that rise together may as well be driving each other
 
@@ -50,6 +53,30 @@ def ladder(shortest: float, longest: float) -> Multiscale:
     """Exponentials over the range, and bumps that stop a step short of each end."""
     steps = np.arange(np.floor(np.log(longest / shortest) / np.log(RATIO) + 1e-6) + 1)
     return Multiscale(shortest * RATIO**steps, shortest * RATIO ** np.arange(1, steps[-1] - 0.75, 0.5))
+
+
+def succession(events: Events) -> float:
+    """How many nats an event's node says of the next one's, if that is another. Chance's share is taken off."""
+    moves = (np.diff(events.trials) == 0) & (np.diff(events.nodes) != 0)
+    pairs = scipy.sparse.csr_array((np.ones(moves.sum()), (events.nodes[:-1][moves], events.nodes[1:][moves]))).tocoo()
+    before, after, total = pairs.sum(axis=1), pairs.sum(axis=0), max(moves.sum(), 1)
+    others = total - np.pad(after, (0, before.size))[pairs.row]
+    return float(
+        (pairs.data @ np.log(pairs.data / before[pairs.row] * others / after[pairs.col]) - pairs.nnz) / len(events)
+    )
+
+
+def latest_lags(timeline: Timeline) -> Float[np.ndarray, " lag"]:
+    """From a tenth of the typical gap between events to ten of them, which is as good as level."""
+    return np.median(timeline.gaps()) * RATIO ** np.arange(-2.0, 3.0)
+
+
+def hops(events: Events) -> int | None:
+    """As many as the graph has, while the events that they bring stay few enough."""
+    if events._links is None:
+        return None
+    heard = np.cumsum([listeners(events, hop + 1).sum() for hop in range(min(hops_between(events).max(), _MOST_HOPS))])
+    return max(int((heard <= max(_MOST_HEARD * len(events), 5e5)).sum()), 1)
 
 
 def periods(timeline: Timeline) -> list[float]:

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -25,6 +25,7 @@ _EVENTS_EACH = 15  # of a typical node, for each basis function of a baseline
 _REFRACTORY = 0.25  # of the nodes
 _KNEE = 2.0  # times the rate of a typical event's node: inhibition then scales it, and excitation stays additive
 _PLAIN_GAIN = 0.1  # nats an event: a signed link that gains this much is right, even if no one edge shows why
+_RESET_GAIN = 0.02  # nats an event. Below that, it is not worth edges whose weights count no offspring
 _LEAST_Z = 3.0
 _MOST_NUISANCE = 8  # basis functions between all pairs
 
@@ -50,17 +51,24 @@ def choose_model(events: Events, workers: Workers) -> Choice:
             found = marked
             reasons.append(f"Marks scale the effects, which gains {gain:,.0f} nats.")
     refractory = found.refractory()
-    if (found.z < -CLEAR).any():
+    if (found.z < -CLEAR).any() and not any(hop.is_merged for hop in found.problem.hops):  # its quadrature is too large
         knee = _KNEE * float(np.median(found.problem.rates[events.nodes[~events.given]]))
         signed = screened(replace(found.problem.model, link="softplus", knee=knee))
         inhibitions = signed.inhibitions(found.deficits())
-        gain = (signed.score - found.score) / sum(found.problem.events.counts[each.node] for each in found.screens)
+        gain = signed.gain_over(found)
         if inhibitions or gain > (0.0 if refractory >= _REFRACTORY else _PLAIN_GAIN):
             found = signed
             reasons.append(
                 f"The link is signed: {refractory:.0%} of the nodes are refractory, {inhibitions} edges clearly "
                 f"inhibit, and the fit changes by {gain:+.2f} nats an event."
             )
+    if found.problem.link.signed and candidates.succession(events) > _PLAIN_GAIN:
+        kernel = replace(kernel := found.problem.model.kernel, latest=candidates.latest_lags(found.problem.timeline))
+        # Without pools, which would be much the same as the sum of those effects.
+        resetting = screened(replace(found.problem.model, kernel=kernel, nuisance=None, pools=None))
+        if (gain := resetting.gain_over(found)) > _RESET_GAIN:
+            found = resetting
+            reasons.append(f"Some effects last only until the next event, which gains {gain:.2f} nats an event.")
     model, more = _pruned(found, refractory >= _REFRACTORY, workers)
     if 3 * tick > model.kernel.typical_lags(1).min():
         reasons.append(
@@ -80,7 +88,7 @@ def _candidate(events: Events, tick: float) -> Hawkes:
         parts += [baselines.Periodic(period, size) for size in (6, 12, 24, 48) if size <= max(most, 6)]
     pools = candidates.pools(events)
     nuisance = None if pools is None else kernels.Exponential(1 / kernel.lags)
-    return Hawkes(kernel, baselines.Sum(parts), nuisance=nuisance, pools=pools)
+    return Hawkes(kernel, baselines.Sum(parts), nuisance=nuisance, pools=pools, hops=candidates.hops(events))
 
 
 def _rescaled(model: Any, factor: float) -> Hawkes:
@@ -108,13 +116,14 @@ def _marked(found: Evidence, workers: Workers) -> list[Hawkes]:
     support = np.zeros((problem.events.n_nodes, problem.columns.n_blocks, used.sum()), bool)
     for each in found.screens:
         support[each.node] = problem.columns.blocks(np.isin(np.arange(problem.columns.size), each.chosen))[:, used]
-    few = problem.with_model(Hawkes(_taken(problem.model.kernel, used), marks=marks.Exponential()))
+    few = problem.with_model(
+        Hawkes(
+            cast(kernels.Multiscale, problem.model.kernel).keeping(used),
+            marks=marks.Exponential(),
+            hops=problem.model.hops,
+        )
+    )
     return [replace(problem.model, marks=learn_shapes(few, workers, sparse=True, support=support).problem.model.marks)]
-
-
-def _taken(kernel: Any, used: np.ndarray) -> kernels.Multiscale:
-    lags, delayed = kernel.typical_lags(1)[0, 0], np.arange(used.size) >= kernel.lags.size
-    return kernels.Multiscale(lags[used & ~delayed], lags[used & delayed])
 
 
 def _pruned(found: Evidence, refractory: bool, workers: Workers) -> tuple[Hawkes, list[str]]:
@@ -131,7 +140,7 @@ def _pruned(found: Evidence, refractory: bool, workers: Workers) -> tuple[Hawkes
         nuisance = kernels.Exponential(1 / found.lags[scales])
         pools = model.pools[sorted({term.pool for term in pooled})]
         both = replace(
-            model, kernel=_taken(model.kernel, needed | scales), baseline=baseline, nuisance=nuisance, pools=pools
+            model, kernel=model.kernel.keeping(needed | scales), baseline=baseline, nuisance=nuisance, pools=pools
         )
         both = allowing_for_unwatched(both, problem.events)
         targets = [each.node for each in found.screens]
@@ -145,11 +154,11 @@ def _pruned(found: Evidence, refractory: bool, workers: Workers) -> tuple[Hawkes
     if (haze & needed).any() and (needed & ~haze).any():
         uses = np.where(haze & needed, (found.weights != 0).sum(axis=0), 0)
         slow = np.isin(np.arange(uses.size), np.argsort(-uses)[:_MOST_NUISANCE]) & (uses > 0)
-        nuisance, pools, needed = _taken(model.kernel, slow), None, needed & ~haze
+        nuisance, pools, needed = model.kernel.keeping(slow), None, needed & ~haze
         reasons.append(
             f"Effects slower than {found.lags[needed].max():.3g} are weak and widespread, and are not edges."
         )
-    kernel, lags = _taken(model.kernel, needed), found.lags
+    kernel, lags = model.kernel.keeping(needed), found.lags
     span = " to ".join(dict.fromkeys(f"{lag:.3g}" for lag in (lags[needed].min(), lags[needed].max())))
     reasons.insert(0, f"Edges use {kernel.n_basis} of the {lags.size} time scales and delays tried, at lags of {span}.")
     if parts:
@@ -166,4 +175,7 @@ def _pruned(found: Evidence, refractory: bool, workers: Workers) -> tuple[Hawkes
     if varies or problem.link.signed or found.typical_z() > 2 * _LEAST_Z:
         min_z = (_LEAST_Z * found.spreads()[needed]).round(1)
         reasons.append(f"Effects under {min_z.min():g} standard errors are taken for leftovers, and not for edges.")
+    if model.hops:
+        model = replace(model, hops=found.hops())
+        reasons.append(f"Edges act within a site, and across {model.hops} of the {len(problem.hops)} hops tried.")
     return replace(model, kernel=kernel, baseline=baseline, nuisance=nuisance, pools=pools, min_z=min_z), reasons

@@ -26,6 +26,7 @@ class Evidence(NamedTuple):
     weights: Float[np.ndarray, "pair basis"]  # zero unless chosen
     is_self: Bool[np.ndarray, " pair"]
     targets: np.ndarray
+    channels: np.ndarray
 
     @classmethod
     def of(cls, problem: Problem, screens: list[Screened]) -> "Evidence":
@@ -34,7 +35,8 @@ class Evidence(NamedTuple):
         weights = np.vstack([columns.blocks(np.bincount(each.chosen, each.weights, columns.size)) for each in screens])
         is_self = np.concatenate([columns.is_self(each.node) for each in screens])
         targets, real = np.repeat([each.node for each in screens], columns.n_blocks), ~np.isnan(z[:, 0])
-        return cls(problem, screens, z[real], weights[real], is_self[real], targets[real])
+        channels = np.arange(len(z)) % columns.n_channels
+        return cls(problem, screens, z[real], weights[real], is_self[real], targets[real], channels[real])
 
     @property
     def lags(self) -> Float[np.ndarray, " basis"]:
@@ -45,6 +47,10 @@ class Evidence(NamedTuple):
         """The log-likelihood, up to a constant, less what it costs to name each chosen column."""
         price = np.log(self.problem.columns.size)
         return sum(each.gain - price * each.chosen.size for each in self.screens)
+
+    def gain_over(self, other: "Evidence") -> float:
+        """In nats an event."""
+        return (self.score - other.score) / sum(self.problem.events.counts[each.node] for each in self.screens)
 
     def spreads(self) -> Float[np.ndarray, " basis"]:
         """Of the z-scores of absent edges, which is one if the model is right: Efron's empirical null."""
@@ -60,13 +66,22 @@ class Evidence(NamedTuple):
 
     def needed(self) -> Bool[np.ndarray, " basis"]:
         """The basis functions whose uses are more than chance would give. If there is none, the likeliest."""
-        on, chance = self.weights != 0, np.log(len(self.z))
-        worth = (on * np.clip(self.z**2 / 2 - chance, 0.0, CLEAR**2)).sum(axis=0)  # so that many uses outweigh one
+        worth = self._worth().sum(axis=0)
         needed = (worth > np.log(self.z.shape[1]) + 1) & (np.argsort(np.argsort(-worth)) < _MOST_BASIS)
         # Many weak edges add up too: the evidence that one pair in twenty has an effect of a few standard errors.
         z = np.clip(np.abs(self.z) if self.problem.link.signed else self.z, 0, CLEAR)
         together = np.log1p(0.05 * np.expm1(np.log(0.3) + 0.45 * z**2)).sum(axis=0)
         return needed | ((together == together.max()) & (not needed.any() or together.max() > 2 * CLEAR))
+
+    def hops(self) -> int:
+        """The furthest hop whose uses are more than chance would give."""
+        hop = self.channels * (1 + len(self.problem.hops)) // self.problem.columns.n_channels
+        worth = np.bincount(hop, self._worth().sum(axis=1))
+        return int(np.flatnonzero(worth > np.log(self.z.shape[1]) + 1).max(initial=0))
+
+    def _worth(self) -> Float[np.ndarray, "pair basis"]:
+        """In nats. It is capped, so that many uses outweigh one."""
+        return (self.weights != 0) * np.clip(self.z**2 / 2 - np.log(len(self.z)), 0.0, CLEAR**2)
 
     def offset(self, n_lags: int) -> float:
         """The log of the factor that would put an exponential at the commonest time scale.
