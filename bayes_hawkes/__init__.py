@@ -5,6 +5,7 @@ from importlib.metadata import version as _version
 from bayes_hawkes import plots
 from bayes_hawkes._warnings import AccuracyWarning, ConvergenceWarning
 from bayes_hawkes.bayes import priors
+from bayes_hawkes.bayes.changes import edge_changes
 from bayes_hawkes.bayes.gradient.network import numpyro_model
 from bayes_hawkes.bayes.sampling import sample
 from bayes_hawkes.data import Events, read_events
@@ -15,11 +16,14 @@ from bayes_hawkes.penalized import penalties
 from bayes_hawkes.penalized.choosing import choose_basis_sizes, choose_window
 from bayes_hawkes.penalized.fitting import fit
 from bayes_hawkes.penalized.palm.settings import PALM
+from bayes_hawkes.predictive.attribution import attribute, influence
 from bayes_hawkes.predictive.checks import posterior_predictive_check, prior_predictive_check
 from bayes_hawkes.predictive.forecasting import Forecast, forecast
 from bayes_hawkes.predictive.held_out import fitted_intensity, held_out_log_likelihood
+from bayes_hawkes.predictive.next_event import next_events
 from bayes_hawkes.predictive.rescaling import goodness_of_fit
 from bayes_hawkes.predictive.simulation import simulate
+from bayes_hawkes.reports.page import report
 from bayes_hawkes.results.comparison import Comparison, compare_edges
 from bayes_hawkes.results.edge_tests import EdgeTests
 from bayes_hawkes.results.fit import Fit
@@ -42,22 +46,26 @@ __all__ = [
     "Hawkes",
     "Params",
     "Posterior",
+    "attribute",
     "baseline_test",
     "baselines",
     "choose_basis_sizes",
     "choose_window",
     "compare_edges",
     "compensator",
+    "edge_changes",
     "fit",
     "fitted_intensity",
     "forecast",
     "goodness_of_fit",
     "held_out_log_likelihood",
+    "influence",
     "intensity",
     "kernels",
     "load",
     "log_likelihood",
     "marks",
+    "next_events",
     "numpyro_model",
     "penalties",
     "plots",
@@ -66,6 +74,7 @@ __all__ = [
     "prior_predictive_check",
     "priors",
     "read_events",
+    "report",
     "sample",
     "score_test",
     "simulate",

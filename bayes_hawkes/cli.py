@@ -16,8 +16,9 @@ import pandas as pd
 
 import bayes_hawkes as bh
 from bayes_hawkes._files import atomic_path
+from bayes_hawkes.penalized.fitting import comparable_lasso
 
-_FIT_FILES = ("edges.csv", "posterior.nc", "lasso.nc", "networks.png", "goodness_of_fit.png")
+_FIT_FILES = ("edges.csv", "posterior.nc", "lasso.nc", "networks.png", "goodness_of_fit.png", "report.html")
 _READ_OPTIONS = {
     "time": "the column of times, by name or position",
     "node": "the column of nodes; 'none' if there is one node",
@@ -56,7 +57,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
             options.command(options)
-    except (ValueError, OSError, ImportError) as error:
+    except (ValueError, OSError, ImportError, MemoryError) as error:
         print("error: " + " ".join(str(error).split()), file=sys.stderr)
         return 2
     except KeyboardInterrupt:
@@ -132,6 +133,7 @@ def _fit(options: argparse.Namespace) -> None:
     print(f"\nThe goodness-of-fit test rejects {rejected.sum()} of {rejected.size} nodes.")
     _write(out / "networks.png", _plots().networks(**results).savefig)
     _write(out / "goodness_of_fit.png", _plots().goodness_of_fit(results["posterior"], events).figure.savefig)
+    bh.report(results["posterior"], events, out / "report.html", lasso=results["lasso"])
     print(f"\nWrote {', '.join(_FIT_FILES)} to {out}")
 
 
@@ -160,11 +162,8 @@ def _both_ways(
     began = time.perf_counter()
     posterior = bh.sample(events, model, seed=options.seed, progress=not options.quiet, **settings)
     print(f"{posterior}\n  {'time':<16} {time.perf_counter() - began:.0f} s\n")
-    # The posterior's kernel and precision: the two then differ in the method alone, and share compiled code.
-    grouped = posterior.model.kernel.n_basis > 1 and not posterior.model.kernel.selects_basis
-    penalty = bh.penalties.GroupLasso(standardize=False) if grouped else bh.penalties.Lasso()
     same = model if options.auto else posterior.model  # "auto" repeats its choice, and its treatment of the clock
-    lasso = bh.fit(events, same, penalty=penalty, precision="float32", progress=not options.quiet)
+    lasso = comparable_lasso(events, same, posterior.model, progress=not options.quiet)
     return {"posterior": posterior, "lasso": lasso}
 
 

@@ -22,6 +22,11 @@ class Schedule(NamedTuple):
         return np.random.default_rng([self.seed, *stream])
 
 
+def repeats(picks: np.ndarray) -> float:
+    """The variance of how often each draw is picked, which is once on average."""
+    return float((np.bincount(picks) ** 2).sum() / picks.size - 1)
+
+
 class TargetDraws(NamedTuple):
     coefficients: scipy.sparse.csr_array  # (chain · draw, column)
     stats: dict[str, np.ndarray]  # each (chain, draw)
@@ -33,8 +38,7 @@ class TargetDraws(NamedTuple):
 
     def picked(self, picks: np.ndarray) -> "TargetDraws":
         """With these draws in the place of its own. Those that are used more than once add Monte Carlo error."""
-        repeats = (np.bincount(picks) ** 2).sum() / picks.size - 1
-        ess = self.mixing.ess / (1 + repeats * self.mixing.ess / picks.size)
+        ess = self.mixing.ess / (1 + repeats(picks) * self.mixing.ess / picks.size)
         return self._replace(coefficients=self.coefficients[picks], mixing=self.mixing._replace(ess=ess))
 
 

@@ -20,8 +20,9 @@ from bayes_hawkes.data.events import Events
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.hawkes import Hawkes, with_shapes
-from bayes_hawkes.results.base import Layout
+from bayes_hawkes.results.base import Layout, Result
 from bayes_hawkes.results.cautions import announce
+from bayes_hawkes.results.earlier import chosen_earlier, earlier
 from bayes_hawkes.results.posterior import Posterior
 from bayes_hawkes.shapes.preparation import prepared, stand_in
 from bayes_hawkes.shapes.search import learn_shapes
@@ -45,6 +46,7 @@ def sample(
     devices: Sequence[Any] | None = None,
     client: Any = None,
     checkpoint: str | os.PathLike | None = None,
+    start: Result | None = None,
 ) -> Posterior:
     """Draw from the posterior of the network. Chains that do not mix warn, and `converged` is False.
 
@@ -56,7 +58,8 @@ def sample(
         sampler: "gibbs" is exact for the spike-and-slab and "nuts" for the other priors; "auto"
             picks between them. "svi" is a quick approximation whose intervals are too narrow.
         chains: The number of chains.
-        warmup: Iterations per chain that are discarded: by default 120 for Gibbs and 500 for NUTS.
+        warmup: Iterations per chain that are discarded: by default 500 for NUTS, and for Gibbs 120, or 60 from a
+            posterior as `start`.
         draws: Draws kept per chain. Gibbs runs longer, and thins, for a target that mixes slowly.
         seed: The same seed gives the same draws.
         progress: Show bars for steps that take over a second.
@@ -67,6 +70,8 @@ def sample(
         devices: JAX devices to spread the targets over.
         client: A Dask `distributed.Client` to run the targets on. The result is the same.
         checkpoint: A folder that keeps finished targets, so that the same call resumes a broken run.
+        start: An earlier result on the same nodes and model, for a recording that has grown. Its shapes and weights
+            are the starting point, and under "auto" its choice of model is kept.
 
     Example:
         >>> posterior = bh.sample(events, model)
@@ -76,16 +81,19 @@ def sample(
     problem = Problem(events, stand_in(model))
     prior, sampler = _pair(prior, sampler)
     prior = prior.resolved(problem.timeline)
-    warmup = (120 if sampler == "gibbs" else 500) if warmup is None else warmup
+    warmup = (500 if sampler != "gibbs" else 60 if isinstance(start, Posterior) else 120) if warmup is None else warmup
     counts = zip(Schedule._fields, (chains, warmup, draws, seed), (1, 0, 1, 0), strict=True)
     schedule = Schedule(*(_checks.whole(*count) for count in counts))
-    identity = ("sample", events, model, prior, sampler, schedule, sample_shapes)
+    identity = ("sample", events, model, prior, sampler, schedule, sample_shapes, start and start._coefficients)
     workers = Workers.choose(precision, devices, progress, client, checkpoint, identity)
-    problem, choices, cautions = prepared(events, problem, model, workers)
+    problem, choices, cautions = prepared(events, problem, model, workers, chosen_earlier(start, events))
+    begun = earlier(start, problem, schedule.chains)
     if prior.has_spike:
-        learned, run = run_gibbs(problem, cast(SpikeSlab, prior), schedule, workers, _samples(problem, sample_shapes))
+        learned, run = run_gibbs(
+            problem, cast(SpikeSlab, prior), schedule, workers, _samples(problem, sample_shapes), begun
+        )
     else:
-        learned = learn_shapes(problem, workers, sparse=True)
+        learned = learn_shapes(problem, workers, sparse=True, start=begun.shapes if begun else None)
         engine = run_nuts if sampler == "nuts" else run_svi
         run = engine(
             learned,

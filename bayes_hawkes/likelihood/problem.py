@@ -173,7 +173,7 @@ class Problem:
             plans = tuple(kernel.plan_total(on) if whole else kernel.plan_watched(on, target) for kernel, on in causes)
             own, across = plans[: len(kernels)], plans[len(kernels) :]
             others = np.float64(self.events.n_trials - 1) if len(across) < len(self.hops) else None
-            return Totals(baseline, *((own, None) if whole else (None, own)), across, others)
+            return Totals(baseline, own if whole else None, None if whole else own, across, others)
 
         return self.remember(
             "totals recipe",

@@ -171,6 +171,13 @@ def with_shapes(owner: Owner, shapes: dict[str, Values], share: str | None = Non
     return owner
 
 
+def shape_of(model: Hawkes, label: str) -> tuple[Values, str]:
+    """The value of a shape named as in `unknowns`, or None if the model has no such; and who shares it."""
+    role, name = _locate(label)
+    part = getattr(model, role)
+    return getattr(part, name, None), getattr(part, "share", "all") if name == "decay" else "all"
+
+
 def _locate(label: str) -> tuple[str, str]:
     role = next((role for role, prefix in _PREFIXES.items() if prefix and label.startswith(prefix)), "kernel")
     return role, label.removeprefix(_PREFIXES[role])

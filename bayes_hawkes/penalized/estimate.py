@@ -63,6 +63,7 @@ def _stage(
         )
         return Estimate(learned, outcomes, history=history)
     sparse = estimator.penalty is not None and estimator.penalty.selects
+    start = estimator.earlier.shapes if start is None and estimator.earlier else start
     learned = learn_shapes(problem, workers, sparse=sparse, support=estimator.support, start=start)
     found = _at_shapes(learned, estimator, workers, acyclic)
     return found if solver is None else _again_by_palm(problem, found, estimator, solver, workers)

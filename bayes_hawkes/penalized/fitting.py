@@ -17,10 +17,12 @@ from bayes_hawkes.penalized.estimate import Estimate, estimate
 from bayes_hawkes.penalized.options import HasMode, Options, checked_options
 from bayes_hawkes.penalized.palm.settings import PALM
 from bayes_hawkes.penalized.path import Path
+from bayes_hawkes.penalized.penalties import GroupLasso, Lasso
 from bayes_hawkes.penalized.penalties.base import Penalty
 from bayes_hawkes.penalized.standard_errors import observed_errors
-from bayes_hawkes.results.base import Layout
+from bayes_hawkes.results.base import Layout, Result
 from bayes_hawkes.results.cautions import announce
+from bayes_hawkes.results.earlier import chosen_earlier, earlier
 from bayes_hawkes.results.fit import Fit
 from bayes_hawkes.shapes.preparation import prepared, stand_in
 
@@ -43,6 +45,7 @@ def fit(
     progress: bool = True,
     client: Any = None,
     checkpoint: str | os.PathLike | None = None,
+    start: Result | None = None,
 ) -> Fit:
     """The maximum likelihood estimate, a penalized one, or the posterior's mode.
 
@@ -70,6 +73,8 @@ def fit(
         client: A Dask `distributed.Client` to run the targets on. The result is the same.
         checkpoint: A folder that keeps finished targets, so that the same call resumes a broken run.
             Neither reaches the work that ties targets together: `Nuclear`, PALM and removing cycles.
+        start: An earlier result on the same nodes and model, for a recording that has grown. Its shapes and weights
+            are the starting point, and under "auto" its choice of model is kept.
 
     Example:
         >>> lasso = bh.fit(events, model, penalty=bh.penalties.Lasso())
@@ -92,10 +97,13 @@ def fit(
     options = checked(problem)
     first = penalty and penalty.earlier_result and penalty.earlier_result._coefficients
     identity = ("fit", events, model, penalty, first, prior, loss, select, solver, options.estimator.fractions)
-    workers = Workers.choose(precision, devices, progress, client, checkpoint, (*identity, refit, acyclic))
-    problem, choices, cautions = prepared(events, problem, model, workers)
+    workers = Workers.choose(
+        precision, devices, progress, client, checkpoint, (*identity, refit, acyclic, start and start._coefficients)
+    )
+    problem, choices, cautions = prepared(events, problem, model, workers, chosen_earlier(start, events))
     if choices:  # the arguments must suit the chosen model too
         options = checked(problem)
+    options = options._replace(estimator=options.estimator._replace(earlier=earlier(start, problem, 1)))
     found = estimate(problem, options, workers)
     learned, outcomes, penalty = found.learned, found.outcomes, options.estimator.penalty
     with workers.context():
@@ -127,6 +135,13 @@ def fit(
             "their standard errors are infinite. Use fewer basis functions, or share or fix the shapes."
         )
     return announce(result, learned.problem, workers, [*learned.failures(), *_failures(layout, found, options)], doubts)
+
+
+def comparable_lasso(events: Events, model: Hawkes | str, chosen: Hawkes, *, progress: bool = True) -> Fit:
+    """With a posterior's kernel and precision: the two then differ in the method alone, and share compiled code."""
+    grouped = chosen.kernel.n_basis > 1 and not chosen.kernel.selects_basis
+    penalty = GroupLasso(standardize=False) if grouped else Lasso()
+    return fit(events, model, penalty=penalty, precision="float32", progress=progress)
 
 
 def _settings(options: Options, workers: Workers) -> dict[str, Any]:

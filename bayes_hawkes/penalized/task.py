@@ -20,6 +20,7 @@ from bayes_hawkes.penalized.path import Fold, Path, follow_path
 from bayes_hawkes.penalized.penalties.base import Penalty
 from bayes_hawkes.penalized.reweighting import Reweighted
 from bayes_hawkes.penalized.selection import Criterion
+from bayes_hawkes.results.earlier import Earlier
 
 FOLD_ENDS = (0.4, 0.55, 0.7, 0.85)  # the shares of the observed time that the folds train on
 _COSTLY_RULE = 2e7  # features on an exact rule's grid, from which a condensed rule guides the search
@@ -35,6 +36,7 @@ class Estimator(NamedTuple):
     may_stop: bool = False  # whether that path may end once it is far past its best
     support: np.ndarray | None = None  # (target, block, basis): false holds a weight at zero
     prefixes: Sequence[Problem] = ()  # for cross-validation
+    earlier: Earlier | None = None
 
     @property
     def searches(self) -> bool:
@@ -64,6 +66,8 @@ class Task:
             _, self.level, pilot, self.error = settle(problem, index)
             self.start = pilot.coefficients
         self.target = Target.of(problem, index, estimator.loss, self.level)
+        if estimator.earlier is not None and self.start is None:
+            self.start = estimator.earlier.points[index, 0] * self.target.scales.free
         if estimator.support is not None:
             self.target = self.target.restricted(estimator.support[index])
 

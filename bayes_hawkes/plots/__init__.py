@@ -3,6 +3,7 @@
 Matplotlib is imported when the first figure is drawn.
 """
 
+from bayes_hawkes.plots.answers import cascade, changes, next_events
 from bayes_hawkes.plots.checks import goodness_of_fit, predictive_check
 from bayes_hawkes.plots.curves import baselines, kernels, path
 from bayes_hawkes.plots.graphs import network, networks
@@ -11,12 +12,15 @@ from bayes_hawkes.plots.timelines import forecast, raster
 
 __all__ = [
     "baselines",
+    "cascade",
+    "changes",
     "forecast",
     "goodness_of_fit",
     "kernels",
     "matrix",
     "network",
     "networks",
+    "next_events",
     "path",
     "predictive_check",
     "raster",

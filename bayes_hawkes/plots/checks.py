@@ -25,6 +25,7 @@ _VIEWS = {
 }
 
 
+@style.with_fonts
 def goodness_of_fit(
     result: Fit | Posterior,
     events: Events,
@@ -75,6 +76,7 @@ def _deviation(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return x[kept], y[kept]
 
 
+@style.with_fonts
 def predictive_check(table: pd.DataFrame, ax: Axes | None = None, *, statistic: str | None = None) -> Axes:
     """Each node's observed statistic against the interval of the simulated ones.
 

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@style.with_fonts
 def kernels(
     result: Result, ax: Axes | None = None, *, edges: Sequence[tuple[Any, Any]] | None = None, level: float = 0.95
 ) -> Axes:
@@ -53,6 +54,7 @@ def kernels(
     return ax
 
 
+@style.with_fonts
 def baselines(
     result: Result, events: Events, ax: Axes | None = None, *, nodes: Sequence[Any] | None = None, level: float = 0.95
 ) -> Axes:
@@ -89,6 +91,7 @@ def baselines(
     return ax
 
 
+@style.with_fonts
 def path(fit: Fit, ax: Axes | None = None, *, target: Any = None) -> Axes:
     """The weights into one target as the penalty weakens. A vertical line marks the chosen strength.
 

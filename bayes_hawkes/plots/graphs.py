@@ -27,6 +27,7 @@ _KINDS: dict[str, tuple[str, Any]] = {
 _ALONG = np.linspace(0, 1, 25)
 
 
+@style.with_fonts
 def network(result: Result | pd.DataFrame, ax: Axes | None = None, *, nodes: Sequence[Any] | None = None) -> Axes:
     """The selected edges as arrows from source to target. A wider arrow is a larger weight.
 
@@ -49,6 +50,7 @@ def network(result: Result | pd.DataFrame, ax: Axes | None = None, *, nodes: Seq
     return ax
 
 
+@style.with_fonts
 def networks(*, truth: Any = None, **results: Result | pd.DataFrame) -> Figure:
     """A figure with the named results' networks side by side, on one layout and one scale of widths.
 

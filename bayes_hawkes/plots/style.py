@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+import functools
+import unicodedata
+from collections.abc import Callable, Container, Sequence
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
 import numpy as np
 
@@ -16,6 +18,9 @@ BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY = "#0072B2", "#E69F00", "#009E73", "
 BLACK, GREY = "#000000", "#999999"
 PALETTE = (BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY)
 BACKGROUND: dict[str, Any] = {"color": GREY, "linewidth": 0.5, "alpha": 0.6}  # curves without a name
+
+Arguments = ParamSpec("Arguments")
+Drawn = TypeVar("Drawn")
 
 _LONGEST_LABEL = 24
 _MOST_LABELS = 100
@@ -38,6 +43,36 @@ def label(name: Any) -> str:
     if len(text) > _LONGEST_LABEL:
         text = f"{text[:half]}…{text[1 - half :]}"
     return text.replace("$", r"\$")
+
+
+def with_fonts(plot: Callable[Arguments, Drawn]) -> Callable[Arguments, Drawn]:
+    """Gives text in Chinese, Japanese or Korean a font that has it, if the machine has one."""
+
+    @functools.wraps(plot)
+    def drawing(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Drawn:
+        from matplotlib.text import Text
+
+        drawn: Any = plot(*arguments, **keywords)
+        for text in drawn.figure.findobj(Text):
+            if wide := "".join(each for each in text.get_text() if unicodedata.east_asian_width(each) in "WF"):
+                text.set_fontfamily([*text.get_fontfamily(), *dict.fromkeys(filter(None, map(_font_with, wide)))])
+        return drawn
+
+    return drawing
+
+
+@functools.cache
+def _font_with(character: str) -> str | None:
+    return next((name for name, characters in _wide_fonts() if ord(character) in characters), None)
+
+
+@functools.cache
+def _wide_fonts() -> list[tuple[str, Container[int]]]:
+    from matplotlib import font_manager
+
+    files = {font.name: font.fname for font in font_manager.fontManager.ttflist if "Last Resort" not in font.name}
+    maps = ((name, font_manager.get_font(file).get_charmap()) for name, file in sorted(files.items()))
+    return [(name, characters) for name, characters in maps if any(ord(each) in characters for each in "中あ한")]
 
 
 def side(n_nodes: int) -> float:

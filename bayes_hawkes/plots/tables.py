@@ -20,6 +20,7 @@ _CHANCES = {"probability": "Greys", "positive": "Blues", "negative": "Oranges"}
 _CHANCES |= {"selected": "Greys", "p_value": "Greys_r", "q_value": "Greys_r"}
 
 
+@style.with_fonts
 def matrix(
     result: Result, ax: Axes | None = None, *, value: str = "weight", nodes: Sequence[Any] | None = None
 ) -> Axes:
@@ -61,6 +62,7 @@ def matrix(
     return ax
 
 
+@style.with_fonts
 def weights(ax: Axes | None = None, **results: Result | pd.DataFrame) -> Axes:
     """Each edge's weight in the first of two named results, with any interval, against the second's.
 

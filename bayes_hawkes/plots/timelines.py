@@ -21,6 +21,7 @@ _TICKS_PER_ROW = 120  # on average; many more merge into a bar
 _STEPS = 60
 
 
+@style.with_fonts
 def raster(
     events: Events,
     ax: Axes | None = None,
@@ -80,6 +81,7 @@ def raster(
     return ax
 
 
+@style.with_fonts
 def forecast(
     prediction: Forecast, ax: Axes | None = None, *, node: Any = None, events: Events | None = None, level: float = 0.95
 ) -> Axes:

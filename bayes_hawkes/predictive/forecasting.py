@@ -1,6 +1,7 @@
 """Simulated futures of an observed history."""
 
 import html
+import os
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.model.baselines import clock_origin
 from bayes_hawkes.predictive.inputs import exact_events
 from bayes_hawkes.predictive.replicates import central_interval, replicates
+from bayes_hawkes.results import storage
 from bayes_hawkes.results.fit import Fit
 from bayes_hawkes.results.posterior import Posterior
 from bayes_hawkes.results.scoring import each_draw
@@ -83,6 +85,14 @@ class Forecast:
             "median": np.quantile(highest, 0.5, axis=0, method="higher"),
         }
         return pd.DataFrame(labels | summary | {"lower": lower, "upper": upper})
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write it, with all its futures, to one NetCDF file for `load`. A file is replaced whole or not at all.
+
+        Example:
+            >>> bh.forecast(bh.fit(events, model), events, horizon=10, draws=20).save("forecast.nc")
+        """
+        storage.save(self, path)
 
     def _headlines(self) -> list[str]:
         source = "a posterior" if self.parameter_uncertainty else "a fit, without its parameters' uncertainty"

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from scipy.special import logsumexp, softmax
 
 from bayes_hawkes import _checks
@@ -13,11 +14,11 @@ from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.observation import Spans, changed, throughout
 from bayes_hawkes.data.timeline import Instants, Timeline
 from bayes_hawkes.execution.workers import Workers
-from bayes_hawkes.likelihood.evaluate import instants_at, warn_of_ticks
+from bayes_hawkes.likelihood.evaluate import instants_at
 from bayes_hawkes.likelihood.integration import predictors
 from bayes_hawkes.likelihood.pointwise import TimeBlocks
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.predictive.inputs import checked_events, exact_events
+from bayes_hawkes.predictive.inputs import checked_events, exact_events, exact_events_and_rows
 from bayes_hawkes.results.fit import Fit
 from bayes_hawkes.results.posterior import Posterior
 from bayes_hawkes.results.scoring import draw_count, log_likelihoods
@@ -27,7 +28,9 @@ _MOST_WORK = 1e8  # panels of quadrature over all draws and nodes, which take so
 _FEWEST_USED = 250
 
 
-def held_out_log_likelihood(result: Fit | Posterior, train: Events | None, test: Events) -> float:
+def held_out_log_likelihood(
+    result: Fit | Posterior, train: Events | None, test: Events, *, by: str | None = None
+) -> Any:
     """The log predictive density of the `test` events given those before them, in nats. Higher is better.
 
     For a posterior it is the log of the likelihood's mean over the draws, not the mean of the logs. Under the
@@ -38,6 +41,11 @@ def held_out_log_likelihood(result: Fit | Posterior, train: Events | None, test:
         train: The history: a test trial continues the training trial of the same name, and must start
             where that ends. Other test trials start afresh, as do all if this is None.
         test: The events to score, over their whole window. Nodes are matched by name.
+        by: "node" or "event" gives the parts that add up to it. An event's part is the log density of its time and
+            node given all before it. The quiet end of a window counts with its last event.
+
+    Returns:
+        A float; or a series by node, or in the order of `test` with given events missing.
 
     Example:
         >>> train, test = events.split(fraction=0.8)
@@ -46,20 +54,15 @@ def held_out_log_likelihood(result: Fit | Posterior, train: Events | None, test:
         >>> bh.held_out_log_likelihood(full, train, test) > bh.held_out_log_likelihood(empty, train, test)
         True
     """
-    warn_of_ticks(test)
-    test = exact_events(result, test)
-    if train is None:
-        whole, blocks = test, TimeBlocks.of(Timeline(test), 1)
-    else:
-        whole, blocks = _joined(exact_events(result, train), test)
-        if result.model.baseline.differs_by_trial and train.trial_names != test.trial_names:
-            raise ValueError(
-                "The covariates differ between trials, and the model holds only those of the training "
-                "trials. Split by time, with at= or fraction=, so that both parts have the same trials."
-            )
+    if by is not None:
+        _checks.one_of("by", by, ("node", "event"))
+    test, rows = exact_events_and_rows(result, test)
+    whole, blocks = with_history(result, train, test)
+    blocks = _by_event(whole, blocks) if by == "event" else blocks
     problem, total = Problem(whole, result.model, allow_empty=True), draw_count(result)
-    work = 0 if problem.link.is_identity else total * problem.panels.width.size * whole.n_nodes
-    values = log_likelihoods(result, problem, blocks, max(min(int(work / _MOST_WORK), total // _FEWEST_USED), 1))[:, 0]
+    work = total * whole.n_nodes * max(4 * blocks.size, 0 if problem.link.is_identity else problem.panels.width.size)
+    parts = log_likelihoods(result, problem, blocks, max(min(int(work / _MOST_WORK), total // _FEWEST_USED), 1))
+    values = parts.sum(axis=1)
     if (impossible := np.isneginf(values).all(axis=0)).any():
         message = (
             f"The nodes {result._layout.listed(np.flatnonzero(impossible))} have test events where their "
@@ -69,13 +72,22 @@ def held_out_log_likelihood(result: Fit | Posterior, train: Events | None, test:
         warnings.warn(message, AccuracyWarning, stacklevel=2)
     # Targets that were sampled apart are averaged one by one, which takes far fewer draws than their product does.
     together = "sampled" in result.shapes.values() and result.settings["sampler"] != "gibbs"
-    return _log_mean(values.sum(axis=1, keepdims=True) if together else values)
+    if together and by != "node":
+        parts = parts.sum(axis=2, keepdims=True)
+    _check_draws(parts.sum(axis=1))
+    # So far in the test events, which later ones are then given.
+    so_far = logsumexp(parts.cumsum(axis=1), axis=0) - np.log(len(parts))
+    if by == "node":
+        return pd.Series(so_far[-1], pd.Index(result.names, name="node"), name="log_likelihood")
+    if by is None:
+        return float(so_far.sum())
+    each = np.full(len(test), np.nan)
+    each[rows[~test.given]] = np.diff(so_far.sum(axis=1), prepend=0.0)
+    return pd.Series(each, name="log_likelihood")
 
 
-def _log_mean(values: np.ndarray) -> float:
-    """Σ log mean exp over the draws of (draw, independent part)."""
-    total = float((logsumexp(values, axis=0) - np.log(len(values))).sum())
-    if len(values) > 1 and np.isfinite(total):
+def _check_draws(values: Float[np.ndarray, "draw independent_part"]) -> None:
+    if len(values) > 1 and np.isfinite(values).any(axis=0).all():
         effective = 1 / (softmax(values, axis=0) ** 2).sum(axis=0).max()
         if effective < _LEAST_DRAWS:
             message = (
@@ -83,7 +95,31 @@ def _log_mean(values: np.ndarray) -> float:
                 "is noisy and probably too low. Raise draws, or hold out less."
             )
             warnings.warn(message, AccuracyWarning, stacklevel=3)
-    return total
+
+
+def with_history(result: Fit | Posterior, train: Events | None, test: Events) -> tuple[Events, TimeBlocks]:
+    """The test trials, after any history; and the one block that is the test part."""
+    if train is None:
+        return test, TimeBlocks.of(Timeline(test), 1)
+    if result.model.baseline.differs_by_trial and train.trial_names != test.trial_names:
+        raise ValueError(
+            "The covariates differ between trials, and the model holds only those of the training "
+            "trials. Split by time, with at= or fraction=, so that both parts have the same trials."
+        )
+    return _joined(exact_events(result, train), test)
+
+
+def _by_event(events: Events, blocks: TimeBlocks) -> TimeBlocks:
+    """The test part cut after each event that is to be explained."""
+    scored = (blocks.of_events == 0) & ~events.given
+    at, tested = Timeline(events).instants.take(scored), blocks.labels == 0
+    opens = Instants(*map(np.concatenate, zip(blocks.opens, at, strict=True)))
+    # A segment leads up to the next such event of its trial, or else trails the last one.
+    following = np.append(np.searchsorted(at.trial, blocks.opens.trial), 1 + np.arange(at.size))
+    labels = np.maximum(following - (np.append(at.trial, -1)[following] != opens.trial), 0)
+    labels[: tested.size][~tested] = -1
+    order = np.lexsort((opens.elapsed, opens.trial))
+    return TimeBlocks(at.size, opens.take(order), labels[order], np.where(scored, np.cumsum(scored) - 1, -1))
 
 
 def _joined(train: Events, test: Events) -> tuple[Events, TimeBlocks]:

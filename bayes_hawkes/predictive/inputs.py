@@ -2,7 +2,13 @@
 
 from typing import Any
 
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
 from bayes_hawkes.data.events import Events
+from bayes_hawkes.likelihood.evaluate import warn_of_ticks
+from bayes_hawkes.likelihood.ticks import TrueTimes
 from bayes_hawkes.results.fit import Fit
 from bayes_hawkes.results.matching import arranged
 from bayes_hawkes.results.posterior import Posterior
@@ -19,3 +25,15 @@ def exact_events(result: Any, events: Events) -> Events:
     """`checked_events`, each at a random time within its tick if the clock is coarse."""
     events = checked_events(result, events)
     return events if events.resolution is None else events.dithered(events.resolution)
+
+
+def exact_events_and_rows(result: Any, events: Events) -> tuple[Events, Int[np.ndarray, " event"]]:
+    """As `exact_events`, with each one's row among the user's, since matching and drawing reorder them."""
+    exact = checked_events(result, events)
+    warn_of_ticks(events)
+    codes = pd.Index(map(str, result.names)).get_indexer([str(name) for name in events.names])
+    rows = np.lexsort((codes[events.nodes], events.elapsed, events.trials))
+    if events.resolution is None:
+        return exact, rows
+    drawn = TrueTimes.at_random(exact, np.random.default_rng(0))
+    return drawn.events, rows[np.lexsort((exact.nodes, drawn.elapsed, exact.trials))]

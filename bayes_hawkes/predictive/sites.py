@@ -33,7 +33,7 @@ def as_one_network(process: Process, frame: Events) -> tuple[Process, Events]:
         not alike
         or model.baseline.differs_by_trial
         or model.baseline.follows_events
-        or getattr(process.marks, "chained", 0)
+        or getattr(process.marks, "chained", False)
     ):
         raise ValueError(
             "Sites are simulated together, which takes one baseline for all, kernels of one shape that add up, and "

@@ -1,9 +1,11 @@
 """Draws with named axes, for both lines of ArviZ."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayes_hawkes.data.events import Events
@@ -26,16 +28,8 @@ _AXES = {
 }
 
 
-def inference_data(
-    layout: Layout,
-    coefficients: np.ndarray,
-    others: dict[str, np.ndarray],
-    stats: dict[str, np.ndarray],
-    model: Hawkes,
-    attributes: dict[str, Any],
-    observations: dict[str, dict[str, Any]] | None = None,
-) -> Any:
-    """From coefficients (chain, draw, target, column), other sampled variables and per-target statistics."""
+def network_variables(layout: Layout, coefficients: np.ndarray) -> dict[str, Any]:
+    """From coefficients (chain, draw, target, column)."""
     columns = layout.columns
     parts, edge = columns.split(coefficients), (*_DRAW, "target", "source")
     variables: dict[str, Any] = {
@@ -51,6 +45,37 @@ def inference_data(
             (*_DRAW, "target", sources, "nuisance_basis")[: parts["nuisance"].ndim],
             parts["nuisance"],
         )
+    return variables
+
+
+def edge_variables(layout: Layout, samples: Sequence[Any], shape: tuple[int, int], edges: Any) -> dict[str, Any]:
+    """The baselines, and only these edges' weights, from each target's sparse draws."""
+    pairs = list(zip(edges["source"], edges["target"], strict=True)) if isinstance(edges, pd.DataFrame) else list(edges)
+    if not pairs or any(isinstance(pair, str) or len(pair) != 2 for pair in pairs):
+        raise ValueError("edges must hold (source, target) pairs, or rows of edges(), and one at least.")
+    columns, labels = layout.columns, np.array([f"{source} → {target}" for source, target in pairs])
+    places = columns.by_edge(np.arange(columns.size)).reshape(columns.n_nodes, -1)
+    weights = [samples[layout.index(target)][:, places[layout.index(source)]].sum(axis=1) for source, target in pairs]
+    levels = np.stack([own[:, : columns.n_baseline].toarray() for own in samples], axis=1).reshape(
+        *shape, len(samples), -1
+    )
+    levels = levels[..., 0] if columns.n_baseline == 1 else levels
+    return {
+        "weight": xr.DataArray(np.stack(weights, axis=-1).reshape(*shape, -1), {"edge": labels}, (*_DRAW, "edge")),
+        "baseline": ((*_DRAW, "target", "baseline_basis")[: levels.ndim], levels),
+    }
+
+
+def inference_data(
+    layout: Layout,
+    variables: dict[str, Any],
+    others: dict[str, np.ndarray],
+    stats: dict[str, np.ndarray],
+    model: Hawkes,
+    attributes: dict[str, Any],
+    observations: dict[str, dict[str, Any]] | None = None,
+) -> Any:
+    """From the network's variables, other sampled variables and per-target statistics."""
     labels = {"target": list(layout.names), "source": list(layout.names), "mark": list(layout.channels)}
     for name, values in others.items():
         axes_labels = entry_labels(name, values, layout, model)
@@ -98,7 +123,8 @@ def observation_groups(posterior: Result, events: Events | None, blocks: int | s
 
 def labelled(variables: dict[str, Any], labels: dict[str, list], attributes: dict[str, Any]) -> xr.Dataset:
     dataset = xr.Dataset(variables, attrs={"inference_library": "bayes_hawkes", **attributes})
-    return dataset.assign_coords({axis: labels.get(str(axis), np.arange(size)) for axis, size in dataset.sizes.items()})
+    bare = {axis: size for axis, size in dataset.sizes.items() if axis not in dataset.coords}
+    return dataset.assign_coords({axis: labels.get(str(axis), np.arange(size)) for axis, size in bare.items()})
 
 
 def as_arviz(groups: dict[str, Any]) -> Any:

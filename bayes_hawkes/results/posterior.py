@@ -11,9 +11,16 @@ import scipy.sparse
 from bayes_hawkes import _checks
 from bayes_hawkes._arrays import plain
 from bayes_hawkes.data.events import Events
+from bayes_hawkes.execution.memory import require_memory
 from bayes_hawkes.model.hawkes import Hawkes, Params, with_shapes
 from bayes_hawkes.results.base import Result
-from bayes_hawkes.results.export import entry_labels, inference_data, observation_groups
+from bayes_hawkes.results.export import (
+    edge_variables,
+    entry_labels,
+    inference_data,
+    network_variables,
+    observation_groups,
+)
 
 _THRESHOLD = 0.05  # of the weights' unit: what counts as an edge under a continuous prior
 
@@ -96,7 +103,7 @@ class Posterior(Result):
             lag=self._lags(by_mark),
         )
         if fdr is not None:
-            table["selected"] = _within_fdr(table["probability"].to_numpy(), _checks.fraction("fdr", fdr))
+            table["selected"] = within_fdr(table["probability"].to_numpy(), _checks.fraction("fdr", fdr))
         return table
 
     def hyperparameters(self, *, level: float = 0.95) -> pd.DataFrame:
@@ -138,26 +145,39 @@ class Posterior(Result):
         """
         return np.array([self._layout.spectral_radius(self._coefficients_at(k)) for k in self._spaced(draws)])
 
-    def to_arviz(self, events: Events | None = None, *, blocks: int | str | None = None) -> Any:
+    def to_arviz(self, events: Events | None = None, *, blocks: int | str | None = None, edges: Any = None) -> Any:
         """The draws as ArviZ wants them: an `InferenceData` under ArviZ 0.x, a `DataTree` from 1.0 on.
 
         The posterior has `weight` (chain, draw, target, source), `baseline`, and whatever else was
-        sampled. The draws are made dense, which takes 8 · chains · draws · nodes² bytes.
+        sampled. The draws are made dense, which takes 8 · chains · draws · nodes² bytes, unless `edges` are given.
 
         Args:
             events: The fitted events. They add the group `log_likelihood` that `az.loo` and `az.compare`
                 need: `events` (chain, draw, block, target), each given all earlier events.
             blocks: The number of equal parts of the observed time, 50 by default, or "trials".
+            edges: Only these, for a large network: (source, target) pairs, or rows of `edges()`. The posterior then
+                has `weight` (chain, draw, edge), and no weights by basis function or of the nuisance kernel.
 
         Example:
             >>> bh.sample(events, model).to_arviz().posterior["weight"].dims
             ('chain', 'draw', 'target', 'source')
         """
         shape = (self.settings["chains"], self.settings["draws"])
-        coefficients = np.stack([self._draws(target) for target in range(len(self.names))], axis=1)
+        columns = self._layout.columns
+        if edges is None:
+            size = self._samples[0].dtype.itemsize * np.prod(shape) * columns.n_nodes * (columns.size + columns.n_nodes)
+            require_memory(
+                1.5 * size, "Every edge's draws", "Export some, as in edges=result.edges().query('selected')."
+            )
+            coefficients = np.zeros((np.prod(shape), columns.n_nodes, columns.size), self._samples[0].dtype)
+            for target in range(columns.n_nodes):
+                coefficients[:, target] = self._draws(target)
+            variables = network_variables(self._layout, coefficients.reshape(*shape, *coefficients.shape[1:]))
+        else:
+            variables = edge_variables(self._layout, self._samples, shape, edges)
         return inference_data(
             self._layout,
-            coefficients.reshape(*shape, *coefficients.shape[1:]),
+            variables,
             self._hyperparameters | self._shape_draws,
             self._stats,
             self.model,
@@ -236,7 +256,7 @@ class Posterior(Result):
         return facts
 
 
-def _within_fdr(probability: np.ndarray, fdr: float) -> np.ndarray:
+def within_fdr(probability: np.ndarray, fdr: float) -> np.ndarray:
     """The largest set above a cut-off whose mean chance of being false is within `fdr`. Ties stay together."""
     ranked = np.sort(probability)[::-1]
     passes = (np.cumsum(1 - ranked) <= fdr * np.arange(1, ranked.size + 1)) & (np.diff(ranked, append=0.0) < 0)

@@ -17,6 +17,7 @@ CLASSES = {
     "Posterior": "results.posterior:Posterior",
     "EdgeTests": "results.edge_tests:EdgeTests",
     "JointTest": "results.edge_tests:JointTest",
+    "Forecast": "predictive.forecasting:Forecast",
     "Layout": "results.base:Layout",
     "Columns": "likelihood.columns:Columns",
     "Hawkes": "model.hawkes:Hawkes",

@@ -14,7 +14,9 @@ import scipy.sparse
 import xarray as xr
 
 from bayes_hawkes._files import atomic_path
+from bayes_hawkes.data.events import Events
 from bayes_hawkes.model.part import Part
+from bayes_hawkes.results.futures import packed, unpacked
 from bayes_hawkes.results.saved_format import CLASSES, FORMAT_VERSION, migrated, named_class, stable_name
 
 
@@ -107,6 +109,8 @@ def _encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
     if isinstance(value, tuple | list):
         if value and all(isinstance(item, scipy.sparse.csr_array) for item in value):
             return {"stacked": [len(value), _encode(scipy.sparse.vstack(value, format="csr"), name, arrays)]}
+        if value and all(isinstance(item, Events) for item in value):
+            return {"futures": fields(packed(value).items())}
         return {"tuple": [_encode(item, f"{name}.{index}", arrays) for index, item in enumerate(value)]}
     if callable(value):
         return {"function": getattr(value, "__name__", "function")}
@@ -132,6 +136,8 @@ def _decode(node: Any, dataset: xr.Dataset, functions: Mapping[str, Any]) -> Any
             return tuple(_decode(item, dataset, functions) for item in items)
         case "dict", items:
             return fields(items)
+        case "futures", items:
+            return unpacked(fields(items))
         case "dataset", items:
             return xr.Dataset(fields(items))
         case "frame", items:

@@ -1,14 +1,21 @@
 """From a user's events and `model` argument to the problem that a method works on."""
 
+import warnings
 from typing import NamedTuple
 
+from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.data.events import Events
+from bayes_hawkes.execution.memory import require_memory
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.baselines.unwatched import allowing_for_unwatched
 from bayes_hawkes.model.hawkes import Hawkes
+from bayes_hawkes.shapes.auto.candidates import tick
 from bayes_hawkes.shapes.auto.choice import choose_model
 from bayes_hawkes.shapes.true_times import with_true_times
+
+_DRAWN = "were drawn once, and plugged in."
+_MANY_NODES, _FEW_EVENTS = 200, 10  # together, they suggest the wrong column
 
 
 class Prepared(NamedTuple):
@@ -24,17 +31,41 @@ def stand_in(model: Hawkes | str | None) -> Hawkes | None:
     return None if isinstance(model, str) else model
 
 
-def prepared(events: Events, checked: Problem, model: Hawkes | str | None, workers: Workers) -> Prepared:
-    """`checked` is the problem on the model's `stand_in`."""
+def prepared(
+    events: Events,
+    checked: Problem,
+    model: Hawkes | str | None,
+    workers: Workers,
+    known: tuple[Hawkes, tuple[str, ...]] | None = None,
+) -> Prepared:
+    """`checked` is the problem on the model's `stand_in`. What "auto" chooses, and why, may be `known` already."""
+    _check_size(checked, workers)
     choices: tuple[str, ...] = ()
     doubts: list[str] = []
     found, chosen = checked.events, checked.model
-    if isinstance(model, str):
+    if isinstance(model, str) and known is not None:
+        step, (chosen, choices) = tick(checked.timeline), known
+        found, choices = found.dithered(step) if step else found, tuple(each for each in choices if _DRAWN not in each)
+    elif isinstance(model, str):
         found, chosen, choices = choose_model(found, workers)
     chosen = allowing_for_unwatched(chosen, found)
     if events.resolution is not None:
         found, doubts = with_true_times(events, chosen, workers)
-        choices += (f"The true times within each tick of {events.resolution:.3g} were drawn once, and plugged in.",)
+        choices += (f"The true times within each tick of {events.resolution:.3g} {_DRAWN}",)
     return Prepared(
         checked if found is checked.events and chosen is checked.model else Problem(found, chosen), choices, doubts
     )
+
+
+def _check_size(problem: Problem, workers: Workers) -> None:
+    events, columns = problem.events, problem.columns
+    if events.n_nodes >= _MANY_NODES and len(events) < _FEW_EVENTS * events.n_nodes:
+        message = (
+            f"There are {events.n_nodes:,} nodes with {len(events) / events.n_nodes:.1f} events each. That is too few "
+            "to find edges, and will take long. Check that the column of nodes is the right one, or merge nodes."
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=4)
+    if workers.client is None:  # one target's features and a copy, which is the least that any method holds
+        size = 2 * problem.target_size * (8 if workers.precision == "float64" else 4)
+        job = f"The {columns.size:,} features of the busiest node's {problem.counts.max():,} events"
+        require_memory(size, job, "Use fewer nodes or basis functions, a part of the record, or precision='float32'.")

@@ -11,7 +11,7 @@ import numpy as np
 
 import bayes_hawkes as bh
 from bayes_hawkes.bayes.gibbs.chains import draw_target
-from bayes_hawkes.bayes.gibbs.sampler import warm_up
+from bayes_hawkes.bayes.gibbs.sampler import block_priors, warm_up
 from bayes_hawkes.bayes.runs import Schedule
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
@@ -45,7 +45,8 @@ def path(events: bh.Events, truth: bh.Params) -> tuple[float, str]:
 def posterior(events: bh.Events, truth: bh.Params) -> tuple[float, str]:
     """The steps of the default `sample`: all of the shared warm-up, and then every tenth target, counted ten times."""
     began, schedule, workers = time.perf_counter(), Schedule(4, 120, 500, 0), Workers("float32")
-    settled, priors, warmed = warm_up(Problem(events, MODEL), bh.priors.SpikeSlab(), schedule, workers)
+    settled, shared, warmed = warm_up(Problem(events, MODEL), bh.priors.SpikeSlab(), schedule, workers)
+    priors = block_priors(settled, shared, list(range(events.n_nodes)))
     warm, tenth, everyone = time.perf_counter(), slice(None, None, 10), range(events.n_nodes)
     schedules = [schedule] * events.n_nodes
     drawn = [

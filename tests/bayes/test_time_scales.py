@@ -11,6 +11,7 @@ from scipy import special, stats
 import bayes_hawkes as bh
 from bayes_hawkes.bayes.gibbs.blocks import Landmarks, arrange
 from bayes_hawkes.bayes.gibbs.ellipse import joint_move
+from bayes_hawkes.bayes.gibbs.regroup import regroup_move
 from bayes_hawkes.bayes.gibbs.transfer import transfer_move
 from bayes_hawkes.bayes.priors.base import Setting
 from bayes_hawkes.likelihood.problem import Problem
@@ -18,7 +19,7 @@ from tests.bayes.helpers import block_prior
 from tests.bayes.test_gibbs import assert_means_agree
 
 CHANCES = np.array([[0.5, 0.2], [0.3, 0.6]])
-PRIOR = bh.priors.SpikeSlab(0.4, 0.5, baseline_scale=1.0, basis_inclusion=CHANCES)
+PRIOR = bh.priors.SpikeSlab(0.4, 0.5, concentration=2, baseline_scale=1.0, basis_inclusion=CHANCES)
 MODEL = bh.Hawkes(bh.kernels.Multiscale([0.5], [1.0]))
 
 
@@ -44,7 +45,7 @@ def weighted(few_events):
     features, totals = np.vstack([np.ones(len(lags[0])), *features]), [40, *(law.cdf(40 - t).sum() for t, law in pairs)]
     patterns = [rng.choice(4, size, p=pattern_chances(kind)) for kind in (0, 1)]
     on = np.column_stack([np.ones(size), *(bit for each in patterns for bit in divmod(each, 2))])
-    points = on * np.abs(rng.normal(0, [1, 0.5, 0.5, 0.5, 0.5], (size, 5)))
+    points = on * np.column_stack([np.abs(rng.normal(size=size)), 0.5 * np.sqrt(rng.exponential(size=(size, 4)))])
     return points, special.softmax(np.log(points @ features).sum(axis=1) - points @ totals)
 
 
@@ -58,7 +59,7 @@ def test_the_sampler_matches_importance_sampling(few_events, weighted):
     assert_means_agree(draws, weights @ points[:, 1:])
 
 
-@pytest.mark.parametrize("name", ["transfer", pytest.param("joint", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", ["transfer", "regroup", pytest.param("joint", marks=pytest.mark.slow)])
 def test_each_new_move_alone_keeps_the_posterior(few_events, weighted, name):
     """Exact draws are moved ten times each. The other moves could hide an error in one of these."""
     (points, weights), problem, size = weighted, Problem(few_events, MODEL), 20_000
@@ -70,7 +71,8 @@ def test_each_new_move_alone_keeps_the_posterior(few_events, weighted, name):
     def step(z, key):
         if name == "joint":
             return joint_move(blocks, z, design.predict(z), key).z, None
-        return transfer_move(blocks, z, design.predict(z), jax.random.uniform(key, (4,)))[0], None
+        move = transfer_move if name == "transfer" else regroup_move
+        return move(blocks, z, design.predict(z), jax.random.uniform(key, (4,)))[0], None
 
     keys = jax.random.split(jax.random.key(0), (size, 10))
     ends = np.asarray(jax.jit(jax.vmap(lambda z, own: jax.lax.scan(step, z, own)[0]))(starts, keys), float)

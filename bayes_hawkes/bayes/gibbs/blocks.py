@@ -38,6 +38,8 @@ class BlockPrior(NamedTuple):
     free: Bool[Array, " column"]
     # If an edge's basis functions are blocks of their own: what the first of them to be on adds to its log odds.
     opening: Float[Array, " edge"] | None = None
+    coupling: Float[Array, "edge edge"] | None = None  # what each edge that is on adds to the log odds of the others
+    members: Int[Array, "edge basis"] | None = None  # if there is a coupling: each edge's columns
 
     @classmethod
     def of(cls, columns: Columns, prior: TargetPrior, signed: bool) -> "BlockPrior":
@@ -50,7 +52,20 @@ class BlockPrior(NamedTuple):
             # Independent switches would all be off with the chance `none`. Here the edge's own inclusion decides that.
             none = np.prod(1 - prior.basis_inclusion, axis=1)
             log_odds, opening = logit(prior.basis_inclusion).ravel(), edge_odds + logit(none)
-        return cls(prior.spread**-2.0, prior.centre, log_odds + log_heights, concentration, prior.scales.free, opening)
+        members = None if prior.coupling is None else columns.blocks(np.arange(columns.size, dtype=np.int32))
+        quadratic = prior.spread**-2.0, prior.centre
+        return cls(
+            *quadratic, log_odds + log_heights, concentration, prior.scales.free, opening, prior.coupling, members
+        )
+
+    def given_others(self, z: Point, own: Int[Array, " basis"]) -> Scalar:
+        """What the other blocks add to the log odds of the block with these columns."""
+        odds = _opening(self, z, own[0])
+        if self.coupling is None or self.members is None:
+            return odds
+        mine = (self.members[:, :, None] == own).any(axis=2)
+        on = ((jnp.asarray(z)[self.members] != 0) & ~mine).any(axis=1)
+        return odds + dot(1.0 * (mine.any(axis=1) & ~on), dot(self.coupling, 1.0 * on))
 
     def slope(self, z: Point) -> Point:
         """Of the quadratic part, which is all that proposals see."""
@@ -140,9 +155,9 @@ class Blocks(NamedTuple):
 
     def odds(self, z: Point, block: Index) -> Scalar:
         """The prior log odds that a block is on, given the others."""
-        return self.log_odds[block] + _opening(self.prior, z, self.column[block, 0])
+        return self.log_odds[block] + self.prior.given_others(z, self.column[block])
 
-    def tilt(self, weights: Float[Array, "... basis"], block: Index | Int[Array, "..."]) -> Scalar:
+    def tilt(self, weights: Float[Array, "... basis"], block: Index | Int[Array, "..."]) -> Array:
         """What the slab's concentration adds to the log prior of one block's weights, or of several blocks'."""
         squares = (self.prior.precision[self.column[block]] * weights**2).sum(axis=-1)
         return tilt(squares, self.concentration[block], self.real.shape[1])
@@ -189,7 +204,7 @@ def arrange(columns: Columns, design: Design, rounding: Scalar, prior: BlockPrio
     slope = dot(lines.directions, surrogate.gradient + prior.slope(reference))
     pulls = slope + (lines.curvatures * (reference[column] * real)[:, None, :]).sum(axis=2)
     typical = jnp.where(jnp.abs(reference) > jnp.abs(landmarks.when_on) / 2, reference, 0.0)  # what is mostly on
-    odds = log_odds + jax.vmap(partial(_opening, prior, typical))(column[:, 0])
+    odds = log_odds + jax.vmap(partial(prior.given_others, typical))(column)
     proposals = jax.vmap(partial(Proposal.fit, signed=signed))(pulls, lines.curvatures, odds, real)
     anchors = jnp.where(landmarks.when_on[column] * real != 0, landmarks.when_on[column], proposals.mode)
     if not signed:

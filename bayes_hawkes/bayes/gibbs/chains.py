@@ -53,12 +53,22 @@ class Chains(NamedTuple):
         return self._replace(points=trace.draws[:, -1], landmarks=landmarks, rates=rates)
 
 
-def start_chains(problem: Problem, index: int, schedule: Schedule) -> Chains:
-    """Chains start far apart: from no edges, through random subsets, to all that a first fit has."""
+def start_chains(
+    problem: Problem, index: int, earlier: Float[np.ndarray, "chain column"] | None, schedule: Schedule
+) -> Chains:
+    """Chains start far apart: from no edges, through random subsets, to all that a first fit has.
+
+    Or they go on from an `earlier` posterior's draws. One point again and again only takes the first fit's place.
+    """
     target, level, pilot, error = settle(problem, index)
     columns, rest, rng = problem.columns, target.scales.rest, schedule.generator(index, 0)
     fitted = np.asarray(pilot.coefficients)
-    if columns.selects_basis and problem.counts[index]:
+    if earlier is not None:
+        earlier = earlier * target.scales.free
+        fitted = earlier.mean(axis=0)
+        if np.ptp(earlier, axis=0).any():
+            return Chains.at(problem, level, error, earlier, 0.95 * fitted + 0.05 * rest)
+    elif columns.selects_basis and problem.counts[index]:
         # With every time scale of every edge on, a chain would spend its whole warm-up switching them off.
         subsets = Subsets(problem.design(index, level), rest, target.ridge)
         sparse = stepwise(problem, index, subsets, np.arange(columns.n_always_on))[0]
@@ -91,7 +101,7 @@ def draw_target(
 ) -> tuple[TargetDraws, float]:
     """The draws and their quadrature error. A target that mixes slowly runs on, and is thinned to the same number."""
     if chains is None:
-        chains = start_chains(problem, index, schedule)
+        chains = start_chains(problem, index, None, schedule)
         for stage in range(_LATE_ROUNDS):
             chains, _ = warm_chains(problem, index, chains, prior, schedule, stage, _LATE_ROUNDS)
     rng, goal = schedule.generator(index, 1 + ROUNDS), _ESS_GOAL * schedule.chains * schedule.draws

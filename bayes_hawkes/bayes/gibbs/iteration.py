@@ -2,7 +2,7 @@
 
 Each of the two leaves the posterior invariant, as `sweeps`, `metropolis` and `ellipse` show. The exact moves carry
 the chain where the surrogate is poor, as it is with few events, or near the walls of the ReLU. Where edges pick
-their time scales, a few `transfer` moves and one slice of all the weights that are on end the iteration.
+their time scales, a few `regroup` and `transfer` moves and one slice of all the weights that are on end the iteration.
 
 Both stages visit only the blocks that are *awake*: those that are on, and each of the others with a small chance r.
 Being awake is an auxiliary variable, drawn from its conditional at the start of an iteration. Given it, a sleeping
@@ -25,6 +25,7 @@ from bayes_hawkes.bayes.gibbs.blocks import Blocks
 from bayes_hawkes.bayes.gibbs.ellipse import joint_move, slice_move
 from bayes_hawkes.bayes.gibbs.metropolis import newton_move
 from bayes_hawkes.bayes.gibbs.moves import Moved, Uniforms, choose
+from bayes_hawkes.bayes.gibbs.regroup import regroup_move
 from bayes_hawkes.bayes.gibbs.sweeps import sweep_move
 from bayes_hawkes.bayes.gibbs.transfer import transfer_move
 from bayes_hawkes.likelihood.design import Rows
@@ -121,9 +122,11 @@ class SpikeSlabGibbs(MCMCKernel):
 
         first = (z, predictor, jnp.zeros((), dtype), jnp.zeros_like(blocks.log_odds))
         z, predictor, taken, surprise = jax.lax.fori_loop(0, counts[1], visit, first)
-        if blocks.partners is not None:
+        if blocks.partners is not None and blocks.prior.opening is not None:
+            regroups = len(blocks.partners) > blocks.prior.opening.size  # if an edge has several time scales
 
             def transfer(step: Index, carry: tuple[Point, Rows]) -> tuple[Point, Rows]:
+                carry = regroup_move(self.marginal, *carry, noise[3, step]) if regroups else carry
                 return transfer_move(self.marginal, *carry, noise[2, step])
 
             z, predictor = jax.lax.fori_loop(0, _TRANSFERS, transfer, (z, predictor))
@@ -155,7 +158,7 @@ def _exact_move(
 
 
 def _noise_shape(blocks: Blocks) -> tuple[int, int, int]:
-    return 2 + (blocks.partners is not None), len(blocks.real) + 1, blocks.real.shape[1] + 3
+    return 2 + 2 * (blocks.partners is not None), len(blocks.real) + 1, blocks.real.shape[1] + 3
 
 
 def chunk_noise(blocks: Blocks, chains: int, rng: np.random.Generator) -> Noise:

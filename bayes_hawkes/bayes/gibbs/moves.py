@@ -41,6 +41,11 @@ def combine(weights: Float[Array, " row"], rows: Float[Array, "row size"]) -> Fl
     return (weights[:, None] * rows).sum(axis=0)
 
 
+def pick(weights: Float[Array, " choice"], uniform: Scalar) -> Index:
+    ends = jnp.cumsum(weights)
+    return jnp.minimum((ends <= uniform * ends[-1]).sum(), weights.size - 1)
+
+
 def propose(
     blocks: Blocks,
     z: Point,

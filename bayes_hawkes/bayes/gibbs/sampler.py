@@ -11,15 +11,22 @@ from bayes_hawkes.bayes.shared.base import Settled, Shared, target_prior
 from bayes_hawkes.bayes.shared.joint import pools_of, sample_jointly, settle
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.results.earlier import Earlier
+from bayes_hawkes.shapes.packing import Shapes
 from bayes_hawkes.shapes.search import Learned
 
 _MOST_LEADERS = 100  # targets that settle the shared quantities: a few hundred edges fix them to some percent
 
 
 def run_gibbs(
-    problem: Problem, prior: SpikeSlab, schedule: Schedule, workers: Workers, sample_shapes: bool
+    problem: Problem,
+    prior: SpikeSlab,
+    schedule: Schedule,
+    workers: Workers,
+    sample_shapes: bool,
+    earlier: Earlier | None = None,
 ) -> tuple[Learned, Sampled]:
-    settled, quantities, warmed = warm_up(problem, prior, schedule, workers)
+    settled, quantities, warmed = warm_up(problem, prior, schedule, workers, earlier)
     problem, everyone = settled.problem, list(range(problem.events.n_nodes))
     with workers.context():
         task, priors = partial(draw_target, schedule=schedule), block_priors(settled, quantities, everyone)
@@ -47,16 +54,18 @@ def run_gibbs(
 
 
 def warm_up(
-    problem: Problem, prior: SpikeSlab, schedule: Schedule, workers: Workers
+    problem: Problem, prior: SpikeSlab, schedule: Schedule, workers: Workers, earlier: Earlier | None = None
 ) -> tuple[Settled, list[Shared], list[Chains | None]]:
     """What was learned, the shared quantities at their references, and the chains of the targets that led."""
     n_nodes = problem.events.n_nodes
     every = any(kind.needs_every_target for kind in quantities_of(prior))
     leaders = problem.spread_targets(n_nodes if every else _MOST_LEADERS)
     with workers.meanwhile(partial(rehearse, problem, schedule)), workers.context():
-        settled, quantities = start_shared(problem, prior, workers)
-        task = partial(start_chains, schedule=schedule)
-        chains = dict(zip(leaders, workers.map(task, settled.problem, targets=leaders, label="Starting"), strict=True))
+        settled, quantities = start_shared(problem, prior, workers, earlier.shapes if earlier else None)
+        task, points = partial(start_chains, schedule=schedule), earlier.points if earlier else [None] * n_nodes
+        chains = dict(
+            zip(leaders, workers.map(task, settled.problem, points, targets=leaders, label="Starting"), strict=True)
+        )
         for stage in workers.bar(range(ROUNDS), "Warming up", "round"):
             warm = partial(warm_chains, schedule=schedule, stage=stage, rounds=ROUNDS)
             priors = block_priors(settled, quantities, leaders)
@@ -76,8 +85,10 @@ def _recorded(settled: Settled, quantities: list[Shared]) -> Settled:
     return settled
 
 
-def start_shared(problem: Problem, prior: SpikeSlab, workers: Workers) -> tuple[Settled, list[Shared]]:
-    settled, quantities = Settled(Learned(problem, {}, {}, True), prior), []
+def start_shared(
+    problem: Problem, prior: SpikeSlab, workers: Workers, shapes: Shapes | None = None
+) -> tuple[Settled, list[Shared]]:
+    settled, quantities = Settled(Learned(problem, {}, shapes or {}, True), prior), []
     for kind in quantities_of(prior):
         quantities.append(kind.start(settled._replace(prior=prior), workers))
         settled = quantities[-1].record(settled)

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from bayes_hawkes._arrays import Array, Index, Point, Scalar
+from bayes_hawkes._arrays import Array, Point, Scalar, dot
 from bayes_hawkes.bayes.gibbs.blocks import Blocks
-from bayes_hawkes.bayes.gibbs.moves import Uniforms, choose, combine
+from bayes_hawkes.bayes.gibbs.moves import Uniforms, choose, combine, pick
 from bayes_hawkes.likelihood.design import Rows
 
 # From (row) and to (column) all on the first, all on the second, and split.
@@ -23,8 +23,8 @@ def transfer_move(blocks: Blocks, z: Point, predictor: Rows, noise: Uniforms) ->
     """Every block is one column here, so the two are numbered alike."""
     assert blocks.partners is not None and blocks.prior.opening is not None
     opening, lead = blocks.prior.opening, z.size - len(blocks.partners)
-    first = _pick(1.0 * (z[lead:] != 0), noise[1])
-    second = _pick(blocks.partners[first], noise[2])
+    first = pick(1.0 * (z[lead:] != 0), noise[1])
+    second = pick(blocks.partners[first], noise[2])
     pair, picks = (
         lead + jnp.stack([first, second]),
         jnp.stack([blocks.partners[first, second], blocks.partners[second, first]]),
@@ -34,7 +34,7 @@ def transfer_move(blocks: Blocks, z: Point, predictor: Rows, noise: Uniforms) ->
     total = (old * sharpness).sum()
 
     sharings, was = jnp.asarray(np.array(_SHARINGS)), jnp.where(old[1] == 0, 0, 2)
-    now = _pick(sharings[was], noise[3])
+    now = pick(sharings[was], noise[3])
     # Splits take the upper half of the uniform's range, within which it is uniform again.
     fraction = jnp.where(now == 2, jnp.clip(2 * noise[3] - 1, 1e-6, 1 - 1e-6), now)
     new = total * jnp.stack([1 - fraction, fraction]) / sharpness
@@ -53,11 +53,8 @@ def transfer_move(blocks: Blocks, z: Point, predictor: Rows, noise: Uniforms) ->
     log_ratio = blocks.design.gain(predictor, shift) + blocks.prior_gain(z, moved - z)
     log_ratio += log_mass(moved) - log_mass(z) + jnp.log(sharings[now, was] / sharings[was, now])
     log_ratio += ((edges(moved) - edges(z)) * opening).sum()
+    if blocks.prior.coupling is not None:
+        log_ratio += dot(edges(moved) - edges(z), dot(blocks.prior.coupling, edges(moved) + edges(z))) / 2
     # No sharing leads to weights of opposite signs, so none may lead away from them.
     possible = (old[0] != 0) & blocks.real[pair].all() & (old[0] * old[1] >= 0) & (blocks.signed or moved.min() >= 0)
     return choose(possible & (jnp.log(noise[0]) < log_ratio), (moved, predictor.plus(shift)), (z, predictor))
-
-
-def _pick(weights: Float[Array, " choice"], uniform: Scalar) -> Index:
-    ends = jnp.cumsum(weights)
-    return jnp.minimum((ends <= uniform * ends[-1]).sum(), weights.size - 1)

@@ -1,7 +1,9 @@
 """The quantities that tie the targets together. Each is one file with the skeleton of `base.Shared`."""
 
 from bayes_hawkes.bayes.priors import Communities, EdgeCovariates, SpikeSlab
+from bayes_hawkes.bayes.priors.structure import Changes
 from bayes_hawkes.bayes.shared.base import Shared
+from bayes_hawkes.bayes.shared.changes import ChangeRates
 from bayes_hawkes.bayes.shared.communities import Memberships
 from bayes_hawkes.bayes.shared.covariates import Coefficients
 from bayes_hawkes.bayes.shared.nuisance import NuisancePrior
@@ -10,7 +12,11 @@ from bayes_hawkes.bayes.shared.slab import Slab
 from bayes_hawkes.bayes.shared.sparsity import Sparsity
 from bayes_hawkes.bayes.shared.time_scales import TimeScales
 
-_STRUCTURES: dict[type, list[type[Shared]]] = {EdgeCovariates: [Coefficients], Communities: [Memberships]}
+_STRUCTURES: dict[type, list[type[Shared]]] = {
+    EdgeCovariates: [Coefficients],
+    Communities: [Memberships],
+    Changes: [ChangeRates],
+}
 
 
 def quantities_of(prior: SpikeSlab) -> list[type[Shared]]:

@@ -39,6 +39,7 @@ class TargetPrior(NamedTuple):
     concentration: Float[np.ndarray, " block"]
     scales: Scales
     basis_inclusion: Float[np.ndarray, "block basis"] | None = None  # if each is on or off by itself
+    coupling: Float[np.ndarray, "block block"] | None = None  # what each block that is on adds to the others' log odds
 
 
 class Settled(NamedTuple):
@@ -111,7 +112,7 @@ class Shared(ABC):
         return self.slopes({name: value[None] for name, value in self.reference.items()})
 
 
-def setting_out(reference: Named, learns: bool = True) -> Named:
+def setting_out(reference: Named, learns: bool | np.bool_ = True) -> Named:
     """Walkers that all stand at the reference."""
     return {name: np.repeat(value[None], WALKERS, axis=0) for name, value in reference.items() if learns}
 

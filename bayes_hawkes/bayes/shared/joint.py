@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from bayes_hawkes.bayes.diagnostics import Mixing, mixing
-from bayes_hawkes.bayes.runs import Schedule
+from bayes_hawkes.bayes.runs import Schedule, repeats
 from bayes_hawkes.bayes.shared.base import WALKERS, Shared
 from bayes_hawkes.likelihood.problem import Problem
 
@@ -26,6 +26,7 @@ _SETTLING = 60  # steps between rounds of warm-up, and before the first that is 
 _MOST_THINNING = 40  # much is needed where events are few, and the edges say little of the quantities
 _ESS_GOAL = 0.08  # of the draws
 _LEAST_ACCEPTANCE = 0.1  # log weights then have a spread of 2.3, which leaves a pool of 2,000 about ten that count
+_MOST_REPEATS = 4.0  # which alone would leave a fifth of the draws effective
 
 Pools = list[Float[np.ndarray, "target draw summary"] | None]  # for each quantity
 Picks = Int[np.ndarray, "walker target"]
@@ -60,7 +61,8 @@ def settle(quantities: list[Shared], pools: Pools, rng: np.random.Generator) -> 
 
 def sample_jointly(quantities: list[Shared], pools: Pools, n_targets: int, schedule: Schedule) -> Joint:
     total, rng = schedule.chains * schedule.draws, schedule.generator(n_targets)
-    quantities, pools, plugged_in = list(quantities), list(pools), []
+    quantities, pools = list(quantities), list(pools)
+    plugged_in: list[str] = []
     while any(pool is not None for pool in pools):
         walk = _Walk(quantities, pools, rng)
         if walk.advance(_SETTLING).min() >= _LEAST_ACCEPTANCE:
@@ -71,7 +73,8 @@ def sample_jointly(quantities: list[Shared], pools: Pools, n_targets: int, sched
                 if worst.ess >= _ESS_GOAL * total or not np.isfinite(worst.r_hat) or thinning == _MOST_THINNING:
                     break
                 thinning = min(int(thinning * max(1.5 * _ESS_GOAL * total / worst.ess, 2.0)), _MOST_THINNING)
-            return Joint(drawn, picks, worst, plugged_in)
+            if max(map(repeats, picks.T)) <= _MOST_REPEATS:
+                return Joint(drawn, picks, worst, plugged_in)
         widest = walk.widest()
         plugged_in += quantities[widest].variables()
         quantities[widest], pools[widest] = replace(quantities[widest], walkers={}), None

@@ -54,7 +54,7 @@ class KernelShapes(Shared):
 
     @classmethod
     def start(cls, given: Settled, workers: Workers) -> Self:
-        return cls({}, {}, learn_shapes(given.problem, workers, sparse=True))
+        return cls({}, {}, learn_shapes(given.problem, workers, sparse=True, start=given.learned.shapes or None))
 
     def give(self, problem: Problem, target: int, prior: TargetPrior) -> TargetPrior:
         """Shapes reach a target through its features."""

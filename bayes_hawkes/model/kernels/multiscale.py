@@ -110,7 +110,7 @@ class Multiscale(Kernel):
 
     def total(self, plan: Any, sources: Sources, n_nodes: int) -> jax.Array:
         masses = jnp.minimum(self.cumulative(plan[0]), self._masses(plan[1]))
-        return node_sums(sources.factors[:, :, None] * masses[:, None], sources.node, n_nodes)
+        return node_sums(masses[:, None] * sources.factors[:, :, None], sources.node, n_nodes)
 
     def plan_watched(self, timeline: Timeline, node: int) -> Any:
         return super().plan_watched(timeline, node), None if self.additive else lifetimes(timeline)

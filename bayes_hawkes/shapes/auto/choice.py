@@ -25,9 +25,12 @@ _EVENTS_EACH = 15  # of a typical node, for each basis function of a baseline
 _REFRACTORY = 0.25  # of the nodes
 _KNEE = 2.0  # times the rate of a typical event's node: inhibition then scales it, and excitation stays additive
 _PLAIN_GAIN = 0.1  # nats an event: a signed link that gains this much is right, even if no one edge shows why
+_BEARABLE_LOSS = 0.05  # nats an event: a signed link that loses more has the wrong form, whatever it makes of a deficit
 _RESET_GAIN = 0.02  # nats an event. Below that, it is not worth edges whose weights count no offspring
 _LEAST_Z = 3.0
-_MOST_NUISANCE = 8  # basis functions between all pairs
+# Times the slowest edge's lag. Splines, since the haze is smooth at lag zero: the peak of an exponential there would
+# have to be taken back by a false edge between every pair.
+_HAZE_KNOTS = np.array([0.0, 3.0, 6.0, 12.0, 30.0])
 
 
 class Choice(NamedTuple):
@@ -56,14 +59,14 @@ def choose_model(events: Events, workers: Workers) -> Choice:
         signed = screened(replace(found.problem.model, link="softplus", knee=knee))
         inhibitions = signed.inhibitions(found.deficits())
         gain = signed.gain_over(found)
-        if inhibitions or gain > (0.0 if refractory >= _REFRACTORY else _PLAIN_GAIN):
+        if gain > (-_BEARABLE_LOSS if inhibitions else 0.0 if refractory >= _REFRACTORY else _PLAIN_GAIN):
             found = signed
             reasons.append(
                 f"The link is signed: {refractory:.0%} of the nodes are refractory, {inhibitions} edges clearly "
                 f"inhibit, and the fit changes by {gain:+.2f} nats an event."
             )
     if found.problem.link.signed and candidates.succession(events) > _PLAIN_GAIN:
-        kernel = replace(kernel := found.problem.model.kernel, latest=candidates.latest_lags(found.problem.timeline))
+        kernel = found.problem.model.kernel._with(latest=candidates.latest_lags(found.problem.timeline))
         # Without pools, which would be much the same as the sum of those effects.
         resetting = screened(replace(found.problem.model, kernel=kernel, nuisance=None, pools=None))
         if (gain := resetting.gain_over(found)) > _RESET_GAIN:
@@ -152,9 +155,8 @@ def _pruned(found: Evidence, refractory: bool, workers: Workers) -> tuple[Hawkes
     # A refractory node has a hidden state, through which unrecorded inputs leave slow, weak effects between nodes.
     haze = found.haze() & (refractory and problem.link.signed)
     if (haze & needed).any() and (needed & ~haze).any():
-        uses = np.where(haze & needed, (found.weights != 0).sum(axis=0), 0)
-        slow = np.isin(np.arange(uses.size), np.argsort(-uses)[:_MOST_NUISANCE]) & (uses > 0)
-        nuisance, pools, needed = model.kernel.keeping(slow), None, needed & ~haze
+        needed, pools = needed & ~haze, None
+        nuisance = kernels.BSpline(knots=found.lags[needed].max() * _HAZE_KNOTS, degree=2)
         reasons.append(
             f"Effects slower than {found.lags[needed].max():.3g} are weak and widespread, and are not edges."
         )

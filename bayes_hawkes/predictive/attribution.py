@@ -1,0 +1,199 @@
+"""Which event caused which. Under the linear link an event's causes share its intensity (Zhuang et al. 2002)."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from bayes_hawkes import _checks
+from bayes_hawkes.data.events import Events
+from bayes_hawkes.data.sites import echoes
+from bayes_hawkes.data.timeline import Instants, Timeline
+from bayes_hawkes.execution.workers import Workers, stop_if_interrupted
+from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.model.kernels.base import Kernel
+from bayes_hawkes.predictive.inputs import exact_events_and_rows
+from bayes_hawkes.results.fit import Fit
+from bayes_hawkes.results.posterior import Posterior
+from bayes_hawkes.results.scoring import draw_count
+
+_DRAWS = 200  # that a chance is averaged over, which gives it to about 0.01
+
+
+def attribute(result: Fit | Posterior, events: Events) -> pd.DataFrame:
+    """The likeliest cause of each event, and the chance that it had none.
+
+    Chances are averaged over a posterior's draws, with any sampled shape at its median. What a nuisance kernel
+    explains stands for a hidden drive, and counts as background. Under a signed link effects do not add up, and an
+    event has no one cause: that is refused.
+
+    Args:
+        result: From `fit` or `sample`, with the linear link.
+        events: The fitted events, or new ones. Nodes are matched by name.
+
+    Returns:
+        One row per event, in the order of `events`: its `time` and `node`; `background`, the chance that no event
+        caused it; `parent`, the row of its likeliest cause, or -1 if the background is likelier than any one event;
+        `parent_probability`, the chance that this is right; and `cascade`, the row of the event that its chain of
+        parents starts from. A given event has no parent, and its chances are missing.
+
+    Example:
+        >>> causes = bh.attribute(bh.sample(events, model), events)
+        >>> causes.groupby("node")["background"].mean().round().to_dict()  # the spontaneous share
+        {'cause': 1.0, 'effect': 0.0}
+    """
+    arranged, rows = exact_events_and_rows(result, events)
+    _require_branching(result)
+    problem = Problem(arranged, result.model, allow_empty=True)
+    spaced = np.linspace(0, draw_count(result) - 1, min(draw_count(result), _DRAWS)).astype(int)
+    task = partial(_of_target, result=result, draws=spaced, causes=_causes(problem))
+    background, chance = np.full((2, len(events)), np.nan)
+    parent = np.full(len(events), -1)
+    for target, found in enumerate(Workers(progress=True).map(task, problem, label="Attributing")):
+        own = rows[(arranged.nodes == target) & ~arranged.given]
+        background[own], chance[own] = found.background, found.chance
+        parent[own] = np.where(found.parent < 0, -1, rows[found.parent])
+    root = np.where(parent < 0, np.arange(len(events)), parent)
+    while (root != (further := root[root])).any():
+        root = further
+    table = pd.DataFrame({"time": events.times, "node": pd.Index(events.names)[events.nodes]})
+    return table.assign(background=background, parent=parent, parent_probability=chance, cascade=root)
+
+
+def influence(result: Fit | Posterior, *, level: float = 0.95) -> pd.DataFrame:
+    """How many events of each target one event of each source leads to, directly and through all chains of others.
+
+    With G the direct offspring, the total is G + G² + ..., which is infinite if the process explodes. Sites count
+    together. The nuisance kernel is left out, and a signed link is refused, as in `attribute`.
+
+    Args:
+        result: From `fit` or `sample`, with the linear link.
+        level: The mass of a posterior's central intervals.
+
+    Returns:
+        One row per `source` and `target`, with the medians `direct`, `indirect` and `total`. A posterior adds
+        `direct_lower`, `direct_upper`, and so on.
+
+    Example:
+        >>> bh.influence(bh.fit(events, model)).query("total > 0.3")["source"].tolist()
+        ['cause']
+    """
+    _require_branching(result)
+    tails, layout, size = _checks.tails(level), result._layout, len(result.names)
+    draws = [result._coefficients]
+    if isinstance(result, Posterior):
+        draws = [result._coefficients_at(k) for k in result._spaced(int(np.clip(1e8 / size**2, 40, 1000)))]
+    direct = np.array([layout.columns.by_edge(each * layout.offspring).sum(axis=(2, 3)) for each in draws])
+    total = np.linalg.inv(np.eye(size) - direct) - np.eye(size)
+    total[total.min(axis=(1, 2)) < -1e-9] = np.inf  # the inverse is not negative just when the series converges
+    total, names = np.maximum(total, direct), pd.Index(result.names)
+    table = pd.DataFrame({"source": np.tile(names, size), "target": names.repeat(size)})
+    for name, values in {"direct": direct, "indirect": total - direct, "total": total}.items():
+        lower, middle, upper = np.quantile(
+            values.reshape(len(draws), -1), [tails[0], 0.5, tails[1]], 0, method="nearest"
+        )
+        table[name] = middle
+        if isinstance(result, Posterior):
+            table[f"{name}_lower"], table[f"{name}_upper"] = lower, upper
+    return table
+
+
+def _require_branching(result: Fit | Posterior) -> None:
+    if not isinstance(result, Fit | Posterior):
+        raise TypeError(f"result must come from fit or sample, got a {type(result).__name__}.")
+    if not (result.model.link_function.is_identity and result.model.kernel.additive):
+        raise ValueError(
+            "Under a signed link, or a kernel whose effects do not add up, an event has no one cause. Fit a model with "
+            "link='linear' and a kernel such as Exponential or Multiscale, or read the edges' kernel_curve."
+        )
+
+
+class _Causes(NamedTuple):
+    """One node's events, as they are heard at one hop."""
+
+    at: Instants
+    rows: Int[np.ndarray, " cause"]  # among the problem's events
+    factors: Float[np.ndarray, "cause channel"]
+
+
+class _Found(NamedTuple):
+    background: Float[np.ndarray, " event"]
+    parent: Int[np.ndarray, " event"]
+    chance: Float[np.ndarray, " event"]
+
+
+def _causes(problem: Problem) -> dict[tuple[int, int], _Causes]:
+    """By source and hop."""
+    events, marks, found = problem.events, problem.model.marks, {}
+    factors = np.ones((len(events), 1)) if marks is None or events.marks is None else marks.evaluate(events.marks)
+    for hop in range(1 + len(problem.hops)):
+        heard, rows = events, np.arange(len(events))
+        if hop:  # each echo carries its event's row as a mark
+            heard = echoes(events._with(marks=1.0 * rows[:, None]), hop)
+            rows = np.ravel(heard.marks).astype(int)  # type: ignore[arg-type]
+        for source, own in pd.Series(rows).groupby(heard.nodes).indices.items():
+            found[source, hop] = _Causes(Instants(heard.trials[own], heard.elapsed[own]), rows[own], factors[rows[own]])
+    return found
+
+
+def _of_target(
+    problem: Problem, target: int, result: Fit | Posterior, draws: np.ndarray, causes: dict[tuple[int, int], _Causes]
+) -> _Found:
+    columns, at, points = problem.columns, problem.timeline.of_node(target), result._draws(target)[draws].astype(float)
+    found = _Found(np.ones(at.size), np.full(at.size, -1), np.ones(at.size))
+    kernel, hops = problem.model.kernel.for_target(target), 1 + len(problem.hops)
+    for part, padded in problem.feature_chunks(target, at):
+        features = np.asarray(padded)[:, : part.stop - part.start]
+        rates = points @ features
+        # A cause's chance is linear in these: each coefficient over the intensity, averaged over the draws.
+        pulls = np.divide(1.0, rates, out=np.zeros_like(rates), where=rates > 0).T @ points / len(points)
+        shares = columns.by_edge(pulls * features.T).reshape(len(pulls), columns.n_nodes, hops, -1).sum(axis=3)
+        found.background[part] = found.chance[part] = np.clip(1 - shares.sum(axis=(1, 2)), 0.0, 1.0)
+        pulls = columns.by_edge(pulls).reshape(len(pulls), columns.n_nodes, hops, -1, columns.n_basis)
+        for source, hop in np.argwhere((shares > found.chance[part, None, None]).any(axis=0)):
+            own = _Found(*(values[part] for values in found))
+            family = kernel.for_sources(source)
+            _search(
+                problem.timeline,
+                family,
+                at.take(part),
+                causes[source, hop],
+                pulls[:, source, hop],
+                shares[:, source, hop],
+                own,
+            )
+    return found
+
+
+def _search(
+    timeline: Timeline,
+    kernel: Kernel,
+    at: Instants,
+    causes: _Causes,
+    pulls: Float[np.ndarray, "event channel basis"],
+    share: Float[np.ndarray, " event"],
+    best: _Found,
+) -> None:
+    """Go back through a source's events, while an earlier one could still beat the best cause so far.
+
+    It could not once the source's share is used up, or once the kernel stays too low at all longer lags.
+    """
+    lags = np.unique(np.append(0.0, kernel.lag_grid(timeline.horizon)))
+    lags = np.interp(np.arange(0, lags.size - 0.99, 0.125), np.arange(lags.size), lags)
+    envelope = 1.05 * np.maximum.accumulate(kernel.values(lags)[::-1])[::-1]  # the margin covers peaks between lags
+    largest = np.einsum("ecb,c->eb", pulls, causes.factors.max(axis=0))
+    left, index = share.copy(), np.searchsorted(timeline.keys(causes.at), timeline.keys(at))
+    open_ = np.flatnonzero(left > best.chance)
+    while open_.size:
+        stop_if_interrupted()
+        index[open_] -= 1
+        open_ = open_[(index[open_] >= 0) & (causes.at.trial[index[open_]] == at.trial[open_])]
+        lag = at.elapsed[open_] - causes.at.elapsed[index[open_]]
+        chance = np.einsum("ecb,ec,eb->e", pulls[open_], causes.factors[index[open_]], kernel.values(lag))
+        better = chance > best.chance[open_]
+        best.parent[open_[better]], best.chance[open_[better]] = causes.rows[index[open_[better]]], chance[better]
+        left[open_] -= chance
+        ceiling = (largest[open_] * envelope[np.searchsorted(lags, lag, side="right") - 1]).sum(axis=1)
+        open_ = open_[np.minimum(left[open_], ceiling) > best.chance[open_]]

@@ -1,0 +1,212 @@
+"""The report's sections."""
+
+import os
+import warnings
+from importlib import resources
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_hawkes import _checks
+from bayes_hawkes._files import atomic_path
+from bayes_hawkes.data.events import Events
+from bayes_hawkes.penalized.fitting import comparable_lasso
+from bayes_hawkes.predictive.rescaling import goodness_of_fit
+from bayes_hawkes.reports import drawings
+from bayes_hawkes.reports.markup import Markup, facts, joined, table, tag
+from bayes_hawkes.results.base import Result
+from bayes_hawkes.results.comparison import compare_edges
+from bayes_hawkes.results.fit import Fit
+from bayes_hawkes.results.matching import arranged
+from bayes_hawkes.results.posterior import Posterior
+
+_MOST_ROWS = 3000
+_MOST_KERNELS = 40
+_DOUBTFUL = 0.2  # the probability from which an edge that is not selected is still drawn
+
+
+def report(result: Result, events: Events, path: str | os.PathLike, *, lasso: Fit | None = None) -> None:
+    """Write one HTML file that opens offline: what was found, how far to trust it, and the evidence.
+
+    Args:
+        result: From `sample`, `fit` or `score_test`.
+        events: The events that it was made from.
+        path: The file. An existing one is replaced whole or not at all.
+        lasso: A fit to show beside a posterior. By default one is made, with the posterior's model.
+
+    Example:
+        >>> bh.report(bh.fit(events, model), events, "report.html")
+    """
+    _checks.instance("result", result, Result, "sample(events) or fit(events)")
+    path, events = Path(path).expanduser(), arranged(result, events)
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"The folder {str(path.parent)!r} does not exist. Create it first.")
+    if not np.array_equal(events.counts, result._layout.counts):
+        raise ValueError("These are not the events that the result was made from. Pass those.")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        checks = goodness_of_fit(result, events) if isinstance(result, Fit | Posterior) else None
+        complaints = [str(each.message) for each in caught if issubclass(each.category, UserWarning)]
+        if lasso is None and isinstance(result, Posterior):
+            lasso = comparable_lasso(events, result.model, result.model)
+    edges = result.edges()
+    edges = edges.assign(sureness=edges.get("probability", 1.0 * edges["selected"]))
+    edges = edges.iloc[np.lexsort((-edges["weight"].abs(), -edges["sureness"].round(2)))]
+    sections = {
+        "What was found": _found(result, edges, [*result.warnings, *complaints], checks),
+        "The data": _data(events),
+        "The model": facts(line for line in result._lines() if line[0] not in ("data", "edges", "warning")),
+        "The network": _network(result, edges),
+        "The edges": _edges(result, edges),
+        "The evidence for each edge": _evidence(result, events, edges.query("selected")),
+        "The posterior beside the lasso": lasso and _beside(result, lasso),
+        "The checks": None if checks is None else _checked(result, checks),
+    }
+    with atomic_path(path) as scratch:
+        scratch.write_text(_page({title: body for title, body in sections.items() if body}), "utf-8", "replace")
+
+
+def _page(sections: dict[str, Markup]) -> str:
+    files = resources.files(__package__)
+    style, script = (Markup((files / name).read_text(encoding="utf-8")) for name in ("page.css", "page.js"))
+    meta = Markup('<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">')
+    body = [tag("section", tag("h2", title), content) for title, content in sections.items()]
+    footer = tag("footer", f"Written by bayes_hawkes {version('bayes-hawkes')}.")
+    head = tag("head", meta, tag("title", "Who drives whom"), tag("style", style))
+    return "<!doctype html>" + tag(
+        "html", head, tag("body", tag("h1", "Who drives whom"), *body, footer, tag("script", script)), lang="en"
+    )
+
+
+def _found(result: Result, edges: pd.DataFrame, doubts: list[str], checks: pd.DataFrame | None) -> Markup:
+    chosen = edges.query("selected")
+    between = chosen[chosen["source"] != chosen["target"]]
+    found = [f"{_count(len(between), 'edge')} between different nodes, among {_count(len(result.names), 'node')}."]
+    if inhibiting := (between["weight"] < 0).sum():
+        found.append(f"Of those, {inhibiting:,} lower the target's rate.")
+    if own := len(chosen) - len(between):
+        found.append(f"The own past matters for {_count(own, 'node')}.")
+    if len(between):
+        top = between.loc[between["weight"].abs().idxmax()]
+        found.append(f"The strongest is {top['source']} → {top['target']}, at a typical lag of {top['lag']:.2g}.")
+    if "probability" in edges and len(chosen):
+        found.append(
+            f"If the model is right, about {(1 - chosen['probability']).sum():.1f} of the selected edges are false."
+        )
+    elif isinstance(result, Fit):
+        found.append("This is a point estimate, which does not say how sure each edge is.")
+    verdict = (
+        "The computation converged, and no check raised a doubt." if checks is not None else "It raised no warning."
+    )
+    if not result.converged:
+        verdict = "Do not rely on these edges yet: the computation did not converge."
+    elif doubts:
+        verdict = "Read these edges with care: the computation converged, but there are warnings."
+    meaning = (
+        "An edge means that one node's events help to predict another's. That is no proof of a cause: something that "
+        "was not recorded may drive both."
+    )
+    trust = tag(
+        "div",
+        tag("strong", verdict),
+        tag("ul", *(tag("li", each) for each in doubts)),
+        class_="doubt" if doubts else "fine",
+    )
+    return joined([tag("p", " ".join(found), class_="lead"), trust, tag("p", meaning)])
+
+
+def _data(events: Events) -> Markup:
+    counts = events.counts
+    rows = [
+        (
+            "events",
+            f"{len(events):,}, from {counts.min():,} to {counts.max():,} a node",
+        ),
+        ("time", f"{events.durations.sum():,.6g} in the events' unit, over {_count(events.n_trials, 'trial')}"),
+        ("in full", repr(events)),
+    ]
+    return facts(rows)
+
+
+def _network(result: Result, edges: pd.DataFrame) -> Markup:
+    shown = edges[edges["selected"] | (edges["sureness"] >= _DOUBTFUL)]
+    key = "Blue raises the target's rate, and red lowers it. Point at an edge for its names."
+    if "probability" in edges:
+        key += f" The paler an edge, the less likely. Those under {_DOUBTFUL} are left out."
+    form = "Arrows go from source to target, and are dashed if not selected."
+    if len(result.names) > drawings.MOST_ON_A_CIRCLE:
+        form = "Each column is a source, and each row a target."
+    return joined([tag("p", f"{form} {key}"), drawings.network(result.names, shown)])
+
+
+def _edges(result: Result, edges: pd.DataFrame) -> Markup:
+    listed = edges if len(edges) <= 100 else edges[edges["selected"] | (edges["sureness"] >= 0.05)].head(_MOST_ROWS)
+    unit = "An edge's weight is the number of target events that one source event causes."
+    if not result.model.link_function.is_identity:
+        unit = f"A weight is the area under an edge's kernel, before the {result.model.link} link."
+    part = f" These are the {len(listed):,} likeliest of {len(edges):,} candidates." * (len(listed) < len(edges))
+    text = f"{unit}{part} Click a heading to sort."
+    return joined([tag("p", text), table(listed.drop(columns=["sureness", "positive", "negative"], errors="ignore"))])
+
+
+def _evidence(result: Result, events: Events, chosen: pd.DataFrame) -> Markup | None:
+    shown, figures = chosen.sort_values("source", key=lambda _: chosen["source"] == chosen["target"], kind="stable"), []
+    for edge in shown.head(_MOST_KERNELS).itertuples():
+        kinks = result.model.kernel.kinks
+        reach = min(4 * edge.lag, kinks[-1] if kinks.size else np.inf, events.durations.max() / 2)
+        kernel = result.kernel_curve(edge.source, edge.target, np.linspace(reach / 1e4, reach, 60))
+        bounds = np.linspace(-reach, reach, 41)
+        rates, mean = _correlogram(events, result._layout.index(edge.source), result._layout.index(edge.target), bounds)
+        panels = drawings.curve(kernel, "fitted effect"), drawings.correlogram(bounds, rates, mean, "target's raw rate")
+        figures.append(tag("figure", tag("figcaption", f"{edge.source} → {edge.target}"), *panels))
+    text = (
+        f"For {len(figures):,} of the {_count(len(chosen), 'selected edge')}: the fitted effect of one source event, "
+        "and the cross-correlogram, which is the target's raw rate around the source's events. The dashed line is its "
+        "mean rate. A real edge shows on the right of zero only; a hump on both sides points to a shared drive."
+    )
+    return joined([tag("p", text), *figures]) if figures else None
+
+
+def _correlogram(events: Events, source: int, target: int, bounds: np.ndarray) -> tuple[np.ndarray, float]:
+    """The target's rate in each bin of lags, over the time that lies within the window; and its mean rate."""
+    causes = np.flatnonzero(events.nodes == source)
+    causes = causes[:: -(-causes.size // 20_000)]
+    keys, trials = (events.trials + 1j * events.elapsed)[events.nodes == target], events.trials[causes, None]
+    instants = events.elapsed[causes, None] + bounds
+    counts = np.diff(np.searchsorted(keys, trials + 1j * instants).sum(axis=0))
+    counts[bounds.size // 2] -= causes.size * (source == target)  # an event does not follow itself
+    exposure = np.diff(np.clip(instants, 0, events.durations[trials]), axis=1).sum(axis=0)
+    return np.maximum(counts, 0) / np.maximum(exposure, 1e-300), keys.size / events.durations.sum()
+
+
+def _beside(result: Result, lasso: Fit) -> Markup:
+    edges = compare_edges(own=result, lasso=lasso).edges.rename(columns=lambda name: name.removeprefix("own_"))
+    edges, kinds = (
+        edges.query("selected | lasso_selected"),
+        ("selected & lasso_selected", "~lasso_selected", "~selected"),
+    )
+    both, ours, theirs = (len(edges.query(kind)) for kind in kinds)
+    text = (
+        f"The lasso is another way to pick edges, and shrinks their weights. Both pick {both:,} (blue), only the "
+        f"posterior {ours:,} (green), and only the lasso {theirs:,} (red)."
+    ) + " The lasso did not converge." * (not lasso.converged)
+    return joined([tag("p", text), drawings.beside_lasso(edges)])
+
+
+def _checked(result: Any, checks: pd.DataFrame) -> Markup:
+    text = (
+        f"If the model is right, each node's events look random on the clock of its fitted rate. That test rejects "
+        f"{checks['rejected'].sum():,} of {_count(len(checks), 'node')}."
+    )
+    shown = checks[["node", "events", "expected", "p_value", "rejected", "problem"]]
+    if isinstance(result, Posterior) and not result.approximate:
+        text += " The sampler has settled if r hat is under 1.05 and ess, the effective draws, over 100."
+        shown = shown.assign(**{name: result.diagnostics[name].to_numpy() for name in ("r_hat", "ess")})
+    return joined([tag("p", text), table(shown.sort_values("p_value"))])
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

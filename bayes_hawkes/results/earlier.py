@@ -1,0 +1,63 @@
+"""An earlier result as the start of a new one, for a recording that has grown."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from bayes_hawkes import _checks
+from bayes_hawkes.data.events import Events
+from bayes_hawkes.data.labelled import positions
+from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.model import baselines
+from bayes_hawkes.model.hawkes import Hawkes, shape_of
+from bayes_hawkes.model.part import NODE_AXES
+from bayes_hawkes.results.base import Result
+from bayes_hawkes.shapes.packing import Shapes
+
+
+class Earlier(NamedTuple):
+    shapes: Shapes | None  # one value of each for all nodes, if it has all that are now unknown
+    points: Float[np.ndarray, "target point column"]
+
+
+def chosen_earlier(start: Result | None, events: Events) -> tuple[Hawkes, tuple[str, ...]] | None:
+    """What "auto" chose for it and why, with any drift stretched over the new window."""
+    if start is None:
+        return None
+    order, model = _order(start, events), start.model
+    terms = [term._with(span=None) if hasattr(term, "span") else term for term in model.baseline.terms]
+    pools = None if model.pools is None else model.pools[:, order]
+    model = replace(model, baseline=baselines.Sum(terms) if terms[1:] else terms[0], pools=pools, mask=None)
+    note = "The model is that of an earlier result, and was not chosen anew."
+    return (model, (*(text for text in start.choices if text != note), note)) if start.choices else None
+
+
+def earlier(start: Result | None, problem: Problem, count: int) -> Earlier | None:
+    """With `count` points for each target: a posterior's draws, evenly spaced, or a fit's one again and again."""
+    if start is None:
+        return None
+    order, old, new = _order(start, problem.events), start._layout.columns, problem.columns
+    extra = problem.model.baseline.stand_ins
+    if old != new._replace(n_baseline=new.n_baseline - extra) or start.model.link != problem.model.link:
+        raise ValueError(f"start has another model, {start.model!r}. Pass the model that it was made with.")
+    places = old.unpack(np.tile(np.arange(old.size), (old.n_nodes, 1)))
+    slow = [] if places.nuisance is None else places.nuisance[0][slice(None) if old.n_pools else order]
+    index = np.concatenate([np.ravel(each) for each in (places.baseline[0], slow, places.weights[0][order])]).astype(
+        int
+    )
+    draws = (start._draws(target) for target in np.arange(old.n_nodes)[order])
+    points = np.array([own[np.linspace(0, len(own) - 1, count).astype(int)][:, index] for own in draws], dtype=float)
+    unknowns, shapes = problem.model.unknowns(problem.timeline), {}
+    for label, unknown in unknowns.items():
+        value, share = shape_of(start.model, label)
+        if value is not None and share == unknown.share:
+            shapes[label] = np.clip(np.median(value, axis=tuple(range(NODE_AXES[share]))), *unknown[:2])
+    points = np.insert(points, [old.n_baseline] * extra, 0.0, axis=2)
+    return Earlier(shapes if shapes.keys() == unknowns.keys() else None, points)
+
+
+def _order(start: Result, events: Events) -> Any:
+    _checks.instance("start", start, Result, "an earlier result of sample or fit")
+    return positions([str(name) for name in start.names], events.names, "start")
