@@ -42,10 +42,14 @@ def mixing(values: np.ndarray) -> Mixing:
     return Mixing(float(r_hat), float(np.where(ess < 0, most, np.minimum(np.nan_to_num(ess), most)).min()))
 
 
-def target_mixing(columns: Columns, draws: np.ndarray) -> Mixing:
-    """Watches the baseline and the weight of every block that is on in over a tenth of some chain's draws."""
+def target_mixing(columns: Columns, draws: np.ndarray, floors: np.ndarray | None = None) -> Mixing:
+    """Watches the baseline and the weight of every block that is on in over a tenth of some chain's draws.
+
+    With `floors` (column,), what is under two thirds of them counts as off: it is no edge in any chain.
+    """
     weights = columns.blocks(draws).sum(axis=-1)
-    watched = (weights != 0).mean(axis=1).max(axis=0) > 0.1
+    on = weights != 0 if floors is None else np.abs(columns.blocks(draws / floors).sum(axis=-1)) > 2 / 3
+    watched = on.mean(axis=1).max(axis=0) > 0.1
     levels = np.flatnonzero(draws[..., : columns.n_baseline].any(axis=(0, 1)))  # one can be held at zero
     return mixing(np.concatenate([draws[..., levels], weights[..., watched]], axis=-1))
 

@@ -10,6 +10,7 @@ from bayes_hawkes.data.events import Events
 
 _MOST_ECHOES = 3e7
 _FEWEST_EVENTS = 100  # of a typical trial. With fewer, coupling cannot be told from a response locked to its start
+_MOST_PAIRED = 200  # trials
 _CLEAR = 6.0  # standard errors. The sum is normalized by itself, so this also takes 36 stretches of time at least
 
 
@@ -49,8 +50,9 @@ def merged(events: Events) -> Events:
 def coupling_warning(events: Events, tick: float) -> str | None:
     """If different trials' counts swing together, quickly and throughout the window.
 
-    A swing is the second difference of four bins, which is blind to a response that is locked to the trials' start
-    unless that is as quick. Independent trials give products of swings that are zero on average.
+    Independent trials give products of swings that are zero on average. Two tests keep a response that is locked to
+    the trials' start out of that. The one over all pairs takes second differences of the counts, which are blind to
+    it unless it is as quick. The one for single pairs, which finds a few links, measures from the typical pair.
     """
     if events._links is not None or events.n_trials < 2 or not events._shared:
         return None
@@ -58,10 +60,17 @@ def coupling_warning(events: Events, tick: float) -> str | None:
         return None
     places = (events.elapsed + tick * np.random.default_rng(0).random(len(events))) / events.durations[0]
     for stretches in 128 * 4 ** np.arange(int(np.log(max(len(events) / 32, 1)) / np.log(4)) + 1):
-        stretch, quarter = np.divmod((places * 4 * stretches).astype(np.int64), 4)
-        swings = scipy.sparse.csr_array((np.array([1.0, -1.0, -1.0, 1.0])[quarter], (events.trials, stretch))).sign()
-        products = swings.sum(axis=0) ** 2 - abs(swings).sum(axis=0)
-        if (z := products.sum() / np.sqrt(max(products @ products, 1.0))) > _CLEAR:
+        bins = (places * 4 * stretches).astype(np.int64)
+        bends, steps = (_swings(events.trials, bins, np.array(signs)) for signs in ([1, -1, -1, 1], [1, -1]))
+        products = bends.sum(axis=0) ** 2 - abs(bends).sum(axis=0)
+        z = products.sum() / np.sqrt(max(products @ products, 1.0))
+        if events.n_trials <= _MOST_PAIRED:
+            together, chances = ((each @ each.T).toarray() for each in (steps, abs(steps)))
+            pairs = (together / np.sqrt(np.maximum(chances, 1.0)))[np.triu_indices(len(together), 1)]
+            pairs -= max(np.median(pairs), 0.0)
+            # One strong link, or many weak ones. A standard normal times its size has a variance of three.
+            z = max(z, pairs.max(), min(pairs @ np.abs(pairs) / np.sqrt(3 * pairs.size), 2 * pairs.max()))
+        if z > _CLEAR:
             width = events.durations[0] / stretches / 2
             return (
                 f"The trials are coupled in time: their events coincide within {width:.2g} "
@@ -70,3 +79,9 @@ def coupling_warning(events: Events, tick: float) -> str | None:
                 "not known. If they repeat one stimulus, give it to the baseline as Covariates."
             )
     return None
+
+
+def _swings(trials: np.ndarray, bins: np.ndarray, signs: np.ndarray) -> scipy.sparse.csr_array:
+    """The sign of that combination of each run of bins: (trial, run)."""
+    run, place = np.divmod(bins, signs.size)
+    return scipy.sparse.csr_array((1.0 * signs[place], (trials, run))).sign()

@@ -12,10 +12,13 @@ def weight_floors(
     problem: Problem, coefficients: Float[np.ndarray, "target column"], workers: Workers
 ) -> Float[np.ndarray, "target column"] | None:
     """The model's `min_z` times each weight's standard error; None if it has no `min_z`."""
+    return None if problem.model.min_z is None else np.array(workers.map(target_floors, problem, coefficients))
+
+
+def target_floors(problem: Problem, target: int, point: Float[np.ndarray, " column"]) -> np.ndarray | None:
     if problem.model.min_z is None:
         return None
-    errors = np.array(workers.map(_errors, problem, coefficients))
-    return errors * problem.columns.join(1.0, 1.0, np.maximum(problem.model.min_z, 1e-9))
+    return _errors(problem, target, point) * problem.columns.join(1.0, 1.0, np.maximum(problem.model.min_z, 1e-9))
 
 
 def _errors(problem: Problem, target: int, point: np.ndarray) -> np.ndarray:

@@ -25,6 +25,7 @@ from bayes_hawkes.likelihood.scales import target_scales
 from bayes_hawkes.optimize.stepwise import stepwise
 from bayes_hawkes.optimize.subset import Subsets
 from bayes_hawkes.optimize.target import settle
+from bayes_hawkes.results.floors import target_floors
 from bayes_hawkes.shapes.search import at_first_shapes
 
 ROUNDS = 5  # of warm-up: one to forget the start, three for the shared quantities to settle, and one to tune to them
@@ -112,7 +113,9 @@ def draw_target(
         blocks = _arranged(problem, index, chains, prior)
         pieces.append(_advance(blocks, chains, rng, (thin - done) * schedule.draws))
         kept, done = Trace.join(pieces).part(slice(thin - 1, None, thin)), thin
-        mixing = target_mixing(problem.columns, kept.draws)
+        mixing = target_mixing(
+            problem.columns, kept.draws, target_floors(problem, index, kept.draws.mean(axis=(0, 1), dtype=float))
+        )
         if len(pieces) > 1 and mixing.r_hat > _APART:
             break
         # Chains that mix have an R-hat of about 1 + chains / ESS.

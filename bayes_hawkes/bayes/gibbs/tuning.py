@@ -21,6 +21,8 @@ _ROWS_PER_MOVE = 500  # a move's fixed cost, counted in rows
 _MISLEADING = 0.5  # nats of mean error on one block's moves; a few such blocks would sink most sweeps
 _NEW_SUSPECTS = 2  # blocks that one tuning may take out of the sweeps, where edges pick their time scales
 _MOST_ROWS = 30_000  # that exact moves may then read: about the cost of the iteration's other moves
+_RESCUE_ROWS = 400_000  # that they may read on top where sweeps fail, which about doubles an iteration
+_COLUMNS_PER_MOVE = 12  # or one move for so many columns, which costs what reading those does
 _TRUSTED = 0.6  # the share of accepted sweeps from which they need no help; at half of it they hardly move the chain
 _WAKE_FACTOR = 6  # times its probability: an awake block is then off mostly, and so stays on for few iterations
 _SPARE_BLOCKS = 4  # of the implausible ones woken in each iteration, in case the warm-up has missed an edge
@@ -74,11 +76,14 @@ def tune(columns: Columns, blocks: Blocks, rates: Rates, trace: Trace, effort: f
     interest = np.clip(_WAKE_FACTOR / 2 * on / wake, max(_LEAST_INTEREST, doubt), 1.0)
     wanted = (wake * interest) @ np.asarray(blocks.real).any(axis=1)
     rows = blocks.design.counts.size + blocks.design.widths.size
-    moves = max(_ROWS_PER_ITERATION / (rows + _ROWS_PER_MOVE), 1.0) + wanted * np.clip(2 * (_TRUSTED - trust), 0.0, 1.0)
+    need = np.clip(2 * (_TRUSTED - trust), 0.0, 1.0)
+    moves = max(_ROWS_PER_ITERATION / (rows + _ROWS_PER_MOVE), 1.0) + wanted * need
     exact = np.where(misleading, 1.0, np.minimum(interest * effort * moves / wanted, 1.0))
 
     if columns.selects_basis:  # the joint slice does most of the work, so these need only bring births and deaths
-        exact *= min(effort * max(_MOST_ROWS / rows, _NEW_SUSPECTS) / (wake @ exact), 1.0)
+        # Where sweeps fail, as among bursts, they bring all of those. Under a signed link each costs too much for that.
+        extra = need * (not blocks.signed) * max(_RESCUE_ROWS / rows, on.size / _COLUMNS_PER_MOVE)
+        exact *= min((effort * max(_MOST_ROWS / rows, _NEW_SUSPECTS) + extra) / (wake @ exact), 1.0)
 
     wanders = (misleading | (trust < _TRUSTED / 2)) & (not blocks.signed)
     return _landmarks(trace.draws, first, wanders), Rates(wake, np.where(misleading, _RARELY, 1.0), exact)

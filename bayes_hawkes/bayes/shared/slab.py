@@ -97,9 +97,11 @@ class Slab(Shared):
         return by_kind(self.walkers, dict(zip(_NAMES, self.learned.T, strict=True)))
 
     def record(self, settled: Settled) -> Settled:
-        typical = {name: value[None] for name, value in self.typical().items()}
-        filled = by_kind(typical, dict(zip(_NAMES, self.learned.T, strict=True)))
-        return settled._replace(prior=settled.prior._with(**{name: value.item() for name, value in filled.items()}))
+        typical = self.typical()
+        filled = {
+            prefix + name: typical[name][kind].item() for name in _NAMES for kind, prefix in enumerate(("", "self_"))
+        }
+        return settled._replace(prior=settled.prior._with(**filled))
 
     def _slopes(self, scale: np.ndarray, concentration: np.ndarray) -> list[np.ndarray]:
         """A squared size has a gamma law."""

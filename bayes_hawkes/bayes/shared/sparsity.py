@@ -56,5 +56,10 @@ class Sparsity(Shared):
         return by_kind(self.walkers, {"inclusion": self.learned})
 
     def record(self, settled: Settled) -> Settled:
-        typical = by_kind({"inclusion": self.typical()["inclusion"][None]}, {"inclusion": self.learned})
-        return settled._replace(prior=settled.prior._with(**{name: value.item() for name, value in typical.items()}))
+        between, own = self.typical()["inclusion"].tolist()
+        filled = {"inclusion": between} if np.isscalar(settled.prior.inclusion) or self.learned[0] else {}
+        return (
+            settled
+            if self.matrix is not None
+            else settled._replace(prior=settled.prior._with(**filled, self_inclusion=own))
+        )
