@@ -111,7 +111,8 @@ class Subsets:
 
     def _whitener(self, fit: SubsetFit, columns: Chosen) -> np.ndarray:
         information = _gram(self.features[columns].astype(float), fit.bends) + np.diag(self.ridge[columns])
-        return np.linalg.inv(np.linalg.cholesky(information + 1e-8 * np.diag(np.diag(information))))
+        norms = np.sqrt(np.diag(information))
+        return np.linalg.inv(_root(information / norms / norms[:, None])) / norms
 
     def _projected(self, fit: SubsetFit, tried: np.ndarray, given: Chosen | None) -> tuple[np.ndarray, np.ndarray]:
         given = fit.active if given is None else given
@@ -124,12 +125,21 @@ class Subsets:
             # A column that no event has met has no curvature. This much takes it to zero, and not far beyond.
             information = information + np.diag(np.minimum(gradient, 0) ** 2 / (5 + np.abs(gradient) * weights))
         norms = np.sqrt(np.diag(information))
-        root = np.linalg.cholesky(information / norms / norms[:, None] + 1e-9 * np.eye(norms.size))
+        root = _root(information / norms / norms[:, None])
         pull = scipy.linalg.solve_triangular(root, gradient / norms, lower=True)
         if self.design.link.signed:
             return scipy.linalg.solve_triangular(root.T, pull) / norms
         aim = scipy.optimize.nnls(root.T, root.T @ (weights * norms) + pull, maxiter=100 * norms.size)[0]
         return aim / norms - weights
+
+
+def _root(correlations: np.ndarray) -> np.ndarray:
+    """The Cholesky factor. Rounding over many columns that are alike can leave an eigenvalue just under zero."""
+    identity = np.eye(len(correlations))
+    try:
+        return np.linalg.cholesky(correlations + 1e-9 * identity)
+    except np.linalg.LinAlgError:
+        return np.linalg.cholesky(correlations + (1e-6 - 2 * np.linalg.eigvalsh(correlations)[0]) * identity)
 
 
 def _gram(features: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import bayes_hawkes as bh
-from bayes_hawkes.results.posterior import _within_fdr
+from bayes_hawkes.results.posterior import within_fdr
 
 
 def test_the_edge_table_summarizes_the_draws(posterior):
@@ -19,10 +19,10 @@ def test_the_edge_table_summarizes_the_draws(posterior):
 
 def test_selection_at_a_false_discovery_rate():
     probability = np.array([0.8, 1.0, 0.0, 0.97, 0.8, 0.99])
-    assert _within_fdr(probability, 0.05).tolist() == [False, True, False, True, False, True]
-    assert _within_fdr(probability, 0.07).sum() == 3  # one of the tied pair would fit, but not both
-    assert _within_fdr(probability, 0.09).sum() == 5
-    assert not _within_fdr(np.array([0.6, 0.0]), 0.05).any()
+    assert within_fdr(probability, 0.05).tolist() == [False, True, False, True, False, True]
+    assert within_fdr(probability, 0.07).sum() == 3  # one of the tied pair would fit, but not both
+    assert within_fdr(probability, 0.09).sum() == 5
+    assert not within_fdr(np.array([0.6, 0.0]), 0.05).any()
 
 
 def test_curves_follow_the_parameters(posterior, lasso):

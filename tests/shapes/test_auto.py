@@ -12,6 +12,7 @@ import pytest
 import bayes_hawkes as bh
 from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.execution.workers import Workers
+from bayes_hawkes.optimize import subset
 from bayes_hawkes.shapes.auto import candidates
 from bayes_hawkes.shapes.auto.choice import choose_model
 from examples.validation.conditions import CONDITIONS
@@ -178,3 +179,9 @@ def test_the_self_check_is_quiet_where_the_model_is_true_and_finds_a_missed_scal
 def test_bad_parts_are_refused(build, message, events):
     with pytest.raises(ValueError, match=message):
         build(events)
+
+
+def test_the_search_survives_columns_that_rounding_has_made_indefinite():
+    almost = np.full((3, 3), 1 + 1e-5) - 1e-5 * np.eye(3)
+    root = subset._root(almost)
+    np.testing.assert_allclose(root @ root.T, almost, atol=1e-4)
