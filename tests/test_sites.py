@@ -51,6 +51,7 @@ def test_the_likelihood_is_that_of_one_network_with_a_node_for_each_site(neighbo
         np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_edges_are_found_at_their_hop_and_the_result_predicts(sites, tmp_path):
     fit = bh.fit(sites, bh.Hawkes(KERNEL))
     # The weight of 0.5 has 900 children of 1,800 causes and the largest error: √900 / 1,800, and a third for noise.
@@ -67,6 +68,11 @@ def test_edges_are_found_at_their_hop_and_the_result_predicts(sites, tmp_path):
     train, test = sites.split(fraction=0.8)
     alone = bh.fit(train, bh.Hawkes(KERNEL, hops=0))
     assert bh.held_out_log_likelihood(fit, train, test) > bh.held_out_log_likelihood(alone, train, test) + 20
+
+
+def test_a_fit_finds_each_edge_at_its_hop(sites):
+    found = bh.fit(sites, bh.Hawkes(KERNEL)).edges(by_mark=True, min_weight=0.15).query("selected")
+    assert found[["source", "target", "mark"]].to_numpy().tolist() == [["a", "b", "hop 0"], ["b", "c", "hop 1"]]
 
 
 def test_coupled_trials_warn_and_independent_ones_do_not(sites):

@@ -52,12 +52,7 @@ def study(
         return {method: recovery(result, params.weights) for method, result in fits.items()}
 
     def posterior(events: bh.Events, _: Any) -> Scores:
-        result = bh.sample(events, model, progress=False)
-        return {
-            "posterior": recovery(result, params.weights),
-            # The size below which continuous priors take an edge for absent.
-            "posterior, min_weight=0.05": recovery(result, params.weights, min_weight=0.05),
-        }
+        return {"posterior": recovery(bh.sample(events, model, progress=False), params.weights)}
 
     def simulate(seed: int) -> bh.Events:
         return bh.simulate(true_model, params, end=END, seed=seed, marks=marks)

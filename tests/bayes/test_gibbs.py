@@ -119,6 +119,7 @@ def test_a_grouped_edge_matches_numerical_integration(link):
     assert_means_agree(weights.sum(axis=-1), mean)
 
 
+@pytest.mark.slow
 def test_sparsity_and_scale_are_learned(model):
     rng = np.random.default_rng(0)
     weights = (rng.random((12, 12)) < 0.15) * np.abs(rng.normal(0, 0.25, (12, 12))) * (1 - np.eye(12))

@@ -66,7 +66,11 @@ def test_gibbs_and_numpyro_learn_the_same_slab_from_the_same_weights(min_scale):
         assert_agrees(np.log(drawn[name]), np.log(sites[name][:, 0]), sizes)
 
 
-@pytest.mark.parametrize("structure", [bh.priors.EdgeCovariates(distance=DISTANCE), bh.priors.Communities(2)], ids=repr)
+@pytest.mark.parametrize(
+    "structure",
+    [bh.priors.EdgeCovariates(distance=DISTANCE), pytest.param(bh.priors.Communities(2), marks=pytest.mark.slow)],
+    ids=repr,
+)
 def test_gibbs_and_numpyro_learn_the_same_structure_from_the_same_edges(structure, model):
     edges = np.array([[0, 1, 1, 0, 0], [1, 0, 1, 0, 0], [1, 1, 0, 0, 0], [0, 0, 0, 0, 1], [0, 0, 1, 1, 0]])
     prior = bh.priors.SpikeSlab(structure, 0.3)

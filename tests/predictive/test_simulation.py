@@ -55,7 +55,7 @@ def test_trackers_match_the_double_loop_and_stay_under_their_ceilings(name):
             np.testing.assert_allclose(drive, expected, atol=1e-5 if "power" in name else 1e-9)
 
 
-@pytest.mark.parametrize("name", [name for name in KERNELS if "window" not in name and name != "user"])
+@pytest.mark.parametrize("name", [name for name in KERNELS if KERNELS[name].part.additive and name != "user"])
 def test_offspring_follow_each_kernel(name):
     model, grid = Case(name).model, np.linspace(0, 5, 20_001)
     weights = np.zeros((3, 3, model.kernel.n_basis))
