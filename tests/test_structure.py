@@ -116,6 +116,7 @@ def test_a_new_penalty_is_one_class(events, model, tmp_path):
     assert bh.load(tmp_path / "fit.nc").settings["penalty"] == LassoOnOthers(1e4)
 
 
+@pytest.mark.slow
 def test_a_new_prior_is_one_class(events, model):
     posterior = bh.sample(events, model, prior=StudentT(), sampler="svi")
     assert posterior.edges(min_weight=0.3).query("selected")[["source", "target"]].values.tolist() == [

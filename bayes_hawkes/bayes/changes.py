@@ -60,7 +60,8 @@ def edge_changes(
         The frame's `attrs` hold `converged` and the `warnings`.
 
     Example:
-        >>> unlinked = bh.simulate(model, bh.Params([0.5, 0.2], np.zeros((2, 2))), end=400, names=events.names)
+        >>> none = bh.Params([0.5, 0.2], np.zeros((2, 2)))
+        >>> unlinked = bh.simulate(model, none, end=400, names=events.names, seed=1)
         >>> bh.edge_changes(events, unlinked, model).query("selected")[["source", "target"]].to_numpy().tolist()
         [['cause', 'effect']]
     """

@@ -55,7 +55,7 @@ def changes(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
         ax: The axes to draw on.
 
     Example:
-        >>> bh.plots.changes(bh.edge_changes(events, events, model)).get_xlabel()
+        >>> bh.plots.changes(bh.edge_changes(*events.split(fraction=0.5), model)).get_xlabel()
         'weight after, less weight before'
     """
     _require(table, "difference", "edge_changes")

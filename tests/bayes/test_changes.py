@@ -6,6 +6,7 @@ import bayes_hawkes as bh
 BEFORE = np.array([[0.0, 0.0, 0.0], [0.3, 0.0, 0.0], [0.3, 0.3, 0.0]])
 
 
+@pytest.mark.slow
 def test_changes_are_found_beside_a_change_of_baselines(model):
     after = np.array([[0.0, 0.0, 0.2], [0.3, 0.0, 0.0], [0.0, 0.6, 0.0]])
     first = bh.simulate(model, bh.Params([0.3] * 3, BEFORE), end=4000, names=list("abc"))

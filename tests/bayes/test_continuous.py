@@ -36,6 +36,7 @@ def test_the_rescaled_variables_keep_the_prior(events, prior, link, size, law):
     assert stats.kstest(norms, law.cdf).pvalue > 0.001
 
 
+@pytest.mark.slow
 def test_nuts_matches_numerical_integration(events):
     model = bh.Hawkes(bh.kernels.Exponential(1.0), self_edges=False)
     posterior = bh.sample(events, model, prior=bh.priors.Laplace(0.05, baseline_scale=1.0))

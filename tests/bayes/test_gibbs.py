@@ -90,8 +90,10 @@ def test_the_kernel_runs_under_numpyro_mcmc(few_events, model):
 
 
 @pytest.mark.parametrize(
-    "link", ["exp", pytest.param("linear", marks=pytest.mark.slow), pytest.param("relu", marks=pytest.mark.slow)]
+    "link",
+    ["exp", "linear", "relu"],
 )
+@pytest.mark.slow
 def test_a_grouped_edge_matches_numerical_integration(link):
     model = bh.Hawkes(bh.kernels.BSpline(2.0, 2, degree=0), link=link, self_edges=False)
     params = bh.Params([0.4, 0.5], [[[0, 0], [0, 0]], [[0.0, 0.0], [0, 0]]])

@@ -68,9 +68,10 @@ def test_gibbs_and_numpyro_learn_the_same_slab_from_the_same_weights(min_scale):
 
 @pytest.mark.parametrize(
     "structure",
-    [bh.priors.EdgeCovariates(distance=DISTANCE), pytest.param(bh.priors.Communities(2), marks=pytest.mark.slow)],
+    [bh.priors.EdgeCovariates(distance=DISTANCE), bh.priors.Communities(2)],
     ids=repr,
 )
+@pytest.mark.slow
 def test_gibbs_and_numpyro_learn_the_same_structure_from_the_same_edges(structure, model):
     edges = np.array([[0, 1, 1, 0, 0], [1, 0, 1, 0, 0], [1, 1, 0, 0, 0], [0, 0, 0, 0, 1], [0, 0, 1, 1, 0]])
     prior = bh.priors.SpikeSlab(structure, 0.3)

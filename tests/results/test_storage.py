@@ -40,6 +40,7 @@ def test_results_survive_files_and_pickles(kind, request, events, model, tmp_pat
         xr.testing.assert_equal(loaded.path, result.path)
 
 
+@pytest.mark.slow
 def test_joint_tests_searches_and_solvers_survive(events, model, tmp_path):
     def reopened(result):
         result.save(tmp_path / "result.nc")
