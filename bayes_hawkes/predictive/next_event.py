@@ -75,7 +75,7 @@ def _foreseen(process: Process, events: Events, wanted: np.ndarray, opens: np.nd
     factors, trial, taken = [each.factors(everything) for each in channels], -1, 0
     for index in wanted:
         if events.trials[index] != trial:
-            trial = events.trials[index]
+            trial = int(events.trials[index])
             trackers, taken = (
                 [each.kernel.tracker(each.weights, timeline.horizon) for each in channels],
                 int(timeline.first[trial]),
