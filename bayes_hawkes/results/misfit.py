@@ -34,15 +34,20 @@ class _Stream(NamedTuple):
 
     timeline: Timeline
     at: Instants
+    logs: Float[np.ndarray, "scale event"]  # of the sums just after each event
+
+    @classmethod
+    def of(cls, timeline: Timeline, at: Instants, scales: Float[np.ndarray, " scale"]) -> "_Stream":
+        # Gaps of 40 scales, or across trials, leave nothing. Capping them keeps the running sum's digits.
+        gaps = np.where(np.diff(at.trial, prepend=-1) == 0, np.diff(at.elapsed, prepend=0.0), np.inf)
+        ages = np.cumsum(np.minimum(gaps / scales[:, None], 40.0), axis=1)
+        return cls(timeline, at, np.logaddexp.accumulate(ages, axis=1) - ages)
 
     def filtered(self, at: Instants, scales: Float[np.ndarray, " scale"]) -> Float[np.ndarray, "scale instant"]:
         last = np.searchsorted(self.timeline.keys(self.at), self.timeline.keys(at)) - 1
         begun = (last >= 0) & (self.at.trial[last] == at.trial)
-        # Gaps of 40 scales, or across trials, leave nothing. Capping them keeps the running sum's digits.
-        gaps = np.where(np.diff(self.at.trial, prepend=-1) == 0, np.diff(self.at.elapsed, prepend=0.0), np.inf)
-        ages = np.cumsum(np.minimum(gaps / scales[:, None], 40.0), axis=1)
-        logs = (np.logaddexp.accumulate(ages, axis=1) - ages)[:, last]
-        return np.exp(logs - np.where(begun, at.elapsed - self.at.elapsed[last], np.inf) / scales[:, None])
+        lags = np.where(begun, at.elapsed - self.at.elapsed[last], np.inf)
+        return np.exp(self.logs[:, last] - lags / scales[:, None])
 
     def totals(self, edges: Instants, scales: Float[np.ndarray, " scale"]) -> Float[np.ndarray, " scale"]:
         """Integrals over spans: the events in them, less the change in what is still to come."""
@@ -64,7 +69,8 @@ def misfits(
     if not targets:
         return
     scales = np.array(log_grid(*problem.timeline.time_scales(), 5.0))
-    tasks = [lambda t=t: _scores(problem, t, coefficients[t], selected[t], scales) for t in targets]
+    everyone = _Stream.of(problem.timeline, problem.timeline.instants, scales)
+    tasks = [lambda t=t: _scores(problem, t, coefficients[t], selected[t], scales, everyone) for t in targets]
     z = np.array(workers.run(tasks))  # (target, feature, scale)
     # Only an excess makes false edges. Half of the z's are positive, so the sum is at most chi-squared in law.
     excess = (np.maximum(z, 0.0) ** 2).sum(axis=0)
@@ -82,15 +88,18 @@ def misfits(
 
 
 def _scores(
-    problem: Problem, target: int, point: np.ndarray, parents: np.ndarray, scales: np.ndarray
+    problem: Problem, target: int, point: np.ndarray, parents: np.ndarray, scales: np.ndarray, everyone: _Stream
 ) -> Float[np.ndarray, "feature scale"]:
     events, timeline, link, columns = problem.events, problem.timeline, problem.link, problem.columns
     free = target_scales(problem, target).free
     if free.sum() > min(_MOST_COLUMNS, problem.counts[target] / 5):
         free = free & columns.join(True, True, np.repeat(parents, columns.n_channels)[:, None])
     design, own = problem.design(target), timeline.of_node(target)
-    members = (np.ones(events.n_nodes, bool), np.arange(events.n_nodes) == target, parents)
-    streams = [_Stream(timeline, timeline.instants.take(each[events.nodes])) for each in members]
+    members = (np.arange(events.n_nodes) == target, parents)
+    streams = [
+        everyone,
+        *(_Stream.of(timeline, timeline.instants.take(each[events.nodes]), scales) for each in members),
+    ]
     streams = [each if each.at.size else streams[1] for each in streams]
 
     def joined(features: np.ndarray, at: Instants) -> tuple[np.ndarray, np.ndarray]:
