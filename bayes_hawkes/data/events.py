@@ -11,7 +11,7 @@ from bayes_hawkes import _checks
 from bayes_hawkes.data.building import build
 from bayes_hawkes.data.clock import Clock
 from bayes_hawkes.data.conversions import as_numbers
-from bayes_hawkes.data.labels import Codes, Label, preview
+from bayes_hawkes.data.labels import Codes, Label, counted, preview
 from bayes_hawkes.data.observation import Spans, around, as_frame, changed, grouped, holding, of_any_node
 from bayes_hawkes.data.readers.bins import bin_arguments
 from bayes_hawkes.data.readers.cells import Spelling
@@ -483,14 +483,14 @@ class Events:
         return hash((len(self), self.names, self.trial_names))
 
     def __repr__(self) -> str:
-        parts = [_count(len(self), "event"), f"{_count(self.n_nodes, 'node')} [{preview(self.names, 6)}]"]
+        parts = [counted(len(self), "event"), f"{counted(self.n_nodes, 'node')} [{preview(self.names, 6)}]"]
         if silent := int((self.counts == 0).sum()):
             parts[-1] += f" of which {silent} silent"
         span = f"{_show(self.starts.min())} to {_show(self._ends.max())}"
         if not self.has_trials:
             parts.append(f"window {span}")
         elif self._shared:
-            parts.append(f"{_count(self.n_trials, 'trial')} with the shared window {span}")
+            parts.append(f"{counted(self.n_trials, 'trial')} with the shared window {span}")
         else:
             parts.append(f"{self.n_trials:,} trials each with its own window, within {span}")
         if (spans := self._spans) is not None:
@@ -501,7 +501,7 @@ class Events:
         if self.resolution is not None:
             parts.append(f"resolution {_show(self.resolution)}")
         if self._links is not None:
-            parts.append("all trials linked" if isinstance(self._links, str) else _count(len(self._links), "link"))
+            parts.append("all trials linked" if isinstance(self._links, str) else counted(len(self._links), "link"))
         if self.mark_names:
             parts.append(f"marks [{preview(self.mark_names)}]")
         return f"Events({', '.join(parts)})"
@@ -513,7 +513,3 @@ def _arrays(spans: Spans | None) -> list[np.ndarray]:
 
 def _show(time: float) -> str:
     return f"{time:.13g}" if abs(time) < 1e13 else f"{time:.0f}"
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -138,3 +138,7 @@ def encode_nodes(nodes: Any, names: Iterable[Any] | None, size: int) -> tuple[Co
         f"nodes holds {preview(unknown)}, which names ({preview(listed)}) does not list. "
         "List every node in names, with the same type, or leave names out."
     )
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -13,6 +13,7 @@ import pandas as pd
 from bayes_hawkes import _checks
 from bayes_hawkes._files import atomic_path
 from bayes_hawkes.data.events import Events
+from bayes_hawkes.data.labels import counted
 from bayes_hawkes.penalized.fitting import comparable_lasso
 from bayes_hawkes.predictive.rescaling import goodness_of_fit
 from bayes_hawkes.reports import drawings
@@ -84,11 +85,11 @@ def _page(sections: dict[str, Markup]) -> str:
 def _found(result: Result, edges: pd.DataFrame, doubts: list[str], checks: pd.DataFrame | None) -> Markup:
     chosen = edges.query("selected")
     between = chosen[chosen["source"] != chosen["target"]]
-    found = [f"{_count(len(between), 'edge')} between different nodes, among {_count(len(result.names), 'node')}."]
+    found = [f"{counted(len(between), 'edge')} between different nodes, among {counted(len(result.names), 'node')}."]
     if inhibiting := (between["weight"] < 0).sum():
         found.append(f"Of those, {inhibiting:,} lower the target's rate.")
     if own := len(chosen) - len(between):
-        found.append(f"The own past matters for {_count(own, 'node')}.")
+        found.append(f"The own past matters for {counted(own, 'node')}.")
     if len(between):
         top = between.loc[between["weight"].abs().idxmax()]
         found.append(f"The strongest is {top['source']} → {top['target']}, at a typical lag of {top['lag']:.2g}.")
@@ -125,7 +126,7 @@ def _data(events: Events) -> Markup:
             "events",
             f"{len(events):,}, from {counts.min():,} to {counts.max():,} a node",
         ),
-        ("time", f"{events.durations.sum():,.6g} in the events' unit, over {_count(events.n_trials, 'trial')}"),
+        ("time", f"{events.durations.sum():,.6g} in the events' unit, over {counted(events.n_trials, 'trial')}"),
         ("in full", repr(events)),
     ]
     return facts(rows)
@@ -163,7 +164,7 @@ def _evidence(result: Result, events: Events, chosen: pd.DataFrame) -> Markup | 
         panels = drawings.curve(kernel, "fitted effect"), drawings.correlogram(bounds, rates, mean, "target's raw rate")
         figures.append(tag("figure", tag("figcaption", f"{edge.source} → {edge.target}"), *panels))
     text = (
-        f"For {len(figures):,} of the {_count(len(chosen), 'selected edge')}: the fitted effect of one source event, "
+        f"For {len(figures):,} of the {counted(len(chosen), 'selected edge')}: the fitted effect of one source event, "
         "and the cross-correlogram, which is the target's raw rate around the source's events. The dashed line is its "
         "mean rate. A real edge shows on the right of zero only; a hump on both sides points to a shared drive."
     )
@@ -199,14 +200,10 @@ def _beside(result: Result, lasso: Fit) -> Markup:
 def _checked(result: Any, checks: pd.DataFrame) -> Markup:
     text = (
         f"If the model is right, each node's events look random on the clock of its fitted rate. That test rejects "
-        f"{checks['rejected'].sum():,} of {_count(len(checks), 'node')}."
+        f"{checks['rejected'].sum():,} of {counted(len(checks), 'node')}."
     )
     shown = checks[["node", "events", "expected", "p_value", "rejected", "problem"]]
     if isinstance(result, Posterior) and not result.approximate:
         text += " The sampler has settled if r hat is under 1.05 and ess, the effective draws, over 100."
         shown = shown.assign(**{name: result.diagnostics[name].to_numpy() for name in ("r_hat", "ess")})
     return joined([tag("p", text), table(shown.sort_values("p_value"))])
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
