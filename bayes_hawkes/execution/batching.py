@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bayes_hawkes._arrays import bucket
+from bayes_hawkes.execution.compilation import quickly_compiled
 
 _WORTH_SHARING = 2**16  # elements; a smaller array that all calls have is stacked, for fewer programs
 
@@ -25,7 +26,9 @@ _member = threading.local()
 def batched(program: Callable[..., Any], *static: Any) -> Callable[..., Any]:
     """`program` with its leading static arguments given. On a thread of a batch, it waits for the others."""
     batch = getattr(_member, "batch", None)
-    return partial(program, *static) if batch is None else partial(batch.call, _member.place, program, static)
+    if batch is None:
+        return partial(quickly_compiled(program, len(static)), *static)
+    return partial(batch.call, _member.place, program, static)
 
 
 class _Call(NamedTuple):

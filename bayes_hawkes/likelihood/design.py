@@ -1,15 +1,19 @@
 """The point-process log-likelihood of one target. It sees arrays and a link, nothing else."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
 from bayes_hawkes._arrays import Array, Point, Scalar, Values, dot
 from bayes_hawkes.model.links import Link
 from bayes_hawkes.model.part import Part
+
+_POOLED = 64  # events in one sum; one sum of them all would lose digits in float32
 
 
 class Rows(NamedTuple):
@@ -50,6 +54,13 @@ class Design(Part):
         """A twice differentiable stand-in where the compensator has corners; otherwise the same design."""
         return self._with(rounding=width) if self.has_corners else self
 
+    def pooled(self) -> Self:
+        """The same likelihood on fewer rows, if the log intensity is linear: events then count only by their sums."""
+        if not self.link.multiplicative or self.counts.size % _POOLED:
+            return self
+        sums = _run_sums(self.rows.events, self.counts)
+        return self._with(rows=self.rows._replace(events=sums), counts=jax.device_put(np.ones(sums.shape[1])))
+
     @property
     def has_corners(self) -> bool:
         return self.link.has_corner and self.decay is None
@@ -73,18 +84,23 @@ class Design(Part):
 
     def expand(self, predictor: Rows, along: Rows | None = None) -> tuple[Array, Array]:
         """The gradient (column,) and minus the Hessian (column, column), in the features `along`."""
+        gradient, parts = self.curving(predictor, along)
+        return gradient, reduce(jnp.add, (_gram(*part) for part in parts))
+
+    def curving(self, predictor: Rows, along: Rows | None = None) -> tuple[Array, list[tuple[Array, Array]]]:
+        """The gradient, and features (column, row) with weights, whose Gram matrices sum to minus the Hessian."""
         rows = self.rows if along is None else along
         slopes, bends = self.row_derivatives(predictor)
-        gradient, information = dot(rows.events, slopes.events), _gram(rows.events, bends.events)
+        gradient, parts = dot(rows.events, slopes.events), [(rows.events, bends.events)]
         if self.link.is_identity:
-            return gradient - rows.whole[:, 0], information
+            return gradient - rows.whole[:, 0], parts
         gradient, features = gradient + dot(rows.grid, slopes.grid), rows.grid
         if self.decay is not None:
             # The mass is homogeneous in (start, rest), so it bends only along the features at the crossing.
             rest = predictor.whole[0]
             gradient -= rows.whole[:, 0] * jax.grad(lambda at: self._masses(predictor.grid, at).sum())(rest)
             features = features - rows.whole * (predictor.grid / jnp.where(rest == 0, 1.0, rest))
-        return gradient, information + _gram(features, bends.grid)
+        return gradient, parts * (not self.link.multiplicative) + [(features, bends.grid)]
 
     def row_derivatives(self, predictor: Rows) -> tuple[Rows, Rows]:
         """The log-likelihood's slope in each row's predictor, and minus its curvature. A resting level is left out."""
@@ -121,6 +137,11 @@ def relu_relaxation(start: Values, rest: Values, decay: Values, width: Values) -
     since = jnp.where(start > 0, 0.0, crossing)
     length = jnp.where(start > 0, crossing, width - crossing)
     return rest * length - excess * jnp.exp(-decay * since) * jnp.expm1(-decay * length) / decay
+
+
+@jax.jit
+def _run_sums(features: Float[Array, "column event"], counts: Float[Array, " event"]) -> Array:
+    return (features * counts).reshape(len(features), -1, _POOLED).sum(axis=2)
 
 
 def _derivatives(elementwise: Callable[[Array], Array], at: Array) -> tuple[Array, Array]:

@@ -1,25 +1,63 @@
 """A sparse fit of one target, by adding and dropping single basis functions of its edges."""
 
-import numpy as np
+from typing import cast
 
+import numpy as np
+from scipy.special import ndtri
+
+from bayes_hawkes._arrays import Point
+from bayes_hawkes.likelihood.losses import Likelihood, derivatives
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.scales import poisson_information, target_scales
+from bayes_hawkes.optimize.newton import Solution
 from bayes_hawkes.optimize.subset import Chosen, SubsetFit, Subsets
+from bayes_hawkes.optimize.target import Target
 
 # In standard errors. Among a few thousand candidates, chance alone brings about one to the first.
 _NEW_EDGE = 3.5
 _FURTHER_SCALE = 3.0
 _MOST_ROUNDS = 20
+_FALSE_STARTS = 1.0  # columns that chance alone puts in a sparse pilot
+
+
+def sparse_pilot(target: Target, start: Point | None) -> Solution:
+    """Like `Target.pilot`, on the few edges that the events call for, which include those of the `start`."""
+    problem, columns, scales = target.problem, target.problem.columns, target.scales
+    if not problem.counts[target.node]:
+        return target.pilot(start)
+    loss = cast(Likelihood, target.smoothed(0.1))
+    subsets, used = Subsets(loss.design.pooled(), scales.rest, target.ridge), np.zeros(columns.size, bool)
+    used[: columns.n_always_on] = True
+    # A few false edges make a wider start for chains. Among time scales they would take long to switch off.
+    least_z = _NEW_EDGE if columns.selects_basis else -ndtri(min(_FALSE_STARTS / columns.size, 0.1))
+    used |= start is not None and start != 0
+    fit = stepwise(problem, target.node, subsets, np.flatnonzero(used), least_z, trusted=start is not None)[0]
+    used[fit.active] = True
+    whole = columns.switches.join(True, True, columns.switches.blocks(used).any(axis=1, keepdims=True)) & scales.free
+    fit = subsets.fit(np.flatnonzero(whole), fit) if (whole & ~used).any() else fit
+    point = np.bincount(fit.columns, fit.weights, columns.size)
+    # Only the quadrature's error needs the Hessian, whose cost is the square of the columns.
+    gradient, hessian = derivatives(loss, point) if problem.condenses(target.node) else (point, np.empty((0, 0)))
+    return Solution(point, -fit.gain, np.asarray(gradient), np.asarray(hessian), np.nan, False, 0)
 
 
 def stepwise(
-    problem: Problem, index: int, subsets: Subsets, background: Chosen, least_z: float = _NEW_EDGE
+    problem: Problem,
+    index: int,
+    subsets: Subsets,
+    background: Chosen,
+    least_z: float = _NEW_EDGE,
+    *,
+    trusted: bool = False,
 ) -> tuple[SubsetFit, np.ndarray]:
-    """The fit, always with the `background` columns; and each column's z-score given the others, NaN if ruled out."""
+    """The fit, always with the `background` columns; and each column's z-score given the others, NaN if ruled out.
+
+    Columns that the quadrature may miss are passed over, unless it is `trusted`.
+    """
     columns, scales, lead = problem.columns, target_scales(problem, index), problem.columns.n_always_on
     expected, background = poisson_information(problem, index), background[scales.free[background]]
     further_z = min(least_z, _FURTHER_SCALE)
-    unresolved = subsets.unresolved
+    unresolved = np.zeros(columns.size, bool) if trusted else subsets.unresolved
     fit, barred = subsets.fit(background), unresolved.copy()
     for rounds_left in range(_MOST_ROUNDS, -1, -1):
         score, information = subsets.scores(fit)

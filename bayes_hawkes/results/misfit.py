@@ -11,6 +11,7 @@ import numpy as np
 import scipy.stats
 from jaxtyping import Bool, Float
 
+from bayes_hawkes._arrays import pad
 from bayes_hawkes.data.timeline import Instants, Timeline
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
@@ -22,6 +23,7 @@ _FEWEST_EVENTS = 100  # of a target, for its scores to be near normal
 _MOST_COLUMNS = 300  # that a score allows for; in a larger network only the fitted ones are
 _LEVEL = 1e-3  # of false alarms, over all scales and features
 _POINTS_EACH = 8  # for each event, of a grid that integrates under a non-linear link
+_RUN = 16  # events summed without logs, which are slow. Their growth stays under exp(16 · 40)
 _WORDS = {
     "all": "the nodes share a drive, rhythm or drift that the model lacks",
     "own": "nodes follow their own past on a time scale that the model lacks",
@@ -34,20 +36,25 @@ class _Stream(NamedTuple):
 
     timeline: Timeline
     at: Instants
-    logs: Float[np.ndarray, "scale event"]  # of the sums just after each event
+    sums: Float[np.ndarray, "scale event"]  # just after each event
 
     @classmethod
     def of(cls, timeline: Timeline, at: Instants, scales: Float[np.ndarray, " scale"]) -> "_Stream":
         # Gaps of 40 scales, or across trials, leave nothing. Capping them keeps the running sum's digits.
         gaps = np.where(np.diff(at.trial, prepend=-1) == 0, np.diff(at.elapsed, prepend=0.0), np.inf)
-        ages = np.cumsum(np.minimum(gaps / scales[:, None], 40.0), axis=1)
-        return cls(timeline, at, np.logaddexp.accumulate(ages, axis=1) - ages)
+        steps = np.minimum(pad(gaps, gaps.size + -gaps.size % _RUN) / scales[:, None], 40.0)
+        ages = np.cumsum(steps.reshape(scales.size, steps.shape[1] // _RUN, _RUN), axis=2)
+        growth, spans = np.exp(ages), np.cumsum(ages[..., -1], axis=1)
+        sums = np.cumsum(growth, axis=2)
+        at_ends = np.exp(np.logaddexp.accumulate(np.log(sums[..., -1] / growth[..., -1]) + spans, axis=1) - spans)
+        sums[:, 1:] += at_ends[:, :-1, None]
+        return cls(timeline, at, (sums / growth).reshape(scales.size, steps.shape[1])[:, : gaps.size])
 
     def filtered(self, at: Instants, scales: Float[np.ndarray, " scale"]) -> Float[np.ndarray, "scale instant"]:
         last = np.searchsorted(self.timeline.keys(self.at), self.timeline.keys(at)) - 1
         begun = (last >= 0) & (self.at.trial[last] == at.trial)
         lags = np.where(begun, at.elapsed - self.at.elapsed[last], np.inf)
-        return np.exp(self.logs[:, last] - lags / scales[:, None])
+        return self.sums[:, last] * np.exp(-lags / scales[:, None])
 
     def totals(self, edges: Instants, scales: Float[np.ndarray, " scale"]) -> Float[np.ndarray, " scale"]:
         """Integrals over spans: the events in them, less the change in what is still to come."""

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from bayes_hawkes._arrays import Array, Point, Values
+from bayes_hawkes.execution.compilation import quickly_compiled
 from bayes_hawkes.likelihood.features import Blueprint, Common
 from bayes_hawkes.likelihood.losses import Likelihood
 from bayes_hawkes.likelihood.problem import Problem
@@ -100,7 +101,7 @@ def _blueprint(problem: Problem, index: int) -> Blueprint:
 
 def _evaluate(problem: Problem, index: int, points: np.ndarray, offsets: np.ndarray, shapes: Shapes) -> Evaluation:
     arrays = (_blueprint(problem, index), target_scales(problem, index).rest, points, offsets)
-    gradient, (loss, losses) = jax.device_get(_averaged_loss(problem.common(), shapes, *arrays))
+    gradient, (loss, losses) = jax.device_get(quickly_compiled(_averaged_loss)(problem.common(), shapes, *arrays))
     return Evaluation(float(loss), gradient, losses)
 
 

@@ -19,7 +19,8 @@ from bayes_hawkes.likelihood.gram import gram_matrix, moment
 from bayes_hawkes.likelihood.losses import Likelihood
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.hawkes import Hawkes
-from bayes_hawkes.optimize.target import Target, settle
+from bayes_hawkes.optimize.settling import settle
+from bayes_hawkes.optimize.target import Target
 from bayes_hawkes.penalized.path import follow_path
 from bayes_hawkes.penalized.penalties import GroupLasso
 from bayes_hawkes.penalized.selection import CRITERIA

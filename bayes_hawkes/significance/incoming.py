@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.optimize.target import Target, settle
+from bayes_hawkes.optimize.settling import settle
+from bayes_hawkes.optimize.target import Target
 from bayes_hawkes.significance.decorrelation import Decorrelated, decorrelate, lasso_neighbours
 from bayes_hawkes.significance.information import Score, score_at
 from bayes_hawkes.significance.saddlepoint import deviance

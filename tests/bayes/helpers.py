@@ -1,4 +1,4 @@
-from bayes_hawkes.bayes.gibbs.sampler import block_priors, start_shared
+from bayes_hawkes.bayes.gibbs.settings import block_priors, start_shared
 from bayes_hawkes.execution.workers import Workers
 
 

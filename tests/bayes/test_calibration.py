@@ -7,15 +7,10 @@ import bayes_hawkes as bh
 from examples.validation import calibration
 
 LINEAR = next(iter(calibration.SETTINGS))
-PLUGGED_IN = pytest.mark.xfail(
-    reason="With so few events the slab is often plugged in: see docs/validation.md.", strict=True
-)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[PLUGGED_IN] * (name == "everything learned")) for name in calibration.SETTINGS]
-)
+@pytest.mark.parametrize("name", calibration.SETTINGS)
 def test_ranks_are_uniform(name):
     p_values = calibration.uniformity(calibration.ranks(calibration.SETTINGS[name], 40))
     assert p_values.min() > 0.01 / p_values.size

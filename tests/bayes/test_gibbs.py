@@ -9,11 +9,11 @@ from scipy import special, stats
 
 import bayes_hawkes as bh
 from bayes_hawkes.bayes.gibbs import chains as gibbs
-from bayes_hawkes.bayes.gibbs import sampler
+from bayes_hawkes.bayes.gibbs import sampler, shortlist
 from bayes_hawkes.bayes.gibbs.blocks import arrange
 from bayes_hawkes.bayes.gibbs.iteration import SpikeSlabGibbs
-from bayes_hawkes.bayes.gibbs.moves import predict
 from bayes_hawkes.bayes.gibbs.tuning import tune
+from bayes_hawkes.bayes.runs import Schedule
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.scales import target_scales
 from tests.bayes.helpers import block_prior
@@ -151,16 +151,28 @@ def test_rarely_woken_blocks_keep_their_probability(few_events, link, monkeypatc
     assert (error < 0.02).all()
 
 
-def test_a_large_sparse_network_reads_only_the_features_that_are_on(model):
-    rng = np.random.default_rng(0)
-    problem = Problem(bh.Events(rng.uniform(0, 100, 3000), rng.integers(300, size=3000)), model)
-    point = target_scales(problem, 0).rest
-    point[rng.choice(np.arange(1, 301), 9, replace=False)] = rng.uniform(0.1, 0.3, 9)
-    prior, design = block_prior(problem, PRIOR, 0), problem.design(0)
-    blocks = arrange(problem.columns, design, 0.1, prior, gibbs.Landmarks.at(problem.columns, point))
-    assert blocks.sparse
-    for quick, plain in zip(jax.jit(predict)(blocks, point), design.predict(point), strict=True):
-        np.testing.assert_allclose(quick, plain, rtol=1e-5)
+@pytest.mark.parametrize(
+    "kernel",
+    [bh.kernels.Exponential(1.0), pytest.param(bh.kernels.Multiscale([0.5, 2.0]), marks=pytest.mark.slow)],
+    ids=["plain", "time scales"],
+)
+def test_shortlists_keep_the_whole_posterior(kernel, model, monkeypatch):
+    """Against the sampler on all edges, with so few events that unlisted edges matter."""
+    weights = np.zeros((24, 24))
+    weights[0, 1:4] = 0.15
+    events = bh.simulate(model, bh.Params(np.full(24, 0.3), weights), end=150)
+    problem, schedule = Problem(events, bh.Hawkes(kernel)), Schedule(4, 120, 5000, 0)
+    prior, draws, lists = block_prior(problem, bh.priors.SpikeSlab(0.1, 0.2), 0), [], []
+    monkeypatch.setattr(shortlist, "SHORTEST", 16)
+    for chances in (None, np.full(24, 0.2)):
+        monkeypatch.setattr(shortlist, "listing_chances", lambda *_, chances=chances: lists.append(chances) or chances)
+        drawn = gibbs.draw_target(problem, 0, None, prior, schedule)[0].coefficients.toarray()
+        on = problem.columns.blocks(drawn.reshape(4, 5000, -1)).any(axis=-1)
+        draws.append(np.dstack([on[..., :6], on.sum(axis=-1)]).astype(float))
+    assert len(lists) > 40
+    error = np.sqrt(sum(each.var(axis=(0, 1)) / effective_sample_size(each) for each in draws))
+    assert (np.abs(draws[0].mean(axis=(0, 1)) - draws[1].mean(axis=(0, 1))) < 4 * error).all()
+    assert (error[:-1] < 0.03).all()
 
 
 def test_targets_that_warm_up_late_have_the_same_posterior(few_events, model, monkeypatch):

@@ -9,10 +9,10 @@ from numpyro.diagnostics import effective_sample_size
 from scipy import special, stats
 
 import bayes_hawkes as bh
-from bayes_hawkes.bayes.gibbs.sampler import start_shared
+from bayes_hawkes.bayes.gibbs.settings import start_shared
 from bayes_hawkes.bayes.priors.base import Setting
 from bayes_hawkes.bayes.runs import Schedule
-from bayes_hawkes.bayes.shared.joint import pools_of, sample_jointly
+from bayes_hawkes.bayes.shared.joint import pools_of, sample_or_plug_in
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.predictive.checks import prior_draws
@@ -26,8 +26,8 @@ def given_weights(model, prior, coefficients):
     """The draws of the shared quantities when every target's pool is one known draw."""
     problem = Problem(bh.Events(np.arange(SIZE), np.arange(SIZE)), model)
     quantities = start_shared(problem, prior.resolved(problem.timeline), Workers())[1]
-    pools = pools_of(problem, quantities, range(SIZE), lambda target: np.tile(coefficients[target], (4000, 1)))
-    joint = sample_jointly(quantities, pools, SIZE, Schedule(4, 0, 1000, 0))
+    pools = pools_of(problem, quantities, range(SIZE), np.tile(coefficients[:, None], (1, 4000, 1)))
+    joint = sample_or_plug_in(quantities, pools, SIZE, Schedule(4, 0, 1000, 0))
     return problem, {
         name: value for each in joint.quantities if each.walkers for name, value in each.variables().items()
     }

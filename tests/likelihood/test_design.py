@@ -5,7 +5,7 @@ import pytest
 import bayes_hawkes as bh
 from bayes_hawkes.likelihood.evaluate import design_log_likelihood
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.optimize.target import settle
+from bayes_hawkes.optimize.settling import settle
 from tests.reference import Case
 
 

@@ -5,7 +5,7 @@ log-likelihood, which is a quadratic and so costs nothing per event. All of it i
 and the landmarks only shape proposals, so a poor choice of them slows the chain and does not bias it.
 """
 
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax
@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import logit
 
-from bayes_hawkes._arrays import Array, Flag, Index, Point, Scalar, dot
+from bayes_hawkes._arrays import Array, Index, Point, Scalar, dot
 from bayes_hawkes.bayes.gibbs.directions import JITTER, block_directions
 from bayes_hawkes.bayes.gibbs.proposal import Proposal
 from bayes_hawkes.bayes.priors.slab import log_height, tilt
@@ -23,8 +23,6 @@ from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.design import Design, Rows
 
 PROBES = 12  # draws that the surrogate's slope is averaged over; together they cost less than its curvature
-_MANY_WEIGHTS = 256  # from here on it can pay to read only the features of the blocks that are on,
-_SPARSE = 1 / 16  # if under this share are: picking rows is that much slower than one matrix product
 _CERTAIN = 1e12  # the log odds of an edge that the prior rules in; infinite ones mark what is not an edge
 
 
@@ -132,8 +130,6 @@ class Blocks(NamedTuple):
     anchors: Float[Array, "block basis"]  # typical weights of the block when it is on
     wander: Float[Array, " block"]
     hints: Float[Array, " block"]  # roughly the chance that the block is on, judged at the reference
-    always_on: Rows | None  # the design's always-on rows; only if there are many weights
-    sparse: Flag  # whether few of the weights are on
     partners: Float[Array, "weight weight"] | None  # for `transfer`: the chance that each picks each other one
 
     @property
@@ -185,8 +181,9 @@ def _opening(prior: BlockPrior, z: Point, column: Index) -> Scalar:
     return jnp.where(((weights != 0) & (jnp.arange(size) != place % size)).any(), 0.0, prior.opening[edge])
 
 
+@cache
 def block_columns(columns: Columns) -> Int[np.ndarray, "block basis"]:
-    """Each block's columns, with -1 for padding."""
+    """Each block's columns, with -1 for padding. All callers share the array."""
     columns = columns.switches
     parts = np.split(np.arange(columns.size), [columns.n_baseline, columns.n_always_on])
     padded = [np.pad(part, (0, -part.size % columns.n_basis), constant_values=-1) for part in parts]
@@ -194,8 +191,17 @@ def block_columns(columns: Columns) -> Int[np.ndarray, "block basis"]:
 
 
 @partial(jax.jit, static_argnames="columns")
-def arrange(columns: Columns, design: Design, rounding: Scalar, prior: BlockPrior, landmarks: Landmarks) -> Blocks:
+def arrange(
+    columns: Columns,
+    design: Design,
+    rounding: Scalar,
+    prior: BlockPrior,
+    landmarks: Landmarks,
+    kept: Int[Array, " column"] | None = None,
+) -> Blocks:
+    """If the design has more columns than the rest, `kept` picks those that are meant."""
     edges, columns = columns, columns.switches
+    design = design if kept is None else design._with(rows=Rows(*(rows[kept] for rows in design.rows)))
     signed, index, reference = design.link.signed, block_columns(columns), landmarks.reference
     column, real = np.maximum(index, 0), (index >= 0) & prior.free[index]
     surrogate = Surrogate.of(design.rounded(rounding), landmarks)
@@ -203,20 +209,13 @@ def arrange(columns: Columns, design: Design, rounding: Scalar, prior: BlockPrio
     log_odds = jnp.concatenate([jnp.full(len(index) - columns.n_blocks, jnp.inf), prior.log_odds])
     slope = dot(lines.directions, surrogate.gradient + prior.slope(reference))
     pulls = slope + (lines.curvatures * (reference[column] * real)[:, None, :]).sum(axis=2)
-    typical = jnp.where(jnp.abs(reference) > jnp.abs(landmarks.when_on) / 2, reference, 0.0)  # what is mostly on
-    odds = log_odds + jax.vmap(partial(prior.given_others, typical))(column)
-    proposals = jax.vmap(partial(Proposal.fit, signed=signed))(pulls, lines.curvatures, odds, real)
+    concentration = jnp.concatenate([jnp.ones(len(index) - columns.n_blocks), prior.concentration])
+    proposals, hints = judged(prior, landmarks, column, real, pulls, lines.curvatures, log_odds, concentration, signed)
     anchors = jnp.where(landmarks.when_on[column] * real != 0, landmarks.when_on[column], proposals.mode)
     if not signed:
         # Near zero, one event in a lull can make the likelihood bend sharply. Stay one expected event away.
         one_event = 1 / (design.rows.whole[:, 0] + jnp.sqrt(prior.precision))
         anchors = jnp.maximum(anchors, jnp.where(real, one_event[column], 0.0))
-    concentration = jnp.concatenate([jnp.ones(len(index) - columns.n_blocks), prior.concentration])
-    # A concentrated slab bars small weights. Judging that a standard error up keeps the hints on the hopeful side.
-    hopeful = jnp.abs(proposals.mode) + jnp.diagonal(proposals.root, axis1=1, axis2=2) ** -1.0
-    tilts = tilt((prior.precision[column] * hopeful**2).sum(axis=1), concentration, columns.n_basis)
-    weights = columns.blocks(landmarks.probes)
-    many = weights[0].size >= _MANY_WEIGHTS
     return Blocks(
         design=design,
         rounding=rounding,
@@ -229,11 +228,37 @@ def arrange(columns: Columns, design: Design, rounding: Scalar, prior: BlockPrio
         concentration=concentration,
         anchors=anchors,
         wander=landmarks.wander,
-        hints=jax.nn.sigmoid(proposals.evidence + tilts),
-        always_on=Rows(*(rows[: columns.n_always_on] for rows in design.rows)) if many else None,
-        sparse=(weights != 0).mean() < _SPARSE,
+        hints=hints,
         partners=_partners(edges, lines) if edges.selects_basis and columns.n_blocks > 1 else None,
     )
+
+
+def judged(
+    prior: BlockPrior,
+    landmarks: Landmarks,
+    column: Int[Array, "block basis"],
+    real: Bool[Array, "block basis"],
+    pulls: Float[Array, "block basis"],
+    curvatures: Float[Array, "block basis basis"],
+    log_odds: Float[Array, " block"],
+    concentration: Float[Array, " block"],
+    signed: bool,
+) -> tuple[Proposal, Float[Array, " block"]]:
+    """Each block's proposal with the others at the reference, and roughly the chance that it is on."""
+    reference, stiffness = landmarks.reference, jnp.asarray(prior.precision)[column]
+    typical = jnp.where(jnp.abs(reference) > jnp.abs(landmarks.when_on) / 2, reference, 0.0)  # what is mostly on
+    odds = log_odds + jax.vmap(partial(prior.given_others, typical))(column)
+    fit = jax.vmap(lambda *block: Proposal.fit(*block[:4], signed, slab=block[4:]))
+    proposals = fit(pulls, curvatures, odds, real, concentration, stiffness)
+    # A concentrated slab bars small weights. Judging that a standard error up keeps the hints on the hopeful side.
+    hopeful = jnp.abs(proposals.mode) + jnp.diagonal(proposals.root, axis1=1, axis2=2) ** -1.0
+    tilts = tilt((stiffness * hopeful**2).sum(axis=1), concentration, real.shape[1])
+    return proposals, jax.nn.sigmoid(proposals.evidence + tilts * (signed or real.shape[1] > 1))
+
+
+def giving_way(columns: Columns, signed: bool) -> int:
+    """How many of the first columns do. Without a sign, single nodes' nuisance weights are mostly too near zero."""
+    return columns.n_always_on if signed or columns.n_pools else columns.n_baseline
 
 
 def _lines(
@@ -245,8 +270,7 @@ def _lines(
     real: Bool[Array, "block basis"],
 ) -> Lines:
     signed, index = design.link.signed, block_columns(columns)
-    # Without a sign, the nuisance weights of single nodes are mostly too near zero to give way.
-    lead = columns.n_always_on if signed or columns.n_pools else columns.n_baseline
+    lead = giving_way(columns, signed)
     precision = surrogate.information + jnp.diag(prior.precision)
     directions = block_directions(index, precision, landmarks.probes, prior.free, lead, signed) * real[:, :, None]
     pushes = dot(directions, precision)

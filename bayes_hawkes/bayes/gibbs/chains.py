@@ -6,25 +6,23 @@ so its draws come from a finite sequence of samplers that each leave the posteri
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
+import scipy.sparse
 from jaxtyping import Float
 
 from bayes_hawkes._arrays import Point
 from bayes_hawkes.bayes.diagnostics import target_mixing
-from bayes_hawkes.bayes.gibbs.blocks import BlockPrior, Blocks, Landmarks, arrange
-from bayes_hawkes.bayes.gibbs.iteration import CHUNK, Rates, chunk_noise, run_chains
+from bayes_hawkes.bayes.gibbs.blocks import BlockPrior, Landmarks, block_columns
+from bayes_hawkes.bayes.gibbs.course import Course
+from bayes_hawkes.bayes.gibbs.iteration import CHUNK, Rates
 from bayes_hawkes.bayes.gibbs.tuning import Trace, first_rates, tune
 from bayes_hawkes.bayes.runs import Schedule, TargetDraws
-from bayes_hawkes.execution.batching import batched
-from bayes_hawkes.execution.workers import stop_if_interrupted
 from bayes_hawkes.likelihood.evaluate import design_log_likelihood
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.quadrature import COARSE, Level
 from bayes_hawkes.likelihood.scales import target_scales
-from bayes_hawkes.optimize.stepwise import stepwise
-from bayes_hawkes.optimize.subset import Subsets
-from bayes_hawkes.optimize.target import settle
+from bayes_hawkes.optimize.settling import settle
+from bayes_hawkes.optimize.stepwise import sparse_pilot
 from bayes_hawkes.results.floors import target_floors
 from bayes_hawkes.shapes.search import at_first_shapes
 
@@ -43,15 +41,7 @@ class Chains(NamedTuple):
     quadrature_error: float
     points: Float[np.ndarray, "chain column"]
     landmarks: Landmarks
-    rates: Rates
-
-    @classmethod
-    def at(cls, problem: Problem, level: Level, error: float, points: np.ndarray, reference: np.ndarray) -> "Chains":
-        return cls(level, error, points, Landmarks.at(problem.columns, reference), first_rates(problem.columns))
-
-    def tuned(self, problem: Problem, blocks: Blocks, trace: Trace, effort: float = 1.0) -> "Chains":
-        landmarks, rates = tune(problem.columns, blocks, self.rates, trace, effort)
-        return self._replace(points=trace.draws[:, -1], landmarks=landmarks, rates=rates)
+    rates: Rates | None = None  # None before the first run
 
 
 def start_chains(
@@ -61,27 +51,24 @@ def start_chains(
 
     Or they go on from an `earlier` posterior's draws. One point again and again only takes the first fit's place.
     """
-    target, level, pilot, error = settle(problem, index)
-    columns, rest, rng = problem.columns, target.scales.rest, schedule.generator(index, 0)
-    fitted = np.asarray(pilot.coefficients)
-    if earlier is not None:
-        earlier = earlier * target.scales.free
-        fitted = earlier.mean(axis=0)
-        if np.ptp(earlier, axis=0).any():
-            return Chains.at(problem, level, error, earlier, 0.95 * fitted + 0.05 * rest)
-    elif columns.selects_basis and problem.counts[index]:
-        # With every time scale of every edge on, a chain would spend its whole warm-up switching them off.
-        subsets = Subsets(problem.design(index, level), rest, target.ridge)
-        sparse = stepwise(problem, index, subsets, np.arange(columns.n_always_on))[0]
-        fitted = np.bincount(sparse.columns, sparse.weights, columns.size)
-    dense = 0.95 * fitted + 0.05 * rest  # off the boundary
+    columns, scales, rng = problem.columns, target_scales(problem, index), schedule.generator(index, 0)
+    level, error = COARSE, 0.0
+    if earlier is None or problem.condenses(index):
+        _, level, pilot, error = settle(problem, index, sparse_pilot)
+    fitted = np.asarray(pilot.coefficients) if earlier is None else earlier.mean(axis=0) * scales.free
+    blocks = columns.switches.blocks(fitted)
+    # Off the boundary. A block is on as a whole, so none of its weights is left at zero.
+    inside = fitted + columns.switches.join(0.0, 0.0, 1e-3 * blocks.max(axis=1, keepdims=True) * (blocks == 0))
+    inside = 0.95 * inside + 0.05 * scales.rest
+    if earlier is not None and np.ptp(earlier, axis=0).any():
+        return Chains(level, error, earlier * scales.free, Landmarks.at(columns, inside))
     points = []
     for share in np.linspace(0, 1, schedule.chains) if schedule.chains > 1 else [1.0]:
-        point = dense * columns.join(1.0, 1.0, rng.random((columns.n_blocks, 1)) < share)
+        point = inside * columns.join(1.0, 1.0, rng.random((columns.n_blocks, 1)) < share)
         if not problem.link.signed:  # the baseline takes over what the dropped edges explained
-            point[: columns.n_baseline] += (1 - share) * np.maximum(rest - dense, 0.0)[: columns.n_baseline]
+            point[: columns.n_baseline] += (1 - share) * np.maximum(scales.rest - inside, 0.0)[: columns.n_baseline]
         points.append(point)
-    return Chains.at(problem, level, error, np.array(points), dense)
+    return Chains(level, error, np.array(points), Landmarks.at(columns, inside))
 
 
 def warm_chains(
@@ -91,16 +78,16 @@ def warm_chains(
     first = -(-schedule.warmup // 20)  # the first round makes many exact moves, which is slow, so it is short
     length = max(first if stage == 0 else -(-(schedule.warmup - first) // (rounds - 1)), 1)
     chains = _possible(problem, index, chains)
-    blocks = _arranged(problem, index, chains, prior)
-    trace = _advance(blocks, chains, schedule.generator(index, 1 + stage), length)
+    course = _course(problem, index, chains, prior)
+    trace = course.advance(chains.points, schedule.generator(index, 1 + stage), length)
     trace = trace.part(slice(length // 4 if stage else length // 2, None))
-    return chains.tuned(problem, blocks, trace), trace.draws.reshape(-1, problem.columns.size)
+    return _tuned(chains, course, trace), trace.draws.reshape(-1, problem.columns.size)
 
 
 def draw_target(
     problem: Problem, index: int, chains: Chains | None, prior: BlockPrior, schedule: Schedule
-) -> tuple[TargetDraws, float]:
-    """The draws and their quadrature error. A target that mixes slowly runs on, and is thinned to the same number."""
+) -> tuple[TargetDraws, Chains]:
+    """The draws that are kept. A target that mixes slowly runs on, and is thinned to the same number."""
     if chains is None:
         chains = start_chains(problem, index, None, schedule)
         for stage in range(_LATE_ROUNDS):
@@ -110,8 +97,8 @@ def draw_target(
     pieces: list[Trace] = []
     thin, done = 1, 0
     while thin > done:
-        blocks = _arranged(problem, index, chains, prior)
-        pieces.append(_advance(blocks, chains, rng, (thin - done) * schedule.draws))
+        course = _course(problem, index, chains, prior)
+        pieces.append(course.advance(chains.points, rng, (thin - done) * schedule.draws))
         kept, done = Trace.join(pieces).part(slice(thin - 1, None, thin)), thin
         mixing = target_mixing(
             problem.columns, kept.draws, target_floors(problem, index, kept.draws.mean(axis=(0, 1), dtype=float))
@@ -123,10 +110,21 @@ def draw_target(
             # A fifth more than seems needed, but at most fourfold, as a small ESS is itself a poor estimate.
             wanted = np.clip(np.ceil(1.2 * thin * goal / max(mixing.ess, 1.0)), thin + 1, 4 * thin)
             wanted = thin + 1 if mixing.r_hat > _APART else wanted  # first see whether tuning brings them together
-            thin, chains = min(int(wanted), _MOST_THINNING), chains.tuned(problem, blocks, pieces[-1], effort=2.0)
+            thin, chains = min(int(wanted), _MOST_THINNING), _tuned(chains, course, pieces[-1], effort=2.0)
     stats = {"sweep_accepted": kept.stats.sweep_accepted, "acceptance_rate": kept.stats.acceptance_rate}
     stats["thinning"] = np.full(kept.draws.shape[:2], thin, np.int8)
-    return TargetDraws.of(kept.draws, stats, mixing), chains.quadrature_error
+    return TargetDraws.of(kept.draws, stats, mixing), chains
+
+
+def draw_further(
+    problem: Problem, index: int, chains: Chains, prior: BlockPrior, schedule: Schedule, run: int, length: int
+) -> scipy.sparse.csr_array:
+    """Draws (chain · length, column) under another prior or other shapes, after a short warm-up of their own."""
+    rng = schedule.generator(index, 2 + ROUNDS + run)
+    course = _course(problem, index, chains, prior)
+    chains = _tuned(chains, course, course.advance(chains.points, rng, CHUNK).part(slice(CHUNK // 4, None)), effort=2.0)
+    draws = _course(problem, index, chains, prior).advance(chains.points, rng, length).draws
+    return scipy.sparse.csr_array(draws.reshape(-1, draws.shape[-1]))
 
 
 def rehearse(problem: Problem, schedule: Schedule) -> None:
@@ -134,13 +132,12 @@ def rehearse(problem: Problem, schedule: Schedule) -> None:
     index = int(problem.counts.argmax())
     problem = at_first_shapes(problem) if problem.model.unknowns(problem.timeline) else problem
     columns, scales = problem.columns, target_scales(problem, index)
-    chains = Chains.at(problem, COARSE, 0.0, np.tile(scales.rest, (schedule.chains, 1)), scales.rest)
     opening = np.zeros(columns.n_blocks) if columns.selects_basis else None
     each = np.ones(columns.switches.n_blocks)
     prior = BlockPrior(scales.unit, scales.rest, each, each, scales.free, opening)
-    shapes = arrange.eval_shape(columns, problem.design(index), np.float64(1), prior, chains.landmarks)
-    blank = jax.device_put(jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes))
-    _advance(blank, chains, schedule.generator(), 1)
+    rates = first_rates(columns, np.zeros(len(block_columns(columns))))
+    course = Course(columns, problem.design(index).pooled(), 1.0, prior, Landmarks.at(columns, scales.rest), rates)
+    course.rehearse(np.tile(scales.rest, (schedule.chains, 1)), schedule.generator())
 
 
 def _possible(problem: Problem, index: int, chains: Chains) -> Chains:
@@ -158,18 +155,13 @@ def _possible(problem: Problem, index: int, chains: Chains) -> Chains:
     return chains._replace(points=points, landmarks=marks._replace(reference=drawn_in(marks.reference), probes=probes))
 
 
-def _arranged(problem: Problem, index: int, chains: Chains, prior: BlockPrior) -> Blocks:
-    rounding = np.float64(_ROUNDING * problem.rates[index])
-    return batched(arrange, problem.columns)(problem.design(index, chains.level), rounding, prior, chains.landmarks)
+def _course(problem: Problem, index: int, chains: Chains, prior: BlockPrior) -> Course:
+    design = problem.design(index, chains.level)
+    if problem.link.multiplicative:
+        design = problem.remember("pooled design", index, design.pooled, version=chains.level)
+    return Course(problem.columns, design, _ROUNDING * problem.rates[index], prior, chains.landmarks, chains.rates)
 
 
-def _advance(blocks: Blocks, chains: Chains, rng: np.random.Generator, iterations: int) -> Trace:
-    points, pieces = chains.points, []
-    for done in range(0, iterations, CHUNK):
-        stop_if_interrupted()
-        count = min(CHUNK, iterations - done)
-        noise = chunk_noise(blocks, len(points), rng)
-        filled = jax.device_get(batched(run_chains)(blocks, chains.rates, points, noise, np.int32(count)))
-        pieces.append(jax.tree.map(lambda rows: rows.swapaxes(0, 1), Trace(*filled)).part(slice(count)))
-        points = filled[0][count - 1]
-    return Trace.join(pieces)
+def _tuned(chains: Chains, course: Course, trace: Trace, effort: float = 1.0) -> Chains:
+    landmarks, rates = tune(course.columns, course.outlook(trace), course.rates, trace, effort)
+    return chains._replace(points=trace.draws[:, -1], landmarks=landmarks, rates=rates)

@@ -56,10 +56,16 @@ class Visits(NamedTuple):
     order: Int[Array, "stage block"]  # those to visit come first
     sizes: Int[Array, " stage"]  # how many they are
     awake: Bool[Array, "chain block"]  # a chain skips the others
+    listed: Bool[Array, "chain block"] | None  # those that can wake at all, if a `shortlist` says so
 
     @classmethod
     def of(
-        cls, blocks: Blocks, rates: Rates, points: Float[Array, "chain column"], ranks: Float[Array, "3 block"]
+        cls,
+        blocks: Blocks,
+        rates: Rates,
+        points: Float[Array, "chain column"],
+        ranks: Float[Array, "3 block"],
+        listed: Bool[Array, "chain block"] | None = None,
     ) -> "Visits":
         """For chains at `points` (chain, column).
 
@@ -68,9 +74,9 @@ class Visits(NamedTuple):
         """
         ranks = ranks / jnp.maximum(jnp.stack(rates), 1e-30)
         on = ((points[:, blocks.column] != 0) & blocks.real).any(axis=2) | jnp.isinf(blocks.log_odds)
-        awake = (on | (ranks[0] < 1)) & blocks.real.any(axis=1)
+        awake = (on | (ranks[0] < 1)) & blocks.real.any(axis=1) & (listed is None or listed)
         keys = jnp.where(awake.any(axis=0), ranks[1:], 1.0)
-        return cls(jnp.argsort(keys, axis=1), (keys < 1).sum(axis=1), awake)
+        return cls(jnp.argsort(keys, axis=1), (keys < 1).sum(axis=1), awake, listed)
 
 
 class Stats(NamedTuple):
@@ -108,7 +114,9 @@ class SpikeSlabGibbs(MCMCKernel):
 
     def sample(self, state: State, model_args: Any = (), model_kwargs: Any = None) -> State:
         blocks, dtype = self.blocks, state.z.dtype
-        rng_key, (order, counts, awake), noise = (state.rng_key, *model_args) if model_args else self._draw(state)
+        rng_key, (order, counts, awake, listed), noise = (
+            (state.rng_key, *model_args) if model_args else self._draw(state)
+        )
         rng_key, slice_key = jax.random.split(rng_key) if blocks.slices else (rng_key, rng_key)
 
         z, predictor, accepted, _ = sweep_move(blocks, state.z, state.predictor, order[0], counts[0], awake, noise[0])
@@ -127,7 +135,7 @@ class SpikeSlabGibbs(MCMCKernel):
 
             def transfer(step: Index, carry: tuple[Point, Rows]) -> tuple[Point, Rows]:
                 carry = regroup_move(self.marginal, *carry, noise[3, step]) if regroups else carry
-                return transfer_move(self.marginal, *carry, noise[2, step])
+                return transfer_move(self.marginal, *carry, noise[2, step], listed)
 
             z, predictor = jax.lax.fori_loop(0, _TRANSFERS, transfer, (z, predictor))
         if blocks.prior.opening is not None:
@@ -172,7 +180,12 @@ def chunk_noise(blocks: Blocks, chains: int, rng: np.random.Generator) -> Noise:
 
 @jax.jit
 def run_chains(
-    blocks: Blocks, rates: Rates, starts: Float[Array, "chain column"], noise: Noise, iterations: Index
+    blocks: Blocks,
+    rates: Rates,
+    starts: Float[Array, "chain column"],
+    noise: Noise,
+    iterations: Index,
+    listed: Bool[Array, "chain block"] | None = None,
 ) -> tuple[jax.Array, Stats]:
     """Advance chains (chain, column) together. Of the `CHUNK` rows returned, the first `iterations` are filled."""
     kernel = SpikeSlabGibbs(blocks, rates)
@@ -180,8 +193,8 @@ def run_chains(
     first = jax.vmap(lambda key, start: kernel.init(key, 0, start))(keys, starts)
 
     def iterate(step: Index, carry: tuple) -> tuple:
-        visits = Visits.of(blocks, rates, carry[0].z, noise.ranks[step])
-        state = jax.vmap(kernel.sample, (0, (Visits._make([None, None, 0]), 0)))(
+        visits = Visits.of(blocks, rates, carry[0].z, noise.ranks[step], listed)
+        state = jax.vmap(kernel.sample, (0, (Visits._make([None, None, 0, 0]), 0)))(
             carry[0], (visits, noise.uniforms[step])
         )
         keep = partial(jax.lax.dynamic_update_index_in_dim, index=step, axis=0)

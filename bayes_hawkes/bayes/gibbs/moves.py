@@ -15,7 +15,6 @@ from bayes_hawkes.likelihood.design import Rows
 Uniforms = Float[Array, " basis+3"]
 
 _WORST_MISS = 3.0  # nats; a cap, so that one wild move does not decide a block's tuning
-_ROWS_AT_ONCE = 4  # of a sparse predictor: about the parents of a node, so that one or two passes do
 
 
 class Moved(NamedTuple):
@@ -60,7 +59,8 @@ def propose(
     That part is the prior odds of a birth or death, the tilt, and the proposal's densities. The caller adds the rest.
     """
     old, log_odds = blocks.own(z, block), blocks.odds(z, block)
-    proposal = Proposal.fit(pull, curvature, log_odds, blocks.real[block], blocks.signed, bonus)
+    slab = blocks.concentration[block], blocks.prior.precision[blocks.column[block]]
+    proposal = Proposal.fit(pull, curvature, log_odds, blocks.real[block], blocks.signed, bonus, slab)
     new = proposal.draw(noise[2:])
     switched = 1.0 * is_on(new, log_odds) - is_on(old, log_odds)
     log_ratio = jnp.where(switched == 0, 0.0, switched * log_odds) + blocks.tilt(new, block) - blocks.tilt(old, block)
@@ -68,23 +68,3 @@ def propose(
     # The block's own directions are exactly one, so a weight that is switched off is exactly zero.
     moved = z + combine(new - old, blocks.lines.directions[block])
     return moved, new - old, log_ratio if blocks.signed else jnp.where(moved.min() < 0, -jnp.inf, log_ratio)
-
-
-def predict(blocks: Blocks, z: Point) -> Rows:
-    """`design.predict`, which in a large sparse network reads only the features of the weights that are on."""
-    if blocks.always_on is None:
-        return blocks.design.predict(z)
-    lead = len(blocks.always_on.events)
-
-    def add_largest(carry: tuple[jax.Array, Rows]) -> tuple[jax.Array, Rows]:
-        left, predictor = carry
-        chosen = jax.lax.top_k(jnp.abs(left).astype("float32"), _ROWS_AT_ONCE)[1]
-        for column in chosen:
-            predictor = predictor.plus(Rows(*(rows[lead + column] for rows in blocks.design.rows)), left[column])
-        return left.at[chosen].set(0.0), predictor
-
-    def sparsely(always_on: Rows) -> Rows:
-        first = jnp.asarray(z[lead:]), always_on.times(z[:lead])
-        return jax.lax.while_loop(lambda carry: (jnp.abs(carry[0]) > 1e-30).any(), add_largest, first)[1]
-
-    return jax.lax.cond(blocks.sparse, sparsely, lambda _: blocks.design.predict(z), blocks.always_on)

@@ -12,10 +12,12 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
 from bayes_hawkes._arrays import Array, Flag, Index, Scalar
+from bayes_hawkes.bayes.priors.slab import tilt
 
 # A logistic of this scale resembles a unit normal. Its heavier tails keep chains from sticking.
 _SCALE = 0.6
 _MOST_LOG_ODDS = 5.0  # so that even the unlikelier of on and off is proposed about once in 150 visits
+_TILTED = 1.5  # a concentration under which the slab is near enough to a normal
 _PASSES = 6  # of coordinate ascent for a mode at or above zero, which need only be rough
 
 
@@ -38,13 +40,18 @@ class Proposal(NamedTuple):
         real: Bool[Array, " basis"],
         signed: bool,
         bonus: Scalar = 0.0,
+        slab: tuple[Array, ...] | None = None,
     ) -> "Proposal":
         """For the density exp(log_odds + pull·w - ½ wᵀ precision w), against mass one at w = 0.
 
-        Infinite `log_odds` make the block always on. A `bonus` is added to the proposal's odds alone.
+        Infinite `log_odds` make the block always on. A `bonus` is added to the proposal's odds alone. For one
+        weight without a sign, the density includes the tilt of the `slab`: its concentration and precision (basis,).
         """
         pull = jnp.where(real, pull, 0.0)
         precision = jnp.where(real & real[:, None], precision, jnp.eye(real.size))
+        if slab is not None and not signed and real.size == 1:
+            pull, precision, height = _tilted(pull, precision, *slab)
+            bonus += height
         if signed:
             root = _root(precision)
             mode = _solve(root, pull)
@@ -94,6 +101,24 @@ class Proposal(NamedTuple):
 
 def is_on(weights: Float[Array, " basis"], log_odds: Scalar) -> Array:
     return (weights != 0).any() | jnp.isinf(log_odds)
+
+
+def _tilted(pull: Array, precision: Array, concentration: Array, stiffness: Array) -> tuple[Array, Array, Array]:
+    """A quadratic for the tilted density, which goes as w^(concentration - 1), and what it lacks in height.
+
+    It is taken at the mode of log w, which lies well inside the bulk.
+    """
+    bend = precision[0] + (concentration - 1) * stiffness
+    root = jnp.sqrt(pull**2 + 4 * bend * concentration)
+    mode = jnp.where(pull > 0, (pull + root) / (2 * bend), 2 * concentration / (root + jnp.abs(pull)))
+    sharp = bend + (concentration - 1) / mode**2
+    height = mode * (pull - (precision[0] + sharp) * mode / 2) + tilt(stiffness * mode**2, concentration, 1)
+    matters = concentration > _TILTED
+    return (
+        jnp.where(matters, sharp * mode, pull),
+        jnp.where(matters, sharp, precision),
+        jnp.where(matters, height[0], 0.0),
+    )
 
 
 def _times(matrix: Float[Array, "basis basis"], vector: Float[Array, " basis"]) -> Array:

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 
 from bayes_hawkes._arrays import Array, Index, Point, dot
 from bayes_hawkes.bayes.gibbs.blocks import Blocks
-from bayes_hawkes.bayes.gibbs.moves import Moved, Uniforms, combine, predict, propose
+from bayes_hawkes.bayes.gibbs.moves import Moved, Uniforms, combine, propose
 from bayes_hawkes.likelihood.design import Rows
 
 
@@ -38,7 +38,7 @@ def sweep_move(
         return jnp.where(awake[block], step(blocks, current, block, slope, noise[place]), current)
 
     swept = jax.lax.fori_loop(0, count, visit, z)
-    move, fresh = swept - z, predict(blocks, swept)
+    move, fresh = swept - z, blocks.design.predict(swept)
     promised = dot(move, blocks.surrogate.slope(z + move / 2))  # a quadratic's change, by its slope halfway
     shift = fresh.plus(predictor, -1.0)._replace(whole=dot(move, blocks.design.rows.whole))
     accepted = jnp.log(noise[-1, 0]) < blocks.design.gain(predictor, shift) - promised

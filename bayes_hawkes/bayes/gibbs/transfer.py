@@ -8,7 +8,7 @@ from two weights to their sum and fraction. It is the split and merge move of Ri
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from bayes_hawkes._arrays import Array, Point, Scalar, dot
 from bayes_hawkes.bayes.gibbs.blocks import Blocks
@@ -19,8 +19,10 @@ from bayes_hawkes.likelihood.design import Rows
 _SHARINGS = ((0.0, 0.5, 0.5), (0.5, 0.0, 0.5), (0.25, 0.25, 0.5))
 
 
-def transfer_move(blocks: Blocks, z: Point, predictor: Rows, noise: Uniforms) -> tuple[Point, Rows]:
-    """Every block is one column here, so the two are numbered alike."""
+def transfer_move(
+    blocks: Blocks, z: Point, predictor: Rows, noise: Uniforms, listed: Bool[Array, " block"] | None = None
+) -> tuple[Point, Rows]:
+    """Every block is one column here, so the two are numbered alike. Only `listed` ones may be switched on."""
     assert blocks.partners is not None and blocks.prior.opening is not None
     opening, lead = blocks.prior.opening, z.size - len(blocks.partners)
     first = pick(1.0 * (z[lead:] != 0), noise[1])
@@ -57,4 +59,5 @@ def transfer_move(blocks: Blocks, z: Point, predictor: Rows, noise: Uniforms) ->
         log_ratio += dot(edges(moved) - edges(z), dot(blocks.prior.coupling, edges(moved) + edges(z))) / 2
     # No sharing leads to weights of opposite signs, so none may lead away from them.
     possible = (old[0] != 0) & blocks.real[pair].all() & (old[0] * old[1] >= 0) & (blocks.signed or moved.min() >= 0)
+    possible &= listed is None or listed[pair[1]]
     return choose(possible & (jnp.log(noise[0]) < log_ratio), (moved, predictor.plus(shift)), (z, predictor))

@@ -9,13 +9,15 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float
 
 from bayes_hawkes._arrays import Array
-from bayes_hawkes.bayes.gibbs.blocks import PROBES, Blocks, Landmarks, block_columns
+from bayes_hawkes.bayes.gibbs.blocks import PROBES, Landmarks, block_columns
 from bayes_hawkes.bayes.gibbs.iteration import Rates, Stats
 from bayes_hawkes.likelihood.columns import Columns
+from bayes_hawkes.likelihood.design import Design
 
-_FIRST_MOVES = 200  # exact ones in an iteration, before anything is known: every block of all but large networks
+_FIRST_MOVES = 20  # exact ones in an iteration, before anything is known
 _ROWS_PER_ITERATION = 3_000  # what exact moves may read where sweeps do well: about the cost of a sweep
 _ROWS_PER_MOVE = 500  # a move's fixed cost, counted in rows
 _MISLEADING = 0.5  # nats of mean error on one block's moves; a few such blocks would sink most sweeps
@@ -25,8 +27,9 @@ _RESCUE_ROWS = 400_000  # that they may read on top where sweeps fail, which abo
 _COLUMNS_PER_MOVE = 12  # or one move for so many columns, which costs what reading those does
 _TRUSTED = 0.6  # the share of accepted sweeps from which they need no help; at half of it they hardly move the chain
 _WAKE_FACTOR = 6  # times its probability: an awake block is then off mostly, and so stays on for few iterations
-_SPARE_BLOCKS = 4  # of the implausible ones woken in each iteration, in case the warm-up has missed an edge
-_SPARE_SHARE = (0.01, 0.2)  # and the least and most that this may be of them
+_SPARE_BLOCKS = 1.5  # of the implausible ones woken in each iteration, in case the warm-up has missed an edge
+_SPARE_SHARE = 0.2  # and the most that this may be of them
+_FEWEST_MOVES = 0.15  # exact ones in an iteration, where nearly every sweep is accepted
 _LEAST_INTEREST = 0.1  # even an implausible block gets this much of a likely one's exact moves
 _RARELY = 0.03  # how often sweeps still visit a misleading block, which lets a later tuning clear it
 _ENOUGH_DRAWS = 5  # in which a block is on, for their mean to be a better anchor than the surrogate's mode
@@ -45,15 +48,24 @@ class Trace(NamedTuple):
         return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *traces)
 
 
-def first_rates(columns: Columns) -> Rates:
+class Outlook(NamedTuple):
+    """What tuning reads of a target, for all of its blocks."""
+
+    design: Design
+    hints: Float[np.ndarray, " block"]  # roughly the chance that each is on
+    real: Bool[np.ndarray, " block"]  # whether it can move
+
+
+def first_rates(columns: Columns, likely: Float[np.ndarray, " block"] | None = None) -> Rates:
+    """Every block is awake, or in a large network those that are `likely` to be on."""
     every = np.ones(len(block_columns(columns)))
-    moves = _FIRST_MOVES / (10 if columns.selects_basis else 1)  # those chains start from a sparse fit
-    return Rates(every, every, every * min(moves / every.size, 1.0))
+    wake = every if likely is None else np.clip(_WAKE_FACTOR * likely, _SPARE_BLOCKS / every.size, 1.0)
+    return Rates(wake, every, every * min(_FIRST_MOVES / wake.sum(), 1.0))
 
 
-def tune(columns: Columns, blocks: Blocks, rates: Rates, trace: Trace, effort: float) -> tuple[Landmarks, Rates]:
+def tune(columns: Columns, outlook: Outlook, rates: Rates, trace: Trace, effort: float) -> tuple[Landmarks, Rates]:
     """Spend moves on the blocks that may be on, and exact ones where the surrogate misleads."""
-    first, surprise = np.asarray(blocks.column)[:, 0], trace.stats.surprise
+    first, surprise, design = block_columns(columns)[:, 0], trace.stats.surprise, outlook.design
     trust = trace.stats.sweep_accepted.mean()
     # One nat more than the limit, so that a single move does not decide.
     misleading = surprise.sum(axis=(0, 1)) > _MISLEADING * (surprise > 0).sum(axis=(0, 1)) + 1
@@ -61,40 +73,41 @@ def tune(columns: Columns, blocks: Blocks, rates: Rates, trace: Trace, effort: f
         # Many blocks that each mislead a little add up, so the worst few are taken out of the sweeps, and stay out.
         blame = surprise.sum(axis=(0, 1)) * (misleading | (trust < _TRUSTED))
         misleading = (rates.surrogate < 1) | (blame > max(np.sort(blame)[-_NEW_SUSPECTS:][0] * 0.999, 1.0))
-    if blocks.design.has_corners:  # a baseline near the corner spoils the sweeps, even if none of its blocks does alone
+    if design.has_corners:  # a baseline near the corner spoils the sweeps, even if none of its blocks does alone
         misleading |= (first < columns.n_baseline) & ((trust < _TRUSTED) | (rates.surrogate < 1))
 
-    by_chain, hints = (trace.draws[..., first] != 0).mean(axis=1), np.nan_to_num(blocks.hints, nan=1.0)
-    if blocks.walled:  # a likely edge that some chain lacks may be barred by a wall, which no sweep gets past
+    by_chain, hints = (trace.draws[..., first] != 0).mean(axis=1), outlook.hints
+    if design.link.has_corner:  # a likely edge that some chain lacks may be barred by a wall, which no sweep gets past
         misleading |= (hints > 0.5) & (np.ptp(by_chain, axis=0) > 0.5)
 
     on = np.maximum(by_chain.mean(axis=0), hints)
     # The fewer sweeps are accepted, the less the hints are worth, and the more evenly the effort is spread.
     doubt = max(1 - 2 * trust / _TRUSTED, 0.0)
-    spare = max(np.clip(_SPARE_BLOCKS / on.size, *_SPARE_SHARE), _SPARE_SHARE[1] * doubt)
+    spare = max(min(_SPARE_BLOCKS / on.size, _SPARE_SHARE), _SPARE_SHARE * doubt)
     wake = np.clip(_WAKE_FACTOR * on, spare, 1.0)
     interest = np.clip(_WAKE_FACTOR / 2 * on / wake, max(_LEAST_INTEREST, doubt), 1.0)
-    wanted = (wake * interest) @ np.asarray(blocks.real).any(axis=1)
-    rows = blocks.design.counts.size + blocks.design.widths.size
+    wanted = (wake * interest) @ outlook.real
+    rows = design.counts.size + design.widths.size
     need = np.clip(2 * (_TRUSTED - trust), 0.0, 1.0)
-    moves = max(_ROWS_PER_ITERATION / (rows + _ROWS_PER_MOVE), 1.0) + wanted * need
+    wary = np.clip((1 - trust) / (1 - _TRUSTED) * effort**2, _FEWEST_MOVES, 1.0)
+    moves = max(_ROWS_PER_ITERATION / (rows + _ROWS_PER_MOVE) * wary, wary) + wanted * need
     exact = np.where(misleading, 1.0, np.minimum(interest * effort * moves / wanted, 1.0))
 
     if columns.selects_basis:  # the joint slice does most of the work, so these need only bring births and deaths
         # Where sweeps fail, as among bursts, they bring all of those. Under a signed link each costs too much for that.
-        extra = need * (not blocks.signed) * max(_RESCUE_ROWS / rows, on.size / _COLUMNS_PER_MOVE)
+        extra = need * (not design.link.signed) * max(_RESCUE_ROWS / rows, on.size / _COLUMNS_PER_MOVE)
         exact *= min((effort * max(_MOST_ROWS / rows, _NEW_SUSPECTS) + extra) / (wake @ exact), 1.0)
 
-    wanders = (misleading | (trust < _TRUSTED / 2)) & (not blocks.signed)
+    wanders = (misleading | (trust < _TRUSTED / 2)) & (not design.link.signed)
     return _landmarks(trace.draws, first, wanders), Rates(wake, np.where(misleading, _RARELY, 1.0), exact)
 
 
 def _landmarks(draws: np.ndarray, first: np.ndarray, wanders: Array) -> Landmarks:
-    flat = draws.reshape(-1, draws.shape[-1]).astype(float)
-    seen = (flat != 0).sum(axis=0)
-    when_on = np.where(seen >= _ENOUGH_DRAWS, flat.sum(axis=0) / np.maximum(seen, 1), 0.0)
+    flat = draws.reshape(-1, draws.shape[-1])
+    seen, total = np.count_nonzero(flat, axis=0), flat.sum(axis=0, dtype=float)
+    when_on = np.where(seen >= _ENOUGH_DRAWS, total / np.maximum(seen, 1), 0.0)
     # A block whose weights vary by as much as their size needs anchors of many sizes.
-    spread = np.sqrt(np.maximum((flat**2).sum(axis=0) / np.maximum(seen, 1) - when_on**2, 0.0))
+    spread = np.sqrt(np.maximum((flat**2).sum(axis=0, dtype=float) / np.maximum(seen, 1) - when_on**2, 0.0))
     uneven = np.divide(spread, when_on, out=np.ones_like(spread), where=when_on > 0)[first]
-    probes = flat[np.linspace(0, len(flat) - 1, PROBES).astype(int)]
-    return Landmarks(flat.mean(axis=0), probes, when_on, _WIDEST_WANDER * np.minimum(uneven, 1.0) * wanders)
+    probes = flat[np.linspace(0, len(flat) - 1, PROBES).astype(int)].astype(float)
+    return Landmarks(total / len(flat), probes, when_on, _WIDEST_WANDER * np.minimum(uneven, 1.0) * wanders)

@@ -25,7 +25,7 @@ from bayes_hawkes.likelihood.features import Common
 from bayes_hawkes.likelihood.losses import Likelihood
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.hawkes import Hawkes, Params
-from bayes_hawkes.optimize.target import settle
+from bayes_hawkes.optimize.settling import settle
 from bayes_hawkes.shapes.search import Learned, learn_shapes
 from bayes_hawkes.shapes.true_times import with_true_times
 

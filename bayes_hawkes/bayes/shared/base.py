@@ -61,6 +61,7 @@ class Shared(ABC):
     walkers: Named  # each led by the walker; empty if the quantity is given, or plugged in
 
     needs_every_target: ClassVar[bool] = False  # in warm-up, where otherwise some of a large network are enough
+    changes_features: ClassVar[bool] = False  # and not only the prior
 
     @classmethod
     @abstractmethod
@@ -95,6 +96,10 @@ class Shared(ABC):
     def update(self, problem: Problem, draws: Draws, workers: Workers) -> Self:
         """With a new reference, once the walkers have seen a round of warm-up."""
         return replace(self, reference=self.typical())
+
+    def at(self, walker: int) -> Self:
+        """With one walker's values as the reference."""
+        return replace(self, reference=self.reference | {name: each[walker] for name, each in self.walkers.items()})
 
     def finish(self, problem: Problem, draws: Sequence[scipy.sparse.csr_array], workers: Workers) -> Self:
         """Ready to summarize the draws that are kept."""

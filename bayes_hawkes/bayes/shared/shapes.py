@@ -52,6 +52,8 @@ class KernelShapes(Shared):
     span: tuple[float, float] = (0.0, 0.0)  # of the shape's log
     table: Float[np.ndarray, "target draw knot"] | None = None
 
+    changes_features = True
+
     @classmethod
     def start(cls, given: Settled, workers: Workers) -> Self:
         return cls({}, {}, learn_shapes(given.problem, workers, sparse=True, start=given.learned.shapes or None))
@@ -65,8 +67,17 @@ class KernelShapes(Shared):
             self, learned=refine_shapes(self.learned, workers, draws) if self.warm else self.learned, warm=True
         )
 
+    def at(self, walker: int) -> Self:
+        if not self.walkers:
+            return self
+        moved, problem = super().at(walker), self.learned.problem
+        model = with_shapes(problem.model, {label: float(value) for label, value in moved.reference.items()})
+        return replace(moved, learned=self.learned._replace(problem=problem.with_model(model)))
+
     def finish(self, problem: Problem, draws: Sequence[scipy.sparse.csr_array], workers: Workers) -> Self:
         [(label, unknown)] = self.learned.unknowns.items()
+        if self.table is not None:  # further draws have come, and the range is known
+            return replace(self, table=_tabulated(problem, label, _knots(self.span), draws, workers))
         reference, bounds = {label: np.asarray(self.learned.shapes[label])}, np.log([unknown.lower, unknown.upper])
         # The information on the log of a time scale is about the sum of the edges' squared z-scores.
         information = sum(own.mean(axis=0) ** 2 @ poisson_information(problem, t) for t, own in enumerate(draws))

@@ -1,7 +1,7 @@
 """What the priors on the network's structure have in common: each gives every pair of nodes its own chance."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -43,6 +43,11 @@ class PairChances(Shared):
 
     def slopes(self, values: Named) -> np.ndarray:
         return logit(self.chances(values))
+
+    def at(self, walker: int) -> Self:
+        if not self.walkers:
+            return self
+        return replace(self, reference={"inclusion": self.chances(self.walkers)[walker]})
 
     def reference_slopes(self) -> np.ndarray:
         return logit(self.reference["inclusion"])[None]
