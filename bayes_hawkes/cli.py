@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 import bayes_hawkes as bh
+from bayes_hawkes import _checks, device_check
 from bayes_hawkes._files import atomic_path
 from bayes_hawkes.penalized.fitting import comparable_lasso
 
@@ -69,7 +70,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="bayes-hawkes", description=bh.__doc__)
     parser.add_argument("--version", action="version", version=bh.__version__)
-    commands = parser.add_subparsers(required=True, metavar="{demo,fit}")
+    commands = parser.add_subparsers(required=True, metavar="{demo,fit,check-device}")
     demo = commands.add_parser("demo", help="simulate a network, and recover it by posterior and by lasso")
     demo.set_defaults(command=_demo, auto=False)
     demo.add_argument("--out", type=Path, default=Path(), metavar="DIR", help="the figure's folder (default: here)")
@@ -87,7 +88,10 @@ def _parser() -> argparse.ArgumentParser:
     for name, settings in _MODEL_OPTIONS.items():
         fit.add_argument("--" + name.replace("_", "-"), **settings)
     fit.add_argument("--draws", type=int, default=500, help="draws per chain (default: 500)")
-    for command in (demo, fit):
+    check = commands.add_parser("check-device", help="hold a GPU's or TPU's results to the CPU's, and time both")
+    check.set_defaults(command=_check_device)
+    check.add_argument("--nodes", type=int, default=100, help="the size of the simulated network (default: 100)")
+    for command in (demo, fit, check):
         command.add_argument("--seed", type=int, default=0, help="the same seed gives the same result")
         command.add_argument("--quiet", action="store_true", help="show no progress bars")
     return parser
@@ -135,6 +139,16 @@ def _fit(options: argparse.Namespace) -> None:
     _write(out / "goodness_of_fit.png", _plots().goodness_of_fit(results["posterior"], events).figure.savefig)
     bh.report(results["posterior"], events, out / "report.html", lasso=results["lasso"])
     print(f"\nWrote {', '.join(_FIT_FILES)} to {out}")
+
+
+def _check_device(options: argparse.Namespace) -> None:
+    n_nodes, device = _checks.whole("--nodes", options.nodes, 2), device_check.accelerator()
+    table = device_check.beside_cpu(device, n_nodes, options.seed, not options.quiet)
+    print(f"{device.device_kind} beside the CPU, on {n_nodes} nodes\n{table.to_string(float_format='{:.3g}'.format)}")
+    if not table["agrees"].all():
+        raise ValueError(
+            "The device's results are not the CPU's. Set JAX_PLATFORMS=cpu for now, and report this table."
+        )
 
 
 def _model(options: argparse.Namespace) -> bh.Hawkes | str:

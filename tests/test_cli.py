@@ -1,9 +1,11 @@
+import jax
 import pandas as pd
 import pytest
 
 import bayes_hawkes as bh
-from bayes_hawkes import cli
+from bayes_hawkes import cli, device_check
 from bayes_hawkes.cli import main
+from bayes_hawkes.execution import workers
 
 
 @pytest.fixture
@@ -93,3 +95,27 @@ def test_the_demo_recovers_its_network(tmp_path, capsys):
     assert float(row.split()[-2]) > 0.85  # F1
     assert (tmp_path / "networks.png").read_text() == "mine"
     assert (tmp_path / "networks-2.png").exists()
+
+
+def test_the_device_check_needs_a_device(capsys):
+    assert main(["check-device"]) == 2
+    assert "no GPU or TPU" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("flawed", [False, True])
+def test_the_device_check_passes_batches_in_float32_and_catches_a_flaw(flawed, capsys, monkeypatch):
+    """The second of each pair of runs is treated as an accelerator's."""
+    real, calls = device_check._timed, []
+
+    def timed(call):
+        calls.append(second := len(calls) % 2 == 1)
+        with monkeypatch.context() as patch:
+            patch.setattr(workers, "_accelerated", lambda devices: second)
+            model = bh.Hawkes(bh.kernels.Exponential(1.2 if flawed and second else 1.0))
+            return real(lambda: call.func(call.args[0], model, **call.keywords))
+
+    monkeypatch.setattr(device_check, "_timed", timed)
+    monkeypatch.setattr(device_check, "accelerator", lambda: jax.devices()[0])
+    assert main(["check-device", "--nodes", "4", "--quiet"]) == 2 * flawed
+    assert "speed-up" in capsys.readouterr().out

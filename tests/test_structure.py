@@ -17,7 +17,7 @@ from bayes_hawkes.penalized.penalties.base import Penalty, separable
 
 PACKAGE = Path(bh.__file__).parent
 LAYERS = ["data", "model", "execution", "likelihood", "optimize", "shapes", "results", "penalized"]
-LAYERS += ["bayes", "significance", "predictive", "plots", "reports", "__init__", "cli"]
+LAYERS += ["bayes", "significance", "predictive", "plots", "reports", "__init__", "device_check", "cli"]
 WITH_MEMBERS = (bh.Events, bh.Fit, bh.Posterior, bh.EdgeTests, bh.Forecast, bh.Comparison)
 
 

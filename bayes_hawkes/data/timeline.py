@@ -1,6 +1,7 @@
 """Where instants fall among the events. All of it is float64 on the host."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,7 +69,14 @@ class Timeline:
 
     def of_node(self, node: int) -> Instants:
         """The node's events that are to be explained."""
-        return self.instants.take(np.flatnonzero((self.events.nodes == node) & ~self.events.given))
+        own = self.places[node]
+        return self.instants.take(own[~self.events.given[own]])
+
+    @cached_property
+    def places(self) -> list[np.ndarray]:
+        """Each node's events, by their index."""
+        nodes = self.events.nodes.astype(np.min_scalar_type(self.events.n_nodes))  # small integers sort in one pass
+        return np.split(np.argsort(nodes, kind="stable"), np.cumsum(self.events.counts)[:-1])
 
     def group(self, node: int) -> int:
         """Nodes that were watched at the same times have the same group."""

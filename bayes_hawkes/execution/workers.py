@@ -105,19 +105,28 @@ class Workers:
         *per_target: Sequence[Any] | Mapping[int, Any] | np.ndarray,
         targets: Iterable[int] | None = None,
         label: str | None = None,
+        done: Callable[[int], Any] = lambda target: None,
     ) -> list[Outcome]:
-        """`task(problem, target, *(values[target] for values in per_target))` for each target."""
+        """`task(problem, target, *(values[target] for values in per_target))` for each target.
+
+        A `label` gives the step a bar of its own. `done` hears of each target that finishes, for a longer bar.
+        """
         targets = list(range(problem.events.n_nodes) if targets is None else targets)
         outcomes, keep = self.checkpoint.step(targets) if self.checkpoint else ({}, lambda *_: None)
         # The largest go first, so that no core is left alone with one at the end.
         left = sorted(set(targets) - outcomes.keys(), key=lambda target: -problem.events.counts[target])
         calls = {t: partial(_call, task, (t, *(values[t] for values in per_target))) for t in left}
-        with self.bar(len(left), label) as bar:
+        # A target's time is part fixed and part in proportion to its events.
+        costs = problem.events.counts + problem.events.counts.mean()
+        for target in outcomes:
+            done(target)
+        with self.bar(costs[left].sum(), label, None) as bar:
 
             def finish(target: int, outcome: Outcome) -> None:
                 outcomes[target] = outcome
                 keep(target, outcome)
-                bar.update()
+                bar.update(costs[target])
+                done(target)
 
             if self.client is None:
                 fitting = min(_BATCH_SIZE // problem.target_size, _MOST_IN_BATCH) if self.batches else 1
@@ -127,10 +136,11 @@ class Workers:
                 self._on_cluster(calls, problem, finish)
         return [outcomes[target] for target in targets]
 
-    def run(self, calls: Sequence[Callable[[], Outcome]]) -> list[Outcome]:
+    def run(self, calls: Sequence[Callable[[], Outcome]], label: str | None = None) -> list[Outcome]:
         """Make calls that do not split by target, on this machine."""
         outcomes: dict[int, Outcome] = {}
-        self._on_threads(dict(enumerate(calls)), outcomes.__setitem__)
+        with self.bar(len(calls), label, None) as bar:
+            self._on_threads(dict(enumerate(calls)), lambda *done: (outcomes.__setitem__(*done), bar.update()))
         return [outcomes[place] for place in range(len(calls))]
 
     @contextmanager
@@ -151,13 +161,21 @@ class Workers:
             message = f"Compiling ahead failed with {error!r}. It cost only time, but is a bug: please report it."
             warnings.warn(message, RuntimeWarning, stacklevel=3)
 
-    def bar(self, steps: range | int | None, label: str | None, unit: str = "node") -> tqdm:
-        """A progress bar to loop over, or with a total. It appears only once it has run for a second."""
+    def bar(self, steps: range | float | None, label: str | None, unit: str | None = "node") -> tqdm:
+        """A progress bar to loop over, or with a total. It appears only once it has run for a second.
+
+        Without a unit it shows only the share done. Its time left comes from the mean pace, as tasks end in bunches.
+        """
         iterable, total = (steps, None) if isinstance(steps, range) else (None, steps)
-        return tqdm(iterable, label, total, unit=unit, delay=1, leave=False, disable=not (self.progress and label))
+        if unit is None and total:
+            total *= 1 + 1e-9  # so that rounding cannot take the sum of the updates past it
+        look = {"unit": unit} if unit else {"bar_format": "{l_bar}{bar}| {elapsed} so far, {remaining} left"}
+        return tqdm(
+            iterable, label, total, delay=1, leave=False, smoothing=0, disable=not (self.progress and label), **look
+        )
 
     def _on_threads(
-        self, calls: Mapping[int, Callable[[], Any]], finish: Callable[[int, Any], None], batch_size: int = 1
+        self, calls: Mapping[int, Callable[[], Any]], finish: Callable[[int, Any], Any], batch_size: int = 1
     ) -> None:
         interrupted, n_devices = threading.Event(), len(self.devices or [None])
         batches, callers_device = _batches(list(calls), n_devices, batch_size), default_device()
@@ -177,7 +195,7 @@ class Workers:
                 raise
 
     def _on_cluster(
-        self, calls: Mapping[int, Callable[[Workload], Any]], problem: Workload, finish: Callable[[int, Any], None]
+        self, calls: Mapping[int, Callable[[Workload], Any]], problem: Workload, finish: Callable[[int, Any], Any]
     ) -> None:
         import cloudpickle
 
@@ -229,7 +247,7 @@ def _abandon(step: str) -> None:
     _abandoned.add(step)
 
 
-def _collect(pending: dict[Future, int], finish: Callable[[int, Any], None]) -> None:
+def _collect(pending: dict[Future, int], finish: Callable[[int, Any], Any]) -> None:
     while pending:
         for future in wait(pending, timeout=0.2, return_when=FIRST_COMPLETED).done:
             finish(pending.pop(future), future.result())

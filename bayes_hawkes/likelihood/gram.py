@@ -8,8 +8,11 @@ import scipy.sparse
 from bayes_hawkes._arrays import bucket
 from bayes_hawkes.data.timeline import Instants
 from bayes_hawkes.likelihood import spline_gram
+from bayes_hawkes.likelihood.exponential_sums import exponential_sums
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.kernels.bspline import BSpline
+
+_MANY_NODES = 40  # from which one pass over all events is quicker than a pass for each node
 
 
 def gram_matrix(problem: Problem, target: int) -> np.ndarray:
@@ -26,14 +29,20 @@ def gram_matrix(problem: Problem, target: int) -> np.ndarray:
 
 def _integrate(problem: Problem, target: int) -> np.ndarray:
     model = problem.model
+    if (decays := _plain_decays(problem)) is not None:
+        return _exponential_gram(problem, decays)
     if problem.events._spans is not None or problem.hops:
         return _panel_gram(problem, target)
     if model.nuisance is None and model.kernel.is_spline:
         return _spline_gram(problem, cast(BSpline, model.kernel))
-    decays = None if model.kernel.per_target else model.kernel.plain_decays()
-    if decays is not None and model.nuisance is None and model.baseline.constant:
-        return _exponential_gram(problem, decays)
     return _panel_gram(problem, target)
+
+
+def _plain_decays(problem: Problem) -> np.ndarray | None:
+    """The decays, if the features are a constant and exponentials that all targets share."""
+    model = problem.model
+    plain = model.nuisance is None and model.baseline.constant and not model.kernel.per_target
+    return model.kernel.plain_decays() if plain and problem.events._spans is None and not problem.hops else None
 
 
 def moment(problem: Problem, target: int) -> np.ndarray:
@@ -43,6 +52,8 @@ def moment(problem: Problem, target: int) -> np.ndarray:
 
 def _weighted_moments(problem: Problem, node: int) -> np.ndarray:
     """Sums over a node's explained events, and then over all with each mark factor: (column, 1 + channel)."""
+    if problem.events.n_nodes >= _MANY_NODES and (decays := _plain_decays(problem)) is not None:
+        return problem.remember("all moments", None, lambda: _all_moments(problem, decays), always=True)[node]
 
     def build() -> np.ndarray:
         own = problem.events.nodes == node
@@ -52,6 +63,16 @@ def _weighted_moments(problem: Problem, node: int) -> np.ndarray:
         return features @ np.column_stack([~problem.events.given[own], factors])
 
     return problem.remember("moments", node, build, always=True)
+
+
+def _all_moments(problem: Problem, decays: np.ndarray) -> np.ndarray:
+    events, factors = problem.events, _factors(problem, np.ones(len(problem.events), bool))
+    weights = np.column_stack([~events.given, factors])
+    distinct = factors if (weights == 1).all() and factors.shape[1] == 1 else weights
+    sums = np.stack([exponential_sums(problem.timeline, decay, distinct, factors) for decay in decays], axis=-1)
+    counts = np.column_stack([np.bincount(events.nodes, each, events.n_nodes) for each in distinct.T])
+    moments = np.concatenate([counts[..., None], sums.reshape(*counts.shape, -1)], axis=-1).swapaxes(1, 2)
+    return np.broadcast_to(moments, (*moments.shape[:2], weights.shape[1]))
 
 
 def _factors(problem: Problem, chosen: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import jax
 
 from bayes_hawkes._arrays import default_device, in_float64
 
-_BUDGET = 2**30  # bytes
+BUDGET = 2**30  # bytes
 
 
 class _Entry(NamedTuple):
@@ -44,7 +44,7 @@ class Memo:
             value = build()
             size = 0 if always else sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(value))
             entry = _Entry((place, version), value, size)
-            if size + sum(each.size for each in list(self._entries.values())) <= _BUDGET or always:
+            if size + sum(each.size for each in list(self._entries.values())) <= BUDGET or always:
                 self._entries[place] = entry
             else:
                 latest[kind] = entry

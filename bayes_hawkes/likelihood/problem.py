@@ -12,6 +12,7 @@ from bayes_hawkes import _checks
 from bayes_hawkes._arrays import Array, bucket, pad
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.timeline import Instants, Timeline
+from bayes_hawkes.execution.batching import batched
 from bayes_hawkes.likelihood import quadrature
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.design import Design, Rows
@@ -32,6 +33,7 @@ from bayes_hawkes.model.hawkes import Hawkes
 from bayes_hawkes.model.marks import required_marks
 
 RULE_BYTES = 2**31  # of features in the finest rule
+_POINTS_A_COLUMN = 80  # of a condensed rule, which gives standard errors to a few percent
 _FEWEST_NODES = 8  # of a narrowed problem
 _NARROWING = 32  # how many times fewer nodes make that worth its compilation
 _ROWS_PER_COMPILATION = 60_000  # padding that costs about as much as compiling one more size
@@ -100,7 +102,7 @@ class Problem:
         needs_all = model.nuisance is not None or self.filters.per_target or model.baseline.follows_events
         if needs_all or events._spans is not None or not self.link.is_identity or _NARROWING * size > events.n_nodes:
             return self, target, coefficients
-        kept = np.flatnonzero(np.isin(np.arange(events.n_nodes), nodes)[events.nodes])
+        kept = np.sort(np.concatenate([self.timeline.places[node] for node in nodes]), kind="stable")
         few = events._subset(kept, nodes=np.searchsorted(nodes, events.nodes[kept]), names=tuple(range(size)))
         own = np.append(coefficients[: self.columns.n_baseline], pad(blocks[nodes], size))
         return Problem(few, model._with(mask=None), allow_empty=True), int(np.searchsorted(nodes, target)), own
@@ -218,19 +220,25 @@ class Problem:
         )
         return Recipe(pad(self.model.baseline.at(self.timeline, at), size), plans, across)
 
-    def feature_chunks(self, target: int, at: Instants, size: int | None = None) -> Iterator[tuple[slice, jax.Array]]:
-        """Padded features (column, instant) in chunks that bound the memory, with each one's instants."""
+    def feature_chunks(
+        self, target: int, at: Instants, size: int | None = None, *, own: bool = False
+    ) -> Iterator[tuple[slice, jax.Array]]:
+        """Padded features (column, instant) in chunks that bound the memory, with each one's instants.
+
+        A target's `own` are built with those of its batch. What targets share must not be: they wait for it.
+        """
+        build = batched(feature_columns) if own else feature_columns
         size = size or bucket(at.size)
         chunk = min(size, self.chunk_size)
         filters, stream = self.filters.for_target(target), self.device_stream()
         for first in range(0, max(at.size, 1), chunk):
             part = slice(first, min(first + chunk, at.size))
-            yield part, feature_columns(filters, stream, self.recipe(at.take(part), chunk))
+            yield part, build(filters, stream, self.recipe(at.take(part), chunk))
 
-    def features(self, target: int, at: Instants, size: int) -> jax.Array:
+    def features(self, target: int, at: Instants, size: int, *, own: bool = False) -> jax.Array:
         """The features (column, instant), padded to `size` instants."""
         joined = None
-        for part, features in self.feature_chunks(target, at, size):
+        for part, features in self.feature_chunks(target, at, size, own=own):
             if features.shape[1] == size:
                 return features
             joined = jnp.zeros((self.columns.size, size), features.dtype) if joined is None else joined
@@ -297,14 +305,27 @@ class Problem:
 
     def _at_events(self, target: int) -> tuple[jax.Array, jax.Array]:
         at, size = self.timeline.of_node(target), self.sizes[target]
-        return self.features(target, at, size), jax.device_put(pad(np.ones(at.size), size))
+        return self.features(target, at, size, own=True).block_until_ready(), jax.device_put(
+            pad(np.ones(at.size), size)
+        )
 
     def _condensed_size(self, target: int) -> int:
-        return max(4096, 2 * self.sizes[target])
+        """Only the curvature is left to chance. Without a corner, its error depends on the points for each column."""
+        enough = 2 * self.sizes[target] if self.link.has_corner else bucket(_POINTS_A_COLUMN * self.columns.size)
+        return max(4096, min(2 * self.sizes[target], enough))
 
     def _condensed_rule(self, target: int, level: Level) -> Rule:
         fine, even = self.rule(target, level._replace(focus=None)), 0.0 if self.model.baseline.stepwise else 0.25
         return quadrature.condensed(fine, self.link, np.array(level.focus), self._condensed_size(target), even)
+
+    def _crowding(self, target: int, panels: Panels) -> np.ndarray | None:
+        """Under a link that multiplies, most of the integral's variance lies where many events act at once."""
+        if not self.link.multiplicative:
+            return None
+        kernel = self.model.kernel.for_target(target).for_sources(0)
+        lags = kernel.lag_grid(self.timeline.horizon)
+        masses = kernel.mass_by(lags).mean(axis=1)
+        return panels.crowding(self.timeline, lags[np.argmax(masses >= 0.95 * masses[-1])])
 
     def _whole_rule(self, target: int, size: int) -> Rule:
         """An exact rule, or Gauss rules on all panels if they fit in `size` points, or else a sample."""
@@ -318,7 +339,8 @@ class Problem:
             grid, widths = panels.split(size // (3 * panels.width.size)).gauss(3)
         else:
             scale = min(kernel.lag_grid(self.timeline.horizon)[0] for kernel in self.filters.kernels)
-            (grid, widths), sampled = panels.sampled(size, 2 * scale), True
+            crowding = self.shared("crowding", target, lambda: self._crowding(target, panels))
+            (grid, widths), sampled = panels.sampled(size, 2 * scale, crowding), True
         features, widths = self.features(target, grid, size), pad(widths, size)
         if sampled:
             widths = widths * np.asarray(

@@ -14,6 +14,8 @@ from bayes_hawkes.model.baselines import Baseline
 from bayes_hawkes.model.kernels.base import Kernel
 from bayes_hawkes.model.links import Link
 
+_GRAM_POINTS = 2**17
+
 
 class Panels(NamedTuple):
     """Intervals that tile the windows, in order. Also a rule: grid points `start` with weights `width`."""
@@ -48,13 +50,26 @@ class Panels(NamedTuple):
             trial, np.where(np.diff(trial, append=-1) != 0, timeline.durations[trial], np.roll(elapsed, -1))
         )
 
-    def sampled(self, size: int, scale: float) -> "Panels":
+    def crowding(self, timeline: Timeline, reach: float) -> np.ndarray:
+        """Shares of a sample, by the squared number of events within `reach`.
+
+        They sum to a half in bursts, and to nothing where those numbers vary no more than a Poisson process's.
+        """
+        middles = self.inner(np.array([0.5]))
+        counts = timeline.count_before(middles) - timeline.count_before(middles.shifted(-reach))
+        mean, masses = np.average(counts, weights=self.width), self.width * counts**2
+        variance = masses.sum() / self.width.sum() - mean**2
+        return masses / masses.sum() * (1 - mean / variance) / 2 if variance > mean else 0 * masses
+
+    def sampled(self, size: int, scale: float, favoured: np.ndarray | None = None) -> "Panels":
         """A systematic sample. Half of it is even over time, half even over the time just after each cut.
 
-        The density is the same on all panels narrower than `scale`, which keeps the rule smooth.
+        The density is the same on all panels narrower than `scale`, which keeps the rule smooth. The shares in
+        `favoured` are dealt out first.
         """
         share = np.minimum(self.width, scale)
         chance = (self.width / self.width.sum() + share / share.sum()) / 2
+        chance = chance if favoured is None else favoured + (1 - favoured.sum()) * chance
         levels = _strata(size)
         ends = np.cumsum(chance)
         panel = np.minimum(np.searchsorted(ends, levels), chance.size - 1)
@@ -162,9 +177,10 @@ def calibration(features: Float[Array, "column grid"], widths: Float[Array, " gr
     The weights stay positive, so the log-likelihood stays concave. Surveys call this calibration weighting
     (Deville and Särndal 1992).
     """
-    gram = dot(features * widths, features.T)
+    step = max(widths.size // _GRAM_POINTS, 1)  # the matrix only guides the steps, so a part of a fine rule will do
+    gram = step * dot(features[:, ::step] * widths[::step], features[:, ::step].T)
     # No reweighting can mend a feature that the sample has all but missed, and trying would overflow.
-    seen = (jnp.diag(gram) > 0) & (dot(jnp.abs(features), widths) > 1e-3 * jnp.abs(totals))
+    seen = (jnp.diag(gram) > 0) & (step * dot(jnp.abs(features[:, ::step]), widths[::step]) > 1e-3 * jnp.abs(totals))
     norms = jnp.where(seen, jnp.sqrt(jnp.diag(gram)), jnp.inf)
     factor = jax.scipy.linalg.cho_factor(gram / norms / norms[:, None] + 1e-4 * jnp.eye(norms.size))
 

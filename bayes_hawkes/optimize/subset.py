@@ -20,6 +20,7 @@ Chosen = Int[np.ndarray, " chosen"]
 
 _ENOUGH = 0.02  # nats that a further step promises; a search compares gains of several
 _MOST_STEPS = 40
+_CACHED = 2**17  # features that are scaled and multiplied at once
 
 
 class SubsetFit(NamedTuple):
@@ -28,6 +29,7 @@ class SubsetFit(NamedTuple):
     gain: float  # the log-likelihood above that of the reference
     slopes: Float[np.ndarray, " row"]  # of the log-likelihood in each row's predictor
     bends: Float[np.ndarray, " row"]  # minus its curvature
+    information: Float[np.ndarray, "chosen chosen"] | None = None  # if it has been computed here
 
     @property
     def active(self) -> Chosen:
@@ -77,7 +79,8 @@ class Subsets:
             value, fit = at(rest)
         for _ in range(_MOST_STEPS):
             gradient = features @ fit.slopes - ridge * (fit.weights - rest)
-            step = self._step(fit.weights, gradient, _gram(features, fit.bends) + np.diag(ridge))
+            fit = fit._replace(information=(information := _gram(features, fit.bends)))
+            step = self._step(fit.weights, gradient, information + np.diag(ridge))
             if gradient @ step < _ENOUGH and not ((fit.weights + step == 0) & (fit.weights != 0)).any():
                 break
             trials = (at(fit.weights + step / 2**halvings) for halvings in range(20))
@@ -109,8 +112,14 @@ class Subsets:
         inverse = self._whitener(fit, fit.active)
         return inverse.T @ inverse
 
+    def _information(self, fit: SubsetFit, columns: Chosen) -> np.ndarray:
+        if fit.information is None or not np.isin(columns, fit.columns).all():
+            return _gram(self.features[columns], fit.bends)
+        places = np.searchsorted(fit.columns, columns)
+        return fit.information[np.ix_(places, places)]
+
     def _whitener(self, fit: SubsetFit, columns: Chosen) -> np.ndarray:
-        information = _gram(self.features[columns].astype(float), fit.bends) + np.diag(self.ridge[columns])
+        information = self._information(fit, columns) + np.diag(self.ridge[columns])
         norms = np.sqrt(np.diag(information))
         return np.linalg.inv(_root(information / norms / norms[:, None])) / norms
 
@@ -144,10 +153,13 @@ def _root(correlations: np.ndarray) -> np.ndarray:
 
 def _gram(features: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """In float32, whose rounding the small ridge outweighs."""
-    scaled = features * np.sqrt(weights)
-    norms = np.maximum(np.abs(scaled).max(axis=1), 1e-100)
-    scaled = (scaled / norms[:, None]).astype(np.float32)
-    return (scaled @ scaled.T) * (1 + 1e-5 * np.eye(norms.size)) * norms * norms[:, None]
+    roots, total = np.sqrt(weights), np.zeros((len(features),) * 2)
+    for first in range(0, roots.size, step := max(_CACHED // max(len(features), 1), 1)):
+        scaled = features[:, first : first + step] * roots[first : first + step]
+        norms = np.maximum(np.maximum(scaled.max(axis=1), -scaled.min(axis=1)), 1e-100)
+        scaled = np.multiply(scaled, 1 / norms[:, None], out=np.empty(scaled.shape, np.float32), casting="same_kind")
+        total += (scaled @ scaled.T) * norms * norms[:, None]
+    return total * (1 + 1e-5 * np.eye(len(total)))
 
 
 @jax.jit

@@ -39,7 +39,8 @@ class Target(NamedTuple):
         if loss == "likelihood":
             return cls.from_design(problem, index, problem.design(index, level))
         moments = moment(problem, index)  # first, as the Gram matrix may need every target's
-        squares = LeastSquares(gram_matrix(problem, index), moments, problem.rates[index])
+        rate = problem.rates[index]  # divided out here, so that the solver's Hessian is the matrix itself
+        squares = LeastSquares(gram_matrix(problem, index) / rate, moments / rate, np.float64(1.0))
         return cls(problem, index, target_scales(problem, index), jax.device_put(squares))
 
     @classmethod

@@ -82,7 +82,7 @@ def _at_shapes(learned: Learned, estimator: Estimator, workers: Workers, acyclic
     if estimator.loss == "least_squares" and workers.client is None:
         # On all cores, before the Gram matrix asks for them one by one.
         pairs = itertools.product((problem, *estimator.prefixes), range(problem.events.n_nodes))
-        workers.run([partial(moment, *pair) for pair in pairs])
+        workers.run([partial(moment, *pair) for pair in pairs], label="Summing features")
     if estimator.penalty and estimator.penalty.ties_targets:
         return Estimate(
             learned, fit_nuclear(problem, estimator, cast(Nuclear, estimator.penalty), workers), tuple(doubts)

@@ -142,7 +142,7 @@ class Task:
         whole, loss = self.target, Target.of(prefix, self.target.node, self.estimator.loss, self.level).loss
         if isinstance(loss, Likelihood):
             return loss._replace(reference=whole.scales.rest)
-        return loss._replace(rate=whole.problem.rates[whole.node])
+        return loss._replace(rate=whole.problem.rates[whole.node] / prefix.rates[whole.node])
 
 
 def prepare_tasks(problem: Problem, estimator: Estimator, workers: Workers) -> list[Task]:

@@ -78,7 +78,7 @@ def misfits(
     scales = np.array(log_grid(*problem.timeline.time_scales(), 5.0))
     everyone = _Stream.of(problem.timeline, problem.timeline.instants, scales)
     tasks = [lambda t=t: _scores(problem, t, coefficients[t], selected[t], scales, everyone) for t in targets]
-    z = np.array(workers.run(tasks))  # (target, feature, scale)
+    z = np.array(workers.run(tasks, "Checking"))  # (target, feature, scale)
     # Only an excess makes false edges. Half of the z's are positive, so the sum is at most chi-squared in law.
     excess = (np.maximum(z, 0.0) ** 2).sum(axis=0)
     failed = excess > scipy.stats.chi2.isf(_LEVEL / excess.size, len(targets))

@@ -63,7 +63,11 @@ def learn_shapes(
     used = _enough_targets(problem) if sparse else list(range(problem.events.n_nodes))
     for _ in range(3 if smooth else 0):
         fits = dict(
-            zip(used, workers.map(partial(profile, sparse=sparse), current, supports, targets=used), strict=True)
+            zip(
+                used,
+                workers.map(partial(profile, sparse=sparse), current, supports, targets=used, label="Finding edges"),
+                strict=True,
+            )
         )
         kept, points = {t: fit.kept for t, fit in fits.items()}, {t: fit.point for t, fit in fits.items()}
         targets = [target for target in used if kept[target].any() or problem.columns.n_nuisance]

@@ -133,11 +133,15 @@ def setting_1(name: str, inhibitors: int, end: float, f1: tuple[float, float]) -
     return study(name, 20, weights, draw, 3, {"baseline": [4, 5, 6], "kernel": [4, 5, 6]}, f1)
 
 
-def setting_2(name: str, probability: float, f1: tuple[float, float]) -> Study:
+def network_2(probability: float) -> np.ndarray:
     rng = np.random.default_rng(0)
     upper = np.triu(rng.random((100, 100)) < probability, 1) * rng.choice([EXCITE, INHIBIT], (100, 100))
     flipped = rng.random((100, 100)) < 0.5
-    weights = upper * flipped + (upper * ~flipped).T
+    return upper * flipped + (upper * ~flipped).T
+
+
+def setting_2(name: str, probability: float, f1: tuple[float, float]) -> Study:
+    weights = network_2(probability)
 
     def draw(seed: int) -> bh.Events:
         rng = np.random.default_rng(seed)

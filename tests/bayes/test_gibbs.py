@@ -166,7 +166,7 @@ def test_shortlists_keep_the_whole_posterior(kernel, model, monkeypatch):
     monkeypatch.setattr(shortlist, "SHORTEST", 16)
     for chances in (None, np.full(24, 0.2)):
         monkeypatch.setattr(shortlist, "listing_chances", lambda *_, chances=chances: lists.append(chances) or chances)
-        drawn = gibbs.draw_target(problem, 0, None, prior, schedule)[0].coefficients.toarray()
+        drawn = gibbs.draw_target(problem, 0, None, prior, None, schedule)[0].coefficients.toarray()
         on = problem.columns.blocks(drawn.reshape(4, 5000, -1)).any(axis=-1)
         draws.append(np.dstack([on[..., :6], on.sum(axis=-1)]).astype(float))
     assert len(lists) > 40

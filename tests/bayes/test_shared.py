@@ -10,6 +10,7 @@ from scipy import special, stats
 
 import bayes_hawkes as bh
 from bayes_hawkes.bayes.gibbs.settings import start_shared
+from bayes_hawkes.bayes.gibbs.widening import log_mixture
 from bayes_hawkes.bayes.priors.base import Setting
 from bayes_hawkes.bayes.runs import Schedule
 from bayes_hawkes.bayes.shared.joint import pools_of, sample_or_plug_in
@@ -194,3 +195,22 @@ def test_numpyro_reads_the_nuisance_prior(events):
     centre, spread = prior.sample_always_on(setting, np.zeros((2, 3)), np.ones((2, 3)))
     np.testing.assert_allclose(centre, [[0, -0.2, 0.1], [0, 0.1, -0.2]], rtol=1e-6)
     np.testing.assert_allclose(spread, [[1, 0.4, 0.3], [1, 0.3, 0.4]], rtol=1e-6)
+
+
+def test_a_pool_of_several_laws_is_weighed_by_their_mixture():
+    rng, scales, sizes = np.random.default_rng(0), np.array([1.0, 0.3, 2.5]), np.array([8000, 4000, 4000])
+    draws = rng.normal(0, np.repeat(scales, sizes))
+    offsets = log_mixture(-((draws / scales[:, None]) ** 2) / 2 + [[0], [50], [-900]], sizes)
+    exact = special.logsumexp(stats.norm.logpdf(draws, 0, scales[:, None]), 0, sizes[:, None]) - stats.norm.logpdf(
+        draws
+    )
+    # Each normalizing constant has a relative error of at most about 1 / √(its draws).
+    assert np.ptp(offsets - exact) < 4 * np.sqrt(2 / 4000) < np.ptp(exact) / 100
+
+
+def test_what_few_events_leave_open_is_sampled_and_not_plugged_in(model):
+    events = bh.simulate(model, bh.Params(np.full(3, 0.5), 0.3 * np.eye(3, k=-1) + 0.3 * np.eye(3)), end=60)
+    posterior = bh.sample(events, model)
+    assert posterior.converged and not posterior.plugged_in
+    # Five edges say little of the concentration, so its draws span most of the prior's range.
+    assert np.ptp(np.quantile(np.log(posterior.to_arviz().posterior["concentration"]), [0.05, 0.95])) > 1.5

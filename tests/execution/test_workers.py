@@ -18,6 +18,7 @@ from bayes_hawkes.bayes.gibbs import chains as gibbs
 from bayes_hawkes.bayes.gibbs import sampler
 from bayes_hawkes.bayes.gibbs.blocks import arrange
 from bayes_hawkes.bayes.gibbs.iteration import chunk_noise, run_chains
+from bayes_hawkes.bayes.gibbs.shortlist import screen
 from bayes_hawkes.execution import workers
 from bayes_hawkes.likelihood.features import feature_columns, feature_totals
 from bayes_hawkes.likelihood.problem import Problem
@@ -143,14 +144,16 @@ def test_programs_lower_for_accelerators(case, monkeypatch):
     prior = block_prior(problem, bh.priors.SpikeSlab(), 0)
     arguments = (problem.columns, problem.design(0), 0.1, prior, gibbs.Landmarks.at(problem.columns, rest))
     blocks = arrange.eval_shape(*arguments)
-    rates = gibbs.Rates(*np.ones((3, len(blocks.real))))
+    rates, listed = gibbs.Rates(*np.ones((3, len(blocks.real)))), np.ones((1, len(blocks.real)), bool)
     monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
     programs = {
         "features": (feature_columns, *data, problem.recipe(problem.timeline.instants, 64)),
         "totals": (feature_totals, *data, problem.totals_recipe(0)),
         "solver": (solve, problem.columns, target.objective(), rest, 1e-3),
         "arrange": (arrange, *arguments),
-        "sampler": (run_chains, blocks, rates, rest[None], chunk_noise(blocks, 1, np.random.default_rng(0)), 1),
+        "arrange a shortlist": (arrange, *arguments, np.arange(rest.size)),
+        "screen": (screen, *arguments),
+        "sampler": (run_chains, blocks, rates, rest[None], chunk_noise(blocks, 1, np.random.default_rng(0)), 1, listed),
     }
     for name, (program, *inputs) in programs.items():
         text = jax.export.export(program, platforms=["tpu", "cuda"])(*inputs).mlir_module()
@@ -236,3 +239,19 @@ assert used(Workers()) == {second}
 """
     environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=2", "JAX_PLATFORMS": "cpu"}
     assert subprocess.run([sys.executable, "-c", program], env=environment).returncode == 0
+
+
+def test_the_bar_of_a_posterior_runs_through_warm_up_and_ends_full(events, model, monkeypatch):
+    shares, real = [], workers.tqdm
+
+    class Watched(real):
+        def update(self, steps=1):
+            super().update(steps)
+            if self.desc == "Sampling":
+                shares.append(self.n / self.total)
+
+    monkeypatch.setattr(workers, "tqdm", Watched)
+    monkeypatch.setattr(sampler, "_MOST_LEADERS", 1)
+    bh.sample(events, model)
+    assert len(shares) == 1 + gibbs.ROUNDS + 2
+    assert shares[-1] == pytest.approx(1)

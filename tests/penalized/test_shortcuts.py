@@ -1,11 +1,13 @@
 """What large problems skip must not change their answers."""
 
+import jax
 import numpy as np
 import pytest
 
 import bayes_hawkes as bh
-from bayes_hawkes.likelihood import memo
+from bayes_hawkes.likelihood import exponential_sums, features, gram, memo
 from bayes_hawkes.likelihood import problem as problems
+from bayes_hawkes.model.kernels import recursive
 from bayes_hawkes.optimize import working_set
 from bayes_hawkes.penalized import task
 from bayes_hawkes.shapes import search as shapes
@@ -57,7 +59,7 @@ def test_steps_that_do_not_fit_in_memory_are_sampled_and_say_so(stepwise, monkey
 
 
 def test_features_that_are_not_kept_are_built_again(events, model, lasso, monkeypatch):
-    monkeypatch.setattr(memo, "_BUDGET", 0)
+    monkeypatch.setattr(memo, "BUDGET", 0)
     assert bh.fit(events, model, penalty=bh.penalties.Lasso()).params == lasso.params
 
 
@@ -74,3 +76,33 @@ def test_a_narrowed_problem_has_the_same_likelihood(model, monkeypatch):
     fit = bh.fit(events, model, penalty=bh.penalties.Lasso(), loss="least_squares")
     assert problems.Problem(events, model).narrowed(5, fit._coefficients[5])[0].events.n_nodes == 8
     assert fit.log_likelihood == pytest.approx(bh.log_likelihood(events, model, fit.params), rel=1e-12)
+
+
+@pytest.mark.parametrize("marks", [None, bh.marks.Linear()], ids=["plain", "marked"])
+def test_moments_in_one_pass_are_those_of_each_node(marks, monkeypatch):
+    """With ties longer than a run, trials, given events, and several chunks."""
+    rng = np.random.default_rng(0)
+    times = np.append(rng.uniform(0, 30, 560).round(1), np.full(40, 7.0))
+    options = {"marks": rng.dirichlet([1, 1], 600), "given": rng.random(600) < 0.1} if marks else {}
+    events = bh.Events(times, rng.integers(5, size=600), trials=rng.integers(2, size=600), **options)
+    model = bh.Hawkes(bh.kernels.Exponential([0.2, 3.0]), marks=marks)
+    with jax.enable_x64(True):
+        slow = problems.Problem(events, model)
+        expected = [gram.moment(slow, node) for node in range(5)], gram.gram_matrix(slow, 0)
+        monkeypatch.setattr(gram, "_MANY_NODES", 0)
+        monkeypatch.setattr(exponential_sums, "_STATES", 70)
+        quick = problems.Problem(events, model)
+        np.testing.assert_allclose([gram.moment(quick, node) for node in range(5)], expected[0], rtol=1e-11)
+        np.testing.assert_allclose(gram.gram_matrix(quick, 0), expected[1], rtol=1e-11)
+
+
+def test_modes_that_take_turns_give_the_same_likelihood(events, monkeypatch):
+    model, params = bh.Hawkes(bh.kernels.PowerLaw(1.5, 0.1, 20.0)), bh.Params([0.5, 0.2], [[0.1, 0.0], [0.6, 0.0]])
+    together = bh.log_likelihood(events, model, params)
+    monkeypatch.setattr(recursive, "_MOST_STATE", 2**14)
+    assert len(model.kernel.modes(20.0).in_groups(2**11).rates) == 7
+    # Traced anew, as the compiled program holds the old groups.
+    monkeypatch.setattr(
+        problems, "feature_columns", jax.jit(lambda *parts: features.feature_columns.__wrapped__(*parts))
+    )
+    assert bh.log_likelihood(events, model, params) == pytest.approx(together, rel=1e-12)

@@ -59,7 +59,8 @@ def start_chains(
     blocks = columns.switches.blocks(fitted)
     # Off the boundary. A block is on as a whole, so none of its weights is left at zero.
     inside = fitted + columns.switches.join(0.0, 0.0, 1e-3 * blocks.max(axis=1, keepdims=True) * (blocks == 0))
-    inside = 0.95 * inside + 0.05 * scales.rest
+    if problem.link.has_corner or not problem.link.signed:
+        inside = 0.95 * inside + 0.05 * scales.rest
     if earlier is not None and np.ptp(earlier, axis=0).any():
         return Chains(level, error, earlier * scales.free, Landmarks.at(columns, inside))
     points = []
@@ -85,15 +86,21 @@ def warm_chains(
 
 
 def draw_target(
-    problem: Problem, index: int, chains: Chains | None, prior: BlockPrior, schedule: Schedule
+    problem: Problem,
+    index: int,
+    chains: Chains | None,
+    prior: BlockPrior,
+    earlier: Float[np.ndarray, "chain column"] | None,
+    schedule: Schedule,
 ) -> tuple[TargetDraws, Chains]:
     """The draws that are kept. A target that mixes slowly runs on, and is thinned to the same number."""
     if chains is None:
-        chains = start_chains(problem, index, None, schedule)
+        chains = start_chains(problem, index, earlier, schedule)
         for stage in range(_LATE_ROUNDS):
             chains, _ = warm_chains(problem, index, chains, prior, schedule, stage, _LATE_ROUNDS)
     rng, goal = schedule.generator(index, 1 + ROUNDS), _ESS_GOAL * schedule.chains * schedule.draws
-    goal /= 2 if problem.columns.selects_basis else 1  # those iterations cost several times as much
+    if problem.columns.selects_basis or problem.link.has_corner:  # iterations with slices cost several times as much
+        goal /= 2
     pieces: list[Trace] = []
     thin, done = 1, 0
     while thin > done:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from bayes_hawkes._arrays import Array, Scalar, dot
+from bayes_hawkes._arrays import Array, Index, Scalar, dot
 from bayes_hawkes.bayes.gibbs.blocks import BlockPrior, Landmarks, block_columns, giving_way, judged
 from bayes_hawkes.bayes.gibbs.directions import JITTER
 from bayes_hawkes.bayes.gibbs.iteration import Rates
@@ -126,8 +126,8 @@ def screen(
     lead, column = giving_way(columns, signed), columns.blocks(np.arange(columns.size))
     gradient, parts = design.rounded(rounding).curving(design.predict(reference))
     gradient += prior.slope(reference)
-    cross = sum(dot(features[:lead] * bends, features.T) for features, bends in parts) * prior.free[:lead, None]
-    own = sum(_block_grams(features[columns.n_always_on :], bends, columns.n_basis) for features, bends in parts)
+    cross = sum(dot(features, (features[:lead] * bends).T).T for features, bends in parts) * prior.free[:lead, None]
+    own = sum(_block_grams(columns, features, bends) for features, bends in parts)
     corner = cross[:, :lead] * prior.free[:lead] * (1 + JITTER * np.eye(lead)) + jnp.diag(prior.precision[:lead])
     norms = jnp.sqrt(jnp.diag(corner))
     shares = jnp.linalg.solve(corner / norms / norms[:, None], cross / norms[:, None]) / norms[:, None]
@@ -138,8 +138,11 @@ def screen(
     return judged(prior, landmarks, column, real, pulls, curvatures, prior.log_odds, prior.concentration, signed)[1]
 
 
-def _block_grams(features: Array, weights: Array, size: int) -> Float[Array, "block basis basis"]:
-    blocks = features.reshape(-1, size, weights.size)
-    if size == 1:
-        return dot(features**2, weights)[:, None, None]
-    return dot(blocks * weights, blocks.swapaxes(1, 2))
+def _block_grams(columns: Columns, features: Array, weights: Array) -> Float[Array, "block basis basis"]:
+    """A few blocks at a time, so that no copy of all the features is made."""
+
+    def gram(block: Index) -> Array:
+        own = jax.lax.dynamic_slice_in_dim(features, columns.n_always_on + block * columns.n_basis, columns.n_basis)
+        return dot(own**2, weights)[:, None] if columns.n_basis == 1 else dot(own * weights, own.T)
+
+    return jax.lax.map(gram, jnp.arange(columns.n_blocks), batch_size=8)

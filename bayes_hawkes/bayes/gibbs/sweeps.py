@@ -17,6 +17,9 @@ from bayes_hawkes.bayes.gibbs.blocks import Blocks
 from bayes_hawkes.bayes.gibbs.moves import Moved, Uniforms, combine, propose
 from bayes_hawkes.likelihood.design import Rows
 
+_CACHED = 2**21  # features that still fit in the cache
+_SLICE = 512  # rows that are read at once of more
+
 
 def sweep_move(
     blocks: Blocks,
@@ -38,11 +41,20 @@ def sweep_move(
         return jnp.where(awake[block], step(blocks, current, block, slope, noise[place]), current)
 
     swept = jax.lax.fori_loop(0, count, visit, z)
-    move, fresh = swept - z, blocks.design.predict(swept)
+    move, fresh = swept - z, Rows(*(_product(swept, rows) for rows in blocks.design.rows))
     promised = dot(move, blocks.surrogate.slope(z + move / 2))  # a quadratic's change, by its slope halfway
     shift = fresh.plus(predictor, -1.0)._replace(whole=dot(move, blocks.design.rows.whole))
     accepted = jnp.log(noise[-1, 0]) < blocks.design.gain(predictor, shift) - promised
     return Moved.of(accepted, (swept, fresh), (z, predictor), 0.0)
+
+
+def _product(z: Point, features: Float[Array, "column row"]) -> Float[Array, " row"]:
+    """z · features. For a few chains at once, a CPU is twice as fast on slices that stay in its cache."""
+    rows = features.shape[1]
+    if features.size < _CACHED or rows % _SLICE or jax.default_backend() != "cpu":
+        return dot(z, features)
+    firsts = jnp.arange(0, rows, _SLICE)
+    return jax.lax.map(lambda first: dot(z, jax.lax.dynamic_slice_in_dim(features, first, _SLICE, 1)), firsts).ravel()
 
 
 def _metropolis_step(blocks: Blocks, z: Point, block: Index, slope: Float[Array, " basis"], noise: Uniforms) -> Point:

@@ -21,7 +21,6 @@ from bayes_hawkes.bayes.shared.joint import Pools, pools_of, settle
 from bayes_hawkes.execution.workers import Workers
 
 _REFERENCES = 8  # further ones, each with a quarter of the draws, which about triples the time spent drawing
-_MOST_WIDENINGS = 3
 _MOST_STEPS = 1000  # towards the normalizing constants. Pools that overlap need some tens
 
 
@@ -43,7 +42,7 @@ def widenings(
     """Ever wider pools. Each is made under values that the walkers took on the one before."""
     problem, everyone, length = settled.problem, list(range(len(draws))), -(-schedule.draws // 4)
     references, runs = [quantities], [draws]
-    for _ in range(_MOST_WIDENINGS):
+    while True:
         for walker in workers.bar(range(_REFERENCES), "Widening", "round"):
             references.append([each.at(walker) for each in quantities])
             moved = recorded(settled, [each for each in references[-1] if each.changes_features])

@@ -58,11 +58,11 @@ def pools_of(
 def settle(
     quantities: list[Shared], pools: Pools, rng: np.random.Generator, offsets: Offsets | None = None
 ) -> tuple[list[Shared], float]:
-    """Let the walkers find the posterior. Also returns the lowest share of accepted proposals among the pools."""
+    """Let the walkers find the posterior. Also returns the share of the proposals that were accepted."""
     if all(pool is None for pool in pools):
         return quantities, 1.0
     walk = _Walk(quantities, pools, rng, offsets)
-    accepted = walk.advance(_SETTLING).min()
+    accepted = walk.advance(_SETTLING).mean()
     return walk.quantities, accepted
 
 

@@ -15,6 +15,8 @@ from bayes_hawkes.data.timeline import Instants, Timeline
 from bayes_hawkes.model.kernels.base import Kernel, Sources, Tracker, Watch
 from bayes_hawkes.model.kernels.trackers import ModeTracker
 
+_MOST_STATE = 2**23  # numbers in the recursion at once. A power law has 56 modes, which then take turns
+
 
 class Modes(NamedTuple):
     """basis[m](t) = Re Σ readout[k, p, m] · (Re rates[k] · t)^p / p! · exp(-rates[k] · t).
@@ -47,6 +49,18 @@ class Modes(NamedTuple):
         for power in range(1, state.shape[-1]):
             integrals.append((self.rates.real * integrals[-1] - state[..., power]) / self.rates)
         return array_module(state).stack(integrals, -1)
+
+    def in_groups(self, state_size: int) -> "Modes":
+        """With a leading axis over groups, few enough in each that `state_size` numbers a mode stay small."""
+        count = self.rates.shape[-1]
+        size = max(
+            size
+            for size in range(1, count + 1)
+            if count % size == 0 and (size == 1 or size * state_size <= _MOST_STATE)
+        )
+        rates = jnp.reshape(self.rates, (*self.rates.shape[:-1], -1, size))
+        readout = jnp.reshape(self.readout, (*self.readout.shape[:-3], -1, size, *self.readout.shape[-2:]))
+        return Modes(jnp.moveaxis(rates, -2, 0), jnp.moveaxis(readout, -4, 0))
 
     def delayed(self, delay: Values) -> "Modes":
         """The modes that carry on from lag `delay`; power 0 only."""
@@ -92,9 +106,18 @@ class RecursiveKernel(Kernel):
         return recursion(timeline, at, size, self.truncation)
 
     def features(self, plan: Recursion, sources: Sources, n_nodes: int) -> jax.Array:
-        parts = [_per_channel(modes).read(state) for modes, state in self._states(plan, sources, n_nodes)]
+        def added(total: Values, group: Modes) -> tuple[jax.Array, None]:
+            parts = [_per_channel(modes).read(state) for modes, state in _states(group, plan, sources, n_nodes)]
+            return total + parts[0] - sum(parts[1:]), None
+
+        shape = (plan.gap.size, n_nodes, sources.factors.shape[1])
+        groups = self.modes(plan.horizon).in_groups(math.prod(shape) + sources.factors.size)
+        if len(groups.rates) == 1:
+            total = added(0.0, Modes(groups.rates[0], groups.readout[0]))[0]
+        else:
+            total = jax.lax.scan(jax.checkpoint(added), jnp.zeros((*shape, self.n_basis)), groups)[0]
         # The basis is not negative; rounding in a difference or an oscillation could make it so.
-        return jnp.maximum(parts[0] - sum(parts[1:]), 0.0) if len(parts) > 1 else parts[0]
+        return total if plan.departures is None else jnp.maximum(total, 0.0)
 
     def accumulated(self, timeline: Timeline, sources: Sources, at: Instants) -> np.ndarray:
         plan = self.plan(timeline, at, bucket(at.size))
@@ -112,7 +135,7 @@ class RecursiveKernel(Kernel):
 
     def total_watched(self, plan: Watch, sources: Sources, n_nodes: int) -> Array:
         parts = []
-        for delay, (modes, state) in enumerate(self._states(plan.plan, sources, n_nodes)):
+        for delay, (modes, state) in enumerate(_states(self.modes(plan.plan.horizon), plan.plan, sources, n_nodes)):
             modes, change = _per_channel(modes), plan.change(state)
             spent = plan.arrived(sources, n_nodes, delay)[..., None] - change[..., 0]
             parts.append(modes.read(modes.integrate(change, spent)))
@@ -126,17 +149,17 @@ class RecursiveKernel(Kernel):
         kicks = (weights[:, :, :, None, None, :] * readout[:, :, None]).sum(axis=-1)
         return ModeTracker(rates, kicks, self.truncation)
 
-    def _states(self, plan: Recursion, sources: Sources, n_nodes: int) -> list[tuple[Modes, jax.Array]]:
-        modes = self.modes(plan.horizon)
-        states = [(modes, run_recursion(modes, plan, plan.arrivals, sources, n_nodes))]
-        if plan.departures is not None:
-            states.append((modes.delayed(plan.horizon), run_recursion(modes, plan, plan.departures, sources, n_nodes)))
-        return states
+
+def _states(modes: Modes, plan: Recursion, sources: Sources, n_nodes: int) -> list[tuple[Modes, jax.Array]]:
+    states = [(modes, run_recursion(modes, plan, plan.arrivals, sources, n_nodes))]
+    if plan.departures is not None:
+        states.append((modes.delayed(plan.horizon), run_recursion(modes, plan, plan.departures, sources, n_nodes)))
+    return states
 
 
 @partial(jax.jit, static_argnames="n_nodes")
 def _jitted_states(kernel: RecursiveKernel, plan: Recursion, sources: Sources, n_nodes: int) -> list:
-    return kernel._states(plan, sources, n_nodes)
+    return _states(kernel.modes(plan.horizon), plan, sources, n_nodes)
 
 
 def _per_channel(modes: Modes) -> Modes:
