@@ -5,14 +5,13 @@ import shlex
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-import numpy as np
-import pandas as pd
 import pytest
 
 from bayes_hawkes import cli
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+RENEW = runpy.run_path(str(ROOT / "docs" / "renew.py"))
 
 
 def code(page):
@@ -31,10 +30,15 @@ def test_code_samples_run(page, tmp_path, monkeypatch):
     if "from tick" in "".join(code(page)):
         pytest.importorskip("tick")
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "sample"}
-    for block in code(page):
-        exec(compile(block, page.name, "exec"), namespace)
+    fresh, shown = RENEW["renewed"](page), page.read_text(encoding="utf-8")
     plt.close("all")
+
+    def outline(text):
+        """Draws differ between machines, so only where there is output, and how it begins, must agree."""
+        return re.findall(r"^```(python|text\n *[A-Za-z]*)", text, re.M)
+
+    assert outline(fresh) == outline(shown), "Run docs/renew.py."
+    assert [name for name in re.findall(r"figures/(\w+.png)", shown) if not (tmp_path / name).exists()] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -58,12 +62,7 @@ def test_no_block_escapes_these_tests():
 @pytest.mark.parametrize("command", commands(r"bayes-hawkes fit \w"))
 def test_commands_on_files_run(command, events, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    frame = events.to_frame()
-    for name in "events.csv", "spikes.csv":
-        frame.to_csv(name, index=False)
-    pd.DataFrame(
-        {"start_timestamp": frame["time"], "alarm_id": frame["node"], "device_id": np.ones(len(frame), int)}
-    ).to_csv("Alarm.csv", index=False)
+    events.to_frame().to_csv("events.csv", index=False)
     assert cli.main(shlex.split(command)[1:]) == 0
     assert (tmp_path / "results" / "edges.csv").exists()
 
@@ -73,7 +72,7 @@ def test_commands_on_files_run(command, events, tmp_path, monkeypatch):
 )
 def test_the_long_scripts_start(script, monkeypatch, capsys):
     path = ROOT / (script if script.endswith(".py") else script.replace(".", "/") + ".py")
-    monkeypatch.syspath_prepend(path.parent)
+    monkeypatch.syspath_prepend(path.parent)  # which also undoes what the script adds
     monkeypatch.setattr("sys.argv", [str(path), "--help"])
     with pytest.raises(SystemExit, match="0"):
         runpy.run_path(str(path), run_name="__main__")

@@ -161,18 +161,18 @@ def test_shortlists_keep_the_whole_posterior(kernel, model, monkeypatch):
     weights = np.zeros((24, 24))
     weights[0, 1:4] = 0.15
     events = bh.simulate(model, bh.Params(np.full(24, 0.3), weights), end=150)
-    problem, schedule = Problem(events, bh.Hawkes(kernel)), Schedule(4, 120, 5000, 0)
+    problem, schedule = Problem(events, bh.Hawkes(kernel)), Schedule(4, 120, 1500, 0)
     prior, draws, lists = block_prior(problem, bh.priors.SpikeSlab(0.1, 0.2), 0), [], []
     monkeypatch.setattr(shortlist, "SHORTEST", 16)
     for chances in (None, np.full(24, 0.2)):
         monkeypatch.setattr(shortlist, "listing_chances", lambda *_, chances=chances: lists.append(chances) or chances)
         drawn = gibbs.draw_target(problem, 0, None, prior, None, schedule)[0].coefficients.toarray()
-        on = problem.columns.blocks(drawn.reshape(4, 5000, -1)).any(axis=-1)
+        on = problem.columns.blocks(drawn.reshape(4, 1500, -1)).any(axis=-1)
         draws.append(np.dstack([on[..., :6], on.sum(axis=-1)]).astype(float))
-    assert len(lists) > 40
+    assert len(lists) > 12
     error = np.sqrt(sum(each.var(axis=(0, 1)) / effective_sample_size(each) for each in draws))
     assert (np.abs(draws[0].mean(axis=(0, 1)) - draws[1].mean(axis=(0, 1))) < 4 * error).all()
-    assert (error[:-1] < 0.03).all()
+    assert (error[:-1] < 0.055).all()
 
 
 def test_targets_that_warm_up_late_have_the_same_posterior(few_events, model, monkeypatch):

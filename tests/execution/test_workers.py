@@ -247,7 +247,7 @@ def test_the_bar_of_a_posterior_runs_through_warm_up_and_ends_full(events, model
     class Watched(real):
         def update(self, steps=1):
             super().update(steps)
-            if self.desc == "Sampling":
+            if not self.disable and self.desc == "Sampling":
                 shares.append(self.n / self.total)
 
     monkeypatch.setattr(workers, "tqdm", Watched)
