@@ -12,7 +12,8 @@ from bayes_hawkes.bayes.gibbs import chains as gibbs
 from bayes_hawkes.bayes.gibbs import sampler, shortlist
 from bayes_hawkes.bayes.gibbs.blocks import arrange
 from bayes_hawkes.bayes.gibbs.iteration import SpikeSlabGibbs
-from bayes_hawkes.bayes.gibbs.tuning import tune
+from bayes_hawkes.bayes.gibbs.stragglers import rejoined
+from bayes_hawkes.bayes.gibbs.tuning import Trace, tune
 from bayes_hawkes.bayes.runs import Schedule
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.scales import target_scales
@@ -180,3 +181,14 @@ def test_targets_that_warm_up_late_have_the_same_posterior(few_events, model, mo
     weights = bh.sample(few_events, model, prior=PRIOR, draws=4000).to_arviz().posterior["weight"].to_numpy()
     for target in (0, 1):
         assert_means_agree(weights[:, :, target] > 0, linear_posterior(few_events, target)[0])
+
+
+def test_only_a_chain_in_a_far_worse_mode_joins_the_best(model):
+    """Nodes 1 and 2 are copies, so either explains node 0 equally well. No edge at all is far worse."""
+    made = bh.simulate(model, bh.Params([0.2, 0.5], [[0, 0.6], [0, 0]]), end=1000)
+    own, cause = (made.times[made.nodes == node] for node in (0, 1))
+    design = Problem(bh.Events.from_lists([own, cause, cause]), model).design(0)
+    points = np.array([[0.2, 0, 0.6, 0], [0.2, 0, 0, 0.6], [0.5, 0, 0, 0]], np.float32)
+    after = rejoined(design, Trace(np.repeat(points[:, None], 6, axis=1), None)).draws[:, -1]
+    np.testing.assert_array_equal(after[:2], points[:2])
+    assert after[2, 2:].sum() == np.float32(0.6)

@@ -15,6 +15,7 @@ from bayes_hawkes.bayes.diagnostics import target_mixing
 from bayes_hawkes.bayes.gibbs.blocks import BlockPrior, Landmarks, block_columns
 from bayes_hawkes.bayes.gibbs.course import Course
 from bayes_hawkes.bayes.gibbs.iteration import CHUNK, Rates
+from bayes_hawkes.bayes.gibbs.stragglers import rejoined
 from bayes_hawkes.bayes.gibbs.tuning import Trace, first_rates, tune
 from bayes_hawkes.bayes.runs import Schedule, TargetDraws
 from bayes_hawkes.likelihood.evaluate import design_log_likelihood
@@ -82,6 +83,7 @@ def warm_chains(
     course = _course(problem, index, chains, prior)
     trace = course.advance(chains.points, schedule.generator(index, 1 + stage), length)
     trace = trace.part(slice(length // 4 if stage else length // 2, None))
+    trace = rejoined(course.design, trace) if stage else trace  # the first round is too short to judge
     return _tuned(chains, course, trace), trace.draws.reshape(-1, problem.columns.size)
 
 
