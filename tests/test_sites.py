@@ -123,3 +123,18 @@ def test_every_form_gives_the_same_links(tmp_path):
 def test_refusals(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+def test_an_unknown_neighbours_two_effects_make_no_edge_between_them():
+    """Node 0 drives 1 and 2 at the next site of a ring, and 3 drives 4 within a site."""
+    weights, ring = np.zeros((5, 5, 2)), [(site, (site + 1) % 12) for site in range(12)]
+    weights[[1, 2], 0, 1], weights[4, 3, 0] = 0.8, 0.5
+    made = bh.simulate(bh.Hawkes(KERNEL), bh.Params(np.full(5, 0.03), weights), end=2500, trials=12, neighbours=ring)
+    events = bh.Events(made.times, made.nodes, trials=made.trials, start=0, end=2500, neighbours="all")
+    fit = bh.fit(events, bh.Hawkes(KERNEL, min_z=4))
+    assert fit.params.weights[1, 2, 0] > 0.1
+    assert fit.edges().query("selected and source != target")[["source", "target"]].values.tolist() == [
+        [0, 1],
+        [0, 2],
+        [3, 4],
+    ]

@@ -18,7 +18,22 @@ def weight_floors(
 def target_floors(problem: Problem, target: int, point: Float[np.ndarray, " column"]) -> np.ndarray | None:
     if problem.model.min_z is None:
         return None
-    return _errors(problem, target, point) * problem.columns.join(1.0, 1.0, np.maximum(problem.model.min_z, 1e-9))
+    floors = _errors(problem, target, point) * problem.columns.join(1.0, 1.0, np.maximum(problem.model.min_z, 1e-9))
+    return np.where(_confounded(problem, target, point / floors), np.inf, floors)
+
+
+def _confounded(problem: Problem, target: int, sizes: np.ndarray) -> np.ndarray:
+    """The columns of other nodes within a site, if the target is driven across sites whose graph is unknown.
+
+    The sum over all sites hardly tells when a true neighbour has had an event. What else that event causes at this
+    site does tell, and so looks like a parent, however many events there are.
+    """
+    columns, confounded = problem.columns, np.zeros(sizes.size, bool)
+    if problem.hops and isinstance(problem.events._links, str):
+        within = columns.n_channels // 2
+        if (np.abs(columns.by_edge(sizes)[:, within:].sum(axis=(1, 2))) > 1).any():
+            columns.by_edge(confounded)[np.arange(columns.n_nodes) != target, :within] = True
+    return confounded
 
 
 def _errors(problem: Problem, target: int, point: np.ndarray) -> np.ndarray:

@@ -138,6 +138,8 @@ def _scores(
 
 def _efficient(score: np.ndarray, variance: np.ndarray, known: int) -> np.ndarray:
     """The later entries' z-scores, allowing for the first `known`. What those all but span counts for nothing."""
+    # A feature that hardly any event has met has a deficit, but no observed variance to judge that by.
+    variance = variance + np.diag(np.maximum(np.minimum(score / 3, 0.0) ** 2 - np.diag(variance), 0.0))
     norms = np.sqrt(np.maximum(np.diag(variance), 1e-200))
     score, variance = score / norms, variance / norms / norms[:, None]
     slopes = np.linalg.solve(variance[:known, :known] + 1e-6 * np.eye(known), variance[:known, known:])

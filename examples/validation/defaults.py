@@ -88,7 +88,8 @@ def with_structure(kind: str, seed: int) -> Row:
     }
     scores = {name: f1(each.edges()["selected"].to_numpy(), truth) for name, each in posteriors.items()}
     gains = {f"gain, {name}": scores[name] - scores["flat"] for name in others}
-    return {"F1, flat": scores["flat"], **gains, "converged": np.mean([each.converged for each in posteriors.values()])}
+    converged = np.mean([each.converged and not each.plugged_in for each in posteriors.values()])
+    return {"F1, flat": scores["flat"], **gains, "all sampled and converged": converged}
 
 
 def without_edges(end: float, seed: int) -> Row:
@@ -109,7 +110,7 @@ if __name__ == "__main__":
         },
         "medium": {law: (partial(on_workload, "medium", law, None), 5) for law in LAWS},
         "large": {law: (partial(on_workload, "large", law, None), 2) for law in LAWS},
-        "structure": {kind: (partial(with_structure, kind), 4) for kind in ("communities", "distance", "none")},
+        "structure": {kind: (partial(with_structure, kind), 3) for kind in ("communities", "distance", "none")},
         "empty": {f"{end // 2} events a node": (partial(without_edges, end), 4) for end in (200, 2000)},
     }
     run(__doc__, tables, worst_bin)

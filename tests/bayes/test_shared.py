@@ -13,7 +13,7 @@ from bayes_hawkes.bayes.gibbs.settings import start_shared
 from bayes_hawkes.bayes.gibbs.widening import log_mixture
 from bayes_hawkes.bayes.priors.base import Setting
 from bayes_hawkes.bayes.runs import Schedule
-from bayes_hawkes.bayes.shared.joint import pools_of, sample_or_plug_in
+from bayes_hawkes.bayes.shared import joint
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.predictive.checks import prior_draws
@@ -27,10 +27,10 @@ def given_weights(model, prior, coefficients):
     """The draws of the shared quantities when every target's pool is one known draw."""
     problem = Problem(bh.Events(np.arange(SIZE), np.arange(SIZE)), model)
     quantities = start_shared(problem, prior.resolved(problem.timeline), Workers())[1]
-    pools = pools_of(problem, quantities, range(SIZE), np.tile(coefficients[:, None], (1, 4000, 1)))
-    joint = sample_or_plug_in(quantities, pools, SIZE, Schedule(4, 0, 1000, 0))
+    pools = joint.pools_of(problem, quantities, range(SIZE), np.tile(coefficients[:, None], (1, 4000, 1)))
+    drawn = joint.sample_or_plug_in(quantities, pools, SIZE, Schedule(4, 0, 1000, 0))
     return problem, {
-        name: value for each in joint.quantities if each.walkers for name, value in each.variables().items()
+        name: value for each in drawn.quantities if each.walkers for name, value in each.variables().items()
     }
 
 
@@ -214,3 +214,12 @@ def test_what_few_events_leave_open_is_sampled_and_not_plugged_in(model):
     assert posterior.converged and not posterior.plugged_in
     # Five edges say little of the concentration, so its draws span most of the prior's range.
     assert np.ptp(np.quantile(np.log(posterior.to_arviz().posterior["concentration"]), [0.05, 0.95])) > 1.5
+
+
+def test_communities_that_cannot_be_sampled_are_plugged_in_and_the_rest_goes_on(model, monkeypatch):
+    real, tries = joint._drawn, []
+    monkeypatch.setattr(joint, "_drawn", lambda *given: real(*given) if tries.append(0) or tries[1:] else None)
+    monkeypatch.setattr(joint._Walk, "widest", lambda walk: 2)
+    edges = np.column_stack([np.ones(SIZE), 0.3 * (DISTANCE == 1)])
+    drawn = given_weights(model, bh.priors.SpikeSlab(bh.priors.Communities(2)), edges)[1]
+    assert "scale" in drawn and "membership" not in drawn

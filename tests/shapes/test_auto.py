@@ -13,6 +13,7 @@ import bayes_hawkes as bh
 from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.optimize import subset
+from bayes_hawkes.results import misfit
 from bayes_hawkes.shapes.auto import candidates
 from bayes_hawkes.shapes.auto.choice import choose_model
 from examples.validation.conditions import CONDITIONS
@@ -185,3 +186,10 @@ def test_the_search_survives_columns_that_rounding_has_made_indefinite():
     almost = np.full((3, 3), 1 + 1e-5) - 1e-5 * np.eye(3)
     root = subset._root(almost)
     np.testing.assert_allclose(root @ root.T, almost, atol=1e-4)
+
+
+def test_the_self_check_is_not_fooled_by_a_source_that_no_event_has_met():
+    """Its feature is all but zero at every event, while its integral is not. The other scores are exactly zero."""
+    rng = np.random.default_rng(0)
+    rows = np.vstack([np.ones(500), 1e-15 * rng.exponential(size=500), rng.exponential(size=(4, 500))])
+    assert np.abs(misfit._efficient(np.array([0, -20.0, 0, 0, 0, 0]), rows @ rows.T, 2)).max() < 1

@@ -171,5 +171,6 @@ class _Walk:
 
 def _mixing(quantities: list[Shared], schedule: Schedule) -> Mixing:
     """Of what is continuous. A membership can rightly stay the same for long."""
-    drawn = [values for each in quantities for values in each.variables().values() if values.dtype.kind == "f"]
+    variables = [values for each in quantities if each.walkers for values in each.variables().values()]
+    drawn = [values for values in variables if values.dtype.kind == "f"]
     return mixing(np.concatenate([each.reshape(schedule.chains, schedule.draws, -1) for each in drawn], axis=-1))

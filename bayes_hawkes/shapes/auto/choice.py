@@ -172,12 +172,16 @@ def _pruned(found: Evidence, refractory: bool, workers: Workers) -> tuple[Hawkes
     reasons.append(
         f"That background gains {gain:,.0f} nats." if varies else "No drift, rhythm or shared drive was found."
     )
-    min_z = None
+    min_z, unmapped = None, bool(model.hops and found.hops()) and isinstance(problem.events._links, str)
     # Without a background to leave anything over, the floor is only for networks whose edges are all far above it.
-    if varies or problem.link.signed or found.typical_z() > 2 * _LEAST_Z:
+    if varies or unmapped or problem.link.signed or found.typical_z() > 2 * _LEAST_Z:
         min_z = (_LEAST_Z * found.spreads()[needed]).round(1)
         reasons.append(f"Effects under {min_z.min():g} standard errors are taken for leftovers, and not for edges.")
     if model.hops:
         model = replace(model, hops=found.hops())
         reasons.append(f"Edges act within a site, and across {model.hops} of the {len(problem.hops)} hops tried.")
+    if unmapped:
+        reasons.append(
+            "The graph is unknown, so into a node that other sites drive, only edges that act across sites are counted."
+        )
     return replace(model, kernel=kernel, baseline=baseline, nuisance=nuisance, pools=pools, min_z=min_z), reasons
