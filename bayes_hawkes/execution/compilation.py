@@ -8,7 +8,10 @@ import jax
 import numpy as np
 
 # By the release of XLA. Each about halves the time to compile for a CPU, and the programs run as fast.
-_OPTIONS = ({"xla_cpu_use_fusion_emitters": False}, {"xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE"})
+_OPTIONS: tuple[dict[str, str | bool], ...] = (
+    {"xla_cpu_use_fusion_emitters": False},
+    {"xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE"},
+)
 
 
 @cache

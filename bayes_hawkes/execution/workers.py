@@ -140,7 +140,12 @@ class Workers:
         """Make calls that do not split by target, on this machine."""
         outcomes: dict[int, Outcome] = {}
         with self.bar(len(calls), label, None) as bar:
-            self._on_threads(dict(enumerate(calls)), lambda *done: (outcomes.__setitem__(*done), bar.update()))
+
+            def finish(place: int, outcome: Outcome) -> None:
+                outcomes[place] = outcome
+                bar.update()
+
+            self._on_threads(dict(enumerate(calls)), finish)
         return [outcomes[place] for place in range(len(calls))]
 
     @contextmanager
@@ -175,7 +180,7 @@ class Workers:
         )
 
     def _on_threads(
-        self, calls: Mapping[int, Callable[[], Any]], finish: Callable[[int, Any], Any], batch_size: int = 1
+        self, calls: Mapping[int, Callable[[], Any]], finish: Callable[[int, Any], None], batch_size: int = 1
     ) -> None:
         interrupted, n_devices = threading.Event(), len(self.devices or [None])
         batches, callers_device = _batches(list(calls), n_devices, batch_size), default_device()
@@ -195,7 +200,7 @@ class Workers:
                 raise
 
     def _on_cluster(
-        self, calls: Mapping[int, Callable[[Workload], Any]], problem: Workload, finish: Callable[[int, Any], Any]
+        self, calls: Mapping[int, Callable[[Workload], Any]], problem: Workload, finish: Callable[[int, Any], None]
     ) -> None:
         import cloudpickle
 
@@ -247,7 +252,7 @@ def _abandon(step: str) -> None:
     _abandoned.add(step)
 
 
-def _collect(pending: dict[Future, int], finish: Callable[[int, Any], Any]) -> None:
+def _collect(pending: dict[Future, int], finish: Callable[[int, Any], None]) -> None:
     while pending:
         for future in wait(pending, timeout=0.2, return_when=FIRST_COMPLETED).done:
             finish(pending.pop(future), future.result())

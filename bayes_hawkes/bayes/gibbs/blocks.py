@@ -248,8 +248,8 @@ def judged(
     reference, stiffness = landmarks.reference, jnp.asarray(prior.precision)[column]
     typical = jnp.where(jnp.abs(reference) > jnp.abs(landmarks.when_on) / 2, reference, 0.0)  # what is mostly on
     odds = log_odds + jax.vmap(partial(prior.given_others, typical))(column)
-    fit = jax.vmap(lambda *block: Proposal.fit(*block[:4], signed, slab=block[4:]))
-    proposals = fit(pulls, curvatures, odds, real, concentration, stiffness)
+    fit = jax.vmap(partial(Proposal.fit, signed=signed))
+    proposals = fit(pulls, curvatures, odds, real, slab=(concentration, stiffness))
     # A concentrated slab bars small weights. Judging that a standard error up keeps the hints on the hopeful side.
     hopeful = jnp.abs(proposals.mode) + jnp.diagonal(proposals.root, axis1=1, axis2=2) ** -1.0
     tilts = tilt((stiffness * hopeful**2).sum(axis=1), concentration, real.shape[1])

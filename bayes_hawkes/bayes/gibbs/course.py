@@ -56,7 +56,7 @@ class Course:
             hints = self._screened(self.landmarks._replace(reference=trace.draws.mean(axis=(0, 1), dtype=float)))
         else:
             hints = np.nan_to_num(self._all_blocks.hints, nan=1.0)
-        return Outlook(self.design, hints, ((index >= 0) & self.prior.free[index]).any(axis=1))
+        return Outlook(self.design, hints, np.asarray(((index >= 0) & self.prior.free[index]).any(axis=1)))
 
     def rehearse(self, points: Points, rng: np.random.Generator) -> None:
         """One iteration on blanks, which compiles the sampler."""
