@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,8 @@ import numpy as np
 
 from bayes_hawkes._arrays import bucket
 from bayes_hawkes.execution.compilation import quickly_compiled
+
+Value = TypeVar("Value")
 
 _WORTH_SHARING = 2**16  # elements; a smaller array that all calls have is stacked, for fewer programs
 
@@ -29,6 +31,21 @@ def batched(program: Callable[..., Any], *static: Any) -> Callable[..., Any]:
     if batch is None:
         return partial(quickly_compiled(program, len(static)), *static)
     return partial(batch.call, _member.place, program, static)
+
+
+class lazy(Generic[Value]):
+    """A `cached_property` for an object of one thread, whose value may take `batched` calls.
+
+    Under Python 3.11 that one holds a lock for all instances, so a batch would wait for ever for its other members.
+    """
+
+    def __init__(self, build: Callable[[Any], Value]) -> None:
+        self.build = build
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Value:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        return vars(instance).setdefault(self.build.__name__, self.build(instance))
 
 
 class _Call(NamedTuple):

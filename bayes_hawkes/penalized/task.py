@@ -1,12 +1,13 @@
 """What is to be fitted, and the fit of one target by itself."""
 
 from collections.abc import Collection, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple, cast
 
 import numpy as np
 
 from bayes_hawkes._arrays import Flag, Scalar, Values
+from bayes_hawkes.execution.batching import lazy
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.evaluate import design_log_likelihood
 from bayes_hawkes.likelihood.losses import Likelihood, Loss
@@ -72,7 +73,7 @@ class Task:
         if estimator.support is not None:
             self.target = self.target.restricted(estimator.support[index])
 
-    @cached_property
+    @lazy
     def guide(self) -> Target:
         """The target itself, or a cheap stand-in for a costly exact one. Its answers are then polished."""
         problem, index, loss = self.target.problem, self.target.node, self.target.loss
@@ -81,7 +82,7 @@ class Task:
             return self.target._replace(loss=settle(problem, index).target.loss)
         return self.target
 
-    @cached_property
+    @lazy
     def term(self) -> Term:
         penalty = self.estimator.penalty
         return self.target.objective().term if penalty is None else penalty.term(self.guide)

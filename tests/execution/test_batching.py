@@ -57,9 +57,26 @@ def test_a_failure_does_not_leave_the_batch_waiting(model, batch_sizes, where):
         Workers().map(task, many_targets(model, 70))
 
 
+def test_a_lazy_value_may_wait_for_its_batch(model, batch_sizes):
+    def negative(value):
+        return -value
+
+    class Own:
+        @batching.lazy
+        def value(self):
+            return batched(negative)(1.0)
+
+    def task(problem, target):
+        own = Own()
+        return own.value + own.value
+
+    assert Workers().map(task, many_targets(model, 2)) == [-2, -2]
+    assert batch_sizes == [("negative", 2)]
+
+
 def test_batched_fits_match(events, model, lasso, batch_sizes):
     together = bh.fit(events, model, penalty=bh.penalties.Lasso())
-    assert ("solve", 2) in batch_sizes
+    assert {("solve", 2), ("feature_columns", 2)} <= set(batch_sizes)
     assert together.converged
     assert together.settings["precision"] == "float32"
     np.testing.assert_allclose(together.params.weights, lasso.params.weights, rtol=1e-3)

@@ -1,4 +1,4 @@
-"""The studies behind docs/checks.md. TrialEvents them with `-m slow -s` to see their tables."""
+"""Studies behind docs/validation.md. Run them with `-m slow -s` to see their tables."""
 
 import numpy as np
 import pandas as pd

@@ -1,7 +1,5 @@
 """One run of a target's chains under one tuning: on all blocks, or on one shortlist after another."""
 
-from functools import cached_property
-
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
@@ -10,7 +8,7 @@ from bayes_hawkes.bayes.gibbs.blocks import BlockPrior, Blocks, Landmarks, arran
 from bayes_hawkes.bayes.gibbs.iteration import CHUNK, Rates, chunk_noise, run_chains
 from bayes_hawkes.bayes.gibbs.shortlist import Shortlist, has_many_edges, screen
 from bayes_hawkes.bayes.gibbs.tuning import Outlook, Trace, first_rates
-from bayes_hawkes.execution.batching import batched
+from bayes_hawkes.execution.batching import batched, lazy
 from bayes_hawkes.execution.workers import stop_if_interrupted
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.design import Design
@@ -68,7 +66,7 @@ class Course:
         else:
             _iterated(blank, few.rates(self.rates), points[:, few.kept], few.by_block(few.listed, True), rng, 1)
 
-    @cached_property
+    @lazy
     def _all_blocks(self) -> Blocks:
         return batched(arrange, self.columns)(*self._arguments(None))
 
