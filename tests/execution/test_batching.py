@@ -68,7 +68,7 @@ def test_a_lazy_value_may_wait_for_its_batch(model, batch_sizes):
 
     def task(problem, target):
         own = Own()
-        return own.value + own.value
+        return float(own.value + own.value)
 
     assert Workers().map(task, many_targets(model, 2)) == [-2, -2]
     assert batch_sizes == [("negative", 2)]
