@@ -181,9 +181,13 @@ def _opening(prior: BlockPrior, z: Point, column: Index) -> Scalar:
     return jnp.where(((weights != 0) & (jnp.arange(size) != place % size)).any(), 0.0, prior.opening[edge])
 
 
-@cache
 def block_columns(columns: Columns) -> Int[np.ndarray, "block basis"]:
-    """Each block's columns, with -1 for padding. All callers share the array."""
+    """Each block's columns, with -1 for padding."""
+    return _block_columns(columns).copy()  # JAX remembers a constant array at the precision in which it first saw it
+
+
+@cache
+def _block_columns(columns: Columns) -> Int[np.ndarray, "block basis"]:
     columns = columns.switches
     parts = np.split(np.arange(columns.size), [columns.n_baseline, columns.n_always_on])
     padded = [np.pad(part, (0, -part.size % columns.n_basis), constant_values=-1) for part in parts]
