@@ -35,7 +35,7 @@ def test_code_samples_run(page, tmp_path, monkeypatch):
 
     def outline(text):
         """Draws differ between machines, so only where there is output, and how it begins, must agree."""
-        return re.findall(r"^```(python|text\n *[A-Za-z]*)", text, re.M)
+        return re.findall(r"^```(?:python|text\s+([A-Za-z]*))", text, re.M)
 
     assert outline(fresh) == outline(shown), "Run docs/renew.py."
     assert [name for name in re.findall(r"figures/(\w+.png)", shown) if not (tmp_path / name).exists()] == []
