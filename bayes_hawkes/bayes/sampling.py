@@ -10,6 +10,7 @@ from bayes_hawkes import _checks
 from bayes_hawkes._arrays import plain
 from bayes_hawkes.bayes.diagnostics import LEAST_ESS, R_HAT_LIMIT, mixing
 from bayes_hawkes.bayes.gibbs.sampler import run_gibbs
+from bayes_hawkes.bayes.gibbs.ties import holders, in_whole, tie_doubts, tied
 from bayes_hawkes.bayes.gradient.nuts import run_nuts
 from bayes_hawkes.bayes.gradient.svi import run_svi
 from bayes_hawkes.bayes.priors import Horseshoe, SpikeSlab
@@ -89,8 +90,9 @@ def sample(
     problem, choices, cautions = prepared(events, problem, model, workers, chosen_earlier(start, events))
     begun = earlier(start, problem, schedule.chains)
     if prior.has_spike:
+        with_shapes_too = _samples(problem, sample_shapes)
         learned, run = run_gibbs(
-            problem, cast(SpikeSlab, prior), schedule, workers, _samples(problem, sample_shapes), begun
+            tied(problem, workers), cast(SpikeSlab, prior), schedule, workers, with_shapes_too, begun
         )
     else:
         learned = learn_shapes(problem, workers, sparse=True, start=begun.shapes if begun else None)
@@ -103,7 +105,9 @@ def sample(
             sample_shapes=sampler == "nuts" if sample_shapes is None else sample_shapes,
         )
 
-    problem = learned.problem
+    problem, ties = learned.problem.whole, holders(learned.problem)
+    samples = tuple(in_whole(learned.problem, index, target.coefficients) for index, target in enumerate(run.targets))
+    means = np.array([own.astype(float).mean(axis=0) for own in samples])
     with workers.context():
         layout = Layout.of(problem)
     medians = {label: plain(np.median(values, axis=(0, 1))) for label, values in run.shapes.items()}
@@ -115,18 +119,21 @@ def sample(
         quadrature_error=run.quadrature_error,
         settings={"sampler": sampler, "prior": prior, **schedule._asdict(), "precision": workers.precision},
         choices=choices,
-        plugged_in=run.plugged_in,
+        plugged_in=run.plugged_in + ("nuisance_ties",) * (ties is not None),
         _layout=layout,
-        _coefficients=np.array([target.coefficients.astype(float).mean(axis=0) for target in run.targets]),
+        _coefficients=means if ties is None else np.take_along_axis(means, layout.columns.held_in(ties), axis=1),
         prior=run.prior,
         _exact_zeros=sampler == "gibbs",
-        _samples=tuple(target.coefficients for target in run.targets),
+        _samples=samples,
+        _ties=ties,
         _stats={name: np.stack([target.stats[name] for target in run.targets], -1) for name in run.targets[0].stats},
         _hyperparameters=dict(run.hyperparameters),
         _shape_draws=dict(run.shapes),
         _mixing=np.array(diagnosed),
     )
     failures = [*learned.failures(), *run.failures, *(() if sampler == "svi" else _failures(layout, run))]
+    if ties is not None:
+        cautions += tie_doubts(learned.problem, posterior.edges().query("selected"))
     return announce(posterior, problem, workers, failures, [*cautions, *learned.doubts()])
 
 

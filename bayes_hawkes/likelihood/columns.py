@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from bayes_hawkes._arrays import Array, Values, array_module
 from bayes_hawkes.model.hawkes import Hawkes, Params
@@ -62,6 +62,14 @@ class Columns(NamedTuple):
     def nuisance_kinds(self, target: int) -> np.ndarray:
         """For each source of the nuisance kernel (source,), one if it is the target itself and else zero."""
         return np.zeros(self.n_pools, int) if self.n_pools else 1 * (np.arange(self.n_nodes) == target)
+
+    def held_in(self, holders: Int[np.ndarray, "... source"]) -> Int[np.ndarray, "... column"]:
+        """The column that holds each coefficient, if each source's nuisance weights are those of its holder."""
+        index = np.tile(np.arange(self.size), (*holders.shape[:-1], 1))
+        index[..., self.nuisance_slice] += (
+            np.repeat(holders - np.arange(self.n_nodes), self.n_nuisance, -1) * self.n_nuisance
+        )
+        return index
 
     def blocks(self, coefficients: Float[Array, "... column"]) -> Values:
         """The edges' part of (..., column), as (..., block, basis)."""

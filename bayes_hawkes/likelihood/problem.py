@@ -34,6 +34,7 @@ from bayes_hawkes.model.marks import required_marks
 
 RULE_BYTES = 2**31  # of features in the finest rule
 _POINTS_A_COLUMN = 80  # of a condensed rule, which gives standard errors to a few percent
+_MOST_KINKS = 2**23
 _FEWEST_NODES = 8  # of a narrowed problem
 _NARROWING = 32  # how many times fewer nodes make that worth its compilation
 _ROWS_PER_COMPILATION = 60_000  # padding that costs about as much as compiling one more size
@@ -106,6 +107,19 @@ class Problem:
         few = events._subset(kept, nodes=np.searchsorted(nodes, events.nodes[kept]), names=tuple(range(size)))
         own = np.append(coefficients[: self.columns.n_baseline], pad(blocks[nodes], size))
         return Problem(few, model._with(mask=None), allow_empty=True), int(np.searchsorted(nodes, target)), own
+
+    @property
+    def whole(self) -> "Problem":
+        """The problem whose columns this one has some of. It is another one only under ties."""
+        return self
+
+    def core(self) -> "Problem":
+        """The part that a first fit and its quadrature are made on."""
+        return self
+
+    def places(self, target: int) -> np.ndarray:
+        """Where a target's columns are among those of the `whole`."""
+        return np.arange(self.columns.size)
 
     def __getstate__(self) -> tuple[Timeline, Hawkes, list[int]]:
         return self.timeline, self.model, self.sizes
@@ -195,6 +209,12 @@ class Problem:
     def panels(self) -> Panels:
         """Intervals within which every feature is smooth."""
         return self.panels_with()
+
+    @cached_property
+    def sampling_panels(self) -> Panels:
+        """For a rule that only samples the time, which gains nothing from many millions of kinks."""
+        kinks = len(self.events) * sum(kernel.kinks.size for kernel in self.filters.kernels)
+        return self.panels if kinks <= _MOST_KINKS or self.stepwise else self.panels_with(kinks=False)
 
     def panels_with(self, *extra: Instants, kinks: bool = True) -> Panels:
         cuts = [self.timeline.instants, *extra, *quadrature.baseline_cuts(self.timeline, self.model.baseline)]
@@ -329,7 +349,7 @@ class Problem:
 
     def _whole_rule(self, target: int, size: int) -> Rule:
         """An exact rule, or Gauss rules on all panels if they fit in `size` points, or else a sample."""
-        panels, sampled = self.watched(target), False
+        panels, sampled = self.watched(target, self.panels if self.exact else self.sampling_panels), False
         if not panels.width.size:  # it was never watched
             return Rule(self.panels.start.take(slice(1)), np.zeros((self.columns.size, 256)), np.zeros(256))
         if self.exact:

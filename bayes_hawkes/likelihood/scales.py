@@ -20,6 +20,9 @@ class Scales(NamedTuple):
 
 
 def target_scales(problem: Problem, target: int) -> Scales:
+    if problem.whole is not problem:
+        whole, places = target_scales(problem.whole, target), problem.places(target)
+        return whole._replace(rest=whole.rest[places], unit=whole.unit[places], free=whole.free[places])
     model, columns, link = problem.model, problem.columns, problem.link
     rate, filters = problem.rates[target], problem.filters.for_target(target)
     weight = weight_unit(problem)
@@ -106,7 +109,7 @@ def _units(problem: Problem, kernel: Kernel) -> np.ndarray:
 
 def poisson_information(problem: Problem, target: int) -> np.ndarray:
     """What the events would tell of each edge weight (column,) if all nodes were independent Poisson processes."""
-    columns, rate = problem.columns, problem.rates[target]
+    columns, rate = problem.whole.columns, problem.rates[target]
     area, height = problem.model.kernel.for_target(target).for_sources(0).area_and_height(problem.timeline.horizon)
     causes = _by_hop(problem, problem.events.counts[:, None] * mean_factors(problem) ** 2)
-    return columns.join(0.0, 0.0, causes * area * height * problem.link.slope(rate) ** 2 / rate)
+    return columns.join(0.0, 0.0, causes * area * height * problem.link.slope(rate) ** 2 / rate)[problem.places(target)]

@@ -59,7 +59,8 @@ def _fine_enough(problem: Problem, index: int, pilot: Solution, covariance: np.n
         # Halving a rule at least doubles its error's variance, so the difference has at least three times the finer's.
         shifts = np.abs(covariance @ (finer - coarser)) / _errors(covariance) / np.sqrt(3)
         drift = float(problem.columns.blocks(shifts).max())
-        if drift < QUADRATURE_GOAL or problem.fine_size(fineness + 1) * finer.nbytes > RULE_BYTES:
+        next_bytes = problem.fine_size(fineness + 1) * problem.whole.columns.size * finer.itemsize
+        if drift < QUADRATURE_GOAL or next_bytes > RULE_BYTES:
             return fineness, drift
         fineness, coarser = fineness + 1, finer
 

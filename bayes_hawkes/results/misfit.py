@@ -11,7 +11,7 @@ import numpy as np
 import scipy.stats
 from jaxtyping import Bool, Float
 
-from bayes_hawkes._arrays import pad
+from bayes_hawkes._arrays import Array, pad
 from bayes_hawkes.data.timeline import Instants, Timeline
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
@@ -98,23 +98,23 @@ def _scores(
     problem: Problem, target: int, point: np.ndarray, parents: np.ndarray, scales: np.ndarray, everyone: _Stream
 ) -> Float[np.ndarray, "feature scale"]:
     events, timeline, link, columns = problem.events, problem.timeline, problem.link, problem.columns
-    free = target_scales(problem, target).free
+    free, members = target_scales(problem, target).free, (np.arange(events.n_nodes) == target, parents)
     if free.sum() > min(_MOST_COLUMNS, problem.counts[target] / 5):
-        free = free & columns.join(True, True, np.repeat(parents, columns.n_channels)[:, None])
-    design, own = problem.design(target), timeline.of_node(target)
-    members = (np.arange(events.n_nodes) == target, parents)
+        crowded = columns.n_always_on > 2 * _MOST_COLUMNS and not columns.n_pools
+        slow = (members[0] | parents)[:, None] if crowded else True
+        free = free & columns.join(True, slow, np.repeat(parents, columns.n_channels)[:, None])
     streams = [
         everyone,
         *(_Stream.of(timeline, timeline.instants.take(each[events.nodes]), scales) for each in members),
     ]
     streams = [each if each.at.size else streams[1] for each in streams]
 
-    def joined(features: np.ndarray, at: Instants) -> tuple[np.ndarray, np.ndarray]:
+    def joined(features: Array, at: Instants) -> tuple[np.ndarray, np.ndarray]:
         features = np.asarray(features)[:, : at.size]
         further = [each.filtered(at, scales) for each in streams]
         return np.vstack([features[free], *further]), np.asarray(link.intensity(point @ features))
 
-    rows, rates = joined(np.asarray(design.rows.events), own)
+    rows, rates = joined(problem.at_events(target)[0], timeline.of_node(target))
     if rates.min() <= 0:  # least squares can leave an event no rate, and then there is no score
         return np.zeros((len(streams), scales.size))
     rows *= link.slope(rates) / rates
@@ -127,8 +127,10 @@ def _scores(
     noise = np.zeros((len(rows), 0))
     if not link.is_identity:
         # A sample of the time, with the mean slope taken out exactly. Its own error joins the score's variance.
-        grid, widths = problem.watched(target).sampled(_POINTS_EACH * problem.sizes[target], scales[0])
-        values, rates = joined(np.asarray(problem.features(target, grid, grid.size)), grid)
+        panels = problem.watched(target, problem.sampling_panels)
+        grid, widths = panels.sampled(_POINTS_EACH * problem.sizes[target], scales[0])
+        chunks = [joined(features, grid.take(part)) for part, features in problem.feature_chunks(target, grid)]
+        values, rates = (np.concatenate(parts, axis=-1) for parts in zip(*chunks, strict=True))
         slopes = link.slope(rates) * (rates > 0)
         level = np.average(slopes, weights=widths)
         noise = values * widths * (slopes - level)

@@ -32,6 +32,7 @@ class Posterior(Result):
     Attributes:
         prior: The prior, with typical values of what all targets share filled in. It can be passed back.
         plugged_in: The names of any such values that could not be sampled. Intervals leave their uncertainty out.
+            "nuisance_ties" means that each target's least related sources had one set of nuisance weights.
 
     Example:
         >>> posterior = bh.sample(events, model)
@@ -43,6 +44,7 @@ class Posterior(Result):
     plugged_in: tuple[str, ...] = ()
     _exact_zeros: bool
     _samples: tuple[scipy.sparse.csr_array, ...]  # per target, (chain · draw, column)
+    _ties: np.ndarray | None = None  # (target, source): the source that holds its nuisance weights in the samples
     _stats: dict[str, np.ndarray]  # each (chain, draw, target)
     _hyperparameters: dict[str, np.ndarray]  # each (chain, draw, ...)
     _shape_draws: dict[str, np.ndarray]  # each (chain, draw, ...)
@@ -207,7 +209,8 @@ class Posterior(Result):
         return summary.reshape(4, columns.n_nodes, -1)
 
     def _draws(self, target: int) -> np.ndarray:
-        return self._samples[target].toarray()
+        draws = self._samples[target].toarray()
+        return draws if self._ties is None else draws[:, self._layout.columns.held_in(self._ties[target])]
 
     def _spaced(self, most: int) -> np.ndarray:
         total = self._samples[0].shape[0]
@@ -219,7 +222,9 @@ class Posterior(Result):
         for row, samples in zip(coefficients, self._samples, strict=True):
             stored = slice(*samples.indptr[index : index + 2])
             row[samples.indices[stored]] = samples.data[stored]
-        return coefficients
+        if self._ties is None:
+            return coefficients
+        return np.take_along_axis(coefficients, self._layout.columns.held_in(self._ties), axis=1)
 
     def _model_at(self, index: int) -> Hawkes:
         shapes = {k: plain(v.reshape(-1, *v.shape[2:])[index]) for k, v in self._shape_draws.items()}

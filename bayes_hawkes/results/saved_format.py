@@ -63,7 +63,7 @@ def _with_plugged_in(fields: Fields) -> Fields:
     """Version 1 plugged in whatever its Gibbs sampler learned of the prior."""
     asked, names = fields["settings"]["prior"], ("inclusion", "scale") if fields["_exact_zeros"] else ()
     plugged_in = tuple(name for name in names if getattr(asked, name) is None)
-    return {"choices": (), "_floors": None, "plugged_in": plugged_in} | fields
+    return {"choices": (), "_floors": None, "_ties": None, "plugged_in": plugged_in} | fields
 
 
 # For each version, how the fields of its classes become those of the next version.

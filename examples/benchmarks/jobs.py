@@ -10,6 +10,7 @@ import cai
 import numpy as np
 import pandas as pd
 import peers
+from probe import probe
 from workloads import MODEL, SIZES, f1, network
 
 import bayes_hawkes as bh
@@ -32,6 +33,10 @@ def data(name: str, folder: Path | None) -> tuple[bh.Events, Any]:
         return bh.read_events(next((folder / name).glob("events.csv*"))), pd.read_csv(
             folder / name / "truth.csv", dtype=str
         )
+    if name == "probe":
+        events, truth = probe()
+        targets, sources = np.nonzero(truth)
+        return events, pd.DataFrame({"source": sources, "target": targets}).astype(str)
     if name == "Cai's Setting 2":
         return next(study for study in cai.STUDIES if study.name == "2-sparse").simulate(0), cai.network_2(0.025)
     n_nodes, end = (
@@ -108,6 +113,7 @@ JOBS = {
     "posterior-huge": Job("huge", sampled, False, "posterior-large"),
     "posterior-auto": Job("large", partial(sampled, model="auto"), False, "tick-lasso"),
     "posterior-spikes": Job("ren_sim20", partial(sampled, model=bh.presets.spike_trains())),
+    "posterior-probe": Job("probe", partial(sampled, model=bh.presets.spike_trains())),
     "posterior-relu": Job("Cai's Setting 2", partial(sampled, model=CAI)),
     "start-mle": Job("medium", partial(continued, method=bh.fit, model=None)),
     "start-lasso": Job("medium", partial(continued, method=lasso, model=None)),

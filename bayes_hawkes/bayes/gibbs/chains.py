@@ -55,8 +55,12 @@ def start_chains(
     columns, scales, rng = problem.columns, target_scales(problem, index), schedule.generator(index, 0)
     level, error = COARSE, 0.0
     if earlier is None or problem.condenses(index):
-        _, level, pilot, error = settle(problem, index, sparse_pilot)
-    fitted = np.asarray(pilot.coefficients) if earlier is None else earlier.mean(axis=0) * scales.free
+        _, level, pilot, error = settle(core := problem.core(), index, sparse_pilot)
+    if earlier is None:
+        fitted = np.bincount(core.places(index), pilot.coefficients, problem.whole.columns.size)[problem.places(index)]
+    else:
+        earlier = earlier[:, problem.places(index)]
+        fitted = earlier.mean(axis=0) * scales.free
     blocks = columns.switches.blocks(fitted)
     # Off the boundary. A block is on as a whole, so none of its weights is left at zero.
     inside = fitted + columns.switches.join(0.0, 0.0, 1e-3 * blocks.max(axis=1, keepdims=True) * (blocks == 0))
