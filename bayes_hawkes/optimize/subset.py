@@ -109,7 +109,7 @@ class Subsets:
         return float(score @ np.linalg.solve(information, score)) / 2
 
     def covariance(self, fit: SubsetFit) -> Float[np.ndarray, "active active"]:
-        inverse = self._whitener(fit, fit.active)
+        inverse = self.whitener(fit, fit.active)
         return inverse.T @ inverse
 
     def _information(self, fit: SubsetFit, columns: Chosen) -> np.ndarray:
@@ -118,14 +118,15 @@ class Subsets:
         places = np.searchsorted(fit.columns, columns)
         return fit.information[np.ix_(places, places)]
 
-    def _whitener(self, fit: SubsetFit, columns: Chosen) -> np.ndarray:
+    def whitener(self, fit: SubsetFit, columns: Chosen) -> np.ndarray:
+        """W, where WᵀW is the covariance of these columns' weights."""
         information = self._information(fit, columns) + np.diag(self.ridge[columns])
         norms = np.sqrt(np.diag(information))
         return np.linalg.inv(_root(information / norms / norms[:, None])) / norms
 
     def _projected(self, fit: SubsetFit, tried: np.ndarray, given: Chosen | None) -> tuple[np.ndarray, np.ndarray]:
         given = fit.active if given is None else given
-        white = self._whitener(fit, given) @ self.features[given]
+        white = self.whitener(fit, given) @ self.features[given]
         products = (np.vstack([fit.slopes, white * fit.bends]).astype(tried.dtype) @ tried.T).astype(float)
         return products[0] - (white @ fit.slopes) @ products[1:], products[1:]
 

@@ -14,10 +14,12 @@ from bayes_hawkes._arrays import Point
 from bayes_hawkes.bayes.diagnostics import target_mixing
 from bayes_hawkes.bayes.gibbs.blocks import BlockPrior, Landmarks, block_columns
 from bayes_hawkes.bayes.gibbs.course import Course
+from bayes_hawkes.bayes.gibbs.dispersal import dispersed
 from bayes_hawkes.bayes.gibbs.iteration import CHUNK, Rates
 from bayes_hawkes.bayes.gibbs.stragglers import rejoined
 from bayes_hawkes.bayes.gibbs.tuning import Trace, first_rates, tune
 from bayes_hawkes.bayes.runs import Schedule, TargetDraws
+from bayes_hawkes.likelihood.design import Design
 from bayes_hawkes.likelihood.evaluate import design_log_likelihood
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.quadrature import COARSE, Level
@@ -81,11 +83,19 @@ def warm_chains(
     problem: Problem, index: int, chains: Chains, prior: BlockPrior, schedule: Schedule, stage: int, rounds: int
 ) -> tuple[Chains, Float[np.ndarray, "draw column"]]:
     """One round of warm-up. Its first iterations still show the last round's values, and are dropped."""
-    first = -(-schedule.warmup // 20)  # the first round makes many exact moves, which is slow, so it is short
+    tied = problem.whole is not problem
+    # The first round makes many exact moves, which is slow, so it is short. After a dispersed start it needs few.
+    first = -(-schedule.warmup // (rounds if tied else 20))
     length = max(first if stage == 0 else -(-(schedule.warmup - first) // (rounds - 1)), 1)
-    chains = _possible(problem, index, chains)
+    chains, rng = _possible(problem, index, chains), schedule.generator(index, 1 + stage)
+    if disperses := tied and not stage:
+        design, first_fit = _design(problem, index, chains), np.asarray(chains.landmarks.reference)
+        points, landmarks = dispersed(problem.columns, design, prior, first_fit, schedule.chains, rng)
+        chains = chains._replace(points=points, landmarks=landmarks)
     course = _course(problem, index, chains, prior)
-    trace = course.advance(chains.points, schedule.generator(index, 1 + stage), length)
+    if disperses:
+        course.rates = course.rates._replace(exact=course.rates.exact / 10)
+    trace = course.advance(chains.points, rng, length)
     trace = trace.part(slice(length // 4 if stage else length // 2, None))
     trace = rejoined(course.design, trace) if stage else trace  # the first round is too short to judge
     return _tuned(chains, course, trace), trace.draws.reshape(-1, problem.columns.size)
@@ -168,10 +178,15 @@ def _possible(problem: Problem, index: int, chains: Chains) -> Chains:
     return chains._replace(points=points, landmarks=marks._replace(reference=drawn_in(marks.reference), probes=probes))
 
 
-def _course(problem: Problem, index: int, chains: Chains, prior: BlockPrior) -> Course:
+def _design(problem: Problem, index: int, chains: Chains) -> Design:
     design = problem.design(index, chains.level)
-    if problem.link.multiplicative:
-        design = problem.remember("pooled design", index, design.pooled, version=chains.level)
+    if not problem.link.multiplicative:
+        return design
+    return problem.remember("pooled design", index, design.pooled, version=chains.level)
+
+
+def _course(problem: Problem, index: int, chains: Chains, prior: BlockPrior) -> Course:
+    design = _design(problem, index, chains)
     return Course(problem.columns, design, _ROUNDING * problem.rates[index], prior, chains.landmarks, chains.rates)
 
 
