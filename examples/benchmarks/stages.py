@@ -37,11 +37,13 @@ def watched() -> Iterator[Counter]:
                     names = {name for code in codes for name in (code.co_name, code.co_filename.rpartition("/")[2])}
                     looks[next((stage for stage, marks in STAGES.items() if names.intersection(marks)), "other")] += 1
 
-    threading.Thread(target=watch, daemon=True).start()
+    watcher = threading.Thread(target=watch)
+    watcher.start()
     try:
         yield looks
     finally:
         finished.set()
+        watcher.join()  # it holds frames with arrays, and freeing those while Python exits aborts the process
 
 
 def largest(looks: Counter) -> str:
