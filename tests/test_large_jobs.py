@@ -53,6 +53,13 @@ def test_chosen_edges_are_exported_and_all_are_refused_if_they_cannot_fit(events
         bh.fit(events, model)
 
 
+def test_a_quadrature_that_cannot_fit_is_refused_where_the_events_would_fit(events, model, monkeypatch):
+    monkeypatch.setattr(memory, "machine_bytes", lambda: 1e6)
+    assert bh.fit(events, model).converged
+    with pytest.raises(MemoryError, match="of the quadrature"):
+        bh.fit(events, bh.Hawkes(model.kernel, link="exp"))
+
+
 def test_many_nodes_with_few_events_warn_before_any_work(model, monkeypatch):
     monkeypatch.setattr(memory, "machine_bytes", lambda: 1)
     with pytest.warns(bh.AccuracyWarning, match="column of nodes"), pytest.raises(MemoryError):

@@ -14,6 +14,7 @@ from bayes_hawkes.optimize.newton import Solution
 from bayes_hawkes.optimize.target import Target
 
 QUADRATURE_GOAL = 0.25  # standard errors
+FIRST_FINENESS = 2  # of the rule that every approximate quadrature builds, before any finer one
 
 
 class Settled(NamedTuple):
@@ -29,12 +30,12 @@ def settle(problem: Problem, index: int, fit: Callable[[Target, Point | None], S
     """`fit(target, start)` makes the first fit, on each rule in turn."""
     level, blocks = COARSE, problem.columns.blocks
     if problem.exact and problem.condenses(index):  # around the mean rate, so that the first fit is cheap too
-        level = Level(2, tuple(target_scales(problem, index).rest.tolist()))
+        level = Level(FIRST_FINENESS, tuple(target_scales(problem, index).rest.tolist()))
     target = Target.of(problem, index, level=level)
     pilot = fit(target, None)
     if not problem.condenses(index):
         return Settled(target, level, pilot, 0.0)
-    covariance, fineness, drift = target.covariance(pilot.hessian), 2, 0.0
+    covariance, fineness, drift = target.covariance(pilot.hessian), FIRST_FINENESS, 0.0
     for attempt in range(6):
         errors = _errors(covariance)
         if attempt == 1 and not problem.exact:  # the first pilot is too rough to judge by
@@ -53,7 +54,7 @@ def settle(problem: Problem, index: int, fit: Callable[[Target, Point | None], S
 
 def _fine_enough(problem: Problem, index: int, pilot: Solution, covariance: np.ndarray) -> tuple[int, float]:
     """The fineness that meets the goal or else fills the memory, and its error."""
-    fineness, coarser = 2, _compensator_gradient(problem, index, Level(1), pilot)
+    fineness, coarser = FIRST_FINENESS, _compensator_gradient(problem, index, Level(FIRST_FINENESS - 1), pilot)
     while True:
         finer = _compensator_gradient(problem, index, Level(fineness), pilot)
         # Halving a rule at least doubles its error's variance, so the difference has at least three times the finer's.

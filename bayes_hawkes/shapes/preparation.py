@@ -10,6 +10,7 @@ from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.baselines.unwatched import allowing_for_unwatched
 from bayes_hawkes.model.hawkes import Hawkes
+from bayes_hawkes.optimize.settling import FIRST_FINENESS
 from bayes_hawkes.shapes.auto.candidates import tick
 from bayes_hawkes.shapes.auto.choice import choose_model
 from bayes_hawkes.shapes.true_times import with_true_times
@@ -66,6 +67,8 @@ def _check_size(problem: Problem, workers: Workers) -> None:
         )
         warnings.warn(message, AccuracyWarning, stacklevel=4)
     if workers.client is None:  # one target's features and a copy, which is the least that any method holds
-        size = 2 * problem.target_size * (8 if workers.precision == "float64" else 4)
+        rule = 0 if problem.closed_form else problem.fine_size(FIRST_FINENESS) * columns.size  # which targets share
+        size = (2 * problem.target_size + rule) * (8 if workers.precision == "float64" else 4)
         job = f"The {columns.size:,} features of the busiest node's {problem.counts.max():,} events"
+        job += " and of the quadrature" * bool(rule)
         require_memory(size, job, "Use fewer nodes or basis functions, a part of the record, or precision='float32'.")

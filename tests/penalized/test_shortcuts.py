@@ -100,7 +100,7 @@ def test_modes_that_take_turns_give_the_same_likelihood(events, monkeypatch):
     model, params = bh.Hawkes(bh.kernels.PowerLaw(1.5, 0.1, 20.0)), bh.Params([0.5, 0.2], [[0.1, 0.0], [0.6, 0.0]])
     together = bh.log_likelihood(events, model, params)
     monkeypatch.setattr(recursive, "_MOST_STATE", 2**14)
-    assert len(model.kernel.modes(20.0).in_groups(2**11).rates) == 7
+    assert len(model.kernel.modes(20.0).in_groups(2**11).rates) == 56
     # Traced anew, as the compiled program holds the old groups.
     monkeypatch.setattr(
         problems, "feature_columns", jax.jit(lambda *parts: features.feature_columns.__wrapped__(*parts))

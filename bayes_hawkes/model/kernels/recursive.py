@@ -15,7 +15,7 @@ from bayes_hawkes.data.timeline import Instants, Timeline
 from bayes_hawkes.model.kernels.base import Kernel, Sources, Tracker, Watch
 from bayes_hawkes.model.kernels.trackers import ModeTracker
 
-_MOST_STATE = 2**23  # numbers in the recursion at once. A power law has 56 modes, which then take turns
+_MOST_STATE = 2**20  # numbers in the recursion at once. A power law has 56 modes, which then take turns
 
 
 class Modes(NamedTuple):
@@ -51,13 +51,12 @@ class Modes(NamedTuple):
         return array_module(state).stack(integrals, -1)
 
     def in_groups(self, state_size: int) -> "Modes":
-        """With a leading axis over groups, few enough in each that `state_size` numbers a mode stay small."""
+        """With a leading axis over groups: one of all modes, or one for each if `state_size` numbers a mode are many.
+
+        Groups in between are slower than either, and take more memory than single modes.
+        """
         count = self.rates.shape[-1]
-        size = max(
-            size
-            for size in range(1, count + 1)
-            if count % size == 0 and (size == 1 or size * state_size <= _MOST_STATE)
-        )
+        size = count if count * state_size <= _MOST_STATE else 1
         rates = jnp.reshape(self.rates, (*self.rates.shape[:-1], -1, size))
         readout = jnp.reshape(self.readout, (*self.readout.shape[:-3], -1, size, *self.readout.shape[-2:]))
         return Modes(jnp.moveaxis(rates, -2, 0), jnp.moveaxis(readout, -4, 0))
