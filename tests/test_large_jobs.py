@@ -60,6 +60,12 @@ def test_a_quadrature_that_cannot_fit_is_refused_where_the_events_would_fit(even
         bh.fit(events, bh.Hawkes(model.kernel, link="exp"))
 
 
+def test_memory_is_foreseen_while_each_targets_decay_is_unknown(events, monkeypatch):
+    monkeypatch.setattr(memory, "machine_bytes", lambda: 1)
+    with pytest.raises(MemoryError, match="fewer nodes"):
+        bh.fit(events, bh.Hawkes(bh.kernels.Exponential(share="target"), link="relu"))
+
+
 def test_many_nodes_with_few_events_warn_before_any_work(model, monkeypatch):
     monkeypatch.setattr(memory, "machine_bytes", lambda: 1)
     with pytest.warns(bh.AccuracyWarning, match="column of nodes"), pytest.raises(MemoryError):

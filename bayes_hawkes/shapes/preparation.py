@@ -67,7 +67,9 @@ def _check_size(problem: Problem, workers: Workers) -> None:
         )
         warnings.warn(message, AccuracyWarning, stacklevel=4)
     if workers.client is None:  # one target's features and a copy, which is the least that any method holds
-        rule = 0 if problem.closed_form else problem.fine_size(FIRST_FINENESS) * columns.size  # which targets share
+        # Targets share a quadrature. Whether the ReLU needs one is known only once the shapes are.
+        may_be_exact = problem.link.is_identity or problem.link.has_corner or problem.model.kernel.stepwise
+        rule = 0 if may_be_exact else problem.fine_size(FIRST_FINENESS) * columns.size
         size = (2 * problem.target_size + rule) * (8 if workers.precision == "float64" else 4)
         job = f"The {columns.size:,} features of the busiest node's {problem.counts.max():,} events"
         job += " and of the quadrature" * bool(rule)
