@@ -61,7 +61,7 @@ def sampled(events: bh.Events, truth: Any, model: Any = MODEL, **options: Any) -
         else:
             real = bh.Params(np.ones(len(truth)), truth) if isinstance(truth, np.ndarray) else truth
             found = f"F1 {f1(posterior.edges()['selected'].to_numpy(), real):.3f}"
-        quadrature = f", quadrature {posterior.quadrature_error:.2f}" * (posterior.quadrature_error > 0)
+        quadrature = f", quadrature {posterior.quadrature_error:.2f}" * bool(posterior.quadrature_error > 0)
         failed = ", **not converged**" * (not posterior.converged)
         return f"{found}, least ESS {posterior.diagnostics['ess'].min():.0f}{quadrature}{failed}"
 
