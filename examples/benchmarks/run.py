@@ -1,4 +1,4 @@
-"""Time, peak memory and quality of every job, beside other packages, in one table.
+"""Time, peak memory and quality of the jobs, beside other packages, in one table.
 
 pip install ".[benchmark]" && python examples/benchmarks/run.py [JOB ...]
 
@@ -19,7 +19,7 @@ from typing import Any
 sys.path += [str(Path(__file__).parents[1] / folder) for folder in ("validation", "replications")]
 
 import stages
-from jobs import JOBS, data
+from jobs import JOBS, ON_REQUEST, data
 
 
 def peak_megabytes() -> float:
@@ -56,14 +56,14 @@ def in_new_process(python: list[str], name: str, folder: Path | None) -> dict[st
 
 
 def row(label: str, own: dict[str, Any], comparison: str) -> str:
-    times = (f"{own[key]:.3g}" if own[key] else "" for key in ("cold", "warm"))
+    times = (f"{float(f'{own[key]:.3g}'):,g}" if own[key] else "" for key in ("cold", "warm"))
     cells = [label, own["size"], *times, f"{own['peak'] / 1024:.2f}", comparison, own["quality"], own["stages"]]
     return "| " + " | ".join(cells) + " |"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("jobs", nargs="*", help=f"any of {', '.join(JOBS)} (default: all)")
+    parser.add_argument("jobs", nargs="*", help=f"any of {', '.join(JOBS)} (default: all but {ON_REQUEST})")
     parser.add_argument("--data", type=Path, help="the folder that holds ren_sim20; without it that job is left out")
     parser.add_argument(
         "--other", nargs="+", metavar=("PYTHON", "JOB"), help="also run these jobs under another install"
@@ -81,7 +81,7 @@ def main() -> None:
         + "|"
     )
     done: dict[str, dict[str, Any]] = {}
-    for name in options.jobs or JOBS:
+    for name in options.jobs or [name for name in JOBS if name != ON_REQUEST]:
         if (job := JOBS[name]).data == "ren_sim20" and not options.data:
             continue
         own = done[name] = in_new_process([sys.executable], name, options.data)
