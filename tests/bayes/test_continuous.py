@@ -1,3 +1,5 @@
+import threading
+
 import jax
 import numpy as np
 import numpyro
@@ -6,6 +8,7 @@ from numpyro import handlers, infer
 from scipy import special, stats
 
 import bayes_hawkes as bh
+from bayes_hawkes.bayes.gradient import nuts
 from tests.bayes.test_gibbs import assert_means_agree, gauss
 
 ALL_PRIORS = [bh.priors.Horseshoe(), bh.priors.Laplace(), bh.priors.Normal(), bh.priors.SpikeSlab()]
@@ -34,6 +37,27 @@ def test_the_rescaled_variables_keep_the_prior(events, prior, link, size, law):
     draws = infer.Predictive(bh.numpyro_model(events, model, prior=prior), num_samples=2000)(jax.random.key(0))
     norms = np.linalg.norm(draws["coefficients"][:, 1, 1 : 1 + size], axis=1)
     assert stats.kstest(norms, law.cdf).pvalue > 0.001
+
+
+@pytest.mark.filterwarnings("ignore::bayes_hawkes.ConvergenceWarning")
+def test_threads_take_turns_at_numpyros_handlers(events, model, monkeypatch):
+    network_model, inside, crowds, company = nuts.network_model, set(), [], threading.Event()
+
+    def lingering(*arguments):
+        inside.add(threading.get_ident())
+        crowds.append(len(inside))
+        if len(crowds) == 1:
+            company.wait(2)  # for the other target's thread
+        company.set()
+        try:
+            return network_model(*arguments)
+        finally:
+            inside.remove(threading.get_ident())
+
+    monkeypatch.setattr(nuts, "network_model", lingering)
+    monkeypatch.setattr(nuts, "_programs", nuts._programs.__wrapped__)  # each thread traces anew
+    bh.sample(events, model, prior=bh.priors.Normal(0.3), chains=1, warmup=10, draws=10)
+    assert max(crowds) == 1
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """NUTS for the continuous priors: target by target, or all together if they share a sampled shape."""
 
 import functools
+import threading
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -25,6 +26,7 @@ Sites = dict[str, np.ndarray]
 
 _CHUNK = 10  # draws per compiled call, between which a run can be interrupted
 _TARGET_ACCEPTANCE = 0.9
+_TRACING = threading.Lock()  # NumPyro has one stack of handlers for all threads. Compiled programs need none
 
 
 def run_nuts(learned: Learned, prior: Prior, schedule: Schedule, workers: Workers, *, sample_shapes: bool) -> Sampled:
@@ -104,12 +106,11 @@ def _programs(form: Form, warmup: int) -> tuple[Callable, Callable]:
 
     @jax.jit
     def start(network: Network, seed: Index) -> Any:
-        return kernels(network, jax.random.PRNGKey(seed))[0]
+        with _TRACING:
+            return kernels(network, jax.random.PRNGKey(seed))[0]
 
     @jax.jit
     def advance(network: Network, state: Any) -> Any:
-        step = kernels(network, state.rng_key)[1]  # NumPyro's step works only after its init has been traced
-
         def iterate(state: Any, _: None) -> tuple[Any, Any]:
             state = step(state)
             stats = {
@@ -121,6 +122,8 @@ def _programs(form: Form, warmup: int) -> tuple[Callable, Callable]:
             }
             return state, (recorded(constrain_fn(model, (network,), {}, state.z, return_deterministic=True)), stats)
 
-        return jax.lax.scan(iterate, state, length=_CHUNK)
+        with _TRACING:
+            step = kernels(network, state.rng_key)[1]  # NumPyro's step works only after its init has been traced
+            return jax.lax.scan(iterate, state, length=_CHUNK)
 
     return start, advance
