@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from bayes_hawkes import _checks
-from bayes_hawkes._arrays import Array, Point, Values, array_module
+from bayes_hawkes._arrays import Array, Point, Values, array_module, in_float64
 from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.timeline import Instants
@@ -42,8 +42,9 @@ def log_likelihood(events: Events, model: Hawkes, params: Params) -> Any:
     """
     problem, coefficients = prepare(events, model, params)
     if array_module(coefficients) is not np:
-        targets = range(events.n_nodes)
-        return sum(design_log_likelihood(problem.design(target), coefficients[target]) for target in targets)
+        # Built on other threads, and so outside the caller's trace.
+        designs = Workers("float64" if in_float64() else "float32").map(Problem.design, problem)
+        return sum(design_log_likelihood(design, point) for design, point in zip(designs, coefficients, strict=True))
     if problem.exact:
         return float(sum(Workers().map(_exact, problem, coefficients)))
     total = integrated(problem, coefficients, problem.timeline.ends()).sum()
