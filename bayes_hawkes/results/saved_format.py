@@ -7,7 +7,7 @@ from typing import Any
 
 from bayes_hawkes.model.part import Part
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 Fields = dict[str, Any]
 
@@ -77,6 +77,7 @@ MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
         **dict.fromkeys(("Fit", "EdgeTests"), _adding(choices=(), _floors=None)),
         "Posterior": _with_plugged_in,
     },
+    2: {},
 }
 
 

@@ -87,15 +87,17 @@ def test_the_rarer_fields_of_format_one_still_open():
 
 
 @pytest.mark.filterwarnings("ignore::bayes_hawkes.AccuracyWarning")  # the chains are short, to keep the files small
-@pytest.mark.parametrize("name", kinds.KINDS)
-def test_every_kind_of_result_of_format_one_still_works(name, tmp_path):
-    result, events = bh.load(SAVED / "v1" / f"{name}.nc", functions=kinds.FUNCTIONS), kinds.events()
-    found, expected = kinds.readings(result), json.loads((SAVED / "v1" / "readings.json").read_text())[name]
+@pytest.mark.parametrize(
+    ("folder", "name"), [*(("v1", name) for name in kinds.FIRST_KINDS), *(("v2", name) for name in kinds.KINDS)]
+)
+def test_every_kind_of_result_of_a_released_format_still_works(folder, name, tmp_path):
+    result, events = bh.load(SAVED / folder / f"{name}.nc", functions=kinds.FUNCTIONS), kinds.events(name)
+    found, expected = kinds.readings(result, name), json.loads((SAVED / folder / "readings.json").read_text())[name]
     assert found.pop("settings") == expected.pop("settings")
     for key, value in expected.items():
         np.testing.assert_allclose(found[key], value, rtol=1e-7, err_msg=key)
 
-    assert len(bh.forecast(result, events, 5.0, draws=3).futures) == 3
+    assert isinstance(result, bh.EdgeTests) or len(bh.forecast(result, events, 5.0, draws=3).futures) == 3
     assert bh.plots.kernels(result, edges=[("cause", "effect")]).lines
     plt.close("all")
     assert result.to_networkx().number_of_edges() == sum(expected["selected"])
@@ -103,6 +105,15 @@ def test_every_kind_of_result_of_format_one_still_works(name, tmp_path):
         assert result.to_arviz().posterior["weight"].shape == (2, 20, 2, 2)
     result.save(tmp_path / "again.nc")
     assert_same(result, bh.load(tmp_path / "again.nc", functions=kinds.FUNCTIONS))
+
+
+def test_the_rarer_fields_of_format_two_still_open():
+    forecast = bh.load(SAVED / "v2" / "forecast.nc")
+    assert (len(forecast.futures), forecast.horizon, len(forecast.counts())) == (3, 5.0, 2)
+    tied = bh.load(SAVED / "v2" / "tied.nc")  # eight far sources of each target share their nuisance weights
+    drawn = tied.to_arviz().posterior["nuisance"]
+    np.testing.assert_allclose(drawn.mean(["chain", "draw"]), tied.params.nuisance, atol=1e-5)
+    assert np.unique(tied.draw(0)[1].nuisance[0, :, 0], return_counts=True)[1].max() == 8
 
 
 def test_every_public_part_has_a_stable_name():
