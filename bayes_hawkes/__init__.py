@@ -10,6 +10,7 @@ from bayes_hawkes.bayes.gradient.network import numpyro_model
 from bayes_hawkes.bayes.sampling import sample
 from bayes_hawkes.data import Events, read_events
 from bayes_hawkes.likelihood.evaluate import compensator, intensity, log_likelihood
+from bayes_hawkes.likelihood.network import Likelihood
 from bayes_hawkes.model import baselines, kernels, marks, presets
 from bayes_hawkes.model.hawkes import Hawkes, Params
 from bayes_hawkes.penalized import penalties
@@ -44,6 +45,7 @@ __all__ = [
     "Fit",
     "Forecast",
     "Hawkes",
+    "Likelihood",
     "Params",
     "Posterior",
     "attribute",

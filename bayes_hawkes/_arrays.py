@@ -24,6 +24,11 @@ def array_module(*values: Any) -> ModuleType:
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np
 
 
+def is_traced(*values: Any) -> bool:
+    """Whether any leaf is being traced by `jit`, `grad` or `vmap`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
 def bucket(size: int, smallest: int = 256, steps: int = 1) -> int:
     """Round up to one of `steps` sizes an octave, so that one compiled program serves many inputs."""
     step = max(1, (1 << max(int(size) - 1, 0).bit_length()) // (2 * steps))

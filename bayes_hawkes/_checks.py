@@ -7,8 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_hawkes._arrays import is_traced
+
 
 def _first(value: Any) -> Any:
+    if isinstance(value, list | tuple) and is_traced(value):
+        return None
     flat = np.ravel(value) if isinstance(value, list | tuple | np.ndarray | pd.Index | pd.Series) else [value]
     return flat[0] if len(flat) else None
 
@@ -26,6 +30,8 @@ def positive(name: str, value: Any, remedy: str = "", *, allow_zero: bool = Fals
     """`value` as a float or a read-only float array; None passes through."""
     if value is None:
         return None
+    if is_traced(value):
+        raise ValueError(f"{name} cannot be traced: the likelihood is not smooth in it. Give a plain number.")
     if is_date_or_duration(value):  # NumPy would read it as a count of whatever unit it has
         raise ValueError(f"{name} must be a plain number in the events' unit, got {value!r}. {remedy}".strip())
     try:

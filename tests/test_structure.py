@@ -18,7 +18,7 @@ from bayes_hawkes.penalized.penalties.base import Penalty, separable
 PACKAGE = Path(bh.__file__).parent
 LAYERS = ["data", "model", "execution", "likelihood", "optimize", "shapes", "results", "penalized"]
 LAYERS += ["bayes", "significance", "predictive", "plots", "reports", "__init__", "device_check", "cli"]
-WITH_MEMBERS = (bh.Events, bh.Fit, bh.Posterior, bh.EdgeTests, bh.Forecast, bh.Comparison)
+WITH_MEMBERS = (bh.Events, bh.Fit, bh.Posterior, bh.EdgeTests, bh.Forecast, bh.Comparison, bh.Likelihood)
 
 
 def imports():
@@ -75,7 +75,7 @@ def public():
 
 
 def described(value):
-    if value in WITH_MEMBERS[1:]:
+    if value in WITH_MEMBERS[1:-1]:
         names = {field.name for field in dataclasses.fields(value)}
         names |= {name for name, member in inspect.getmembers(value) if isinstance(member, property)}
         return ": " + ", ".join(sorted(name for name in names if name[0] != "_"))

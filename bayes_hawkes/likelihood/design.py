@@ -68,18 +68,18 @@ class Design(Part):
     def compensator(self, predictor: Rows) -> Array:
         if self.link.is_identity:
             return predictor.whole[0]
-        return self._masses(predictor.grid, predictor.whole).sum()
+        return self.masses(predictor.grid, predictor.whole).sum()
 
     def log_likelihood(self, predictor: Rows) -> Array:
-        return self._log_intensities(predictor.events).sum() - self.compensator(predictor)
+        return log_intensities(self.link, predictor.events, self.counts).sum() - self.compensator(predictor)
 
     def gain(self, old: Rows, shift: Rows) -> Array:
         """log L(old + shift) - log L(old), summed as small differences so that float32 suffices."""
         new = old.plus(shift)
-        ratios = self.link.log_ratio(self._real(new.events), self._real(old.events))
+        ratios = self.link.log_ratio(_real(new.events, self.counts), _real(old.events, self.counts))
         if self.link.is_identity:
             return dot(ratios, self.counts) - shift.whole[0]
-        masses = self._masses(new.grid, new.whole) - self._masses(old.grid, old.whole)
+        masses = self.masses(new.grid, new.whole) - self.masses(old.grid, old.whole)
         return dot(ratios, self.counts) - dot(masses, jnp.ones_like(self.widths))
 
     def expand(self, predictor: Rows, along: Rows | None = None) -> tuple[Array, Array]:
@@ -98,26 +98,20 @@ class Design(Part):
         if self.decay is not None:
             # The mass is homogeneous in (start, rest), so it bends only along the features at the crossing.
             rest = predictor.whole[0]
-            gradient -= rows.whole[:, 0] * jax.grad(lambda at: self._masses(predictor.grid, at).sum())(rest)
+            gradient -= rows.whole[:, 0] * jax.grad(lambda at: self.masses(predictor.grid, at).sum())(rest)
             features = features - rows.whole * (predictor.grid / jnp.where(rest == 0, 1.0, rest))
         return gradient, parts * (not self.link.multiplicative) + [(features, bends.grid)]
 
     def row_derivatives(self, predictor: Rows) -> tuple[Rows, Rows]:
         """The log-likelihood's slope in each row's predictor, and minus its curvature. A resting level is left out."""
-        slope, curvature = _derivatives(self._log_intensities, predictor.events)
+        slope, curvature = _derivatives(lambda at: log_intensities(self.link, at, self.counts), predictor.events)
         none = jnp.zeros_like(predictor.whole)
         if self.link.is_identity:
             return Rows(slope, predictor.grid, none - 1), Rows(-curvature, predictor.grid, none)
-        rise, bend = _derivatives(lambda at: self._masses(at, predictor.whole), predictor.grid)
+        rise, bend = _derivatives(lambda at: self.masses(at, predictor.whole), predictor.grid)
         return Rows(slope, -rise, none), Rows(jnp.maximum(-curvature, 0.0), jnp.maximum(bend, 0.0), none)
 
-    def _real(self, at_events: Float[Array, " event"]) -> Array:
-        return jnp.where(self.counts > 0, at_events, 1.0)
-
-    def _log_intensities(self, at_events: Float[Array, " event"]) -> Array:
-        return self.counts * self.link.log_intensity(self._real(at_events))
-
-    def _masses(self, at_grid: Float[Array, " grid"], rest: Float[Array, " 1"]) -> Array:
+    def masses(self, at_grid: Float[Array, " grid"], rest: Float[Array, " 1"]) -> Array:
         """The expected number of events that each grid point stands for."""
         if self.decay is not None:
             return relu_relaxation(at_grid, rest, self.decay, self.widths)
@@ -125,6 +119,14 @@ class Design(Part):
             bend = jnp.clip(at_grid / self.rounding + 0.5, 0.0, 1.0)
             return self.widths * jnp.where(bend < 1, self.rounding * bend**2 / 2, at_grid)
         return self.widths * self.link.intensity(jnp.where(self.widths > 0, at_grid, 0.0))
+
+
+def log_intensities(link: Link, at_events: Float[Array, "... event"], counts: Float[Array, "... event"]) -> Array:
+    return counts * link.log_intensity(_real(at_events, counts))
+
+
+def _real(at_events: Float[Array, "... event"], counts: Float[Array, "... event"]) -> Array:
+    return jnp.where(counts > 0, at_events, 1.0)
 
 
 def relu_relaxation(start: Values, rest: Values, decay: Values, width: Values) -> Array:

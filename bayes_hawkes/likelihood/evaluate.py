@@ -1,30 +1,37 @@
 """The log-likelihood, intensity and compensator for given parameters."""
 
 import warnings
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from bayes_hawkes import _checks
-from bayes_hawkes._arrays import Array, Point, Values, array_module, in_float64
+from bayes_hawkes._arrays import Array, Point, bucket, dot, is_traced
 from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.timeline import Instants
+from bayes_hawkes.execution.tracing import outside_traces
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.columns import checked_coefficients
 from bayes_hawkes.likelihood.design import Design
+from bayes_hawkes.likelihood.features import Filters, feature_columns
 from bayes_hawkes.likelihood.integration import compensators, predictors
-from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.likelihood.network import Likelihood, permitted
+from bayes_hawkes.likelihood.problem import Problem, warn_of_ticks
+from bayes_hawkes.likelihood.reshaping import Prepared, for_planning, require_shapes
+from bayes_hawkes.likelihood.segments import for_each_target, segments_of
 from bayes_hawkes.model.hawkes import Hawkes, Params
 
 
 def log_likelihood(events: Events, model: Hawkes, params: Params) -> Any:
     """Σ log intensity at the events, minus the integrated intensity, over all nodes and trials.
 
-    Computed in float64. Without a closed form the integral is adaptive, and warns if it stays rough.
-    Under `jax.grad` it runs at JAX's current precision, on the fixed quadrature that `fit` uses.
+    Computed in float64. Without a closed form the integral is adaptive, and warns if it stays rough. With traced
+    parameters or shapes it is `Likelihood(events, model)(params)`, which to call many times is best prepared once.
 
     Args:
         events: The observed events.
@@ -40,11 +47,9 @@ def log_likelihood(events: Events, model: Hawkes, params: Params) -> Any:
         >>> round(bh.log_likelihood(events, model, bh.Params([0.5], [[0.0]])), 4)
         -3.3863
     """
+    if is_traced(params, model):
+        return Likelihood(events, model, blocks=1)(params)
     problem, coefficients = prepare(events, model, params)
-    if array_module(coefficients) is not np:
-        # Built on other threads, and so outside the caller's trace.
-        designs = Workers("float64" if in_float64() else "float32").map(Problem.design, problem)
-        return sum(design_log_likelihood(design, point) for design, point in zip(designs, coefficients, strict=True))
     if problem.exact:
         return float(sum(Workers().map(_exact, problem, coefficients)))
     total = integrated(problem, coefficients, problem.timeline.ends()).sum()
@@ -62,7 +67,8 @@ def intensity(events: Events, model: Hawkes, params: Params, times: Any = None, 
         trial: The trial's name, or a name for each time; needed if there are several trials.
 
     Returns:
-        An array (time, node).
+        An array (time, node). With traced parameters or shapes it is at JAX's current precision, and NaN if the model
+        rules their values out.
 
     Example:
         >>> events = bh.Events([1.0], start=0, end=4)
@@ -70,7 +76,9 @@ def intensity(events: Events, model: Hawkes, params: Params, times: Any = None, 
         >>> bh.intensity(events, model, bh.Params([0.5], [[0.5]]), [1.0, 2.0]).round(3).tolist()
         [[0.5], [0.684]]
     """
-    problem, coefficients = prepare(events, model, params, concrete=True)
+    if is_traced(params, model):
+        return _traced(_intensities, events, model, params, times, trial)
+    problem, coefficients = prepare(events, model, params)
     at, restore = instants_at(problem, times, trial)
     parts = _by_shape(problem, coefficients, partial(predictors, at=at))
     return problem.link.intensity(np.hstack(parts))[restore]
@@ -79,7 +87,7 @@ def intensity(events: Events, model: Hawkes, params: Params, times: Any = None, 
 def compensator(events: Events, model: Hawkes, params: Params, times: Any = None, *, trial: Any = None) -> np.ndarray:
     """Every node's intensity integrated from the start of the trial: its expected number of events.
 
-    The arguments are those of `intensity`.
+    The arguments are those of `intensity`. Under a trace, a non-linear link is integrated by a fixed quadrature.
 
     Returns:
         An array (time, node).
@@ -90,38 +98,58 @@ def compensator(events: Events, model: Hawkes, params: Params, times: Any = None
         >>> bh.compensator(events, model, bh.Params([0.5], [[0.5]]), [4.0]).round(3).tolist()
         [[2.475]]
     """
-    problem, coefficients = prepare(events, model, params, concrete=True)
+    if is_traced(params, model):
+        return _traced(_compensators, events, model, params, times, trial)
+    problem, coefficients = prepare(events, model, params)
     at, restore = instants_at(problem, times, trial)
     return integrated(problem, coefficients, at)[restore]
 
 
-def prepare(events: Events, model: Hawkes, params: Params, *, concrete: bool = False) -> tuple[Problem, Values]:
+def prepare(events: Events, model: Hawkes, params: Params) -> tuple[Problem, np.ndarray]:
     """The problem and the checked coefficients (target, column) of a fully specified model."""
     _checks.instance("params", params, Params, "Params(baseline, weights)")
-    problem = Problem(events, model, allow_empty=True)
+    problem = outside_traces(partial(Problem, events, model, allow_empty=True))
     require_shapes(problem.model.unknowns(problem.timeline))
     params = params.for_nodes(events.names)
     warn_of_ticks(events)
-    if concrete or not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(params)):
-        params = Params(**jax.device_get(params._fields()))
-    return problem, checked_coefficients(problem.model, problem.columns, params)
+    return problem, checked_coefficients(problem.model, problem.columns, Params(**jax.device_get(params._fields())))
 
 
-def warn_of_ticks(events: Events) -> None:
-    if events.resolution is not None:
-        message = (
-            f"The true times are unknown within each tick of {events.resolution:.3g}, so this is an approximation, at "
-            "times drawn at random. It is good if the tick is short beside the kernel."
-        )
-        warnings.warn(message, AccuracyWarning, stacklevel=4)
+def _traced(
+    plan: Callable[..., Callable], events: Events, model: Hawkes, params: Params, times: Any, trial: Any
+) -> Any:
+    """`plan(problem, instants, any_shapes)` does the host's part, and gives a function of filters and coefficients."""
+    _checks.instance("params", params, Params, "Params(baseline, weights)")
+    planned = for_planning(events, model)
+    problem = outside_traces(partial(Problem, events, planned, allow_empty=True))
+    shapes = Prepared(planned, problem.model, events.names).reshaped(model)
+    warn_of_ticks(events)
+    at, restore = instants_at(problem, times, trial)
+    coefficients = jnp.asarray(problem.columns.pack(params.for_nodes(events.names)))
+    values = outside_traces(partial(plan, problem, at, planned is not model))(shapes.filters, coefficients)
+    allowed = permitted(problem.columns, shapes, problem.model.candidates(events.n_nodes), coefficients)
+    return values.T[restore] + jnp.where(allowed, 0.0, jnp.nan)
 
 
-def require_shapes(unknowns: dict[str, Any]) -> None:
-    if unknowns:
-        raise ValueError(
-            f"The model leaves {' and '.join(unknowns)} as None. Give a value, as in Exponential(decay=1.0), "
-            "or use the `model` of a result, which has the learned shapes filled in."
-        )
+def _intensities(problem: Problem, at: Instants, any_shapes: bool) -> Callable[[Filters, Array], Array]:
+    recipe = problem.recipe(at, bucket(at.size))
+
+    def rates(filters: Filters, rows: Array) -> Array:
+        return filters.link.intensity(dot(rows, feature_columns(filters, problem.stream, recipe)[:, : at.size]))
+
+    return partial(for_each_target, function=rates)
+
+
+def _compensators(problem: Problem, at: Instants, any_shapes: bool) -> Callable[[Filters, Array], Array]:
+    tiles, segments = segments_of(problem, at, any_shapes=any_shapes)
+    keys = problem.timeline.keys
+    first, last = np.searchsorted(tiles.start.trial, at.trial), np.searchsorted(keys(tiles.start), keys(at))
+
+    def totals(filters: Filters, coefficients: Array) -> Array:
+        sums = jnp.cumulative_sum(segments.masses(filters, problem.stream, coefficients), axis=1, include_initial=True)
+        return sums[:, last] - sums[:, first]
+
+    return totals
 
 
 def integrated(problem: Problem, coefficients: np.ndarray, at: Instants) -> np.ndarray:
@@ -153,13 +181,14 @@ def _by_shape(problem: Problem, coefficients: np.ndarray, task: Any) -> list[Any
     """Run `task` once for all targets if they share their features, else once for each."""
     if problem.per_target:
         return Workers().map(task, problem, coefficients[:, None])
-    with Workers().context():
-        return [task(problem, 0, coefficients)]
+    return Workers().run([partial(task, problem, 0, coefficients)])
 
 
 def instants_at(problem: Problem, times: Any, trial: Any) -> tuple[Instants, Any]:
     """Sorted instants, and the index that restores the caller's order."""
     events = problem.events
+    if is_traced(times):
+        raise ValueError("times cannot be traced, as they are placed among the events beforehand. Give plain numbers.")
     if times is None:
         if trial is not None:
             raise ValueError("trial= goes with times=. Without times, all events of all trials are used.")

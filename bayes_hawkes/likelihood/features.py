@@ -1,5 +1,6 @@
 """The jitted step from plans, which hold only time differences, to feature columns."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -26,21 +27,22 @@ class Stream(NamedTuple):
 
 
 class Recipe(NamedTuple):
-    """All that the features at some instants need, other than the shapes."""
+    """All that the features at some instants need, or else their integrals up to those, other than the shapes."""
 
     baseline: Float[Array, "instant basis"]
     plans: tuple[Any, ...]  # one for each of `Filters.kernels`
-    across: tuple[tuple[Any, Int[Array, " instant"] | None], ...] = ()  # each hop's plan, and a merged one's order
+    # Each hop's plan. A merged one also has each instant's place in its order, or those of each stretch's two ends.
+    across: tuple[tuple[Any, Int[Array, "instant ..."] | None], ...] = ()
 
 
 class Totals(NamedTuple):
-    """All that the features' integrals need. There are plans either for whole windows or for watched spans."""
+    """All that the features' integrals over the watched time need: plans for whole windows, or else `spans`."""
 
     baseline: Float[Array, " basis"]
-    whole: tuple[Any, ...] | None
-    watched: tuple[Any, ...] | None
+    whole: tuple[Any, ...] = ()
     across: tuple[Any, ...] = ()  # each hop's plan
     others: Scalar | None = None  # in their place, if every site hears all: how many other sites there are
+    spans: Recipe | None = None  # for the integrals up to each opening and each closing, in turn
 
 
 class Filters(Part):
@@ -98,12 +100,27 @@ class Filters(Part):
 @jax.jit
 def feature_columns(filters: Filters, stream: Stream, recipe: Recipe) -> jax.Array:
     """The features at a recipe's instants: (column, instant)."""
+    return _columns(filters, stream, recipe, lambda kernel: kernel.features, lambda values, order: values[order])
+
+
+@jax.jit
+def feature_integrals(filters: Filters, stream: Stream, recipe: Recipe) -> jax.Array:
+    """Their integrals up to each instant, from the one before or from its trial's start: (column, instant)."""
+
+    def between(values: jax.Array, ends: Array) -> jax.Array:
+        so_far = jnp.cumulative_sum(values, axis=0, include_initial=True)
+        return so_far[ends[:, 1]] - so_far[ends[:, 0]]
+
+    return _columns(filters, stream, recipe, lambda kernel: kernel.integrals, between)
+
+
+def _columns(filters: Filters, stream: Stream, recipe: Recipe, method: Callable, restored: Callable) -> jax.Array:
     parts = zip(filters.kernels, recipe.plans, filters.sources(stream), strict=True)
-    filtered = filters.pooled([kernel.features(plan, sources, filters.n_nodes) for kernel, plan, sources in parts])
+    filtered = filters.pooled([method(kernel)(plan, sources, filters.n_nodes) for kernel, plan, sources in parts])
     channels = [own := filtered.pop()]
     for (plan, order), causes in zip(recipe.across, stream.across, strict=True):
-        values = filters.kernel.features(plan, filters.sources(causes)[-1], filters.n_nodes)
-        channels.append(values if order is None else jnp.maximum(values[order] - own, 0.0))
+        values = method(filters.kernel)(plan, filters.sources(causes)[-1], filters.n_nodes)
+        channels.append(values if order is None else jnp.maximum(restored(values, order) - own, 0.0))
     filtered.append(jnp.concatenate(channels, axis=-2))
     return jnp.concatenate([part.reshape(len(part), -1) for part in (recipe.baseline, *filtered)], axis=1).T
 
@@ -111,12 +128,13 @@ def feature_columns(filters: Filters, stream: Stream, recipe: Recipe) -> jax.Arr
 @jax.jit
 def feature_totals(filters: Filters, stream: Stream, recipe: Totals) -> jax.Array:
     """The features' integrals over the watched time: (column, 1)."""
-    integrals = [kernel.total if recipe.whole else kernel.total_watched for kernel in filters.kernels]
-    parts = zip(integrals, recipe.whole or recipe.watched or (), filters.sources(stream), strict=True)
-    totals = filters.pooled([integral(plan, sources, filters.n_nodes) for integral, plan, sources in parts])
+    if recipe.spans is not None:
+        return feature_integrals(filters, stream, recipe.spans)[:, 1::2].sum(axis=1, keepdims=True)
+    parts = zip(filters.kernels, recipe.whole, filters.sources(stream), strict=True)
+    totals = filters.pooled([kernel.total(plan, sources, filters.n_nodes) for kernel, plan, sources in parts])
     channels = [totals[-1]] if recipe.others is None else [totals[-1], recipe.others * totals[-1]]
     for plan, causes in zip(recipe.across, stream.across, strict=False):
-        channels.append(integrals[-1](plan, filters.sources(causes)[-1], filters.n_nodes))
+        channels.append(filters.kernel.total(plan, filters.sources(causes)[-1], filters.n_nodes))
     totals[-1] = jnp.concatenate(channels, axis=-2)
     return jnp.concatenate([recipe.baseline, *map(jnp.ravel, totals)])[:, None]
 

@@ -22,6 +22,13 @@ class Hop(NamedTuple):
         order = np.argsort(at.elapsed, kind="stable")
         return Instants(0 * at.trial, at.elapsed[order]), np.argsort(order)
 
+    def stretches(self, at: Instants) -> tuple[Instants, Int[np.ndarray, "instant 2"] | None]:
+        """As `placed`, but with how many of the placed stretches end by the start and the end of each instant's own."""
+        placed, order = self.placed(at)
+        if order is None:
+            return placed, None
+        return placed, np.column_stack([(np.roll(order, 1) + 1) * (np.diff(at.trial, prepend=-1) == 0), order + 1])
+
 
 def hops_of(timeline: Timeline, model: Hawkes) -> list[Hop]:
     events = timeline.events

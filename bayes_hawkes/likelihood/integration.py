@@ -5,8 +5,10 @@ import numpy as np
 
 from bayes_hawkes._arrays import bucket, pad
 from bayes_hawkes.data.timeline import Instants
+from bayes_hawkes.execution.compilation import quickly_compiled
 from bayes_hawkes.likelihood import quadrature
 from bayes_hawkes.likelihood.design import relu_relaxation
+from bayes_hawkes.likelihood.features import feature_integrals
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.quadrature import Panels
 
@@ -63,20 +65,15 @@ def _throughout(problem: Problem, target: int, coefficients: np.ndarray, at: Ins
 
 
 def _linear(problem: Problem, target: int, coefficients: np.ndarray, at: Instants) -> np.ndarray:
-    timeline, filters = problem.timeline, problem.filters.for_target(target)
-    pairs = list(zip(filters.kernels, filters.sources(problem.stream), strict=True))
-    n_baseline = problem.columns.n_baseline
-    values = quadrature.baseline_integrals(timeline, problem.model.baseline, at) @ coefficients[:, :n_baseline].T
-    for first in range(0, at.size, problem.chunk_size):
-        part = slice(first, first + problem.chunk_size)
-        areas = filters.pooled([kernel.accumulated(timeline, sources, at.take(part)) for kernel, sources in pairs])
-        channels = [own := areas.pop()]
-        for hop, causes in zip(problem.hops, problem.stream.across, strict=True):
-            placed, order = hop.placed(at.take(part))
-            area = filters.kernel.accumulated(hop.timeline, filters.sources(causes)[-1], placed)
-            channels.append(area if order is None else area[order] - own)
-        areas.append(np.concatenate(channels, axis=-2))
-        values[part] += np.hstack([area.reshape(len(area), -1) for area in areas]) @ coefficients[:, n_baseline:].T
+    values, filters = np.empty((at.size, len(coefficients))), problem.filters.for_target(target)
+    size = min(bucket(at.size, smallest=64), problem.chunk_size)
+    for first in range(0, at.size, size):
+        own = at.take(slice(first, first + size))
+        areas = quickly_compiled(feature_integrals)(
+            filters, problem.device_stream(), problem.integrals_recipe(own, size)
+        )
+        sums = np.cumulative_sum((coefficients @ np.asarray(areas)[:, : own.size]).T, axis=0, include_initial=True)
+        values[first : first + size] = sums[1:] - sums[np.searchsorted(own.trial, own.trial)]
     return values
 
 

@@ -1,5 +1,6 @@
 """Events and a model, ready to yield the design of any target."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from typing import Any, Self
@@ -10,6 +11,7 @@ import numpy as np
 
 from bayes_hawkes import _checks
 from bayes_hawkes._arrays import Array, bucket, pad
+from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.timeline import Instants, Timeline
 from bayes_hawkes.execution.batching import batched
@@ -179,24 +181,17 @@ class Problem:
 
     def totals_recipe(self, target: int) -> Totals:
         def build() -> Totals:
-            timeline, kernels, edges = self.timeline, self.filters.kernels, self.timeline.edges(target)
-            baseline = np.diff(quadrature.baseline_integrals(timeline, self.model.baseline, edges), axis=0)[::2].sum(
-                axis=0
-            )
-            causes = [(kernel, timeline) for kernel in kernels]
-            causes += [(kernels[-1], hop.timeline) for hop in self.hops if not hop.is_merged]
-            whole = self.events._spans is None
-            plans = tuple(kernel.plan_total(on) if whole else kernel.plan_watched(on, target) for kernel, on in causes)
-            own, across = plans[: len(kernels)], plans[len(kernels) :]
+            timeline, kernel, edges = self.timeline, self.model.kernel, self.timeline.edges(target)
+            if self.events._spans is not None:
+                spans = self.integrals_recipe(edges, bucket(edges.size, smallest=8))
+                return Totals(spans.baseline[1::2].sum(axis=0), spans=spans)
+            baseline = quadrature.baseline_integrals(timeline, self.model.baseline, timeline.ends()).sum(axis=0)
+            own = tuple(each.plan_total(timeline) for each in self.filters.kernels)
+            across = tuple(kernel.plan_total(hop.timeline) for hop in self.hops if not hop.is_merged)
             others = np.float64(self.events.n_trials - 1) if len(across) < len(self.hops) else None
-            return Totals(baseline, own if whole else None, None if whole else own, across, others)
+            return jax.device_put(Totals(baseline, own, across, others))
 
-        return self.remember(
-            "totals recipe",
-            self.timeline.group(target),
-            lambda: jax.device_put(build()),
-            always=self.events._spans is None,
-        )
+        return self.remember("totals recipe", self.timeline.group(target), build, always=self.events._spans is None)
 
     def watched(self, target: int, panels: Panels | None = None) -> Panels:
         """Those of the panels in which a target was watched."""
@@ -210,11 +205,15 @@ class Problem:
         """Intervals within which every feature is smooth."""
         return self.panels_with()
 
+    @property
+    def has_few_kinks(self) -> bool:
+        """A rule that only samples the time gains nothing from many millions of them."""
+        kinks = len(self.events) * sum(kernel.kinks.size for kernel in self.filters.kernels)
+        return kinks <= _MOST_KINKS or self.stepwise
+
     @cached_property
     def sampling_panels(self) -> Panels:
-        """For a rule that only samples the time, which gains nothing from many millions of kinks."""
-        kinks = len(self.events) * sum(kernel.kinks.size for kernel in self.filters.kernels)
-        return self.panels if kinks <= _MOST_KINKS or self.stepwise else self.panels_with(kinks=False)
+        return self.panels if self.has_few_kinks else self.panels_with(kinks=False)
 
     def panels_with(self, *extra: Instants, kinks: bool = True) -> Panels:
         cuts = [self.timeline.instants, *extra, *quadrature.baseline_cuts(self.timeline, self.model.baseline)]
@@ -239,6 +238,17 @@ class Problem:
             for placed, order in [hop.placed(at)]
         )
         return Recipe(pad(self.model.baseline.at(self.timeline, at), size), plans, across)
+
+    def integrals_recipe(self, at: Instants, size: int) -> Recipe:
+        plans = tuple(kernel.plan_integrals(self.timeline, at, size) for kernel in self.filters.kernels)
+        across = tuple(
+            (self.model.kernel.plan_integrals(hop.timeline, placed, size), None if ends is None else pad(ends, size))
+            for hop in self.hops
+            for placed, ends in [hop.stretches(at)]
+        )
+        so_far = quadrature.baseline_integrals(self.timeline, self.model.baseline, at)
+        before = np.roll(so_far, 1, axis=0) * (np.diff(at.trial, prepend=-1) == 0)[:, None]
+        return Recipe(pad(so_far - before, size), plans, across)
 
     def feature_chunks(
         self, target: int, at: Instants, size: int | None = None, *, own: bool = False
@@ -348,25 +358,39 @@ class Problem:
         return panels.crowding(self.timeline, lags[np.argmax(masses >= 0.95 * masses[-1])])
 
     def _whole_rule(self, target: int, size: int) -> Rule:
-        """An exact rule, or Gauss rules on all panels if they fit in `size` points, or else a sample."""
-        panels, sampled = self.watched(target, self.panels if self.exact else self.sampling_panels), False
+        panels = self.watched(target, self.panels if self.exact else self.sampling_panels)
+        return self.rule_on(target, panels, size, partial(self.totals, target))
+
+    def rule_on(self, target: int, panels: Panels, size: int, totals: Callable[[], Array], order: int = 3) -> Rule:
+        """An exact rule, or Gauss rules on all panels if they fit in `size` points, or else a sample.
+
+        A sample is calibrated to `totals()`, the features' integrals (column, 1) over the panels.
+        """
         if not panels.width.size:  # it was never watched
             return Rule(self.panels.start.take(slice(1)), np.zeros((self.columns.size, 256)), np.zeros(256))
+        sampled = False
         if self.exact:
             grid, widths = panels.gauss(1) if self.stepwise else panels.openings()
             size = bucket(widths.size, steps=4)
-        elif 3 * panels.width.size <= size:
-            grid, widths = panels.split(size // (3 * panels.width.size)).gauss(3)
+        elif order * panels.width.size <= size:
+            grid, widths = panels.split(size // (order * panels.width.size)).gauss(order)
         else:
             scale = min(kernel.lag_grid(self.timeline.horizon)[0] for kernel in self.filters.kernels)
             crowding = self.shared("crowding", target, lambda: self._crowding(target, panels))
             (grid, widths), sampled = panels.sampled(size, 2 * scale, crowding), True
         features, widths = self.features(target, grid, size), pad(widths, size)
         if sampled:
-            widths = widths * np.asarray(
-                quadrature.calibration(features, widths, np.asarray(self.totals(target))[:, 0])
-            )
+            widths = widths * np.asarray(quadrature.calibration(features, widths, np.asarray(totals())[:, 0]))
         return Rule(grid, features, jax.device_put(widths))
+
+
+def warn_of_ticks(events: Events) -> None:
+    if events.resolution is not None:
+        message = (
+            f"The true times are unknown within each tick of {events.resolution:.3g}, so this is an approximation, at "
+            "times drawn at random. It is good if the tick is short beside the kernel."
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=4)
 
 
 @partial(jax.jit, donate_argnums=0)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -123,6 +123,10 @@ class Hawkes(Part):
         """The link that `link` names."""
         return LINKS[self.link] if self.knee is None else Softplus(self.knee)
 
+    @property
+    def smooth_shapes(self) -> dict[str, float]:
+        return {"knee": 0.0}
+
     def candidates(self, n_nodes: int) -> np.ndarray:
         """Booleans (target, source): the edges that may exist."""
         if self.mask is not None and len(self.mask) != n_nodes:
@@ -201,8 +205,6 @@ class Params(Part):
     weights: Values
     nuisance: Values = None
 
-    _names: ClassVar[tuple[str, ...] | None] = None  # of the nodes, in order, if the values came with labels
-
     def __post_init__(self) -> None:
         labelled = {k: v for k, v in self._fields().items() if isinstance(v, pd.DataFrame | pd.Series)}
         if names := next(filter(None, (labels_of(value.index) for value in labelled.values())), None):
@@ -215,6 +217,8 @@ class Params(Part):
                     raise ValueError(f"{name} holds {array[~np.isfinite(array)][0]}. Use finite numbers.")
                 array.flags.writeable = False
                 self._set(**{name: array})
+            elif isinstance(value, list | tuple):  # of traced numbers
+                self._set(**{name: array_module(value).asarray(value)})
         shape = np.shape(self.weights)
         if len(shape) < 2 or shape[0] != shape[1] or np.shape(self.baseline)[:1] != shape[:1]:
             raise ValueError(

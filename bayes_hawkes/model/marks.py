@@ -91,6 +91,10 @@ class Exponential(MarkFunction):
                 raise ValueError(f"{name} must be a finite number or None, got {value!r}.")
             self._set(**{name: None if value is None else float(value)})
 
+    @property
+    def smooth_shapes(self) -> dict[str, float]:
+        return {"coefficient": -np.inf}
+
     def inputs(self, marks: np.ndarray) -> np.ndarray:
         if marks.shape[1] != 1:
             raise ValueError(f"{self!r} takes one mark column, got {marks.shape[1]}. Keep only the magnitude.")

@@ -2,11 +2,14 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from bayes_hawkes._arrays import is_traced
 from bayes_hawkes._checks import is_date_or_duration, is_duration
 from bayes_hawkes.data.timeline import Timeline
 
@@ -41,13 +44,30 @@ class Part:
     __dataclass_fields__: ClassVar[dict[str, Any]]
 
     _times: ClassVar[tuple[str, ...]] = ()  # the fields that may be given as dates or durations
+    _names: ClassVar[Any] = None  # of the nodes, in order, if values came with labels
 
     def __init_subclass__(cls) -> None:
         if check := vars(cls).get("__post_init__"):
-            # Dates and durations become numbers only once there are events, so such a part is checked then.
-            cls.__post_init__ = functools.wraps(check)(lambda self: None if self._dated else check(self))  # type: ignore[attr-defined]
+            cls.__post_init__ = functools.wraps(check)(lambda self: self._check(check))  # type: ignore[attr-defined]
         dataclasses.dataclass(cls, frozen=True, eq=False, repr=False)  # type: ignore[call-overload]
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+
+    def _check(self, check: Callable[[Self], None]) -> None:
+        """Run `__post_init__`. Traced shapes have no values yet, so it sees valid ones with the same axes."""
+        traced = {name: jnp.asarray(vars(self)[name]) for name in self.smooth_shapes if is_traced(vars(self)[name])}
+        self._set(**{name: np.full(value.shape, 2.0) for name, value in traced.items()})
+        if not self._dated:  # dates and durations become numbers only once there are events, and are checked then
+            check(self)
+        self._set(**{name: value.reshape(np.shape(vars(self)[name])) for name, value in traced.items()})
+
+    @property
+    def smooth_shapes(self) -> dict[str, float]:
+        """The fields in which the likelihood is smooth, so that they may be traced, and what each must exceed."""
+        return {}
+
+    def for_nodes(self, names: Sequence[Any]) -> Self:
+        """In the order of these nodes, if any values came with labels."""
+        return self
 
     def unknowns(self, timeline: Timeline) -> dict[str, Unknown]:
         """The fields left as None that are to be learned from the events."""
@@ -93,6 +113,8 @@ class Part:
         fields = self._fields()
         static = tuple((name, value) for name, value in fields.items() if _is_static(value))
         traced = tuple(name for name, value in fields.items() if not _is_static(value))
+        if self._names is not None:  # without them, labelled values would go by position
+            static += (("_names", self._names),)
         return [fields[name] for name in traced], (static, traced)
 
     @classmethod

@@ -1,4 +1,5 @@
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -8,7 +9,7 @@ from numpyro import handlers, infer
 from scipy import special, stats
 
 import bayes_hawkes as bh
-from bayes_hawkes.bayes.gradient import nuts
+from bayes_hawkes.bayes.gradient import nuts, svi
 from tests.bayes.test_gibbs import assert_means_agree, gauss
 
 ALL_PRIORS = [bh.priors.Horseshoe(), bh.priors.Laplace(), bh.priors.Normal(), bh.priors.SpikeSlab()]
@@ -40,23 +41,29 @@ def test_the_rescaled_variables_keep_the_prior(events, prior, link, size, law):
 
 
 @pytest.mark.filterwarnings("ignore::bayes_hawkes.ConvergenceWarning")
-def test_threads_take_turns_at_numpyros_handlers(events, model, monkeypatch):
+@pytest.mark.parametrize("sampler", ["nuts", pytest.param("svi", marks=pytest.mark.slow)])
+def test_threads_take_turns_at_numpyros_handlers(events, model, monkeypatch, sampler):
     network_model, inside, crowds, company = nuts.network_model, set(), [], threading.Event()
 
     def lingering(*arguments):
         inside.add(threading.get_ident())
         crowds.append(len(inside))
         if len(crowds) == 1:
-            company.wait(2)  # for the other target's thread
+            company.wait(2)  # for the other thread
         company.set()
         try:
             return network_model(*arguments)
         finally:
             inside.remove(threading.get_ident())
 
-    monkeypatch.setattr(nuts, "network_model", lingering)
+    def run(seed):
+        bh.sample(events, model, prior=bh.priors.Normal(0.3), sampler=sampler, chains=1, warmup=10, draws=10, seed=seed)
+
+    for module in nuts, svi:
+        monkeypatch.setattr(module, "network_model", lingering)
     monkeypatch.setattr(nuts, "_programs", nuts._programs.__wrapped__)  # each thread traces anew
-    bh.sample(events, model, prior=bh.priors.Normal(0.3), chains=1, warmup=10, draws=10)
+    with ThreadPoolExecutor(2) as pool:  # NUTS has a thread for each target anyway
+        list(pool.map(run, range(1 + (sampler == "svi"))))
     assert max(crowds) == 1
 
 

@@ -14,6 +14,7 @@ from scipy.special import logit
 
 from bayes_hawkes import _checks
 from bayes_hawkes._arrays import Array, Point, Scalar, stack_alike
+from bayes_hawkes.bayes.gradient.derived import DerivedSites
 from bayes_hawkes.bayes.priors import Horseshoe
 from bayes_hawkes.bayes.priors.base import Prior, Setting
 from bayes_hawkes.bayes.priors.slab import Concentrated
@@ -86,8 +87,10 @@ def numpyro_model(events: Events, model: Hawkes | None = None, *, prior: Prior |
     """A plain NumPyro model for your own `MCMC`, `SVI` or larger model, at JAX's current precision.
 
     It records `weight` (target, source), `baseline`, any shapes such as `decay` that the model leaves
-    as None, and `coefficients` (target, column). Sites that begin with an underscore are rescaled
-    variables for the sampler. The factor `events` is the log-likelihood.
+    as None, and `coefficients` (target, column). The factor `events` is the log-likelihood. The prior is on rescaled
+    sites, which begin with an underscore, and the others are computed from those. So `condition` is refused on them.
+    A value from `substitute` or `Predictive` takes the computed one's place in the likelihood and in the result, or is
+    refused. For priors of your own, use `Likelihood`.
 
     Args:
         events: The observed events.
@@ -115,23 +118,42 @@ def numpyro_model(events: Events, model: Hawkes | None = None, *, prior: Prior |
         problem = Problem(with_true_times(events, problem.model, workers)[0], model)
     form, network = whole_network(learn_shapes(problem, workers, sparse=True), prior, workers, sample_shapes=True)
 
+    columns = form.columns
+    has_one_weight = columns.n_channels * columns.n_basis == 1  # otherwise `weight` is a sum, and fixes no term
+
     def hawkes() -> Any:
-        coefficients = network_model(form, jax.tree.map(jnp.asarray, network))
-        params = Params(**form.columns.split(coefficients))
-        numpyro.deterministic("baseline", params.baseline)
-        numpyro.deterministic("weight", form.columns.by_edge(coefficients).sum(axis=(2, 3)))
+        arrays, sites = jax.tree.map(jnp.asarray, network), DerivedSites()
+        with sites:
+            coefficients, shapes = _sample(form, arrays)
+            parts = columns.split(coefficients)
+            parts["baseline"] = numpyro.deterministic("baseline", parts["baseline"])
+            weight = numpyro.deterministic("weight", columns.by_edge(coefficients).sum(axis=(2, 3)))
+        sites.require_effect(["coefficients", "baseline", *shapes, *["weight"] * has_one_weight])
+        params = Params(**parts | {"weights": weight} if has_one_weight else parts)
+        coefficients = columns.pack(params)
+        possible = (form.signed or (coefficients >= 0).all()) & ((coefficients == 0) | _by_target(arrays).free).all()
+        numpyro.factor("events", jnp.where(possible, _log_likelihood(arrays, shapes, coefficients), -jnp.inf))
         return params
 
     return hawkes
 
 
-def network_model(form: Form, network: Network) -> jax.Array:
-    """Sample the coefficients (target, column) and add their log-likelihood."""
-    columns, signed = form.columns, form.signed
-    lead = columns.n_always_on
+def network_model(form: Form, network: Network) -> None:
+    """Sample the coefficients (target, column) and the shapes, and add their log-likelihood."""
+    coefficients, shapes = _sample(form, network)
+    numpyro.factor("events", _log_likelihood(network, shapes, coefficients))
+
+
+def _by_target(network: Network) -> Any:
+    """All that is small of every member, stacked in the order of the targets."""
     order = jnp.argsort(jnp.concatenate([group.node for group in network.groups]))
     stripped = [group._replace(likelihood=None) for group in network.groups]
-    every = jax.tree.map(lambda *parts: jnp.concatenate(parts)[order], *stripped)
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts)[order], *stripped)
+
+
+def _sample(form: Form, network: Network) -> tuple[Array, dict[str, Any]]:
+    columns, signed, every = form.columns, form.signed, _by_target(network)
+    lead = columns.n_always_on
     setting = Setting(columns, every.unit[0], every.noise, every.is_self, every.min_scale[0], signed)
     scales, on = form.prior.block_scales(setting)
     centre, spread = form.prior.sample_always_on(setting, every.centre, every.spread)
@@ -161,8 +183,7 @@ def network_model(form: Form, network: Network) -> jax.Array:
     coefficients = origin + step * numpyro.sample("_coefficients", law)
     coefficients = jnp.where(every.free, coefficients * jnp.pad(on, ((0, 0), (lead, 0)), constant_values=1), 0.0)
     shapes = {label: _sample_shape(label, bounds, label in form.logged) for label, bounds in network.ranges.items()}
-    numpyro.factor("events", _log_likelihood(network, shapes, coefficients[jnp.argsort(order)]))
-    return numpyro.deterministic("coefficients", coefficients)
+    return numpyro.deterministic("coefficients", coefficients), shapes
 
 
 def _sample_shape(label: str, bounds: Range, logged: bool) -> jax.Array:
@@ -183,7 +204,9 @@ def _log_likelihood(
             design = network.common.at(shapes, member.node).design(design)
         return -Likelihood(design, member.rest).value(point)
 
-    pieces = jnp.split(coefficients, np.cumsum([len(group.node) for group in network.groups])[:-1])
+    # Each target's row, in the order of the groups. A network of one target has only its own.
+    places = jnp.argsort(jnp.argsort(jnp.concatenate([group.node for group in network.groups])))
+    pieces = jnp.split(coefficients[places], np.cumsum([len(group.node) for group in network.groups])[:-1])
     gains = sum(jax.vmap(gain)(group, points).sum() for group, points in zip(network.groups, pieces, strict=True))
     return jnp.asarray(gains) + sum(group.rest_log_likelihood.sum() for group in network.groups)
 

@@ -1,7 +1,6 @@
 """NUTS for the continuous priors: target by target, or all together if they share a sampled shape."""
 
 import functools
-import threading
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -18,6 +17,7 @@ from bayes_hawkes.bayes.gradient.network import Form, Network, member, network_m
 from bayes_hawkes.bayes.priors.base import Prior
 from bayes_hawkes.bayes.runs import Sampled, Schedule, TargetDraws
 from bayes_hawkes.execution.batching import batched
+from bayes_hawkes.execution.tracing import NUMPYRO_LOCK
 from bayes_hawkes.execution.workers import Workers, stop_if_interrupted
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.shapes.search import Learned
@@ -26,7 +26,6 @@ Sites = dict[str, np.ndarray]
 
 _CHUNK = 10  # draws per compiled call, between which a run can be interrupted
 _TARGET_ACCEPTANCE = 0.9
-_TRACING = threading.Lock()  # NumPyro has one stack of handlers for all threads. Compiled programs need none
 
 
 def run_nuts(learned: Learned, prior: Prior, schedule: Schedule, workers: Workers, *, sample_shapes: bool) -> Sampled:
@@ -106,7 +105,7 @@ def _programs(form: Form, warmup: int) -> tuple[Callable, Callable]:
 
     @jax.jit
     def start(network: Network, seed: Index) -> Any:
-        with _TRACING:
+        with NUMPYRO_LOCK:
             return kernels(network, jax.random.PRNGKey(seed))[0]
 
     @jax.jit
@@ -122,7 +121,7 @@ def _programs(form: Form, warmup: int) -> tuple[Callable, Callable]:
             }
             return state, (recorded(constrain_fn(model, (network,), {}, state.z, return_deterministic=True)), stats)
 
-        with _TRACING:
+        with NUMPYRO_LOCK:
             step = kernels(network, state.rng_key)[1]  # NumPyro's step works only after its init has been traced
             return jax.lax.scan(iterate, state, length=_CHUNK)
 

@@ -14,6 +14,7 @@ from bayes_hawkes.bayes.gradient.network import Network, network_model, whole_ne
 from bayes_hawkes.bayes.gradient.nuts import collect, recorded
 from bayes_hawkes.bayes.priors.base import Prior
 from bayes_hawkes.bayes.runs import Sampled, Schedule
+from bayes_hawkes.execution.tracing import NUMPYRO_LOCK
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.shapes.search import Learned
 
@@ -30,16 +31,20 @@ def run_svi(learned: Learned, prior: Prior, schedule: Schedule, workers: Workers
     @jax.jit
     def advance(network: Network, state: Any) -> Any:
         # A stable update skips the draws that make an event impossible under the ReLU.
-        return jax.lax.scan(lambda state, _: svi.stable_update(state, network), state, length=_CHUNK)
+        with NUMPYRO_LOCK:
+            return jax.lax.scan(lambda state, _: svi.stable_update(state, network), state, length=_CHUNK)
 
     @jax.jit
     def draw(network: Network, params: Any, key: Any) -> dict[str, Any]:
-        return recorded(guide.sample_posterior(key, params, network, sample_shape=(schedule.chains, schedule.draws)))
+        with NUMPYRO_LOCK:
+            shape = (schedule.chains, schedule.draws)
+            return recorded(guide.sample_posterior(key, params, network, sample_shape=shape))
 
     with workers.context(), workers.bar(_CHUNKS * _CHUNK, "Optimizing", "step") as bar:
         data = jax.tree.map(jnp.asarray, network)
         fit_key, draw_key = jax.random.split(jax.random.key(schedule.generator(0).integers(2**31)))
-        state, losses = svi.init(fit_key, data), []
+        with NUMPYRO_LOCK:
+            state, losses = svi.init(fit_key, data), []
         for _ in range(_CHUNKS):
             state, piece = advance(data, state)
             losses.append(np.asarray(piece))

@@ -52,6 +52,10 @@ class Alpha(CompactKernel):
     def kinks(self) -> np.ndarray:
         return np.setdiff1d(np.add.outer(self.delays, [0.0, _LENGTH * self.time_constant]), 0.0)
 
+    @property
+    def smooth_shapes(self) -> dict[str, float]:
+        return {"time_constant": 0.0}
+
     def lag_grid(self, horizon: float) -> np.ndarray:
         return np.arange(self.time_constant, self.support, 1.5 * self.time_constant)
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, Protocol, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from bayes_hawkes._arrays import Array, Index, Values, bucket, pad
+from bayes_hawkes._arrays import Array, Index, Values, pad
 from bayes_hawkes.data.timeline import Instants, Timeline
 from bayes_hawkes.model.part import Part
 
@@ -20,27 +20,29 @@ class Sources(NamedTuple):
     factors: Float[Array, "event channel"]  # the marks' scaling
 
 
-class Watch(NamedTuple):
-    """Some spans, for integrals over them. What acts in them is what comes in, less the change in what is to come."""
+class Stretches(NamedTuple):
+    """The time up to each instant from the one before, or from its trial's start.
 
-    plan: Any  # for the features at their edges
-    signs: Float[Array, " edge"]  # -1 at an opening, 1 at a closing and 0 for padding
-    inside: Float[Array, "delay event"]  # whether the event falls in a span, and whether its kernel's end does
+    What acts in a stretch is what comes in, less the change in what is still to come.
+    """
+
+    plan: Any  # for the features at the instants
+    carried: Bool[Array, " instant"]  # false where a trial begins, and for padding
+    slots: Int[Array, "delay event"]  # the stretch that holds each event, and its kernel's end; out of range if none
 
     @classmethod
-    def of(cls, kernel: "Kernel", timeline: Timeline, edges: Instants, delays: tuple[float, ...] = (0.0,)) -> "Watch":
-        size, trials = bucket(edges.size, smallest=8), timeline.events.trials
-        slots = [timeline.next_instant(edges, delay) for delay in delays]
-        inside = [(slot % 2 == 1) & (np.append(edges.trial, -1)[slot] == trials) for slot in slots]
-        signs = pad(np.tile([-1.0, 1.0], edges.size // 2), size)
-        return cls(kernel.plan(timeline, edges, size), signs, pad(1.0 * np.transpose(inside), timeline.padded_size).T)
+    def of(cls, plan: Any, timeline: Timeline, at: Instants, size: int, delays: tuple[float, ...] = (0.0,)) -> Self:
+        slots = np.column_stack([timeline.next_instant(at, delay) for delay in delays])
+        slots[np.append(at.trial, -1)[slots] != timeline.events.trials[:, None]] = size
+        return cls(plan, pad(np.diff(at.trial, prepend=-1) == 0, size), pad(slots, timeline.padded_size, size).T)
 
-    def arrived(self, sources: Sources, n_nodes: int, delay: int = 0) -> Float[jax.Array, "source channel"]:
-        return node_sums(jnp.asarray(sources.factors) * self.inside[delay][:, None], sources.node, n_nodes)
+    def arrived(self, masses: Float[Array, "event ..."], node: Array, n_nodes: int, delay: int = 0) -> jax.Array:
+        """Sums of the events' masses: (instant, source, ...)."""
+        sums = jnp.zeros((self.carried.size, n_nodes, *masses.shape[1:]), jnp.result_type(masses))
+        return sums.at[self.slots[delay], node].add(masses, mode="drop")
 
-    def change(self, values: Float[Array, "edge ..."]) -> Array:
-        """From the openings to the closings."""
-        return (values.T * self.signs).T.sum(axis=0)
+    def change(self, values: Float[Array, "instant ..."]) -> Array:
+        return values - (jnp.roll(values, 1, axis=0).T * self.carried).T
 
 
 class Tracker(Protocol):
@@ -79,9 +81,13 @@ class Kernel(Part, ABC):
     def features(self, plan: Any, sources: Sources, n_nodes: int) -> jax.Array:
         """Each source's filtered past: (instant, source, channel, basis)."""
 
+    def plan_integrals(self, timeline: Timeline, at: Instants, size: int) -> Any:
+        """The arrays that `integrals` needs for the instants `at`, padded to `size` instants."""
+        return Stretches.of(self.plan(timeline, at, size), timeline, at, size)
+
     @abstractmethod
-    def accumulated(self, timeline: Timeline, sources: Sources, at: Instants) -> np.ndarray:
-        """The features integrated from the trial's start to each instant, in closed form."""
+    def integrals(self, plan: Any, sources: Sources, n_nodes: int) -> jax.Array:
+        """The features integrated in closed form up to each instant, from the one before or from its trial's start."""
 
     @abstractmethod
     def tracker(self, weights: np.ndarray, horizon: float) -> Tracker:
@@ -152,14 +158,6 @@ class Kernel(Part, ABC):
         """The features integrated over all windows: (source, channel, basis)."""
         mass = self.for_sources(sources.node).cumulative(plan)
         return node_sums(sources.factors[:, :, None] * mass[:, None, :], sources.node, n_nodes)
-
-    def plan_watched(self, timeline: Timeline, node: int) -> Any:
-        """The arrays that `total_watched` needs for the spans in which a node was watched."""
-        return Watch.of(self, timeline, timeline.edges(node))
-
-    def total_watched(self, plan: Any, sources: Sources, n_nodes: int) -> Array:
-        """The features integrated over those spans: (source, channel, basis)."""
-        raise ValueError(f"{self!r} cannot be integrated over observed spans. Derive it from CompactKernel.")
 
     def quantile(self, level: np.ndarray, index: np.ndarray, limit: np.ndarray) -> np.ndarray:
         """The lags at which basis functions `index` have gathered the mass `level`; inf past `limit`."""

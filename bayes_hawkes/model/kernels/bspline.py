@@ -76,6 +76,10 @@ class BSpline(CompactKernel):
     def is_spline(self) -> bool:
         return True
 
+    @property
+    def smooth_shapes(self) -> dict[str, float]:
+        return {}
+
     def resized(self, size: int) -> Self:
         """Uneven knots keep their pattern."""
         even = type(self)(self.support, size, self.degree)

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from bayes_hawkes._arrays import Array, Values, bucket, pad, ranges
 from bayes_hawkes.data.timeline import Instants, Timeline
-from bayes_hawkes.model.kernels.base import Kernel, Sources, Tracker, Watch
+from bayes_hawkes.model.kernels.base import Kernel, Sources, Stretches, Tracker
 from bayes_hawkes.model.kernels.trackers import RecentTracker
 
 _MAX_PAIRS = 2**27
@@ -52,6 +52,11 @@ class CompactKernel(Kernel):
     @property
     def kinks(self) -> np.ndarray:
         return np.linspace(0, self.support, 5)[1:]
+
+    @property
+    def smooth_shapes(self) -> dict[str, float]:
+        numbers = (name for name, value in self._fields().items() if isinstance(value, float | np.ndarray | jax.Array))
+        return {name: 0.0 if name == "support" else -np.inf for name in numbers}
 
     def resolved(self, timeline: Timeline) -> Self:
         if self.unknowns(timeline):
@@ -100,20 +105,19 @@ class CompactKernel(Kernel):
         )
 
     def features(self, plan: Pairs, sources: Sources, n_nodes: int) -> jax.Array:
-        return _sum_pairs(self.basis(plan.lag), plan, sources, n_nodes)
+        values = self.basis(self._within(plan.lag)) * (plan.lag <= self.support)[:, None]
+        return _sum_pairs(values, plan, sources, n_nodes)
 
-    def accumulated(self, timeline: Timeline, sources: Sources, at: Instants) -> np.ndarray:
-        plan = self.plan(timeline, at, bucket(at.size))
-        to_come = _sum_pairs(1 - self.cumulative(plan.lag), plan, sources, timeline.events.n_nodes)
-        factors = np.asarray(sources.factors)[: len(timeline.events)]
-        return timeline.running_total(factors, at)[..., None] - np.asarray(to_come)[: at.size]
+    def integrals(self, plan: Stretches, sources: Sources, n_nodes: int) -> jax.Array:
+        to_come = _sum_pairs(1 - self.cumulative(self._within(plan.plan.lag)), plan.plan, sources, n_nodes)
+        return plan.arrived(sources.factors, sources.node, n_nodes)[..., None] - plan.change(to_come)
 
-    def plan_total(self, timeline: Timeline) -> np.ndarray:
-        return np.minimum(super().plan_total(timeline), self.support)
+    def total(self, plan: Values, sources: Sources, n_nodes: int) -> jax.Array:
+        return super().total(self._within(plan), sources, n_nodes)
 
-    def total_watched(self, plan: Watch, sources: Sources, n_nodes: int) -> Array:
-        to_come = _sum_pairs(1 - self.cumulative(plan.plan.lag), plan.plan, sources, n_nodes)
-        return plan.arrived(sources, n_nodes)[..., None] - plan.change(to_come)
+    def _within(self, lag: Values) -> Values:
+        """A plan may have been made for a longer support than a traced one."""
+        return jnp.where(lag < self.support, lag, self.support)
 
     def tracker(self, weights: np.ndarray, horizon: float) -> Tracker:
         return RecentTracker(partial(_on_host, self.basis), self._subdivided(128), weights)

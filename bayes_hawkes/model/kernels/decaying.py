@@ -1,5 +1,6 @@
 """A decay that is shared by all edges, by each target's edges, or by none."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 
 from bayes_hawkes import _checks
 from bayes_hawkes._arrays import Index, Values, array_module
-from bayes_hawkes.data.labelled import in_node_order
+from bayes_hawkes.data.labelled import labels_of, positions
 from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.model.kernels.recursive import RecursiveKernel
 from bayes_hawkes.model.part import NODE_AXES, Unknown, log_grid
@@ -27,7 +28,7 @@ class DecayingKernel(RecursiveKernel):
         _checks.one_of("share", self.share, NODE_AXES)
         remedy = "A decay is a rate, one over the time scale; leave it as None to learn it."
         if isinstance(self.decay, pd.DataFrame | pd.Series) and self.share != "all":
-            self._set(_labelled=self.decay.copy())
+            self._set(_names=tuple(map(labels_of, self.decay.axes[: NODE_AXES[self.share]])))
         self._set(decay=_checks.positive("decay", self.decay, remedy))
         axes = NODE_AXES[self.share]
         if self.decay is not None and not axes <= np.ndim(self.decay) <= axes + sums:
@@ -46,18 +47,24 @@ class DecayingKernel(RecursiveKernel):
     def per_target(self) -> bool:
         return self.share != "all"
 
+    @property
+    def smooth_shapes(self) -> dict[str, float]:
+        return {"decay": 0.0}
+
+    def for_nodes(self, names: Sequence[Any]) -> Self:
+        decay = self.decay
+        for axis, labels in enumerate(self._names or ()):
+            decay = decay[(slice(None),) * axis + (positions(labels, names, "decay"),)]
+        return self if self._names is None else self._with(decay=decay)
+
     def resolved(self, timeline: Timeline) -> Self:
-        n_nodes, axes = timeline.events.n_nodes, NODE_AXES[self.share]
-        if (labelled := vars(self).get("_labelled")) is not None:
-            return self._with(
-                decay=in_node_order(labelled, timeline.events.names, "decay", range(axes)).astype(float)
-            ).resolved(timeline)
-        if self.decay is not None and np.shape(self.decay)[:axes] != (n_nodes,) * axes:
+        n_nodes, axes, kernel = timeline.events.n_nodes, NODE_AXES[self.share], self.for_nodes(timeline.events.names)
+        if kernel.decay is not None and np.shape(kernel.decay)[:axes] != (n_nodes,) * axes:
             raise ValueError(
-                f"decay has shape {np.shape(self.decay)}, but share={self.share!r} with {n_nodes} nodes "
+                f"decay has shape {np.shape(kernel.decay)}, but share={self.share!r} with {n_nodes} nodes "
                 f"needs {(n_nodes,) * axes}."
             )
-        return self
+        return kernel
 
     def unknowns(self, timeline: Timeline) -> dict[str, Unknown]:
         if self.decay is not None:

@@ -43,6 +43,10 @@ class ExpPolynomial(DecayingKernel):
     def n_basis(self) -> int:
         return (self.degree + 1) * (1 if self.frequency is None else 3)
 
+    @property
+    def smooth_shapes(self) -> dict[str, float]:
+        return {"decay": 0.0, "frequency": 0.0}
+
     def modes(self, horizon: Values) -> Modes:
         xp, decay = array_module(self), self.rates
         powers = np.eye(self.degree + 1)

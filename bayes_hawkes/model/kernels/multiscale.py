@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Float
 
 from bayes_hawkes import _checks
-from bayes_hawkes._arrays import Array, Values, array_module, bucket, pad
+from bayes_hawkes._arrays import Array, Values, array_module, pad
 from bayes_hawkes.data.timeline import Instants, Timeline
-from bayes_hawkes.model.kernels.base import Kernel, Sources, Tracker, Watch, node_sums
+from bayes_hawkes.model.kernels.base import Kernel, Sources, Stretches, Tracker, node_sums
 from bayes_hawkes.model.kernels.latest import LatestTracker, latest_only, lifetimes, until_next
 from bayes_hawkes.model.kernels.recursive import Modes, Recursion, recursion, run_recursion
 from bayes_hawkes.model.kernels.trackers import ModeTracker, SumTracker
@@ -67,6 +67,10 @@ class Multiscale(Kernel):
     def additive(self) -> bool:
         return self.latest is None
 
+    @property
+    def smooth_shapes(self) -> dict[str, float]:
+        return dict.fromkeys(self._times, 0.0)
+
     def keeping(self, used: np.ndarray) -> "Multiscale":
         """With only the basis functions that these booleans mark."""
         sizes = [0 if part is None else part.size for part in self._fields().values()]
@@ -97,13 +101,13 @@ class Multiscale(Kernel):
         states = zip(self._families(), _states(self, plan, sources, n_nodes), strict=True)
         return jnp.concatenate([modes.rates * state[..., -1] for modes, state in states], -1)
 
-    def accumulated(self, timeline: Timeline, sources: Sources, at: Instants) -> np.ndarray:
-        n_nodes, factors = timeline.events.n_nodes, np.asarray(sources.factors)[: len(timeline.events)]
-        to_come = np.asarray(_to_come(self, self.plan(timeline, at, bucket(at.size)), sources, n_nodes))[: at.size]
-        if self.additive:
-            return timeline.running_total(factors, at)[..., None] - to_come
-        masses = factors[:, :, None] * self._masses(lifetimes(timeline))[: len(factors), None]
-        return timeline.running_total(masses.reshape(len(factors), -1), at).reshape(to_come.shape) - to_come
+    def plan_integrals(self, timeline: Timeline, at: Instants, size: int) -> Any:
+        return super().plan_integrals(timeline, at, size), None if self.additive else lifetimes(timeline)
+
+    def integrals(self, plan: tuple[Stretches, Any], sources: Sources, n_nodes: int) -> jax.Array:
+        stretches, masses = plan[0], sources.factors[:, :, None] * self._masses(plan[1])[:, None]
+        to_come = _to_come(self, stretches.plan, sources, n_nodes)
+        return stretches.arrived(masses, sources.node, n_nodes) - stretches.change(to_come)
 
     def plan_total(self, timeline: Timeline) -> Any:
         return super().plan_total(timeline), None if self.additive else lifetimes(timeline)
@@ -111,14 +115,6 @@ class Multiscale(Kernel):
     def total(self, plan: Any, sources: Sources, n_nodes: int) -> jax.Array:
         masses = jnp.minimum(self.cumulative(plan[0]), self._masses(plan[1]))
         return node_sums(masses[:, None] * sources.factors[:, :, None], sources.node, n_nodes)
-
-    def plan_watched(self, timeline: Timeline, node: int) -> Any:
-        return super().plan_watched(timeline, node), None if self.additive else lifetimes(timeline)
-
-    def total_watched(self, plan: tuple[Watch, Any], sources: Sources, n_nodes: int) -> Array:
-        watch, masses = plan[0], self._masses(plan[1]) * plan[0].inside[0][:, None]
-        arrived = node_sums(jnp.asarray(sources.factors[:, :, None] * masses[:, None]), sources.node, n_nodes)
-        return arrived - watch.change(_to_come(self, watch.plan, sources, n_nodes))
 
     def tracker(self, weights: np.ndarray, horizon: float) -> Tracker:
         families, trackers = self._families(), []

@@ -63,6 +63,10 @@ class PowerLaw(RecursiveKernel):
     def heavy_tailed(self) -> bool:
         return True
 
+    @property
+    def smooth_shapes(self) -> dict[str, float]:
+        return {"exponent": 1.0 if self.support is None else 0.0, "cutoff": 0.0}
+
     def unknowns(self, timeline: Timeline) -> dict[str, Unknown]:
         shortest, longest = timeline.time_scales()
         shapes = {

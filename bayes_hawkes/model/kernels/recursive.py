@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from functools import partial
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from bayes_hawkes._arrays import Array, Values, array_module, bucket, pad
+from bayes_hawkes._arrays import Array, Values, array_module, pad
 from bayes_hawkes.data.timeline import Instants, Timeline
-from bayes_hawkes.model.kernels.base import Kernel, Sources, Tracker, Watch
+from bayes_hawkes.model.kernels.base import Kernel, Sources, Stretches, Tracker
 from bayes_hawkes.model.kernels.trackers import ModeTracker
 
 _MOST_STATE = 2**20  # numbers in the recursion at once. A power law has 56 modes, which then take turns
+_RUN = 32  # instants that the parallel recursion takes in order
 
 
 class Modes(NamedTuple):
@@ -105,40 +106,36 @@ class RecursiveKernel(Kernel):
         return recursion(timeline, at, size, self.truncation)
 
     def features(self, plan: Recursion, sources: Sources, n_nodes: int) -> jax.Array:
+        total = self._summed(lambda modes, state, delay: modes.read(state), plan, sources, n_nodes)
+        # The basis is not negative; rounding in a difference or an oscillation could make it so.
+        return total if plan.departures is None else jnp.maximum(total, 0.0)
+
+    def plan_integrals(self, timeline: Timeline, at: Instants, size: int) -> Stretches:
+        plan = self.plan(timeline, at, size)
+        return Stretches.of(plan, timeline, at, size, (0.0,) if plan.departures is None else (0.0, plan.horizon))
+
+    def integrals(self, plan: Stretches, sources: Sources, n_nodes: int) -> jax.Array:
+        arrived = [plan.arrived(sources.factors, sources.node, n_nodes, delay) for delay in range(len(plan.slots))]
+
+        def integral(modes: Modes, state: jax.Array, delay: int) -> Values:
+            change = plan.change(state)
+            return modes.read(modes.integrate(change, arrived[delay][..., None] - change[..., 0]))
+
+        return self._summed(integral, plan.plan, sources, n_nodes)
+
+    def _summed(self, read: Callable[..., Values], plan: Recursion, sources: Sources, n_nodes: int) -> jax.Array:
+        """`read(modes, state, delay)` over all modes: of the events, less that of the ends of their supports."""
+
         def added(total: Values, group: Modes) -> tuple[jax.Array, None]:
-            parts = [_per_channel(modes).read(state) for modes, state in _states(group, plan, sources, n_nodes)]
+            states = enumerate(_states(group, plan, sources, n_nodes))
+            parts = [read(_per_channel(modes), state, delay) for delay, (modes, state) in states]
             return total + parts[0] - sum(parts[1:]), None
 
         shape = (plan.gap.size, n_nodes, sources.factors.shape[1])
         groups = self.modes(plan.horizon).in_groups(math.prod(shape) + sources.factors.size)
         if len(groups.rates) == 1:
-            total = added(0.0, Modes(groups.rates[0], groups.readout[0]))[0]
-        else:
-            total = jax.lax.scan(jax.checkpoint(added), jnp.zeros((*shape, self.n_basis)), groups)[0]
-        # The basis is not negative; rounding in a difference or an oscillation could make it so.
-        return total if plan.departures is None else jnp.maximum(total, 0.0)
-
-    def accumulated(self, timeline: Timeline, sources: Sources, at: Instants) -> np.ndarray:
-        plan = self.plan(timeline, at, bucket(at.size))
-        factors = np.asarray(sources.factors)[: len(timeline.events)]
-        states = jax.device_get(_jitted_states(self, plan, sources, timeline.events.n_nodes))
-        parts = []
-        for (modes, state), delay in zip(states, (0.0, float(plan.horizon)), strict=False):
-            modes, state = _per_channel(modes), state[: at.size]
-            spent = timeline.running_total(factors, at, delay)[..., None] - state[..., 0]
-            parts.append(modes.read(modes.integrate(state, spent)))
-        return parts[0] - sum(parts[1:])
-
-    def plan_watched(self, timeline: Timeline, node: int) -> Watch:
-        return Watch.of(self, timeline, timeline.edges(node), (0.0, self.truncation or 0.0))
-
-    def total_watched(self, plan: Watch, sources: Sources, n_nodes: int) -> Array:
-        parts = []
-        for delay, (modes, state) in enumerate(_states(self.modes(plan.plan.horizon), plan.plan, sources, n_nodes)):
-            modes, change = _per_channel(modes), plan.change(state)
-            spent = plan.arrived(sources, n_nodes, delay)[..., None] - change[..., 0]
-            parts.append(modes.read(modes.integrate(change, spent)))
-        return parts[0] - sum(parts[1:])
+            return added(0.0, Modes(groups.rates[0], groups.readout[0]))[0]
+        return jax.lax.scan(jax.checkpoint(added), jnp.zeros((*shape, self.n_basis)), groups)[0]
 
     def tracker(self, weights: np.ndarray, horizon: float) -> Tracker:
         horizon = min(horizon, self.truncation or math.inf)
@@ -154,11 +151,6 @@ def _states(modes: Modes, plan: Recursion, sources: Sources, n_nodes: int) -> li
     if plan.departures is not None:
         states.append((modes.delayed(plan.horizon), run_recursion(modes, plan, plan.departures, sources, n_nodes)))
     return states
-
-
-@partial(jax.jit, static_argnames="n_nodes")
-def _jitted_states(kernel: RecursiveKernel, plan: Recursion, sources: Sources, n_nodes: int) -> list:
-    return _states(kernel.modes(plan.horizon), plan, sources, n_nodes)
 
 
 def _per_channel(modes: Modes) -> Modes:
@@ -201,22 +193,45 @@ def run_recursion(modes: Modes, plan: Recursion, arrivals: Arrivals, sources: So
     inflow = inflow.reshape(plan.gap.size, n_nodes, *fresh.shape[1:])
     carry = _per_channel(modes).terms(plan.gap[:, None, None]) * plan.carried[:, None, None, None, None]
 
-    def advance(state: jax.Array, by: jax.Array) -> jax.Array:
-        # By the binomial theorem, ageing convolves the powers.
-        powers = range(state.shape[-1])
-        return jnp.stack([sum(state[..., q] * by[..., p - q] for q in range(p + 1)) for p in powers], -1)
+    return jax.lax.platform_dependent(carry, inflow, cpu=one_by_one, default=in_parallel)
 
-    def one_by_one(carry: jax.Array, inflow: jax.Array) -> jax.Array:
-        def step(state: jax.Array, row: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            state = advance(state, row[0]) + row[1]
-            return state, state
 
-        return jax.lax.scan(step, jnp.zeros_like(inflow[0]), (carry, inflow))[1]
+def _advance(state: jax.Array, by: jax.Array) -> jax.Array:
+    """By the binomial theorem, ageing convolves the powers."""
+    powers = range(state.shape[-1])
+    return jnp.stack([sum(state[..., q] * by[..., p - q] for q in range(p + 1)) for p in powers], -1)
 
-    def in_parallel(carry: jax.Array, inflow: jax.Array) -> jax.Array:
-        def join(first: tuple, second: tuple) -> tuple:
-            return advance(first[0], second[0]), advance(first[1], second[0]) + second[1]
 
-        return jax.lax.associative_scan(join, (carry, inflow))[1]
+def one_by_one(carry: jax.Array, inflow: jax.Array) -> jax.Array:
+    """The recursion in order, which is quickest on a CPU."""
 
-    return (one_by_one if jax.default_backend() == "cpu" else in_parallel)(carry, inflow)
+    def step(state: jax.Array, row: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        state = _advance(state, row[0]) + row[1]
+        return state, state
+
+    return jax.lax.scan(step, jnp.zeros_like(inflow[0]), (carry, inflow))[1]
+
+
+@jax.jit
+def in_parallel(carry: jax.Array, inflow: jax.Array) -> jax.Array:
+    """The same in short runs side by side. What each run starts from is the same recursion over the runs' ends."""
+    size, powers = len(inflow), np.arange(inflow.shape[-1])
+    apart = powers[:, None] - powers
+
+    def advance(state: jax.Array, by: jax.Array) -> jax.Array:  # in few operations, as every platform traces this
+        return state * by if powers.size == 1 else (state[..., None, :] * by[..., apart] * (apart >= 0)).sum(axis=-1)
+
+    def step(so_far: tuple, row: tuple) -> tuple[tuple, tuple]:
+        so_far = advance(so_far[0], row[0]), advance(so_far[1], row[0]) + row[1]
+        return so_far, so_far
+
+    def in_runs(values: jax.Array) -> jax.Array:
+        values = jnp.pad(values, [(0, -size % _RUN)] + [(0, 0)] * (values.ndim - 1))
+        return values.reshape(-1, _RUN, *values.shape[1:]).swapaxes(0, 1)
+
+    carry, inflow = in_runs(carry), in_runs(inflow)
+    first = jnp.zeros_like(carry[0]) + (powers == 0), jnp.zeros_like(inflow[0])
+    ends, (ageing, states) = jax.lax.scan(step, first, (carry, inflow), unroll=True)
+    if size > _RUN:
+        states += advance(jnp.concatenate([first[1][:1], in_parallel(*ends)[:-1]]), ageing)
+    return states.swapaxes(0, 1).reshape(-1, *states.shape[2:])[:size]

@@ -115,41 +115,37 @@ class Window(Kernel):
         jumps = jumps.at[plan.leaves, sources.node].add(-sources.factors, mode="drop")
         return self.response(jnp.cumsum(jumps, axis=0))[..., None]
 
-    def plan_total(self, timeline: Timeline, node: int | None = None) -> Steps:
+    def plan_total(self, timeline: Timeline) -> Steps:
         event, sign, at = self._steps(timeline)
         # The count is zero after a node's last step in a trial, so the time held there is immaterial.
-        held = np.maximum(np.diff(at.elapsed if node is None else timeline.watched_clock(node, at), append=0.0), 0.0)
+        held = np.maximum(np.diff(at.elapsed, append=0.0), 0.0)
         held[held <= timeline.jitter] = 0.0
         return Steps(*(pad(values, bucket(event.size)) for values in (event, sign, held)))
 
     def total(self, plan: Steps, sources: Sources, n_nodes: int) -> jax.Array:
-        counts = jnp.cumsum(plan.sign[:, None] * sources.factors[plan.event], axis=0)
-        areas = self.response(counts) * plan.held[:, None]
-        return node_sums(areas, sources.node[plan.event], n_nodes)[..., None]
+        return node_sums(self._areas(plan, sources), sources.node[plan.event], n_nodes)[..., None]
 
-    def plan_watched(self, timeline: Timeline, node: int) -> Steps:
-        return self.plan_total(timeline, node)
+    def plan_integrals(self, timeline: Timeline, at: Instants, size: int) -> tuple[Steps, np.ndarray, np.ndarray]:
+        """The steps, with one of no height for each source at each instant; and the cell that each one's area joins."""
+        (event, sign, steps), n_nodes = self._steps(timeline), timeline.events.n_nodes
+        node = np.append(timeline.events.nodes[event], np.repeat(np.arange(n_nodes), at.size))
+        every = Instants(*(np.append(own, np.tile(cuts, n_nodes)) for own, cuts in zip(steps, at, strict=True)))
+        order = np.lexsort((every.elapsed, every.trial, node))
+        every, padded = every.take(order), bucket(order.size)
+        slot = np.searchsorted(timeline.keys(at), timeline.keys(every), side="right")
+        held = np.diff(every.elapsed, append=0.0) * (np.append(at.trial, -1)[slot] == every.trial)
+        event, sign = (pad(values, order.size)[order] for values in (event, sign))
+        cell = pad(slot * n_nodes + node[order], padded)
+        return Steps(*(pad(values, padded) for values in (event, sign, held))), cell, np.empty((size, 0))
 
-    def total_watched(self, plan: Steps, sources: Sources, n_nodes: int) -> jax.Array:
-        return self.total(plan, sources, n_nodes)
+    def integrals(self, plan: tuple[Steps, Array, Array], sources: Sources, n_nodes: int) -> jax.Array:
+        steps, cell, rows = plan
+        areas = jax.ops.segment_sum(self._areas(steps, sources), cell, len(rows) * n_nodes)
+        return areas.reshape(len(rows), n_nodes, -1, 1)
 
-    def accumulated(self, timeline: Timeline, sources: Sources, at: Instants) -> np.ndarray:
-        event, sign, steps = self._steps(timeline)
-        factors = np.asarray(sources.factors)
-        areas = np.zeros((at.size, timeline.events.n_nodes, factors.shape[1], 1))
-        for node in np.flatnonzero(timeline.events.counts):
-            own = np.flatnonzero(timeline.events.nodes[event] == node)
-            jumps = steps.take(own)
-            level = self.response(np.cumsum(sign[own, None] * factors[event[own]], axis=0))
-            area = np.cumsum(level[:-1] * np.diff(jumps.elapsed)[:, None], axis=0)
-            area = np.vstack([np.zeros_like(level[:1]), area])
-            first = np.searchsorted(jumps.trial, at.trial)
-            last = np.searchsorted(timeline.keys(jumps), timeline.keys(at)) - 1
-            begun = last >= first
-            first, last = first[begun], last[begun]
-            since = (at.elapsed[begun] - jumps.elapsed[last])[:, None]
-            areas[begun, node, :, 0] = area[last] - area[first] + level[last] * since
-        return areas
+    def _areas(self, steps: Steps, sources: Sources) -> Float[jax.Array, "step channel"]:
+        counts = jnp.cumsum(steps.sign[:, None] * sources.factors[steps.event], axis=0)
+        return self.response(counts) * steps.held[:, None]
 
     def tracker(self, weights: np.ndarray, horizon: float) -> Tracker:
         return CountTracker(self.response, self.width, weights[..., 0])
