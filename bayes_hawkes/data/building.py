@@ -10,12 +10,13 @@ import pandas as pd
 from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.data.clock import Clock, read_clock
 from bayes_hawkes.data.conversions import as_ticks, tick_length
-from bayes_hawkes.data.labels import Codes, Label, encode_nodes
+from bayes_hawkes.data.labels import Coded, Codes, Label, encode_nodes
 from bayes_hawkes.data.marks import read_marks
 from bayes_hawkes.data.observation import Spans, around, grouped, throughout
 from bayes_hawkes.data.readers.given import read_given
 from bayes_hawkes.data.readers.neighbours import read_links
 from bayes_hawkes.data.readers.spans import Rows, match, read_rows
+from bayes_hawkes.data.slips import check_one_unit, check_spellings
 from bayes_hawkes.data.unequal import unequal_warning
 from bayes_hawkes.data.windows import Bounds, check_windows, encode_trials, is_own, per_trial, resolve_windows, since
 
@@ -31,6 +32,12 @@ def build(
     node_codes, node_names = encode_nodes(nodes, names, size)
     listed = [] if rows is None else [label for label in rows.trials if label is not None]
     trial_codes, trial_names = encode_trials(trials, size, bounds["start"], bounds["end"], listed)
+    if names is None and not isinstance(nodes, Coded):
+        check_spellings(node_names, node_codes, "nodes")
+    if not isinstance(trials, Coded):
+        check_spellings(trial_names, trial_codes, "trials")
+    if clock.kind == "number":
+        check_one_unit(ticks)
     mark_values, mark_names = read_marks(marks, size)
     given = read_given(observation["given"], getattr(times, "index", None), ticks, trial_codes)
 

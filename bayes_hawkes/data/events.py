@@ -91,6 +91,7 @@ class Events:
     _spans: Spans | None
     _links: Any  # (link, 2) positions among the trials, "all" or None
     _clock: Clock  # without ticks: it keeps the unit and the zone
+    _began: tuple[tuple[Label, float], ...] = ()  # when trials began, for those whose window has been cut since
 
     def __init__(
         self,
@@ -129,7 +130,7 @@ class Events:
             lists: A list or dict of arrays, or one of those per trial: `[trial][node]` as in tick, or `{trial:
                 {node: times}}`. Also a pynapple `TsGroup` or several `Ts`, whose epochs become trials, and neo
                 spike trains (a list, a list per trial, a `Segment`, a `Block`, or a `Group` per neuron). Those two
-                give seconds and bring their own windows.
+                give seconds and bring their own windows. A pandas Series of arrays is a dict by its index.
             names, start, end: As in `Events`. Nodes and trials keep the order they are given in.
             observed, given, resolution, neighbours: As in `Events`. Booleans in `given` are nested as the times are.
 
@@ -325,6 +326,20 @@ class Events:
         return as_numbers(self._clock, value, name, length=True)
 
     @property
+    def _origins(self) -> Floats:
+        """A baseline's clock at the start of each window: the time since the trial began, or else the time itself."""
+        if not self.has_trials:
+            return self.starts
+        if not (began := dict(self._began)):
+            return np.zeros(self.n_trials)
+        return self.starts - [began.get(*own) for own in zip(self.trial_names, self.starts, strict=True)]
+
+    @property
+    def _beginnings(self) -> tuple[tuple[Label, float], ...]:
+        """The `_began` of events that continue these."""
+        return tuple(zip(self.trial_names, (self.starts - self._origins).tolist(), strict=True)) * self.has_trials
+
+    @property
     def _seconds_per_unit(self) -> float | None:
         return self._clock.seconds_per_unit
 
@@ -397,6 +412,8 @@ class Events:
     ) -> tuple[Self, Self]:
         """Divide into (train, test), both with all the nodes. The test part starts with no history.
 
+        A baseline's clock runs on across the cut, so a rhythm keeps its phase.
+
         Args:
             at: A time, in the unit of `times` or as a date. Events from then on are the test part.
             fraction: The share of each trial's window, from its start, that is the training part.
@@ -412,7 +429,7 @@ class Events:
         at = None if at is None else self._time(at, "at")
         parts = split_by_time(vars(self), at, fraction) if trials is None else split_by_trial(vars(self), trials)
         train, test = (self._with(**part) for part in parts)
-        return train, test
+        return train, test if trials is not None else test._with(_began=self._beginnings)
 
     def dithered(self, tick: Any, *, seed: int = 0) -> Self:
         """Spread rounded times uniformly over their tick, staying within the window.
@@ -475,7 +492,7 @@ class Events:
             and all(
                 value == theirs[key] if isinstance(value, tuple) else np.array_equal(value, theirs[key])
                 for key, value in vars(self).items()
-                if key not in ("_spans", "_clock")
+                if key not in ("_spans", "_clock", "_began")
             )
         )
 

@@ -6,29 +6,30 @@ import numpy as np
 import pandas as pd
 
 from bayes_hawkes.data.observation import Spans, Stretches, as_frame, holding, of_any_node, throughout
+from bayes_hawkes.data.slips import change_of_unit
 
 _FALSE_ALARMS = 1e-4
 _TAIL = 50  # gaps from which the tail below a candidate is judged
+_LONG = 25  # mean gaps
+_FEWEST_EVENTS = 50  # of a trial whose ends are judged
 _SHOWN = 4
 
 
 def silences(events: Any) -> pd.DataFrame:
     """Give the `start` and `end` of each silence of some `Events`, and its `trial` if there are trials."""
-    before = _before_silences(events)
-    frame = pd.DataFrame({"start": events.times[before] + (events.resolution or 0), "end": events.times[before + 1]})
-    return frame.assign(trial=pd.Index(events.trial_names)[events.trials[before]]) if events.has_trials else frame
+    trial, before, after = _silences(events)
+    starts = np.where(before < 0, events.starts[trial], events.times[before] + (events.resolution or 0))
+    frame = pd.DataFrame({"start": starts, "end": np.where(after < 0, events._ends[trial], events.times[after])})
+    return frame.assign(trial=pd.Index(events.trial_names)[trial]) if events.has_trials else frame
 
 
 def active_spans(events: Any) -> pd.DataFrame:
     """Give the watched spans without the silences."""
-    before, durations = _before_silences(events), events.durations
+    (trial, before, after), durations = _silences(events), events.durations
     trials, opens, closes = throughout(durations)
     spans = events._spans or Spans(np.zeros(events.n_nodes, np.int64), (trials,), (opens,), (closes,))
-    trial = events.trials[before]
-    begins, stops = (
-        trial + 1j * (events.elapsed[before] + (events.resolution or 0)),
-        trial + 1j * events.elapsed[before + 1],
-    )
+    begins = trial + 1j * np.where(before < 0, 0.0, events.elapsed[before] + (events.resolution or 0))
+    stops = trial + 1j * np.where(after < 0, durations[trial], events.elapsed[after])
 
     def without_silences(own: Stretches) -> Stretches:
         opens, closes = np.append(own[0] + 1j * own[1], stops), np.append(own[0] + 1j * own[2], begins)
@@ -45,9 +46,12 @@ def active_spans(events: Any) -> pd.DataFrame:
 
 def silence_warning(events: Any) -> str | None:
     """Give the text of a warning that lists the silences, or None if there are none."""
-    before = _before_silences(events)
+    if change := change_of_unit(events.times):
+        return change[0]
+    _, before, after = _silences(events)
     if not before.size:
         return None
+    at_an_end, before = (np.minimum(before, after) < 0).any(), before[np.minimum(before, after) >= 0]
     quiet, active = silences(events), active_spans(events)
     text = (
         f"No node has an event in {len(quiet)} stretch{'es' * (len(quiet) > 1)} far longer than the other gaps "
@@ -60,6 +64,8 @@ def silence_warning(events: Any) -> str | None:
     if lone.size:
         times = ", ".join(map(repr, events.times[lone[:_SHOWN]].tolist()))
         text += f"The event at {times} is far from all others: if its time is mistyped, correct or remove it. "
+    if at_an_end:
+        text += "The window reaches far beyond the events: check start= and end=, and that they are in the same unit. "
     text += "If nothing was recorded then, build the events again with observed=events.active_spans()"
     return f"{text}, which is observed={_pairs(active)}." if active.shape[1] == 2 else f"{text}."
 
@@ -69,19 +75,45 @@ def _pairs(frame: pd.DataFrame) -> str:
     return f"[{', '.join(pairs + ['...'] * (len(frame) > _SHOWN))}]"
 
 
-def _before_silences(events: Any) -> np.ndarray:
-    """Give the index of the last event before each silence."""
-    watched = events.elapsed
-    if events._spans is not None:
-        # Gaps are measured on a clock that stops while no node is watched.
-        trial, opens, closes = of_any_node(events._spans, events.durations)
-        lengths = np.append(closes - opens, 0)
-        index = np.searchsorted(trial + 1j * opens, events.trials + 1j * watched, side="right") - 1
-        inside = np.clip(watched - np.append(opens, 0)[index], 0, lengths[index])
-        inside = np.where(np.append(trial, -1)[index] == events.trials, inside, lengths[index])
-        watched = np.append((np.cumsum(lengths) - lengths)[:-1], 0)[index] + inside
-    gaps = np.where(np.diff(events.trials) == 0, np.diff(watched), 0)
-    return np.flatnonzero(gaps >= _shortest_silence(gaps[gaps > 0]))
+def _silences(events: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Give each silence's trial, and the index of the event before it and after it; -1 is an end of the window."""
+    watched, trials = _watched_clock(events, events.trials, events.elapsed), events.trials
+    gaps = np.where(np.diff(trials) == 0, np.diff(watched), 0)
+    shortest = _shortest_silence(gaps[gaps > 0])
+    found = [(trials[index], index, index + 1) for index in np.flatnonzero(gaps >= shortest)]
+    usual = gaps[(gaps > 0) & (gaps < shortest)]
+    # The ends of windows are judged one by one. A short sequence, or a cascade from a given event, may well die out.
+    for trial in np.flatnonzero(np.bincount(trials, minlength=events.n_trials) >= _FEWEST_EVENTS):
+        first, last = np.searchsorted(trials, [trial, trial + 1]) - [0, 1]
+        opens, closes = _watched_clock(events, np.full(2, trial), np.array([0.0, events.durations[trial]]))
+        ends = [(watched[first] - opens, -1, first), (closes - watched[last], last, -1)]
+        for gap, before, after in ends[: 1 if events.given[first] and events._spans is None else 2]:
+            if usual.size and gap > _LONG * usual.mean() and _is_beyond(gap, usual):
+                found.append((trial, before, after))
+    trial, before, after = np.array(sorted(found), dtype=np.int64).reshape(-1, 3).T
+    return trial, before, after
+
+
+def _is_beyond(gap: float, others: np.ndarray) -> bool:
+    """Whether one gap, named beforehand, is too long even for a power law through the tail of the others."""
+    tail = min(_TAIL, others.size // 5)
+    top = np.sort(others)[-tail - 1 :]
+    if not tail or gap <= 2 * top[-1]:
+        return False
+    steps = max(np.log(top[1:] / top[0]).sum(), 1e-9)
+    return bool(tail / others.size * (1 + np.log(gap / top[0]) / steps) ** -tail < _FALSE_ALARMS)
+
+
+def _watched_clock(events: Any, trials: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
+    """A clock that stops while no node is watched."""
+    if events._spans is None:
+        return elapsed
+    trial, opens, closes = of_any_node(events._spans, events.durations)
+    lengths = np.append(closes - opens, 0)
+    index = np.searchsorted(trial + 1j * opens, trials + 1j * elapsed, side="right") - 1
+    inside = np.clip(elapsed - np.append(opens, 0)[index], 0, lengths[index])
+    inside = np.where(np.append(trial, -1)[index] == trials, inside, lengths[index])
+    return np.append((np.cumsum(lengths) - lengths)[:-1], 0)[index] + inside
 
 
 def _shortest_silence(gaps: np.ndarray) -> float:
@@ -100,7 +132,7 @@ def _shortest_silence(gaps: np.ndarray) -> float:
         step = k * np.log(top[k - 1] / top[k])
         usual = np.log(top[k : k + tail] / top[k + tail]).mean()
         apart = tail * np.log1p(step / (tail * max(usual, 1e-9))) > -np.log(_FALSE_ALARMS)
-        long = top[k - 1] > 25 * (total - sums[k - 1]) / (size - k)
+        long = top[k - 1] > _LONG * (total - sums[k - 1]) / (size - k)
         # The waits between tight bursts stand apart too, but they are many, and spread as exponentials are.
         alike = (1 - min(top[k - 1] * k / sums[k - 1], 1)) ** (k - 1) < _FALSE_ALARMS
         if apart and long and (alike or k == 1 or size >= 100 * k):

@@ -6,6 +6,7 @@ import scipy.sparse.csgraph
 from jaxtyping import Int
 
 from bayes_hawkes._arrays import ranges
+from bayes_hawkes._memory import require_memory
 from bayes_hawkes.data.events import Events
 
 _MOST_ECHOES = 3e7
@@ -17,6 +18,7 @@ _CLEAR = 6.0  # standard errors. The sum is normalized by itself, so this also t
 def hops_between(events: Events) -> Int[np.ndarray, "trial trial"]:
     """The number of links on the shortest way, or -1 if there is none."""
     links, size = events._links, events.n_trials
+    require_memory(32.0 * size**2, f"The distances between {size:,} sites", "Take a part of the graph, or merge sites.")
     if isinstance(links, str):
         return 1 - np.eye(size, dtype=int)
     graph = scipy.sparse.csr_array((np.ones(len(links)), tuple(links.T.astype(np.int32))), (size, size))
@@ -39,6 +41,15 @@ def echoes(events: Events, hop: int) -> Events:
     first = np.searchsorted(events.trials, np.arange(events.n_trials + 1))
     link, origin = ranges(first[speaker], np.diff(first)[speaker])
     return events._subset(origin, trials=listener[link], _links=None)
+
+
+def heard_at(events: Events, hop: int) -> tuple[Events, Int[np.ndarray, " echo"]]:
+    """The echoes, or at hop zero the events themselves; and the row among the events that each comes from."""
+    rows = np.arange(len(events))
+    if not hop:
+        return events, rows
+    heard = echoes(events._with(marks=1.0 * rows[:, None]), hop)  # each echo carries its row as a mark
+    return heard, np.ravel(heard.marks).astype(int)  # type: ignore[arg-type]
 
 
 def merged(events: Events) -> Events:

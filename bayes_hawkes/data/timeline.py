@@ -115,15 +115,6 @@ class Timeline:
         trials = np.arange(self.durations.size)
         return Instants(np.repeat(trials, elapsed.size), np.tile(elapsed, trials.size))
 
-    def running_total(self, values: np.ndarray, at: Instants, delay: float = 0.0) -> np.ndarray:
-        """Per node, the sum of `values` (event, channel) over the trial so far: (instant, node, channel)."""
-        slot = self.next_instant(at, delay)
-        counted = np.append(at.trial, -1)[slot] == self.events.trials
-        steps = np.zeros((at.size + 1, self.events.n_nodes, values.shape[1]))
-        np.add.at(steps, (slot[counted] + 1, self.events.nodes[counted]), values[counted])
-        total = np.cumsum(steps, axis=0)
-        return total[1:] - total[np.searchsorted(at.trial, at.trial)]
-
     def resolution(self) -> float:
         """The smallest gap between distinct times: the clock's tick, if the times are rounded."""
         gaps = self.gaps()

@@ -28,6 +28,12 @@ def nanoseconds(unit: str | None) -> int:
     return _NANOSECONDS[unit or "s"]
 
 
+def unit_name(length: float) -> str:
+    """Give a unit of time, by its length in seconds, for a message."""
+    names = [name for name, size in _NANOSECONDS.items() if np.isclose(size, 1e9 * length)]
+    return repr(names[-1]) if names else f"{length:g} s"
+
+
 def has_unit(values: Any) -> bool:
     """Whether this is a quantity, as neo uses them, or a flat list with one in it."""
     if hasattr(values, "rescale"):

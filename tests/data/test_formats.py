@@ -80,7 +80,8 @@ def phy(tmp_path):
 def test_phy_folder(phy):
     with pytest.warns(UserWarning, match="9 are labelled noise.*groups="):
         assert read_events(phy) == Events([0.5, 1, 3], [4, 9, 4])
-    assert read_events(phy, groups="good", unit="ms", start=0) == Events([500, 3000], [4, 4], start=0)
+    with pytest.warns(UserWarning, match="leaves out 1 of the 2 units"):
+        assert read_events(phy, groups="good", unit="ms", start=0) == Events([500, 3000], [4, 4], start=0)
 
 
 def test_phy_folder_refusals(phy):
@@ -122,3 +123,19 @@ def test_formulas_without_a_value_are_refused_where_they_matter(tmp_path, rows, 
     else:
         with pytest.raises(ValueError, match=message):
             read_events(tmp_path / "events.xlsx")
+
+
+def test_nwb_units(tmp_path):
+    pynwb = pytest.importorskip("pynwb")
+    recording = pynwb.NWBFile("Three units", "test", pd.Timestamp("2020-01-01", tz="UTC").to_pydatetime())
+    recording.add_unit_column("quality", "As curated")
+    for unit, times, end, quality in (12, [0.5, 7.0], 10.0, "good"), (4, [1.5], 5.0, "mua"), (9, [], 10.0, "good"):
+        recording.add_unit(id=unit, spike_times=times, obs_intervals=[[0.0, end]], quality=quality)
+    recording.add_invalid_time_interval(2.0, 3.0)
+    with pynwb.NWBHDF5IO(path := tmp_path / "units.nwb", "w") as file:
+        file.write(recording)
+    watched = pd.DataFrame({"start": [0, 3] * 3, "end": [2, 10, 2, 5, 2, 10], "node": np.repeat([12, 4, 9], 2)})
+    assert read_events(path) == Events([0.5, 7, 1.5], [12, 12, 4], names=[12, 4, 9], observed=watched)
+    with pytest.warns(UserWarning, match=r"leaves out 1 of the 3 units \(1 mua\)"):
+        good = read_events(path, groups="good", unit="ms")
+    assert good == Events([500, 7000], [12, 12], names=[12, 9], observed=[(0, 2000), (3000, 10_000)])

@@ -143,7 +143,7 @@ def test_ambiguity_names_the_argument_that_settles_it(read, content, message, op
         ("node,time\n#tag,\na,1\nb,2\n", "'' at line 2"),
         (CLEAN + "\nnan,a\n", "'nan' at line 6"),
         (CLEAN + "1e999,a\n", "'1e999' at line 5"),
-        (CLEAN + "Total,3\n", "'Total' at line 5"),
+        (CLEAN + "soon,a\n", "'soon' at line 5"),
         (CLEAN + "3\n", "line 5, where a label is missing"),
         (CLEAN + "3,5,a\n", "Line 5 has 3 fields"),
         (CLEAN + '3,"a\n4,b\n', "Line 5 opens a quote"),

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_hawkes._memory import machine_bytes, require_memory
 from bayes_hawkes.data.clock import Clock, read_clock
 from bayes_hawkes.data.conversions import as_ticks, tick_length
 from bayes_hawkes.data.labels import Coded, Label, as_names, check_node_count, encode_nodes, preview
 from bayes_hawkes.data.readers.layout import is_time_name
 
-_MOST_EVENTS = 10**9
+_EVENT_BYTES = 150  # at the peak of building events
 
 
 def whole_counts(values: np.ndarray) -> np.ndarray:
@@ -24,8 +25,12 @@ def whole_counts(values: np.ndarray) -> np.ndarray:
             f"counts holds {values[bad][0]} in the row at position {np.argwhere(bad)[0, 0]}. Counts are whole "
             "numbers, zero or more: multiply rates by the width, and fill in or remove missing values."
         )
-    if not 0 < values.sum() <= _MOST_EVENTS:
-        raise ValueError(f"counts add up to {values.sum():,.0f} events. Give between 1 and {_MOST_EVENTS:,}.")
+    most = min(machine_bytes() / _EVENT_BYTES, 1e9)
+    if not 0 < values.sum() <= most:
+        raise ValueError(
+            f"counts add up to {values.sum():,.0f} events, each of which is kept in memory. Give between 1 and "
+            f"{most:,.0f}: take a part of the record, or fewer nodes."
+        )
     return values.astype(np.int64)
 
 
@@ -58,6 +63,8 @@ def bin_arguments(counts: Any, width: Any, start: Any, names: Iterable[Label] | 
         return replace(clock, ticks=origin + tick * step)
 
     # Missing bins, and counts that are NaN, were not watched.
+    job = f"The {steps[-1] + 1:,} bins that the index of counts spans"
+    require_memory(2.0 * steps[-1] * len(names), job, "Check width= and the index's first and last dates.")
     seen = np.zeros((steps[-1] + 3, len(names)), dtype=np.int8)
     seen[1 + steps] = 1
     seen[1 + steps[:, None], codes] = ~missing

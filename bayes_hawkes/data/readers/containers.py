@@ -20,6 +20,7 @@ from bayes_hawkes.data.readers.recordings import (
     recorded,
     trials_of_groups,
 )
+from bayes_hawkes.data.slips import check_padding
 from bayes_hawkes.data.units import has_unit, seconds
 
 _FORMS = "Give one array per node, or one such list or dict per trial; for flat arrays, use Events(times, nodes)."
@@ -29,6 +30,8 @@ def list_arguments(
     lists: Any, names: Iterable[Label] | None, start: Any, end: Any, observed: Any, given: Any
 ) -> dict[str, Any]:
     """Give the arguments of `Events` that a container holds."""
+    names = None if names is None else as_names(names, "names")
+    lists, given = _with_labels(lists, names), _with_labels(given, names)
     original = lists
     lists, names = _by_trial([lists] if is_group(lists) else getattr(lists, "segments", lists), names)
     lists, epochs = _by_epoch(lists)
@@ -74,6 +77,7 @@ def list_arguments(
     _check_units([train for trial in trials.values() for train in trial.values()])
     if len(columns) == len(cells):
         refuse_count_arrays(columns)
+    check_padding([(names[node], column.to_numpy()) for node, column in zip(node_codes, columns, strict=True)])
     lengths = [len(column) for column in columns]
     clock = read_clock(pd.concat(columns, ignore_index=True).rename("times"))
     trains = [train for trial in trials.values() for train in trial.values()]
@@ -93,6 +97,40 @@ def list_arguments(
         "start": own.get("start") if start is None else start,
         "end": own.get("end") if end is None else end,
     }
+
+
+def _with_labels(container: Any, names: tuple[Label, ...] | None) -> Any:
+    """Turn a Series or a DataArray of trains into a dict by its labels, at any depth."""
+    if hasattr(container, "dims") and container.ndim > 1 and container.dims[0] in container.indexes:
+        container = pd.Series(list(container), container.indexes[container.dims[0]], dtype=object)
+    if isinstance(container, pd.Series) and container.dtype == object and len(container) and _depth(container) == 2:
+        if container.index.nlevels > 1:
+            return _by_levels(container)
+        labels = as_names(container.index, "The index of the trains")
+        trains = [_with_labels(train, names) for train in container]
+        # Names that share nothing with the labels are new names, in order.
+        renamed = names is not None and _depth(trains[0]) == 1 and not {*map(str, names)} & {*map(str, labels)}
+        if renamed or (labels == tuple(range(len(labels))) and _depth(trains[0]) == 2):
+            return trains
+        if _depth(trains[0]) == 2:
+            trains = [_items(trial) for trial in trains]
+        return dict(zip(labels, trains, strict=True))
+    if type(container) in (list, tuple) and _depth(container) == 2:
+        return [_with_labels(item, names) for item in container]
+    if type(container) is dict:
+        return {key: _with_labels(item, names) for key, item in container.items()}
+    return container
+
+
+def _by_levels(trains: pd.Series) -> dict[Any, Any]:
+    """As `groupby(["trial", "node"])` gives them."""
+    levels = [i for i, name in enumerate(trains.index.names) if "trial" in str(name).lower()]
+    if trains.index.nlevels != 2 or len(levels) != 1:
+        raise ValueError(
+            f"The index of the trains has the levels {preview(trains.index.names)}. Give it one of nodes, or that and "
+            "one named 'trial'."
+        )
+    return {trial: own.droplevel(levels[0]).to_dict() for trial, own in trains.groupby(level=levels[0], sort=False)}
 
 
 def _flat_given(given: Any, trials: dict[Label, dict[Label, Any]]) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_hawkes.data.readers.cells import Spelling, is_number, is_text, parse_numbers, refuse
+from bayes_hawkes.data.readers.dates import is_date, split_stamp
 from bayes_hawkes.data.readers.layout import plain
 
 IN_ORDER = ("year", "month", "day", "hour", "minute", "second")
@@ -24,7 +25,7 @@ _NAMES = {
 }
 # Each part of the time of day: its length in nanoseconds, and the value that it stays below.
 _OF_DAY = {
-    "hour": (3600 * 10**9, 24),
+    "hour": (3600 * 10**9, 25),
     "minute": (60 * 10**9, 60),
     "second": (10**9, 61),
     "millisecond": (10**6, 1000),
@@ -55,14 +56,14 @@ def named_parts(names: dict[int, Any]) -> dict[str, int]:
 def join_parts(parts: dict[str, pd.Series], spelling: Spelling) -> pd.Series:
     """Write the parts as one column of text. "date" and "clock" stand for a whole day and a whole time of day."""
     first = next(iter(parts.values()))
-    clocks = parts["clock"].astype(str).tolist() if "clock" in parts else _clocks(parts, len(first), spelling)
+    clocks = _written_clocks(parts["clock"], spelling) if "clock" in parts else _clocks(parts, len(first), spelling)
     texts = [f"{day} {clock}" for day, clock in zip(_days(parts, spelling), clocks, strict=True)]
     return pd.Series(texts, first.index, name=first.name)
 
 
 def _days(parts: dict[str, pd.Series], spelling: Spelling) -> Sequence[str]:
     if "date" in parts:
-        return parts["date"].astype(str).str.replace(r"[T ]00:00:00$", "", regex=True).tolist()
+        return _without_dummy_clock(parts["date"])
     years = _numbers(parts["year"], "year", 10_000, spelling).astype(int)
     if years.max() < 100:
         years = years + np.where(years < 69, 2000, 1900)
@@ -77,6 +78,36 @@ def _days(parts: dict[str, pd.Series], spelling: Spelling) -> Sequence[str]:
         months = _numbers(months, "month", 13, spelling).astype(int)
     days = _numbers(parts["day"], "day", 32, spelling).astype(int)
     return [f"{year:04}-{month}-{day}" for year, month, day in zip(years, months, days, strict=True)]
+
+
+def _without_dummy_clock(column: pd.Series) -> list[str]:
+    """Exports give a bare day a time, usually midnight."""
+    codes, found = pd.factorize(column.astype(str), use_na_sentinel=False)
+    days, clocks, _ = zip(*(split_stamp(str(text)) for text in found), strict=True)
+    for code, clock in enumerate(clocks):
+        if clock[:8] != clocks[0][:8]:
+            problem = "which has a time of day of its own. Pass that column alone as time=."
+            refuse(column, np.argmax(codes == code), problem)
+    return np.array(days)[codes].tolist()
+
+
+def _written_clocks(column: pd.Series, spelling: Spelling) -> list[str]:
+    """Times of day as text, on a dummy date, or as the digits HH, HHMM or HHMMSS."""
+    texts = [str(value).strip() for value in column]
+    if blank := [i for i, text in enumerate(texts) if text in ("", "nan", "NaT", "None", "<NA>")]:
+        refuse(column, blank[0], "where the time of day is missing. Fill it in or remove that row.")
+    if is_date(texts[0]) and not is_number(texts[0]) and len({split_stamp(text)[0] for text in texts}) == 1:
+        return [split_stamp(text)[1] for text in texts]
+    if not is_number(texts[0]):
+        return texts
+    numbers = _numbers(column, "time of day as HHMM or HHMMSS", 240_001, spelling).astype(int)
+    digits = max(len(text.partition(".")[0]) for text in texts)
+    numbers = numbers * (1 if digits > 4 else 100 if digits > 2 or numbers.max() > 24 else 10_000)
+    hours, minutes, seconds = numbers // 10_000, numbers // 100 % 100, numbers % 100
+    if (bad := (numbers > 240_000) | (minutes > 59) | (seconds > 59)).any():
+        problem = "which is not a time of day as HHMM or HHMMSS. Correct that row, or write the column as 06:10:02."
+        refuse(column, np.argmax(bad), problem)
+    return [f"{h:02}:{m:02}:{s:02}" for h, m, s in zip(hours, minutes, seconds, strict=True)]
 
 
 def _clocks(parts: dict[str, pd.Series], size: int, spelling: Spelling) -> list[str]:

@@ -15,13 +15,20 @@ from bayes_hawkes.data.readers.cells import Spelling, refuse
 
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {name[:n]: i + 1 for i, name in enumerate(_MONTH_NAMES.split()) for n in (3, 4, len(name))}
-_FILLER = re.compile(r"\b(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|\b(?:at|of)\b|(?<=\d)(?:st|nd|rd|th)\b")
+_FILLER = re.compile(r"\b(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|\b(?:at|of)\b|(?<=\d)(?:st|nd|rd|th)\b|[年月日]")
 _CLOCK = re.compile(
     r"(?:(?<=\d)t|(?<=\d{4}):|(?<![\d:]))(?P<hour>\d{1,2}):(?P<minute>\d\d)"
     r"(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?(?![\d:])"
     r"\s*(?:(?P<half>[ap])\.?m\b\.?)?\s*(?P<utc>z\b|utc|gmt)?\s*(?P<offset>[-+]\d\d(?::?\d\d){0,2})?"
 )
-_COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:[t _]?(\d\d)(\d\d)(\d\d)?(?!\d)(.*))?")
+_COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:[-t _]?(\d\d)(\d\d)(\d\d)?(?!\d)(.*))?")
+# Other marks than the colon, after a whole date: 06.10.02, 06-10-02 and 06h10.
+_OTHER_CLOCK = re.compile(
+    r"(\d{1,4}[-./ ]\w{1,9}[-./ ]\d{1,4}|\d{8})[-_t, ]+"
+    r"(\d\d?)(?:([-._])(\d\d)\3(\d\d)|h(\d\d)(?:m(?:(\d\d)s?)?)?)(?!\d)"
+)
+_MONTH = "|".join(_MONTHS)
+_YEARLESS = re.compile(rf"\W*(?:(?:{_MONTH})\W+\d\d?|\d\d?\W+(?:{_MONTH})|(?P<digits>\d\d?[-/]\d\d?))\W*")
 _SPAN = re.compile(r"(?:\d+ days?,? )?\d+:(?:[0-5]\d:[0-5]\d|59:60)(?:[.,]\d+)?")
 _TIME_OF_DAY = re.compile(r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?\s*(?:[ap]\.?m\.?)?", re.IGNORECASE)
 _ORDERS = ("dmy", "mdy", "ymd")
@@ -33,22 +40,32 @@ def is_time_of_day(text: str) -> bool:
 
 
 def is_date(text: str) -> bool:
-    """Whether text can be read as a date. A run of digits is a number instead."""
-    return not text.isdigit() and bool(_readings(_split(text)[0]))
+    """Whether text is a date, if only for want of a year. A run of digits is a number instead."""
+    if text.isdigit():
+        return False
+    day = split_stamp(text)[0]
+    yearless = _YEARLESS.fullmatch(_FILLER.sub(" ", day))
+    return bool(_readings(day) or (yearless and (":" in text or not yearless["digits"])))
 
 
 def is_compact_date(text: str) -> bool:
     """Whether a run of digits such as 20240131 may be a date."""
-    return bool(re.fullmatch(r"(19|20)\d{6}(\d{4}|\d{6})?", text) and _readings(_split(text)[0]))
+    return bool(re.fullmatch(r"(19|20)\d{6}(\d{4}|\d{6})?", text) and _readings(split_stamp(text)[0]))
 
 
-def _split(text: str) -> tuple[str, str, str]:
+def split_stamp(text: str) -> tuple[str, str, str]:
     """Give the text of the date, the ISO time of day, and the offset from UTC ("" if there is none)."""
     text = text.strip().lower()
     if compact := _COMPACT.fullmatch(text):
         year, month, day, hour, minute, second, rest = compact.groups("00")
         text = f"{year}-{month}-{day} {hour}:{minute}:{second}{rest if compact[4] else ''}"
-    clock = _CLOCK.search(text)
+    if text[4:5] == text[7:8] == ":":  # as cameras write it
+        text = text.replace(":", "-", 2)
+    if (clock := _CLOCK.search(text)) is None:
+        text = _OTHER_CLOCK.sub(lambda m: f"{m[1]} {m[2]}:{m[4] or m[6]}:{m[5] or m[7] or '00'}", text, count=1)
+        # After the seconds, two digits behind a colon may count frames, and three or more are a fraction.
+        text = re.sub(r"(\d:\d\d:\d\d)[-:_](\d{3}|\d{6}|\d{9})(?!\d)", r"\1.\2", text)
+        clock = _CLOCK.search(text)
     if clock is None:
         return text, "00:00:00", ""
     hours = int(clock["hour"])
@@ -56,7 +73,9 @@ def _split(text: str) -> tuple[str, str, str]:
         hours = hours % 12 + 12 * (clock["half"] == "p")
     time = f"{hours:02}:{clock['minute']}:{clock['second'] or '00'}.{(clock['fraction'] or '0')[:9]}"
     offset = clock["offset"] or ("+00:00" if clock["utc"] else "")
-    return f"{text[: clock.start()]} {text[clock.end() :]}", time, offset
+    day = text[: clock.start()]
+    day = f"{day[:4]}-{day[4:6]}-{day[6:]}" if day[:8].isdigit() and len(day) in (8, 9) else day
+    return f"{day} {text[clock.end() :]}", time, offset
 
 
 def _readings(text: str) -> dict[str, dt.date]:
@@ -89,6 +108,9 @@ def _iso_days(column: pd.Series, texts: list[str], order: str | None) -> dict[st
     orders = [order] if order else list(_ORDERS)
     for text, options in readings.items():
         fitting = [name for name in orders if name in options]
+        if not options and _YEARLESS.fullmatch(_FILLER.sub(" ", text)):
+            problem = "which has no year. Put the year in front of each date, and mind where a new one begins."
+            refuse(column, texts.index(text), problem)
         if not fitting:
             problem = (
                 f"which is not a date in the order {' or '.join(orders)}, as date_order= or earlier rows set"
@@ -119,14 +141,17 @@ def localize(dates: pd.Series, timezone: str | dt.tzinfo, column: pd.Series) -> 
 
 def parse_dates(column: pd.Series, spelling: Spelling) -> tuple[pd.Series, str | dt.tzinfo | None]:
     """Read text as dates, in UTC if any zone is known. Also give the zone that a bare date would be in."""
-    days, clocks, offsets = map(list, zip(*map(_split, column.fillna("").tolist()), strict=True))
+    days, clocks, offsets = map(list, zip(*map(split_stamp, column.fillna("").tolist()), strict=True))
     iso = _iso_days(column, days, spelling.date_order)
     # Time since 1970 has no leap seconds, so second 60 is the first of the next minute.
     leaps = np.array([clock[6:8] == "60" for clock in clocks]).astype("m8[s]")
-    texts = [f"{iso[day]}T{clock.replace(':60.', ':59.')}" for day, clock in zip(days, clocks, strict=True)]
+    # As in ISO 8601, 24:00 ends its day.
+    ends = np.array([clock.rstrip("0:.") == "24" for clock in clocks])
+    clocks = ["00:00:00" if end else clock.replace(":60.", ":59.") for clock, end in zip(clocks, ends, strict=True)]
+    texts = [f"{iso[day]}T{clock}" for day, clock in zip(days, clocks, strict=True)]
     shifts = {offset: _offset(offset) for offset in set(offsets)}
     dates = pd.Series(pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce"))
-    dates -= np.array([shifts[offset] for offset in offsets], dtype="m8[s]")
+    dates += (86_400 * ends).astype("m8[s]") - np.array([shifts[offset] for offset in offsets], dtype="m8[s]")
     if dates.isna().any():
         refuse(column, np.argmax(dates.isna()), "which is not a valid time. Correct or remove that row.")
     bare = np.array([not offset for offset in offsets])
@@ -160,7 +185,7 @@ def parse_spans(column: pd.Series) -> pd.Series:
     texts = column.fillna("").str.strip().tolist()
     for i, text in enumerate(texts):
         if _TIME_OF_DAY.fullmatch(text) and text[-1] in "mM.":
-            texts[i] = _split(text)[1]
+            texts[i] = split_stamp(text)[1]
         if not _SPAN.fullmatch(texts[i]):
             refuse(column, i, "which is not hours:minutes:seconds. Write all three, or a number, or a date.")
     spans = pd.Series(pd.to_timedelta([re.sub(r"(?<=\d),", ".", text) for text in texts]))

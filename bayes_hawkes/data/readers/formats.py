@@ -29,12 +29,16 @@ _DECOMPRESS: dict[bytes, Callable[[bytes], bytes]] = {
     b"BZh": bz2.decompress,
     b"\xfd7zXZ": lzma.decompress,
 }
-_UNSUPPORTED = {b"\xd0\xcf\x11\xe0": "an .xls or encrypted workbook", b"\x89HDF": "HDF5", b"MATLAB": "MATLAB"}
+_UNSUPPORTED = {
+    b"\xd0\xcf\x11\xe0": "an .xls or encrypted workbook",
+    b"\x89HDF": "HDF5 but not NWB",
+    b"MATLAB": "MATLAB",
+}
 
 
 @dataclass(frozen=True)
 class Loaded:
-    """A table, its delimiter if it was text, and any `start`, `end` and `names` stored beside it."""
+    """A table, its delimiter if it was text, and any `start`, `end`, `names` and `observed` stored beside it."""
 
     table: Any
     delimiter: str | None = None
@@ -78,7 +82,7 @@ def load_spans(observed: Any, encoding: str | None = None, decimal: str | None =
     return table
 
 
-def _require(module: str) -> ModuleType:
+def require(module: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
@@ -86,8 +90,8 @@ def _require(module: str) -> ModuleType:
 
 
 def _load_parquet(data: bytes) -> pd.DataFrame:
-    _require("pyarrow")
-    file = _require("pyarrow.parquet").ParquetFile(io.BytesIO(data), coerce_int96_timestamp_unit="us")
+    require("pyarrow")
+    file = require("pyarrow.parquet").ParquetFile(io.BytesIO(data), coerce_int96_timestamp_unit="us")
     # INT96 dates are read as nanoseconds, which wrap around outside these years.
     old = [column.path for column in file.schema if column.physical_type == "INT96"]
     dates = [column.to_numpy() for column in file.read(old).columns] if old else []
@@ -99,7 +103,7 @@ def _load_archive(data: bytes, time: Any, encoding: str | None, sheet: str | Non
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         members = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
         if "xl/workbook.xml" in members:
-            return Loaded(to_table(sheet_rows(_require("openpyxl"), data, sheet), time))
+            return Loaded(to_table(sheet_rows(require("openpyxl"), data, sheet), time))
         if all(name.endswith(".npy") for name in members):
             return _load_npz(data, time)
         if len(members) > 1:

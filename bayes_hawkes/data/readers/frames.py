@@ -18,24 +18,19 @@ from bayes_hawkes.data.readers.counts import (
     all_count_columns,
     are_distinct,
     count_column,
-    holds_counts,
     is_count_matrix,
     tick_of,
 )
 from bayes_hawkes.data.readers.date_parts import IN_ORDER, join_parts, named_parts
 from bayes_hawkes.data.readers.given import aligned
-from bayes_hawkes.data.readers.layout import SPREADSHEET_ERROR, is_time_name, plain
+from bayes_hawkes.data.readers.guesses import check_times, guess_node, guess_time, refuse_trains
+from bayes_hawkes.data.readers.layout import SPREADSHEET_ERROR, plain
 from bayes_hawkes.data.readers.table import Column, Table
 
 ColumnChoice = Column | Sequence[Column] | None
 LabelColumn = Column | Literal[False] | None
 COUNT_MARK = "(count)"
 
-_NODE_NAME = re.compile(
-    r"(?:spike|event)?(?:node|neuron|unit|cluster|cell|channel|type|label|name|source|sender|user|process"
-    r"|dim|dimension|component)s?|.*ids?"
-)
-_SURE_NODE_NAME = re.compile(r"(?:neuron|cluster)s?|(?:node|neuron|unit|cluster)ids?")
 _TRIAL_NAME = re.compile(r"trials?|trial(?:id|ids|index|no|number)")
 
 
@@ -77,8 +72,10 @@ def frame_arguments(
     if trial is None:
         chosen["trial"] = [i for i in free() if _TRIAL_NAME.fullmatch(plain(table.names[i]))]
     if time is None:
-        chosen["time"] = _guess_parts(table, free()) or _guess_time(table, free())
+        refuse_trains(table, unused())
+        chosen["time"] = guess_time(table, free())
     clock = read_clock(_time_column(table, chosen["time"], spelling), unit, spelling)
+    check_times(table, chosen["time"], unused(), clock, told=time is not None)
 
     if counts is True:
         chosen["counts"] = all_count_columns(table, unused())
@@ -91,7 +88,7 @@ def frame_arguments(
 
     if node is None:
         try:
-            chosen["node"] = _guess_node(table, free())
+            chosen["node"] = guess_node(table, free())
         except ValueError:
             check_counts()
             raise
@@ -186,71 +183,6 @@ def _time_column(table: Table, positions: list[int], spelling: Spelling) -> pd.S
             "and a time of day, or the year, month, day, hour, minute and second."
         )
     return join_parts({part: table[i] for part, i in parts.items()}, spelling)
-
-
-def _guess_parts(table: Table, free: list[int]) -> list[int]:
-    """Find the columns of a date that is spread over several, unless one column holds all of it."""
-    parts = named_parts({i: table.names[i] for i in free})
-    if not parts:
-        return []
-    kinds = {i: table.kind(i) for i in free if i not in parts.values()}
-    named = [i for i in kinds if is_time_name(table.names[i])]
-    days, clocks = ([i for i in kinds if kinds[i] == kind] for kind in ("date", "clock"))
-    bare = [i for i in days if not table[i].astype(str).str.contains(r"(?<![\d:])(?!00:00:00)\d\d?:\d\d").any()]
-    if "hour" in parts and len(days) == 1 and days == bare and set(named) <= set(days):
-        return days + [i for part, i in parts.items() if part not in ("year", "month", "day", "day of year")]
-    if "year" not in parts or days or set(named) - set(clocks):
-        return []
-    return [*parts.values(), *([] if "hour" in parts else named or clocks)]
-
-
-def _guess_time(table: Table, free: list[int]) -> list[int]:
-    named = [i for i in free if is_time_name(table.names[i])]
-    if table.numbered:
-        named = [i for i in free if table.kind(i) != "text"]
-        named = [i for i in named if table.kind(i) != "integer"] or named
-        named = named if len(free) <= 2 else []
-    named = named or [i for i in free if not table.numbered and table.kind(i) == "date"]
-    found = [i for i in named if plain(table.names[i]) in ("time", "times")] or named
-    clocks = [i for i in named if table.kind(i) == "clock"]
-    if len(clocks) == 1 and (days := [i for i in free if table.kind(i) == "date"]):
-        # A time of day alone would fold all days into one.
-        found = days + clocks
-        if len(days) == 1:
-            return found
-    elif len(found) == 1 and (len(named) == 1 or all(plain(table.names[i]) != "date" for i in named)):
-        return found
-    counts = " For a matrix of counts, use Events.from_counts." if all(holds_counts(table, i) for i in free) else ""
-    raise ValueError(
-        f"It is not clear which column holds the time. The columns are {table.listing()}. "
-        f"Pass its name or position as time=, and that of the nodes as node=.{counts}"
-    )
-
-
-def _guess_node(table: Table, free: list[int]) -> list[int]:
-    names = {i: plain(table.names[i]) for i in free}
-    if named := [i for i in free if names[i] in ("node", "nodes")]:
-        return named
-    # An earthquake catalogue is one stream, though its other columns look like labels.
-    every = set(map(plain, table.names))
-    if {"latitude", "longitude"} <= every and {"mag", "magnitude"} & every:
-        return []
-    # Frames save their index in a column without a name.
-    free = [i for i in free if names[i] not in ("", "unnamed0")]
-    likely = [i for i in free if _NODE_NAME.fullmatch(names[i])]
-    if len(likely) == 1 and _SURE_NODE_NAME.fullmatch(names[likely[0]]):
-        return likely
-    possible = [i for i in free if i in likely or table.numbered or table.kind(i) in ("integer", "text")]
-    if len(possible) == 1:
-        pair = len(table.names) == 2 and table.kind(possible[0]) in ("text", "integer" * table.numbered)
-        if likely or pair:
-            return possible
-    if possible:
-        raise ValueError(
-            f"It is not clear which column holds the node: it could be {table.listing(possible)}. "
-            "Pass its name or position as node=, or node=False if all events belong to one node."
-        )
-    return []
 
 
 def _labels(column: pd.Series) -> pd.Series:

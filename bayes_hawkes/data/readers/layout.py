@@ -9,8 +9,7 @@ import pandas as pd
 
 from bayes_hawkes.data.readers.cells import is_number
 from bayes_hawkes.data.readers.dates import is_date, is_time_of_day
-
-Row = tuple[int, list[str]]
+from bayes_hawkes.data.readers.footers import Row, without_footer
 
 # The header is sought among this many rows.
 HEAD = 200
@@ -41,6 +40,7 @@ def to_table(rows: list[Row], time: Any) -> pd.DataFrame:
     body = _skip_titles(rows) if position is None else rows[position + 1 :]
     # Files that were joined end to end repeat their header.
     body = [row for row in body if row[1] != header and not _is_comment(row[1], may_be_header=False)]
+    body = without_footer(body, is_value)
     if not body:
         raise ValueError("There are no events: the file has no rows with a time. Give at least one event.")
     width = Counter(len(cells) for _, cells in body).most_common(1)[0][0]
@@ -51,9 +51,12 @@ def to_table(rows: list[Row], time: Any) -> pd.DataFrame:
     for line, cells in body:
         if len(cells) != width:
             if any(cells[width:]):
+                trains = " If each line holds the times of one node, use Events.from_lists."
                 raise ValueError(
                     f"Line {line} has {len(cells)} fields ({cells[:8]}) where the table has {width}. "
                     "Name every column, and quote values that hold the delimiter."
+                    + trains
+                    * (len(cells) > 5 and all(map(is_value, cells[1:])))
                 )
             cells[:] = (cells + [""] * width)[:width]
     lines = pd.Index([line for line, _ in body], name="line")
@@ -67,6 +70,8 @@ def to_table(rows: list[Row], time: Any) -> pd.DataFrame:
 
 def _is_comment(cells: list[str], may_be_header: bool) -> bool:
     """Tell "# a remark" from the label "#tag" and from the header that `numpy.savetxt` writes."""
+    if cells[0].startswith(("---", "===")) and not "".join(cells).strip("-=+| "):  # a rule under the header
+        return True
     if not cells[0].startswith("#") or (may_be_header and any(map(is_time_name, cells))):
         return False
     if cells[0] == "#" or cells[0].startswith("# "):

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
+from bayes_hawkes._memory import require_memory
 from bayes_hawkes.data.labelled import labels_of
 from bayes_hawkes.data.labels import Label, preview
 from bayes_hawkes.data.readers.text import decode
@@ -47,6 +48,8 @@ def read_links(neighbours: Any, trial_names: Sequence[Label]) -> Links | str:
 
 def _pairs(neighbours: Any, known: pd.Index) -> np.ndarray:
     if hasattr(neighbours, "toarray"):
+        job = f"A matrix of neighbours shaped {neighbours.shape}"
+        require_memory(32.0 * np.prod(neighbours.shape, dtype=float), job, "Take a part of the graph, or merge sites.")
         neighbours = neighbours.toarray()
     rows = columns = known
     if isinstance(neighbours, pd.DataFrame) and len(set(neighbours.shape)) == 1:

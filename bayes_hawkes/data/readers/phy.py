@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -13,8 +14,8 @@ from numpy.typing import NDArray
 from bayes_hawkes.data.labels import preview
 
 
-def read_phy(folder: Path, groups: str | Sequence[str] | None) -> dict[str, NDArray[Any]]:
-    """Give the columns `time` in seconds, `node`, and `amplitude` if the folder has it."""
+def read_phy(folder: Path, groups: str | Sequence[str] | None, per_second: float) -> dict[str, NDArray[Any]]:
+    """Give the columns `time`, `node`, and `amplitude` if the folder has it."""
     clusters = _first(folder, "spike_clusters.npy", "spike_templates.npy")
     if clusters is None or not (folder / "spike_times.npy").exists():
         raise ValueError(
@@ -24,7 +25,7 @@ def read_phy(folder: Path, groups: str | Sequence[str] | None) -> dict[str, NDAr
     samples = _load(folder / "spike_times.npy")
     if np.any(samples % 1):
         raise ValueError("spike_times.npy holds fractions, not sample numbers. Use Events(times, nodes).")
-    columns = {"time": samples.astype(np.float64) / _sample_rate(folder), "node": _load(clusters)}
+    columns = {"time": samples.astype(np.float64) / _sample_rate(folder) * per_second, "node": _load(clusters)}
     if (folder / "amplitudes.npy").exists():
         columns["amplitude"] = _load(folder / "amplitudes.npy")
     if len({len(column) for column in columns.values()}) > 1:
@@ -60,6 +61,11 @@ def _select(folder: Path, clusters: list[int], groups: str | Sequence[str] | Non
     if path := _first(folder, "cluster_group.tsv", "cluster_groups.csv", "cluster_KSLabel.tsv"):
         table = pd.read_csv(path, sep=r"[\t,]", engine="python").dropna()
         labels |= {row[0]: row[1] for row in table.itertuples(index=False) if row[0] in labels}
+    return in_groups(labels, groups)
+
+
+def in_groups(labels: dict[Any, str], groups: str | Sequence[str] | None) -> list[Any]:
+    """The clusters whose label is among `groups`, with a word on those that are left out."""
     if groups is None:
         if noise := [cluster for cluster, label in labels.items() if label == "noise"]:
             warnings.warn(
@@ -67,9 +73,13 @@ def _select(folder: Path, clusters: list[int], groups: str | Sequence[str] | Non
                 "Pass groups='good' or groups=['good', 'mua'] to choose.",
                 stacklevel=2,
             )
-        return clusters
+        return list(labels)
     wanted = {groups} if isinstance(groups, str) else set(groups)
     present = set(labels.values())
     if not wanted & present or wanted - present - {"good", "mua", "noise", "unsorted"}:
         raise ValueError(f"groups is {groups!r}, but the clusters are labelled {preview(sorted(present))}.")
+    if others := Counter(label for label in labels.values() if label not in wanted):
+        kinds = ", ".join(f"{count:,} {label}" for label, count in others.most_common())
+        message = f"groups={groups!r} leaves out {others.total():,} of the {len(labels):,} units ({kinds})."
+        warnings.warn(f"{message} An effect through one of them can show as an edge between others.", stacklevel=2)
     return [cluster for cluster, label in labels.items() if label in wanted]

@@ -9,7 +9,8 @@ from collections import Counter
 from itertools import islice
 
 from bayes_hawkes.data.readers.cells import is_number
-from bayes_hawkes.data.readers.layout import HEAD, Row, is_time_name, is_value
+from bayes_hawkes.data.readers.footers import Row
+from bayes_hawkes.data.readers.layout import HEAD, is_time_name, is_value
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8",
@@ -83,12 +84,16 @@ def _find_delimiter(lines: list[str]) -> str:
     """Pick the delimiter that splits the most lines evenly and exposes a number or a date."""
     lines = [line for line in lines if not line.startswith("# ")] or lines
     scores, headed, even = {}, set(), []
-    for delimiter in "\t;|, ":
-        rows = [next(csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True)) for line in lines]
+    splits = {
+        delimiter: [next(csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True)) for line in lines]
+        for delimiter in "\t;|, "
+    }
+    # A header shows by a name for the time. That may be one word of a longer name, so all delimiters are tried on it.
+    named = {i for rows in splits.values() for i, row in enumerate(rows) if row[1:] and any(map(is_time_name, row))}
+    for delimiter, rows in splits.items():
         widths = Counter(len(row) for row in rows if len(row) > 1 and any(is_value(c.strip()) for c in row))
         scores[delimiter] = max(widths.values(), default=0)
-        headers = [row for row in rows if len(row) > 1 and any(map(is_time_name, row))]
-        if any(widths[len(row)] == scores[delimiter] for row in headers):
+        if any(rows[i][1:] and widths[len(rows[i])] == scores[delimiter] for i in named):
             headed.add(delimiter)
         if sum(len(row) > 1 for row in rows) > 0.6 * len(rows):
             even.append(delimiter)

@@ -1,0 +1,94 @@
+"""Slips in times and labels that would otherwise be read as events or as nodes."""
+
+import unicodedata
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from bayes_hawkes._warnings import AccuracyWarning
+
+_FIRST_STAMP = 1e8  # seconds since 1970, in 1973
+_FINER = {1: "seconds and milliseconds, or milliseconds and microseconds", 2: "seconds and microseconds"}
+
+
+def check_one_unit(times: np.ndarray) -> None:
+    """Refuse stamps since 1970 that come in two units. Other times that look so get a warning."""
+    if found := change_of_unit(times):
+        text, sure = found
+        if sure:
+            raise ValueError(text)
+        warnings.warn(text, AccuracyWarning, stacklevel=4)
+
+
+def change_of_unit(times: np.ndarray) -> tuple[str, bool] | None:
+    """Describe a leap by a power of 1,000 that the times would close if it were undone, and say if it is sure."""
+    times = times[times > 0].astype(np.float64)
+    octaves = np.frexp(times)[1] + 1100
+    used = np.flatnonzero(np.bincount(octaves))
+    for octave in used[:-1][np.diff(used) >= 8]:
+        low, high = times[octaves <= octave], times[octaves > octave]
+        power = min((np.log10(high.min()) - np.log10(low.max())) / 3, 3.4)
+        factor, miss = 1000 ** round(power), 1000 ** abs(power - round(power))
+        sure = times.size >= 4 and low.min() > max(_FIRST_STAMP, low.max() / 3) and miss < 2
+        if sure or (min(low.size, high.size) >= 10 and miss < 1.1):
+            return (
+                f"The unit changes among the times: {low.size:,} are up to {low.max():.13g}, and {high.size:,} are "
+                f"from {high.min():.16g}, about {factor:,} times as large, as with "
+                f"{_FINER.get(round(power), 'seconds and nanoseconds')}. Divide the larger ones by {factor:,}."
+            ), sure
+    return None
+
+
+def check_padding(trains: Sequence[tuple[Any, np.ndarray]]) -> None:
+    """Refuse trains, each with its node, that were filled up to one length with zeros, negative numbers or NaN."""
+    lengths = Counter(len(times) for _, times in trains)
+    for node, times in trains:
+        if lengths[len(times)] > 1 and times.dtype.kind in "iuf" and (found := _padding(times)):
+            fill, count = found
+            kept = "~np.isnan(row)" if np.isnan(fill) else f"row != {fill:g}"
+            text = (
+                f"The times of node {node!r} look padded to one length: {fill:g} fills {count:,} of their places. "
+                f"Padding is not events, so remove it, as in [row[{kept}] for row in rows]. If these are events, "
+                "pass flat arrays to Events(times, nodes)."
+            )
+            if not fill > 0:
+                raise ValueError(text)
+            warnings.warn(text, AccuracyWarning, stacklevel=4)
+            return
+
+
+def _padding(times: np.ndarray) -> tuple[float, int] | None:
+    """A value at one end that breaks the order of the rest, or that repeats while nothing else does."""
+    for row, trails in ((times, True), (times[::-1], False)):
+        same = np.isnan(row) if np.isnan(row[-1]) else row == row[-1]
+        count = len(row) if same.all() else int(np.argmin(same[::-1]))
+        fill, rest = float(row[-1]), row[: len(row) - count].astype(np.float64)
+        if np.isnan(fill) or (not rest.size and count >= 3 and fill <= 0):
+            return fill, count
+        if trails and rest.size >= 2 and fill <= min(0, rest[0]) and (np.diff(rest) >= 0).all() and rest[-1] > fill:
+            return fill, count
+        if count >= 3 and rest.size >= 3 and np.unique(rest).size == rest.size:
+            return fill, count
+    return None
+
+
+def check_spellings(labels: Sequence[Any], codes: np.ndarray, what: str) -> None:
+    """Warn of labels that differ only in letter case, Unicode form, outer spaces or leading zeros."""
+    alike = defaultdict(list)
+    for code, label in enumerate(labels):
+        text = unicodedata.normalize("NFKC", str(label)).casefold()
+        text = "".join(letter for letter in text if unicodedata.category(letter) != "Cf").strip()
+        alike[text.lstrip("0") or "0" if text.isdigit() else text].append(code)
+    if groups := [group for group in alike.values() if len(group) > 1]:
+        counts = np.bincount(codes, minlength=len(labels))
+        shown = "; ".join(" and ".join(f"{labels[k]!a} ({counts[k]:,})" for k in group) for group in groups[:4])
+        remedy = " If they are different nodes, list them in names=." * (what == "nodes")
+        warnings.warn(
+            f"Some {what} differ only in spelling (letter case, Unicode form, spaces or zeros), and were kept apart. "
+            f"With their events, they are {shown}. If they are the same, spell them alike.{remedy}",
+            AccuracyWarning,
+            stacklevel=4,
+        )
