@@ -1,15 +1,17 @@
 """Which event caused which. Under the linear link an event's causes share its intensity (Zhuang et al. 2002)."""
 
+import contextlib
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
+from scipy.sparse import csgraph
 
 from bayes_hawkes import _checks
 from bayes_hawkes.data.events import Events
-from bayes_hawkes.data.sites import echoes
+from bayes_hawkes.data.sites import heard_at
 from bayes_hawkes.data.timeline import Instants, Timeline
 from bayes_hawkes.execution.workers import Workers, stop_if_interrupted
 from bayes_hawkes.likelihood.problem import Problem
@@ -18,6 +20,7 @@ from bayes_hawkes.predictive.inputs import exact_events_and_rows
 from bayes_hawkes.results.fit import Fit
 from bayes_hawkes.results.posterior import Posterior
 from bayes_hawkes.results.scoring import draw_count
+from bayes_hawkes.results.stand_ins import with_stand_ins
 
 _DRAWS = 200  # that a chance is averaged over, which gives it to about 0.01
 
@@ -26,8 +29,8 @@ def attribute(result: Fit | Posterior, events: Events) -> pd.DataFrame:
     """The likeliest cause of each event, and the chance that it had none.
 
     Chances are averaged over a posterior's draws, with any sampled shape at its median. What a nuisance kernel
-    explains stands for a hidden drive, and counts as background. Under a signed link effects do not add up, and an
-    event has no one cause: that is refused.
+    explains stands for a hidden drive, and counts as background, as does an unwatched source. Under a signed link
+    effects do not add up, and an event has no one cause: that is refused.
 
     Args:
         result: From `fit` or `sample`, with the linear link.
@@ -46,6 +49,7 @@ def attribute(result: Fit | Posterior, events: Events) -> pd.DataFrame:
     """
     arranged, rows = exact_events_and_rows(result, events)
     _require_branching(result)
+    result = with_stand_ins(result, arranged)
     problem = Problem(arranged, result.model, allow_empty=True)
     spaced = np.linspace(0, draw_count(result) - 1, min(draw_count(result), _DRAWS)).astype(int)
     task = partial(_of_target, result=result, draws=spaced, causes=_causes(problem))
@@ -65,8 +69,8 @@ def attribute(result: Fit | Posterior, events: Events) -> pd.DataFrame:
 def influence(result: Fit | Posterior, *, level: float = 0.95) -> pd.DataFrame:
     """How many events of each target one event of each source leads to, directly and through all chains of others.
 
-    With G the direct offspring, the total is G + G² + ..., which is infinite if the process explodes. Sites count
-    together. The nuisance kernel is left out, and a signed link is refused, as in `attribute`.
+    With G the direct offspring, the total is G + G² + ..., which is infinite along any chain through nodes
+    that explode. Sites count together. The nuisance kernel is left out, and a signed link is refused.
 
     Args:
         result: From `fit` or `sample`, with the linear link.
@@ -86,9 +90,7 @@ def influence(result: Fit | Posterior, *, level: float = 0.95) -> pd.DataFrame:
     if isinstance(result, Posterior):
         draws = [result._coefficients_at(k) for k in result._spaced(int(np.clip(1e8 / size**2, 40, 1000)))]
     direct = np.array([layout.columns.by_edge(each * layout.offspring).sum(axis=(2, 3)) for each in draws])
-    total = np.linalg.inv(np.eye(size) - direct) - np.eye(size)
-    total[total.min(axis=(1, 2)) < -1e-9] = np.inf  # the inverse is not negative just when the series converges
-    total, names = np.maximum(total, direct), pd.Index(result.names)
+    total, names = np.maximum([_all_generations(each) for each in direct], direct), pd.Index(result.names)
     table = pd.DataFrame({"source": np.tile(names, size), "target": names.repeat(size)})
     for name, values in {"direct": direct, "indirect": total - direct, "total": total}.items():
         lower, middle, upper = np.quantile(
@@ -98,6 +100,20 @@ def influence(result: Fit | Posterior, *, level: float = 0.95) -> pd.DataFrame:
         if isinstance(result, Posterior):
             table[f"{name}_lower"], table[f"{name}_upper"] = lower, upper
     return table
+
+
+def _all_generations(direct: Float[np.ndarray, "target source"]) -> Float[np.ndarray, "target source"]:
+    """G + G² + ..."""
+    identity = np.eye(len(direct))
+    with contextlib.suppress(np.linalg.LinAlgError):
+        # The inverse is not negative just when the series converges.
+        if (total := np.linalg.inv(identity - direct) - identity).min() > -1e-9:
+            return total
+    count, loops = csgraph.connected_components(direct > 0, connection="strong")
+    radii = [np.abs(np.linalg.eigvals(direct[loops == loop][:, loops == loop])).max() for loop in range(count)]
+    explodes, reaches = np.array(radii)[loops] >= 1, np.isfinite(csgraph.shortest_path(direct > 0))
+    calm = np.linalg.inv(identity - direct * ~explodes * ~explodes[:, None]) - identity
+    return np.where(1.0 * reaches[:, explodes] @ reaches[explodes] > 0, np.inf, calm * reaches)
 
 
 def _require_branching(result: Fit | Posterior) -> None:
@@ -129,10 +145,7 @@ def _causes(problem: Problem) -> dict[tuple[int, int], _Causes]:
     events, marks, found = problem.events, problem.model.marks, {}
     factors = np.ones((len(events), 1)) if marks is None or events.marks is None else marks.evaluate(events.marks)
     for hop in range(1 + len(problem.hops)):
-        heard, rows = events, np.arange(len(events))
-        if hop:  # each echo carries its event's row as a mark
-            heard = echoes(events._with(marks=1.0 * rows[:, None]), hop)
-            rows = np.ravel(heard.marks).astype(int)  # type: ignore[arg-type]
+        heard, rows = heard_at(events, hop)
         for source, own in pd.Series(rows).groupby(heard.nodes).indices.items():
             found[source, hop] = _Causes(Instants(heard.trials[own], heard.elapsed[own]), rows[own], factors[rows[own]])
     return found
@@ -143,6 +156,8 @@ def _of_target(
 ) -> _Found:
     columns, at, points = problem.columns, problem.timeline.of_node(target), result._draws(target)[draws].astype(float)
     found = _Found(np.ones(at.size), np.full(at.size, -1), np.ones(at.size))
+    if not at.size:
+        return found
     kernel, hops = problem.model.kernel.for_target(target), 1 + len(problem.hops)
     for part, padded in problem.feature_chunks(target, at):
         features = np.asarray(padded)[:, : part.stop - part.start]

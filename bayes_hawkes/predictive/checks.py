@@ -16,6 +16,7 @@ from bayes_hawkes.bayes.priors import SpikeSlab
 from bayes_hawkes.bayes.priors.base import Prior, Setting
 from bayes_hawkes.bayes.priors.slab import stretched
 from bayes_hawkes.data.events import Events
+from bayes_hawkes.execution.tracing import NUMPYRO_LOCK
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.evaluate import require_shapes
 from bayes_hawkes.likelihood.problem import Problem
@@ -124,7 +125,7 @@ def prior_draws(
 
     @jax.jit
     def hyperparameters(seed: Index) -> tuple[Values, ...]:
-        with numpyro.handlers.seed(rng_seed=jax.random.key(seed)):
+        with NUMPYRO_LOCK, numpyro.handlers.seed(rng_seed=jax.random.key(seed)):
             return (
                 *prior.block_scales(setting),
                 prior.sample_basis(setting),

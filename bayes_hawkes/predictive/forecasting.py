@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 
 from bayes_hawkes import _checks
+from bayes_hawkes._memory import require_memory
 from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.timeline import Timeline
-from bayes_hawkes.model.baselines import clock_origin
+from bayes_hawkes.model.baselines import clock_end
 from bayes_hawkes.predictive.inputs import exact_events
 from bayes_hawkes.predictive.replicates import central_interval, replicates
 from bayes_hawkes.results import storage
@@ -22,6 +23,7 @@ from bayes_hawkes.results.fit import Fit
 from bayes_hawkes.results.posterior import Posterior
 from bayes_hawkes.results.scoring import each_draw
 
+_EVENT_BYTES = 40
 _MOST_EXPLOSIONS = 20  # if these are also most of the futures so far, the forecast is abandoned
 
 
@@ -70,8 +72,9 @@ class Forecast:
             [5.0, 10.0]
         """
         _checks.fraction("level", level)
-        ahead = np.linspace(0, self.horizon, _checks.whole("steps", steps, 1) + 1)[1:]
-        size = 1 if total else len(self.names)
+        size, steps = 1 if total else len(self.names), _checks.whole("steps", steps, 1)
+        require_memory(32.0 * len(self.futures) * size * steps, f"Counts at {steps:,} steps", "Lower steps.")
+        ahead = np.linspace(0, self.horizon, steps + 1)[1:]
         tallies = np.zeros((len(self.futures) + self.exploded, size, steps))
         for tally, future in zip(tallies, self.futures, strict=False):
             np.add.at(tally, (future.nodes * (not total), np.searchsorted(ahead[:-1], future.elapsed)), 1)
@@ -141,6 +144,7 @@ def forecast(
 
     Raises:
         RuntimeError: If most futures explode.
+        MemoryError: If the futures could not fit in memory.
 
     Example:
         >>> bh.forecast(bh.fit(events, model), events, horizon=10, draws=100).counts().columns.tolist()
@@ -152,8 +156,11 @@ def forecast(
     if horizon is None or (events._ends + horizon <= events._ends).any():
         raise ValueError(f"horizon is {horizon}, which does not move the clock. Give a length of time.")
     rng, draws = np.random.default_rng(_checks.whole("seed", seed, 0)), _checks.whole("draws", draws, 1)
+    expected = len(events) * horizon / events.durations.mean()
+    job = f"{draws:,} futures of about {expected:.3g} events, over a horizon of {horizon:.3g},"
+    require_memory(_EVENT_BYTES * expected * (draws + 4), job, "Shorten the horizon, check its unit, or lower draws.")
     if max_events is None:
-        max_events = 10_000 + int(len(events) * (1 + 100 * horizon / events.durations.mean()))
+        max_events = 10_000 + int(len(events) + 100 * expected)
     columns, futures, exploded = result._layout.columns, [], 0
     for future in replicates(each_draw(result, draws), columns, events, horizon, marks, max_events, rng):
         futures += [] if future is None else [future]
@@ -190,7 +197,7 @@ def _doubts(result: Fit | Posterior, events: Events) -> Iterator[str]:
                 "horizon."
             )
     timeline = Timeline(events)
-    now = clock_origin(timeline) + timeline.horizon
+    now = clock_end(timeline)
     breaks = [term.breaks(now, now + timeline.horizon) for term in result.model.baseline.terms]
     if any(own.size and own.max() <= now + timeline.jitter for own in breaks):
         yield (

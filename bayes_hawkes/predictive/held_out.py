@@ -17,11 +17,13 @@ from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.evaluate import instants_at
 from bayes_hawkes.likelihood.integration import predictors
 from bayes_hawkes.likelihood.pointwise import TimeBlocks
-from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.likelihood.problem import Problem, warn_of_ticks
+from bayes_hawkes.model.baselines import PerTrial
 from bayes_hawkes.predictive.inputs import checked_events, exact_events, exact_events_and_rows
 from bayes_hawkes.results.fit import Fit
 from bayes_hawkes.results.posterior import Posterior
 from bayes_hawkes.results.scoring import draw_count, log_likelihoods
+from bayes_hawkes.results.stand_ins import with_stand_ins
 
 _LEAST_DRAWS = 10  # effective ones; with fewer, the log of their mean is noticeably too low
 _MOST_WORK = 1e8  # panels of quadrature over all draws and nodes, which take some seconds. Beyond, draws are thinned
@@ -58,6 +60,7 @@ def held_out_log_likelihood(
         _checks.one_of("by", by, ("node", "event"))
     test, rows = exact_events_and_rows(result, test)
     whole, blocks = with_history(result, train, test)
+    result = with_stand_ins(result, whole)
     blocks = _by_event(whole, blocks) if by == "event" else blocks
     problem, total = Problem(whole, result.model, allow_empty=True), draw_count(result)
     work = total * whole.n_nodes * max(4 * blocks.size, 0 if problem.link.is_identity else problem.panels.width.size)
@@ -101,7 +104,8 @@ def with_history(result: Fit | Posterior, train: Events | None, test: Events) ->
     """The test trials, after any history; and the one block that is the test part."""
     if train is None:
         return test, TimeBlocks.of(Timeline(test), 1)
-    if result.model.baseline.differs_by_trial and train.trial_names != test.trial_names:
+    by_position = [term for term in result.model.baseline.terms if not isinstance(term, PerTrial)]
+    if any(term.differs_by_trial for term in by_position) and train.trial_names != test.trial_names:
         raise ValueError(
             "The covariates differ between trials, and the model holds only those of the training "
             "trials. Split by time, with at= or fraction=, so that both parts have the same trials."
@@ -149,12 +153,13 @@ def _joined(train: Events, test: Events) -> tuple[Events, TimeBlocks]:
     opens = Instants(np.repeat(np.arange(test.n_trials), 2), np.column_stack([0 * lengths, lengths]).ravel())
     blocks = TimeBlocks(1, opens, np.tile([-1, 0], test.n_trials), np.where(order < kept.sum(), -1, 0))
     durations, spans = lengths + test.durations, None
+    began = tuple((name, time) for name, time in test._began if name not in train.trial_names)
     if train._spans is not None or test._spans is not None:
         # The history is not scored, so only the test part's spans matter.
         trials, starts_at, ends_at = throughout(test.durations)
         own = test._spans or Spans(np.zeros(test.n_nodes, int), (trials,), (starts_at,), (ends_at,))
         spans = changed(own, lambda trial, *ends: (trial, *(end + lengths[trial] for end in ends)), durations)
-    return test._with(**state, starts=starts, durations=durations, _spans=spans), blocks
+    return test._with(**state, starts=starts, durations=durations, _spans=spans, _began=train._began + began), blocks
 
 
 def fitted_intensity(
@@ -177,7 +182,10 @@ def fitted_intensity(
         >>> bh.fitted_intensity(bh.fit(events, model), events, [10.0, 20.0]).shape
         (4, 3)
     """
-    problem = Problem(checked_events(result, events), result.model, allow_empty=True)
+    events = checked_events(result, events)
+    warn_of_ticks(events)
+    result = with_stand_ins(result, events)
+    problem = Problem(events, result.model, allow_empty=True)
     tails = _checks.tails(level)
     times = np.atleast_1d(events._time(times, "times"))
     at, restore = instants_at(problem, times, trial)

@@ -2,21 +2,22 @@
 
 import copy
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from bayes_hawkes.data.events import Events
-from bayes_hawkes.data.timeline import Timeline
+from bayes_hawkes.data.timeline import Instants, Timeline
 from bayes_hawkes.execution.workers import Workers
-from bayes_hawkes.model.baselines import Moments, clock_origin
+from bayes_hawkes.model.baselines import Moments
 from bayes_hawkes.predictive.held_out import with_history
 from bayes_hawkes.predictive.inputs import exact_events_and_rows
 from bayes_hawkes.predictive.process import Process, TrialEvents
 from bayes_hawkes.results.fit import Fit
 from bayes_hawkes.results.posterior import Posterior
+from bayes_hawkes.results.stand_ins import with_stand_ins
 
 _RATIO = 1.25  # between the waits at which the intensity is read, which gives a chance to about 0.002
 _AT_ONCE = 16
@@ -26,7 +27,7 @@ _SURELY = 12.0  # expected events, after which the next one has come but for six
 def next_events(result: Fit | Posterior, train: Events | None, test: Events) -> pd.DataFrame:
     """For every test event, when it was expected and on which node, as seen just after the event before it.
 
-    This is an approximation for a posterior, which is taken at its mean. It supposes that all nodes stay watched.
+    This is an approximation for a posterior, which is taken at its mean. A node cannot come next while unwatched.
 
     Args:
         result: From `fit` or `sample`, made without the test events.
@@ -47,6 +48,7 @@ def next_events(result: Fit | Posterior, train: Events | None, test: Events) -> 
     if result.model.hops:
         raise ValueError("Sites have no one next event. Use forecast, or held_out_log_likelihood with by='event'.")
     whole, blocks = with_history(result, train, exact)
+    result = with_stand_ins(result, whole)
     wanted = np.flatnonzero((blocks.of_events == 0) & ~whole.given)
     opens = np.zeros(whole.n_trials)
     np.maximum.at(opens, *blocks.opens)
@@ -68,7 +70,7 @@ def next_events(result: Fit | Posterior, train: Events | None, test: Events) -> 
 def _foreseen(process: Process, events: Events, wanted: np.ndarray, opens: np.ndarray) -> Iterator[np.ndarray]:
     """For each wanted event: the time from which it is foreseen, the expected wait, and the nodes' chances."""
     timeline, channels = Timeline(events), process.channels()
-    origin, known = clock_origin(timeline), timeline.count_before(timeline.instants)
+    origins, known = events._origins, timeline.count_before(timeline.instants)
     shortest = min(each.kernel.lag_grid(timeline.horizon)[0] for each in channels)
     shortest = min(shortest, timeline.horizon / len(events)) / 10
     everything = TrialEvents(events.elapsed, events.nodes, events.marks)
@@ -76,6 +78,7 @@ def _foreseen(process: Process, events: Events, wanted: np.ndarray, opens: np.nd
     for index in wanted:
         if events.trials[index] != trial:
             trial = int(events.trials[index])
+            watch = _Watch.of(timeline, trial)
             trackers, taken = (
                 [each.kernel.tracker(each.weights, timeline.horizon) for each in channels],
                 int(timeline.first[trial]),
@@ -86,24 +89,46 @@ def _foreseen(process: Process, events: Events, wanted: np.ndarray, opens: np.nd
         taken, begun = known[index], known[index] > timeline.first[trial]
         now = max(opens[trial], events.elapsed[taken - 1] * begun)
         latest = None if events.marks is None or not begun else events.marks[known[taken - 1] : taken].mean(axis=0)
-        moments = Moments(
-            np.full(_AT_ONCE, trial), np.array(origin), None if latest is None else np.tile(latest, (_AT_ONCE, 1))
-        )
-        yield np.append(events.starts[trial] + now, _race(process, [*map(_fork, trackers)], moments, now, shortest))
+        moment = Moments(np.array(trial), origins[trial], latest)
+        race = _race(process, [*map(_fork, trackers)], moment, watch, now, shortest)
+        yield np.append(events.starts[trial] + now, race)
+
+
+class _Watch(NamedTuple):
+    """Who is watched in one trial. After the last span, it stays as it was."""
+
+    changes: Float[np.ndarray, " change"]
+    watched: Bool[np.ndarray, "change+1 node"]  # before each change, and after the last
+
+    @classmethod
+    def of(cls, timeline: Timeline, trial: int) -> "_Watch":
+        nodes = range(timeline.events.n_nodes)
+        edges = np.unique([0.0, *(time for each in timeline.all_edges() for time in each.elapsed[each.trial == trial])])
+        if edges.size == 1:
+            return cls(np.empty(0), np.ones((1, len(nodes)), bool))
+        middles = Instants(np.full(edges.size - 1, trial), (edges[1:] + edges[:-1]) / 2)
+        return cls(edges[1:-1], np.column_stack([timeline.watched(node, middles) for node in nodes]))
 
 
 def _race(
-    process: Process, trackers: list[Any], moments: Moments, now: float, shortest: float
+    process: Process, trackers: list[Any], moment: Moments, watch: _Watch, now: float, shortest: float
 ) -> Float[np.ndarray, " 1+node"]:
     """The expected wait and the nodes' chances, with the rates taken as level over each of a run of growing steps."""
     sums, hazard, first = np.zeros(1 + process.columns.n_nodes), 0.0, 0
+    baseline: Any = process.model.baseline
     while hazard < _SURELY:
         if first > 20 * _AT_ONCE:  # the rates have died away
             return np.append(np.inf, sums[1:])
         ends = shortest * (_RATIO ** np.arange(first, first + _AT_ONCE + 1.0) - 1)
+        ends = np.union1d(ends, np.clip(watch.changes - now, ends[0], ends[-1]))
         times, widths = now + (ends[1:] + ends[:-1]) / 2, np.diff(ends)
-        levels = process.model.baseline.basis(moments._replace(clock=moments.clock + times)) @ process.baseline.T
-        rates = process.model.link_function.intensity(levels + [sum(each.drive(t) for each in trackers) for t in times])
+        latest = None if moment.latest_mark is None else np.tile(moment.latest_mark, (times.size, 1))
+        basis = baseline.basis(Moments(np.full(times.size, moment.trial), moment.clock + times, latest))
+        watched = watch.watched[np.searchsorted(watch.changes, times)]
+        if baseline.stand_ins:
+            basis[:, -baseline.stand_ins :] = ~watched[:, baseline.nodes]
+        drives = [sum(each.drive(t) for each in trackers) for t in times]
+        rates = process.model.link_function.intensity(basis @ process.baseline.T + drives) * watched
         total = np.maximum(rates.sum(axis=1), 1e-300)
         passed = hazard + np.cumsum(total * widths)
         waits = np.exp(-np.append(hazard, passed[:-1])) * -np.expm1(-total * widths) / total

@@ -16,20 +16,12 @@ from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.integration import compensators
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.ticks import TooCoarse, TrueTimes
+from bayes_hawkes.predictive.complaints import complaint
 from bayes_hawkes.predictive.inputs import checked_events
 from bayes_hawkes.results.edge_tests import corrected
 from bayes_hawkes.results.fit import Fit
 from bayes_hawkes.results.posterior import Posterior
-
-_REMEDIES = {
-    "clustered": "Events cluster more than the model expects: try several time scales, as in "
-    "kernels.Exponential(size=2), or a nuisance= kernel for shared slow input.",
-    "regular": "Events are more regular than the model expects, as after a refractory period: try a link "
-    "that allows inhibition, such as link='softplus', with kernels.BSpline.",
-    "drift": "The rate drifts: try baseline=baselines.BSpline(size), or Periodic, or Covariates, which "
-    "can also differ between trials.",
-    "count": "The number of events is off: the rate has changed since the fit, or a penalty is too strong.",
-}
+from bayes_hawkes.results.stand_ins import with_stand_ins
 
 
 class Rescaled(NamedTuple):
@@ -77,7 +69,8 @@ def goodness_of_fit(result: Fit | Posterior, events: Events, *, alpha: float = 0
         [False, False]
     """
     _checks.fraction("alpha", alpha)
-    nodes, tick = rescale(result, checked_events(result, events), seed)
+    events = checked_events(result, events)
+    nodes, tick = rescale(result, events, seed)
     table = pd.DataFrame([_tests(node) for node in nodes])
     table.insert(0, "node", pd.Index(result.names))
     q_values = corrected(table["p_value"].to_numpy(), np.ones(len(table), bool), "holm")
@@ -85,13 +78,13 @@ def goodness_of_fit(result: Fit | Posterior, events: Events, *, alpha: float = 0
     table["problem"] = table["problem"].where(table["rejected"], "")
     table.attrs["tick"] = tick
     if table["rejected"].any():
-        warnings.warn(_complaint(result, table, tick), AccuracyWarning, stacklevel=2)
+        warnings.warn(complaint(result, events, table, tick), AccuracyWarning, stacklevel=2)
     return table
 
 
 def rescale(result: Fit | Posterior, events: Events, seed: int) -> tuple[list[Rescaled], float]:
     """Every node's rescaled events, and the tick over which times were spread, or zero."""
-    timeline = Timeline(events)
+    result, timeline = with_stand_ins(result, events), Timeline(events)
     tick = events.resolution or (timeline.resolution() if timeline.is_rounded() else 0.0)
     problem = Problem(events.dithered(tick, seed=seed) if tick else events, result.model, allow_empty=True)
     if events.resolution and problem.link.is_identity and problem.model.kernel.additive:
@@ -161,17 +154,3 @@ def _uniformity(scores: np.ndarray) -> tuple[float, float]:
         return np.nan, np.nan
     test = stats.ks_1samp(scores, stats.uniform.cdf)
     return float(test.statistic * test.statistic_sign), float(test.pvalue)
-
-
-def _complaint(result: Fit | Posterior, table: pd.DataFrame, tick: float) -> str:
-    failed = table[table["rejected"]].sort_values("p_value")
-    sentences = [
-        f"The model fails its goodness of fit on {len(failed)} of {len(table)} nodes "
-        f"({result._layout.listed(failed.index)}), so their edges may stand in for what the model lacks.",
-        *(_REMEDIES[problem] for problem in failed["problem"].value_counts().index),
-    ]
-    if failed["problem"].isin(["clustered", "regular"]).any():
-        sentences.append(f"The gaps' distribution is off by up to {failed['distance'].max():.1%}.")
-    if tick:
-        sentences.append(f"Times are rounded to {tick:.3g}: if effects are that fast, no model can pass.")
-    return " ".join(sentences)

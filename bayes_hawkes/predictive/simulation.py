@@ -115,10 +115,9 @@ def draw_events(
     if process.model.hops:
         return at_their_sites(draw_events(*as_one_network(process, frame), begins[:1], ends[:1], rng), frame)
     runs: list[TrialEvents] = []
-    for trial, zero in enumerate(frame.starts):
+    for trial, (zero, origin) in enumerate(zip(frame.starts, frame._origins, strict=True)):
         own = slice(*np.searchsorted(frame.trials, [trial, trial + 1]))
         past = TrialEvents(frame.elapsed[own], frame.nodes[own], None if frame.marks is None else frame.marks[own])
-        origin = 0.0 if frame.has_trials else zero
         engine = branch if process.branches else thin
         begin, end = begins[trial] - zero, ends[trial] - zero
         # Branching takes causes from any time. Thinning stops at each given event, to take it in.
@@ -134,7 +133,7 @@ def draw_events(
         process = process._replace(produced=process.produced + run.times.size)
     joined = TrialEvents.join(runs)
     width = 0 if joined.marks is None else joined.marks.shape[1]
-    return Events._from_codes(
+    drawn = Events._from_codes(
         joined.times,
         joined.nodes,
         np.repeat(np.arange(frame.n_trials), [run.times.size for run in runs]),
@@ -147,6 +146,7 @@ def draw_events(
         mark_names=frame.mark_names if len(frame.mark_names) == width else [f"mark_{k}" for k in range(width)],
         clock=frame._clock,
     )
+    return drawn._with(_began=frame._beginnings) if frame.has_trials and (begins > frame.starts).any() else drawn
 
 
 def _frame(n_nodes: int, start: float | None, end: float, trials: int | None, names: Any) -> Events:

@@ -67,4 +67,4 @@ def at_their_sites(events: Events, frame: Events) -> Events:
     trials, nodes = np.divmod(events.nodes, frame.n_nodes)
     windows = {key: np.repeat(vars(events)[key], frame.n_trials) for key in ("starts", "_ends", "durations")}
     labels = {key: vars(frame)[key] for key in ("names", "trial_names", "_links")}
-    return events._with(trials=trials, nodes=nodes, **windows, **labels)
+    return events._with(trials=trials, nodes=nodes, **windows, **labels, _began=frame._beginnings)

@@ -66,6 +66,10 @@ class Layout:
 
     def spectral_radius(self, coefficients: np.ndarray) -> float:
         """Of the matrix of excitation, for coefficients (target, column). Inhibition is left out."""
+        return float(np.abs(np.linalg.eigvals(np.maximum(self.effects(coefficients), 0.0))).max())
+
+    def effects(self, coefficients: np.ndarray) -> np.ndarray:
+        """The events that one of a source causes, through edges and the nuisance kernel: (target, source)."""
         columns, effects = self.columns, coefficients * self.offspring
         matrix = columns.by_edge(effects).sum(axis=(2, 3))
         slow = (
@@ -73,8 +77,7 @@ class Layout:
             .reshape(len(matrix), columns.n_nuisance_sources, columns.n_nuisance)
             .sum(axis=2)
         )
-        matrix += slow if self.pools is None else slow @ self.pools
-        return float(np.abs(np.linalg.eigvals(np.maximum(matrix, 0.0))).max())
+        return matrix + (slow if self.pools is None else slow @ self.pools)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -101,6 +104,7 @@ class Result(ABC):
     _layout: Layout
     _coefficients: np.ndarray  # (target, column)
     _floors: np.ndarray | None = None  # (target, column): the weight that is the model's `min_z`
+    _stand_ins: np.ndarray | None = None  # (target, source): the level that replaces a source while it is not watched
 
     @property
     def names(self) -> tuple[Any, ...]:
@@ -235,6 +239,18 @@ class Result(ABC):
     @cached_property
     def _basis_lags(self) -> np.ndarray:
         return self.model.kernel.typical_lags(len(self.names))
+
+    def _weight_meaning(self) -> str:
+        """What a weight of `edges()` is, in a sentence or two."""
+        model = self.model
+        text = "An edge's weight is the number of target events that one source event causes"
+        if not (model.link_function.is_identity and model.kernel.additive):
+            text = f"A weight is the area under an edge's kernel, before the {model.link} link"
+        if model.marks is not None:
+            reference = getattr(model.marks, "reference", None)
+            text += ", if its mark factors are one" if reference is None else f", if its mark is {reference:.3g}"
+        sites = " It adds up the effects on one site at each number of hops." * bool(model.hops)
+        return f"{text}.{sites}"
 
     def _facts(self) -> dict[str, str]:
         """The lines of the printed summary."""

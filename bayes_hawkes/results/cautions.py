@@ -13,6 +13,7 @@ from bayes_hawkes.data.silences import silence_warning
 from bayes_hawkes.data.sites import coupling_warning
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.results import advice
 from bayes_hawkes.results.base import Result
 from bayes_hawkes.results.fit import Fit
 from bayes_hawkes.results.floors import weight_floors
@@ -34,7 +35,9 @@ def announce(
     for category, texts in ((ConvergenceWarning, failures), (AccuracyWarning, doubts)):
         for text in texts:
             warnings.warn(text, category, stacklevel=3)
-    return dataclasses.replace(without_stand_ins(result), converged=not failures, warnings=(*failures, *doubts))
+    return dataclasses.replace(
+        without_stand_ins(result, problem), converged=not failures, warnings=(*failures, *doubts)
+    )
 
 
 def _doubts(result: Result, problem: Problem) -> Iterator[str]:
@@ -53,7 +56,8 @@ def _doubts(result: Result, problem: Problem) -> Iterator[str]:
     if not problem.link.signed and (radius := result.spectral_radius) >= 1:
         yield (
             f"The spectral radius is {radius:.2f}: at one or more the fitted model explodes, so it cannot be "
-            "simulated far. A drifting rate is the usual cause: try baseline=baselines.BSpline(size)."
+            "simulated far. A drifting rate is the usual cause: try "
+            f"{advice.for_drift(result.model, problem.events.n_trials)}."
         )
     # An unpenalized or ridge fit keeps every edge by design.
     selects = getattr(result.settings.get("penalty"), "selects", not isinstance(result, Fit))
@@ -61,11 +65,9 @@ def _doubts(result: Result, problem: Problem) -> Iterator[str]:
     density = found / max(problem.allowed.sum() - problem.allowed.trace(), 1)
     if found >= 25 and selects and density > 0.5:
         # So many edges absorb a shared drive whole, and leave nothing for the check of misfit to find.
-        remedy = "Add" if result.choices else 'Give "auto" as the model, add'
         yield (
             f"The network is implausibly dense: {density:.0%} of the candidate edges are selected. "
-            f"Input that the nodes share is the usual cause. {remedy} a slow nuisance= kernel or a varying baseline "
-            "(for neurons, presets.spike_trains()), or ask for edges(min_weight=...)."
+            f"Input that the nodes share is the usual cause. {advice.for_a_dense_network(result.model)}"
         )
     if rounded:
         yield from _clock_doubts(problem)
@@ -94,13 +96,17 @@ def _scale_doubts(result: Result, problem: Problem) -> Iterator[str]:
 
 
 def _misfits(result: Result, problem: Problem, workers: Workers) -> Iterator[str]:
-    """Only edges between nodes can be false, and a model with a `min_z` has already allowed for leftovers."""
+    """Only edges between nodes can be false. Times that were drawn within their ticks follow the model as it is."""
     table, size = result.edges(), problem.events.n_nodes
     selected = np.zeros((size, size), bool)
     selected[tuple(pd.Index(result.names).get_indexer(table[end]) for end in ("target", "source"))] = table["selected"]
     selected &= ~np.eye(size, dtype=bool)
-    if selected.any() and problem.model.min_z is None and not result.choices:
-        yield from misfits(problem, result._coefficients, selected, workers)
+    if not selected.any() or (result.choices and not advice.is_like_auto(result.model)):
+        return
+    if found := misfits(problem, result._coefficients, selected, workers):
+        causes = "; and ".join(each.words for each in found.values())
+        remedy = advice.for_false_edges(result, {kind: each.lag for kind, each in found.items()})
+        yield f"Some edges may be false, however sure they look: {causes}. {remedy}"
 
 
 def _clock_doubts(problem: Problem) -> Iterator[str]:

@@ -111,8 +111,10 @@ class EdgeTests(Result):
             beyond = sum(scipy.stats.norm.sf((np.abs(weight) + s * min_weight) / error) for s in (-1, 1))
             p_value = np.maximum(p_value, beyond)
         q_value, reach = corrected(p_value, df > 0, correction), scipy.stats.norm.isf((1 - level) / 2) * error
+        # With more degrees of freedom, it takes a larger statistic to be as rare as `min_z` standard errors are.
+        clear = chi_squared_tail(statistic, df) <= scipy.stats.chi2.sf(floor.min(), 1)
         return table.loc[:, :"weight"].assign(
-            selected=(q_value <= fdr) & (statistic >= floor.min()),
+            selected=(q_value <= fdr) & clear,
             p_value=p_value,
             q_value=q_value,
             lower=weight - reach,

@@ -20,6 +20,7 @@ def packed(futures: Sequence[Events]) -> dict[str, Any]:
         "shared": {key: vars(first)[key] for key in _SHARED} | {"ends": first._ends},
         "clock": first._clock.described(),
         "links": first._links,
+        "began": first._began,
     }
 
 
@@ -28,6 +29,6 @@ def unpacked(fields: dict[str, Any]) -> tuple[Events, ...]:
     return tuple(
         Events._from_codes(
             **{key: values[end - size : end] for key, values in fields["each"].items()}, **fields["shared"], clock=clock
-        )._with(_links=fields["links"])
+        )._with(_links=fields["links"], _began=fields.get("began", ()))
         for end, size in zip(ends, fields["sizes"], strict=True)
     )

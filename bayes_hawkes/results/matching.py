@@ -1,12 +1,15 @@
 """New events, arranged as the events that a model was fitted to."""
 
+import math
 import warnings
 from typing import Any
 
 from bayes_hawkes import _checks
 from bayes_hawkes._warnings import AccuracyWarning
+from bayes_hawkes.data.clock import Clock
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.labels import preview
+from bayes_hawkes.data.units import unit_name
 from bayes_hawkes.model.hawkes import Hawkes
 from bayes_hawkes.results.base import Result
 
@@ -14,6 +17,7 @@ from bayes_hawkes.results.base import Result
 def arranged(result: Result, events: Events) -> Events:
     """The events with the result's nodes and mark columns, matched by name."""
     _checks.instance("events", events, Events, "Events(times, nodes) or read_events(path)")
+    check_unit(result, events)
     names = result.names
     codes = {str(name): code for code, name in enumerate(names)}
     labels = [str(name) for name in events.names]
@@ -35,6 +39,16 @@ def arranged(result: Result, events: Events) -> Events:
         return events._renumbered(names, places, **_marks(events, result.model, channels), _links=None)
     own = tuple(name.partition(", ")[2] for name in channels[: len(channels) // (1 + hops)])
     return events._renumbered(names, places, **_marks(events, result.model, own))
+
+
+def check_unit(result: Result, events: Events) -> None:
+    """Refuse events in another unit of time than the result's, if both are known."""
+    fitted, given = Clock.of(result._layout.clock).seconds_per_unit, events._seconds_per_unit
+    if fitted and given and not math.isclose(fitted, given):
+        raise ValueError(
+            f"The result's unit of time is {unit_name(fitted)}, but that of the events is {unit_name(given)}. Read "
+            f"them with unit={unit_name(fitted)}, or fit again."
+        )
 
 
 def _marks(events: Events, model: Hawkes, channels: tuple[str, ...]) -> dict[str, Any]:

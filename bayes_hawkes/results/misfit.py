@@ -4,7 +4,6 @@ At the estimate, it takes the efficient score of a few further features on a lad
 nodes together, of the target itself, and of its parents. If the model is right, each is a standard normal.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +28,11 @@ _WORDS = {
     "own": "nodes follow their own past on a time scale that the model lacks",
     "parents": "edges act on a time scale that the model lacks",
 }
+
+
+class Misfit(NamedTuple):
+    lag: float
+    words: str
 
 
 class _Stream(NamedTuple):
@@ -69,29 +73,27 @@ def misfits(
     coefficients: Float[np.ndarray, "target column"],
     selected: Bool[np.ndarray, "target source"],
     workers: Workers,
-) -> Iterator[str]:
-    """A warning's text, if the scores are clearly too high."""
+) -> dict[str, Misfit]:
+    """The features whose scores are clearly too high: "all", "own" or "parents"."""
     counts = problem.counts
     targets = [target for target in problem.spread_targets(_MOST_TARGETS) if counts[target] >= _FEWEST_EVENTS]
     if not targets:
-        return
+        return {}
     scales = np.array(log_grid(*problem.timeline.time_scales(), 5.0))
     everyone = _Stream.of(problem.timeline, problem.timeline.instants, scales)
     tasks = [lambda t=t: _scores(problem, t, coefficients[t], selected[t], scales, everyone) for t in targets]
     z = np.array(workers.run(tasks, "Checking"))  # (target, feature, scale)
     # Only an excess makes false edges. Half of the z's are positive, so the sum is at most chi-squared in law.
-    excess = (np.maximum(z, 0.0) ** 2).sum(axis=0)
+    # A model with a `min_z` has allowed for leftovers of that size.
+    allowed = 0.0 if problem.model.min_z is None else np.min(problem.model.min_z)
+    excess = (np.maximum(z - allowed, 0.0) ** 2).sum(axis=0)
     failed = excess > scipy.stats.chi2.isf(_LEVEL / excess.size, len(targets))
-    found = [
-        f"{words} (about {scales[row.argmax()]:.2g}, at up to {z[:, kind].max():.0f} standard errors)"
-        for kind, (words, row) in enumerate(zip(_WORDS.values(), excess, strict=True))
-        if failed[kind].any()
-    ]
-    if found:
-        yield (
-            f"Some edges may be false, however sure they look: {'; and '.join(found)}. "
-            'Pass "auto" as the model, which allows for such things.'
-        )
+    return {
+        kind: Misfit(lag, f"{words} (about {lag:.2g}, at up to {z[:, row].max():.0f} standard errors)")
+        for row, (kind, words) in enumerate(_WORDS.items())
+        for lag in [scales[excess[row].argmax()]]
+        if failed[row].any()
+    }
 
 
 def _scores(

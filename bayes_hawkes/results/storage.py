@@ -1,6 +1,7 @@
 """Results in NetCDF files: arrays as variables, and the structure around them as JSON. Nothing is pickled."""
 
 import dataclasses
+import hashlib
 import json
 import os
 from collections.abc import Mapping
@@ -19,6 +20,8 @@ from bayes_hawkes.model.part import Part
 from bayes_hawkes.results.futures import packed, unpacked
 from bayes_hawkes.results.saved_format import CLASSES, FORMAT_VERSION, migrated, named_class, stable_name
 
+_FIRST_CHECKED = 3  # the first format whose structure has a checksum
+
 
 def save(result: Any, path: str | os.PathLike) -> None:
     path = Path(path).expanduser()
@@ -33,6 +36,7 @@ def save(result: Any, path: str | os.PathLike) -> None:
             "format_version": FORMAT_VERSION,
             "written_by": version("bayes-hawkes"),
             "structure": structure,
+            "structure_sha256": _checksum(structure),
         },
     )
     # The checksum turns a damaged array into an error, and not into wrong numbers.
@@ -61,20 +65,34 @@ def load(path: str | os.PathLike, *, functions: Mapping[str, Any] | None = None)
     path = Path(path).expanduser()
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {str(path)!r}.")
+    damaged = ValueError(
+        f"{str(path)!r} is truncated, damaged or not a saved result. Copy it again from where it was written."
+    )
     try:
         dataset = xr.load_dataset(path, engine="h5netcdf", phony_dims="sort")
-    except (OSError, ValueError, KeyError, RuntimeError) as error:
-        raise ValueError(
-            f"{str(path)!r} is truncated, damaged or not a saved result. Copy it again from where it was written."
-        ) from error
+    except (OSError, ValueError, KeyError, RuntimeError, TypeError, AttributeError) as error:
+        raise damaged from error
     if dataset.attrs.get("format") != "bayes_hawkes":
         raise ValueError(f"{str(path)!r} is a NetCDF file, but was not written by result.save. Try xarray or ArviZ.")
+    if not dataset.attrs.keys() >= {"format_version", "structure"}:
+        raise damaged
     if dataset.attrs["format_version"] > FORMAT_VERSION:
         raise ValueError(
             f"{str(path)!r} has format version {dataset.attrs['format_version']}, newer than the {FORMAT_VERSION} that "
             f"this release reads. Upgrade bayes_hawkes."
         )
-    return _decode(json.loads(dataset.attrs["structure"]), dataset, functions or {})
+    structure = dataset.attrs["structure"]
+    checked = dataset.attrs["format_version"] >= _FIRST_CHECKED or "structure_sha256" in dataset.attrs
+    if checked and dataset.attrs.get("structure_sha256") != _checksum(structure):
+        raise damaged
+    try:
+        return _decode(json.loads(structure), dataset, functions or {})
+    except (json.JSONDecodeError, KeyError) as error:
+        raise damaged from error
+
+
+def _checksum(structure: str) -> str:
+    return hashlib.sha256(structure.encode(errors="replace")).hexdigest()
 
 
 def _encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:

@@ -19,6 +19,7 @@ from bayes_hawkes.shapes.search import learn_shapes
 _MOST_ROUNDS = 40
 _ROUNDS_PER_TICK = 40  # times the tick over the shortest lag: EM slows as more of the information is missing
 _RELEARN = 3  # rounds between searches for the shapes, which cost more than all the rest
+_SHORT = 0.2  # ticks for each typical lag, up to which times at random lower a weight by under a tenth
 _HIDDEN = 1.5  # ticks for each typical lag, from which half of an exponential's children share their parent's tick
 
 
@@ -46,6 +47,11 @@ def with_true_times(recorded: Events, model: Hawkes, workers: Workers) -> tuple[
             bar.update()
             if done >= _ROUNDS_PER_TICK * tick / np.nanmin(lags, initial=np.inf):
                 break
+    if _across_unknown_links(problem, coefficients) and tick > _SHORT * np.nanmin(lags):
+        return times.events, [
+            f"Edges across sites do not shape the times within a tick of {tick:.3g} while every site may hear every "
+            "other, so their weights are too low and some may be reversed. Give the links in neighbours=."
+        ]
     np.fill_diagonal(lags, np.nan)  # a self-edge has no direction to lose
     if hidden := int((_HIDDEN * lags < tick).sum()):
         return times.events, [
@@ -54,6 +60,11 @@ def with_true_times(recorded: Events, model: Hawkes, workers: Workers) -> tuple[
             "unknown direction, or record with a finer clock."
         ]
     return times.events, []
+
+
+def _across_unknown_links(problem: Problem, coefficients: np.ndarray) -> bool:
+    across = problem.columns.by_edge(coefficients)[:, :, problem.columns.n_channels // 2 :]
+    return any(hop.is_merged for hop in problem.hops) and bool(across.any())
 
 
 def _linear(model: Hawkes) -> Hawkes:

@@ -79,6 +79,9 @@ def lasso_neighbours(target: Target, score: Score, fitted: np.ndarray) -> np.nda
     own later events, and drag its self-edge down as fixed effects do in a short panel.
     """
     columns, lead = target.problem.columns, target.problem.columns.n_always_on
+    if columns.n_pools:
+        # A pool is the sum of its members, so the others would explain each one whole. It stands in for them.
+        return np.zeros((columns.n_blocks,) * 2, bool)
     gram, _ = standardized(score.information)
     explained = (gram[:lead] * (np.linalg.pinv(gram[:lead, :lead], hermitian=True) @ gram[:lead])).sum(axis=0)
     spread = np.sqrt(np.maximum(1 - explained, 1e-4))

@@ -18,8 +18,13 @@ class Moments(NamedTuple):
 
 
 def clock_origin(timeline: Timeline) -> float:
-    """The baseline's clock at the start of a window."""
-    return 0.0 if timeline.events.has_trials else float(timeline.events.starts[0])
+    """The baseline's clock at the start of the earliest window."""
+    return float(timeline.events._origins.min())
+
+
+def clock_end(timeline: Timeline) -> float:
+    """The baseline's clock at the end of the latest window."""
+    return float((timeline.events._origins + timeline.durations).max())
 
 
 class Baseline(Part, ABC):
@@ -75,8 +80,8 @@ class Baseline(Part, ABC):
 
     def cuts(self, timeline: Timeline) -> Instants:
         """The breaks as instants of a timeline; they may lie outside the windows."""
-        origin = clock_origin(timeline)
-        return timeline.in_every_trial(self.breaks(origin, origin + timeline.horizon) - origin)
+        trial, clock = timeline.in_every_trial(self.breaks(clock_origin(timeline), clock_end(timeline)))
+        return Instants(trial, clock - timeline.events._origins[trial])
 
     def flat(self) -> np.ndarray:
         """The coefficients of the constant one."""
@@ -92,7 +97,7 @@ class Baseline(Part, ABC):
 
     def at(self, timeline: Timeline, at: Instants) -> np.ndarray:
         """The basis functions at instants of a timeline: (instant, basis)."""
-        return self.basis(Moments(at.trial, at.elapsed + clock_origin(timeline)))
+        return self.basis(Moments(at.trial, at.elapsed + timeline.events._origins[at.trial]))
 
 
 class Constant(Baseline):

@@ -10,7 +10,7 @@ from bayes_hawkes import _checks
 from bayes_hawkes._arrays import ranges
 from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.data.timeline import Instants, Timeline
-from bayes_hawkes.model.baselines.base import Baseline, Moments, clock_origin
+from bayes_hawkes.model.baselines.base import Baseline, Moments, clock_end, clock_origin
 from bayes_hawkes.model.marks import required_marks
 
 
@@ -72,9 +72,10 @@ class Covariates(Baseline):
         events, n_trials = timeline.events, timeline.events.n_trials
         shifted = events.has_trials and self.clock == "recording"
         origin = events.starts.min() if shifted else clock_origin(timeline)
-        on_recording = self.times[0] <= events.starts.min() and self.times[-1] >= events.starts.max()
-        beyond = self.times[0] < -timeline.jitter or self.times[-1] > timeline.horizon
-        if self.clock is None and events.has_trials and events.starts.any() and on_recording and beyond:
+        began = events.starts - events._origins
+        on_recording = self.times[0] <= began.min() and self.times[-1] >= began.max()
+        beyond = self.times[0] < -timeline.jitter or self.times[-1] > clock_end(timeline)
+        if self.clock is None and began.any() and on_recording and beyond:
             warnings.warn(
                 "The covariates' times are counted from each trial's start, but they also span the trials on the "
                 "recording's clock. Say which is meant: Covariates(..., clock='recording') or clock='trial'.",
@@ -90,7 +91,7 @@ class Covariates(Baseline):
         if self.differs_by_trial and len(self.values) != n_trials:
             raise ValueError(f"The covariates cover {len(self.values)} trials, but the events have {n_trials}.")
         placed = self._with()
-        placed._set(_starts=events.starts if shifted else None)
+        placed._set(_starts=began if shifted else None)
         return placed
 
     def _in_numbers(self, numbers: dict[str, Any]) -> Self:
@@ -101,9 +102,10 @@ class Covariates(Baseline):
     def cuts(self, timeline: Timeline) -> Instants:
         if self._starts is None:
             return super().cuts(timeline)
-        first, last = (np.searchsorted(self.times, self._starts + each) for each in (0.0, timeline.durations))
+        starts = timeline.events.starts
+        first, last = (np.searchsorted(self.times, starts + each) for each in (0.0, timeline.durations))
         trial, sample = ranges(first, last - first)
-        return Instants(trial, self.times[sample] - self._starts[trial])
+        return Instants(trial, self.times[sample] - starts[trial])
 
     def breaks(self, start: float, end: float) -> np.ndarray:
         return self.times

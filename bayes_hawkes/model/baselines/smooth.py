@@ -8,7 +8,7 @@ import scipy.interpolate
 
 from bayes_hawkes import _checks
 from bayes_hawkes.data.timeline import Timeline
-from bayes_hawkes.model.baselines.base import Baseline, Moments, clock_origin
+from bayes_hawkes.model.baselines.base import Baseline, Moments, clock_end, clock_origin
 
 
 class BSpline(Baseline):
@@ -44,8 +44,7 @@ class BSpline(Baseline):
         return replace(self, size=size)
 
     def resolved(self, timeline: Timeline) -> Self:
-        origin = clock_origin(timeline)
-        return self if self.span else self._with(span=(origin, origin + timeline.horizon))
+        return self if self.span else self._with(span=(clock_origin(timeline), clock_end(timeline)))
 
     def breaks(self, start: float, end: float) -> np.ndarray:
         return np.linspace(self.span[0], self.span[1], max(self.size - 2, 2))

@@ -83,14 +83,14 @@ def periods(timeline: Timeline) -> list[float]:
     """Sharp peaks in the nodes' summed periodograms, on the clock that a baseline reads."""
     events = timeline.events
     bins = int(np.clip(2 ** np.ceil(np.log2(len(events) / 4 + 1)), 256, 2**16))
-    edges = np.linspace(0, timeline.horizon, bins + 1)
-    exposure = (
-        np.clip((events.durations[:, None] - edges[:-1]) / edges[1], 0, 1).sum(axis=0)
-        if np.ptp(events.durations)
-        else np.ones(bins)
-    )
+    opens = events._origins - events._origins.min()
+    closes, clock = opens + events.durations, events.elapsed + opens[events.trials]
+    edges, exposure = np.linspace(0, closes.max(), bins + 1), np.ones(bins)
+    if np.ptp(closes):
+        before = [np.clip((each[:, None] - edges[:-1]) / edges[1], 0, 1).sum(axis=0) for each in (opens, closes)]
+        exposure = before[1] - before[0]
     nodes = np.argsort(-events.counts, kind="stable")[: min(_MOST_NODES, np.count_nonzero(events.counts))]
-    counts = np.array([np.histogram(events.elapsed[events.nodes == node], edges)[0] for node in nodes])
+    counts = np.array([np.histogram(clock[events.nodes == node], edges)[0] for node in nodes])
     totals = counts.sum(axis=1, keepdims=True)
     excess = (counts - exposure * totals / exposure.sum()) / np.sqrt(totals)
     power = np.sum([np.abs(np.fft.rfft(row, bins * _PADDING)) ** 2 for row in excess], axis=0)
@@ -104,7 +104,7 @@ def periods(timeline: Timeline) -> list[float]:
     while sharp.any() and len(found) < _MOST_PERIODS:
         peak = int(np.argmax(power * sharp))
         place = _sharpened(excess, peak / _PADDING) * _PADDING
-        found.append(float(_PADDING * timeline.horizon / place))
+        found.append(float(_PADDING * edges[-1] / place))
         sharp &= np.abs(index - np.round(index / place) * place) > 3 * _PADDING  # its harmonics go with it
     return found
 

@@ -22,6 +22,7 @@ from bayes_hawkes.shapes.search import learn_shapes
 _SCREEN_WORK = 3e8  # features; a larger network is screened on some of its targets
 _FEWEST_TARGETS = 24
 _EVENTS_EACH = 15  # of a typical node, for each basis function of a baseline
+_MOST_LEVELS = 200  # of trials; each needs only a third as many events
 _REFRACTORY = 0.25  # of the nodes
 _KNEE = 2.0  # times the rate of a typical event's node: inhibition then scales it, and excitation stays additive
 _PLAIN_GAIN = 0.1  # nats an event: a signed link that gains this much is right, even if no one edge shows why
@@ -89,6 +90,8 @@ def _candidate(events: Events, tick: float) -> Hawkes:
     parts = [baselines.Constant(), *(baselines.BSpline(size) for size in (4, 8, 16) if size <= most)]
     for period in candidates.periods(timeline):
         parts += [baselines.Periodic(period, size) for size in (6, 12, 24, 48) if size <= max(most, 6)]
+    if 1 < events.n_trials <= min(3 * most, _MOST_LEVELS) and events._links is None:
+        parts.append(baselines.PerTrial())
     pools = candidates.pools(events)
     nuisance = None if pools is None else kernels.Exponential(1 / kernel.lags)
     return Hawkes(kernel, baselines.Sum(parts), nuisance=nuisance, pools=pools, hops=candidates.hops(events))
@@ -126,7 +129,12 @@ def _marked(found: Evidence, workers: Workers) -> list[Hawkes]:
             hops=problem.model.hops,
         )
     )
-    return [replace(problem.model, marks=learn_shapes(few, workers, sparse=True, support=support).problem.model.marks)]
+    law: Any = learn_shapes(few, workers, sparse=True, support=support).problem.model.marks
+    # With the mean factor at one, a weight is what a typical event causes.
+    typical = (
+        law.reference + np.log(law.evaluate(values).mean()) / law.coefficient if law.coefficient else values.mean()
+    )
+    return [replace(problem.model, marks=replace(law, reference=typical))]
 
 
 def _pruned(found: Evidence, refractory: bool, workers: Workers) -> tuple[Hawkes, list[str]]:
@@ -164,7 +172,7 @@ def _pruned(found: Evidence, refractory: bool, workers: Workers) -> tuple[Hawkes
     span = " to ".join(dict.fromkeys(f"{lag:.3g}" for lag in (lags[needed].min(), lags[needed].max())))
     reasons.insert(0, f"Edges use {kernel.n_basis} of the {lags.size} time scales and delays tried, at lags of {span}.")
     if parts:
-        reasons.append(f"The rates vary with time, as {' + '.join(map(repr, parts))}.")
+        reasons.append(f"The rates vary, as {' + '.join(map(repr, parts))}.")
     if pools is not None:
         sizes = " and ".join(f"{size:.0f}" for size in pools.sum(axis=1))
         reasons.append(f"The pooled past of {sizes} nodes stands in for a shared drive.")

@@ -130,5 +130,7 @@ class Evidence(NamedTuple):
                 if (band[band >= _HAZE_EFFECT] ** 2).sum() < (band**2).sum() / 2:
                     break
                 strong = lag
-        slow = lags > 1.01 * strong
-        return slow & bool(strong and effects[:, slow].any(axis=1).mean() > _HAZE_SHARE)
+        slow, squares = lags > 1.01 * strong, (self.z * (self.weights != 0))[~self.is_self] ** 2
+        # A fast effect may only be correcting the shape of a slow edge, so it must be clear, and its pair's main one.
+        fast_edges = squares[:, ~slow].sum(axis=1) > np.maximum(squares[:, slow].sum(axis=1), CLEAR**2)
+        return slow & bool(fast_edges.sum() >= 3 and effects[:, slow].any(axis=1).mean() > _HAZE_SHARE)
