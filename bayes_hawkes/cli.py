@@ -16,7 +16,7 @@ import pandas as pd
 
 import bayes_hawkes as bh
 from bayes_hawkes import _checks, device_check
-from bayes_hawkes._files import atomic_path
+from bayes_hawkes._files import atomic_path, require_writable
 from bayes_hawkes.penalized.fitting import comparable_lasso
 
 _FIT_FILES = ("edges.csv", "posterior.nc", "lasso.nc", "networks.png", "goodness_of_fit.png", "report.html")
@@ -53,6 +53,9 @@ _MODEL_OPTIONS: dict[str, dict[str, Any]] = {
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return the exit status: 2 for bad input, 130 if interrupted."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a node's name must not end the run on a terminal that cannot show it
+            stream.reconfigure(errors="backslashreplace")
     options = _parser().parse_args(arguments)
     try:
         with warnings.catch_warnings():
@@ -98,7 +101,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _demo(options: argparse.Namespace) -> None:
-    options.out.mkdir(parents=True, exist_ok=True)
+    require_writable(options.out)
     rng, n_nodes = np.random.default_rng(options.seed), 12
     weights = np.zeros((n_nodes, n_nodes))
     for target, row in enumerate(weights):
@@ -123,7 +126,7 @@ def _fit(options: argparse.Namespace) -> None:
     given = {name: getattr(options, name) for name in _READ_OPTIONS if getattr(options, name) is not None}
     columns = options.marks and [_typed("time", text) for text in options.marks]
     events = bh.read_events(options.file, marks=columns, **{name: _typed(name, text) for name, text in given.items()})
-    out.mkdir(parents=True, exist_ok=True)
+    require_writable(out, _FIT_FILES)
     print(f"{events}\n")
     results = _both_ways(events, model, options, draws=options.draws)
     for name, result in results.items():

@@ -14,7 +14,9 @@ from bayes_hawkes import _checks
 from bayes_hawkes._files import atomic_path
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.labels import counted
+from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.penalized.fitting import comparable_lasso
+from bayes_hawkes.predictive.raw_rates import rates_around
 from bayes_hawkes.predictive.rescaling import goodness_of_fit
 from bayes_hawkes.reports import drawings
 from bayes_hawkes.reports.markup import Markup, facts, joined, table, tag
@@ -145,22 +147,21 @@ def _network(result: Result, edges: pd.DataFrame) -> Markup:
 
 def _edges(result: Result, edges: pd.DataFrame) -> Markup:
     listed = edges if len(edges) <= 100 else edges[edges["selected"] | (edges["sureness"] >= 0.05)].head(_MOST_ROWS)
-    unit = "An edge's weight is the number of target events that one source event causes."
-    if not result.model.link_function.is_identity:
-        unit = f"A weight is the area under an edge's kernel, before the {result.model.link} link."
     part = f" These are the {len(listed):,} likeliest of {len(edges):,} candidates." * (len(listed) < len(edges))
-    text = f"{unit}{part} Click a heading to sort."
+    text = f"{result._weight_meaning()}{part} Click a heading to sort."
     return joined([tag("p", text), table(listed.drop(columns=["sureness", "positive", "negative"], errors="ignore"))])
 
 
 def _evidence(result: Result, events: Events, chosen: pd.DataFrame) -> Markup | None:
     shown, figures = chosen.sort_values("source", key=lambda _: chosen["source"] == chosen["target"], kind="stable"), []
+    timeline = Timeline(events.dithered(events.resolution) if events.resolution else events)
     for edge in shown.head(_MOST_KERNELS).itertuples():
         kinks = result.model.kernel.kinks
         reach = min(4 * edge.lag, kinks[-1] if kinks.size else np.inf, events.durations.max() / 2)
         kernel = result.kernel_curve(edge.source, edge.target, np.linspace(reach / 1e4, reach, 60))
         bounds = np.linspace(-reach, reach, 41)
-        rates, mean = _correlogram(events, result._layout.index(edge.source), result._layout.index(edge.target), bounds)
+        source, target = map(result._layout.index, (edge.source, edge.target))
+        rates, mean = rates_around(timeline, source, target, bounds, result.model.hops or 0)
         panels = drawings.curve(kernel, "fitted effect"), drawings.correlogram(bounds, rates, mean, "target's raw rate")
         figures.append(tag("figure", tag("figcaption", f"{edge.source} → {edge.target}"), *panels))
     text = (
@@ -168,19 +169,9 @@ def _evidence(result: Result, events: Events, chosen: pd.DataFrame) -> Markup | 
         "and the cross-correlogram, which is the target's raw rate around the source's events. The dashed line is its "
         "mean rate. A real edge shows on the right of zero only; a hump on both sides points to a shared drive."
     )
+    text += " The rate is averaged over the sites that an edge can reach." * bool(result.model.hops)
+    text += " Times are spread over their tick, which blurs an edge to both sides." * bool(events.resolution)
     return joined([tag("p", text), *figures]) if figures else None
-
-
-def _correlogram(events: Events, source: int, target: int, bounds: np.ndarray) -> tuple[np.ndarray, float]:
-    """The target's rate in each bin of lags, over the time that lies within the window; and its mean rate."""
-    causes = np.flatnonzero(events.nodes == source)
-    causes = causes[:: -(-causes.size // 20_000)]
-    keys, trials = (events.trials + 1j * events.elapsed)[events.nodes == target], events.trials[causes, None]
-    instants = events.elapsed[causes, None] + bounds
-    counts = np.diff(np.searchsorted(keys, trials + 1j * instants).sum(axis=0))
-    counts[bounds.size // 2] -= causes.size * (source == target)  # an event does not follow itself
-    exposure = np.diff(np.clip(instants, 0, events.durations[trials]), axis=1).sum(axis=0)
-    return np.maximum(counts, 0) / np.maximum(exposure, 1e-300), keys.size / events.durations.sum()
 
 
 def _beside(result: Result, lasso: Fit) -> Markup:

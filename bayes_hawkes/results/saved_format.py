@@ -34,6 +34,7 @@ CLASSES = {
     "baselines.Constant": "model.baselines:Constant",
     "baselines.Covariates": "model.baselines:Covariates",
     "baselines.LatestMark": "model.baselines:LatestMark",
+    "baselines.PerTrial": "model.baselines:PerTrial",
     "baselines.Periodic": "model.baselines:Periodic",
     "baselines.Sum": "model.baselines:Sum",
     "marks.Exponential": "model.marks:Exponential",
@@ -77,7 +78,7 @@ MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
         **dict.fromkeys(("Fit", "EdgeTests"), _adding(choices=(), _floors=None)),
         "Posterior": _with_plugged_in,
     },
-    2: {},
+    2: dict.fromkeys(("Fit", "EdgeTests", "Posterior"), _adding(_stand_ins=None)),
 }
 
 
