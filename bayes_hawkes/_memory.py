@@ -1,20 +1,39 @@
 """Refusing what plainly cannot fit in memory, before the time is spent."""
 
-import os
+from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import psutil
+
+_GROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def machine_bytes() -> float:
-    """The machine's memory or a container's limit on it, or infinity where neither can be asked for."""
-    limits = [float("inf")]
-    with suppress(AttributeError, OSError, ValueError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits)
+    """The machine's memory, or a container's or a batch job's limit on it."""
+    return min(psutil.virtual_memory().total, *_group_limits(), float("inf"))
 
 
-def require_memory(size: float, job: str, remedy: str) -> None:
-    if size > (most := machine_bytes()):
-        raise MemoryError(f"{job} would take {size / 1e9:,.0f} GB, and this machine has {most / 1e9:,.0f}. {remedy}")
+def _group_limits() -> Iterator[int]:
+    """Of this process's control groups and their parents, under either version of cgroups."""
+    groups = [PurePosixPath("/")]
+    with suppress(OSError):
+        rows = (line.split(":", 2) for line in _MEMBERSHIP.read_text().splitlines())
+        groups += [PurePosixPath(path) for _, kinds, path in rows if not kinds or "memory" in kinds.split(",")]
+    for folder in {str(each).lstrip("/") for group in groups for each in (group, *group.parents)}:
+        for limit in _GROUPS / folder / "memory.max", _GROUPS / "memory" / folder / "memory.limit_in_bytes":
+            with suppress(OSError, ValueError):  # there is no such group, or it says "max"
+                yield int(limit.read_text())
+
+
+def device_bytes(device: Any) -> float:
+    """What JAX may use of a device's memory. A CPU's is the machine's."""
+    return (device.memory_stats() or {}).get("bytes_limit") or machine_bytes()
+
+
+def require_memory(size: float, job: str, remedy: str, device: Any = None) -> None:
+    """On the host, or on a JAX `device`."""
+    if size > (most := machine_bytes() if device is None else device_bytes(device)):
+        holder = "this machine" if device is None or device.platform == "cpu" else f"the device {device}"
+        raise MemoryError(f"{job} would take {size / 1e9:,.0f} GB, and {holder} has {most / 1e9:,.0f}. {remedy}")

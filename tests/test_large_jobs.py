@@ -1,10 +1,13 @@
 """Going on from an earlier result, and what is too large."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 import bayes_hawkes as bh
-from bayes_hawkes.execution import memory
+from bayes_hawkes import _memory as memory
+from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.shapes import preparation, search
 
 
@@ -70,3 +73,26 @@ def test_many_nodes_with_few_events_warn_before_any_work(model, monkeypatch):
     monkeypatch.setattr(memory, "machine_bytes", lambda: 1)
     with pytest.warns(bh.AccuracyWarning, match="column of nodes"), pytest.raises(MemoryError):
         bh.fit(bh.Events(np.arange(1500.0), np.arange(1500) % 300), model)
+
+
+@pytest.mark.parametrize(
+    ("membership", "limit"),
+    [("0::/job/step", "job/memory.max"), ("4:cpu:/\n3:memory:/job/step", "memory/job/memory.limit_in_bytes")],
+)
+def test_the_limit_of_a_parent_control_group_counts(membership, limit, tmp_path, monkeypatch):
+    (tmp_path / limit).parent.mkdir(parents=True)
+    for name, text in {"membership": membership, "memory.max": "max", limit: "5000"}.items():
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(memory, "_GROUPS", tmp_path)
+    monkeypatch.setattr(memory, "_MEMBERSHIP", tmp_path / "membership")
+    assert memory.machine_bytes() == 5000
+    monkeypatch.setattr(memory, "_MEMBERSHIP", tmp_path / "none")  # as on Windows
+    assert 1e8 < memory.machine_bytes() < np.inf
+
+
+def test_a_devices_own_memory_counts():
+    small = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 1e6})
+    memory.require_memory(2e6, "It", "")
+    with pytest.raises(MemoryError, match="the device"):
+        memory.require_memory(2e6, "It", "", small)
+    assert Workers("float32", [small]).batch_size(10_000) == 3

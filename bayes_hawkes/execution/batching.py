@@ -1,11 +1,12 @@
 """Many targets in one call of a compiled program, which is what an accelerator needs.
 
-Each target keeps its own thread and its plain, sequential code. The threads of a batch wait for each
-other at every `batched` call, and the calls of one program and shape are then made together by `vmap`.
+Each target keeps its own thread and its plain, sequential code. The threads of a batch wait for each other at every
+`batched` or `fetched` call, and the calls of one program and shape are then made as one, by `vmap`. So a batch calls
+the device, and waits for it, as often as its slowest target would by itself.
 """
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
 from functools import partial
@@ -15,22 +16,59 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bayes_hawkes._arrays import bucket
+from bayes_hawkes._arrays import Flag, bucket
 from bayes_hawkes.execution.compilation import quickly_compiled
 
 Value = TypeVar("Value")
 
-_WORTH_SHARING = 2**16  # elements; a smaller array that all calls have is stacked, for fewer programs
+_WORTH_SHARING = 2**16  # elements; a smaller array on the host that all calls have is stacked, for fewer programs
+_SHRINKING = 4  # a program serves this many times fewer calls before a smaller one is compiled
 
 _member = threading.local()
 
 
+def in_batch() -> bool:
+    return getattr(_member, "batch", None) is not None
+
+
 def batched(program: Callable[..., Any], *static: Any) -> Callable[..., Any]:
-    """`program` with its leading static arguments given. On a thread of a batch, it waits for the others."""
-    batch = getattr(_member, "batch", None)
-    if batch is None:
-        return partial(quickly_compiled(program, len(static)), *static)
-    return partial(batch.call, _member.place, program, static)
+    """`program` with its leading static arguments given. Its answer stays on the device."""
+    return partial(_call, program, static, False)
+
+
+def fetched(program: Callable[..., Any], *static: Any) -> Callable[..., Any]:
+    """The same, for an answer that is wanted on the host."""
+    return partial(_call, program, static, True)
+
+
+def jointly(work: Callable[[list[Any]], list[Value]], kind: Hashable, item: Any) -> Value:
+    """On a thread of a batch: this item's answer from one `work(items)`, for all members that ask with this `kind`."""
+    return _member.batch.ask(_Request(_member.place, kind, work, item, Future()))
+
+
+def kept(values: Value) -> Value:
+    """A target's own arrays, to be used many times. A batch sends all its members' with each call, in one piece."""
+    return values if in_batch() else jax.device_put(values)
+
+
+@jax.custom_batching.custom_vmap
+def anywhere(flag: Flag) -> Flag:
+    """The flag or, under `vmap`, whether any member's is set. A `cond` on that still skips a branch that none needs."""
+    return flag
+
+
+@anywhere.def_vmap
+def _any_member(size: int, is_batched: list[bool], flags: jax.Array) -> tuple[Flag, bool]:
+    return anywhere(flags.any(axis=0) if is_batched[0] else flags), False
+
+
+def if_needed(needed: Flag, compute: Callable[[], Value], otherwise: Value, active: Flag = True) -> Value:
+    """`compute() if needed else otherwise`. A member of a batch that is not `active` needs nothing."""
+
+    def chosen() -> Value:
+        return jax.tree.map(partial(jnp.where, needed), compute(), otherwise)
+
+    return jax.lax.cond(anywhere(needed & active), chosen, lambda: otherwise)
 
 
 class lazy(Generic[Value]):
@@ -48,10 +86,11 @@ class lazy(Generic[Value]):
         return vars(instance).setdefault(self.build.__name__, self.build(instance))
 
 
-class _Call(NamedTuple):
+class _Request(NamedTuple):
     place: int
-    kind: tuple  # the program, its static arguments, the structure of the others, and their shapes
-    leaves: list[Any]
+    kind: Hashable
+    work: Callable[[list[Any]], list[Any]]
+    item: Any
     answer: Future
 
 
@@ -59,8 +98,9 @@ class Batch:
     """A fixed set of threads, so which calls go together does not depend on timing."""
 
     def __init__(self, size: int) -> None:
-        self._running, self._lock = size, threading.Lock()
-        self._waiting: list[_Call] = []
+        self.size, self._running, self._lock = size, size, threading.Lock()
+        self._waiting: list[_Request] = []
+        self._ranks: dict[Hashable, int] = {}  # the order in which the kinds first came
 
     @contextmanager
     def member(self, place: int) -> Iterator[None]:
@@ -68,51 +108,72 @@ class Batch:
         try:
             yield
         finally:
-            _member.batch = None
             with self._lock:
                 self._running -= 1
                 self._answer_if_all_wait()
+            _member.batch = None
 
-    def call(self, place: int, program: Callable[..., Any], static: tuple, *arguments: Any) -> Any:
-        leaves, structure = jax.tree.flatten(arguments)
-        call = _Call(place, (program, static, structure, tuple(map(np.shape, leaves))), leaves, Future())
+    def ask(self, request: _Request) -> Any:
         with self._lock:
-            self._waiting.append(call)
+            self._waiting.append(request)
             self._answer_if_all_wait()
-        return call.answer.result()
+        return request.answer.result()
 
     def _answer_if_all_wait(self) -> None:
-        if len(self._waiting) < self._running:
+        """Only the earliest kind is served, so that members who have left a loop wait for those still in it."""
+        if not 0 < self._running <= len(self._waiting):
             return
-        groups: dict[tuple, list[_Call]] = {}
-        for call in sorted(self._waiting, key=lambda call: call.place):
-            groups.setdefault(call.kind, []).append(call)
-        self._waiting = []
-        for calls in groups.values():
-            try:
-                answers = _together(calls)
-            except Exception as error:
-                for call in calls:
-                    call.answer.set_exception(error)
-            else:
-                for call, answer in zip(calls, answers, strict=False):
-                    call.answer.set_result(answer)
+        waiting = sorted(self._waiting, key=lambda request: request.place)
+        ranks = [self._ranks.setdefault(request.kind, len(self._ranks)) for request in waiting]
+        first = min(ranks)
+        served = [request for request, rank in zip(waiting, ranks, strict=True) if rank == first]
+        self._waiting = [request for request, rank in zip(waiting, ranks, strict=True) if rank > first]
+        try:
+            answers = served[0].work([request.item for request in served])
+        except Exception as error:
+            for request in served:
+                request.answer.set_exception(error)
+        else:
+            for request, answer in zip(served, answers, strict=False):
+                request.answer.set_result(answer)
 
 
-def _together(calls: list[_Call]) -> list[Any]:
-    padded = calls + calls[:1] * (bucket(len(calls), smallest=1) - len(calls))
-    leaves = [
-        same[0] if np.size(same[0]) > _WORTH_SHARING and all(leaf is same[0] for leaf in same) else same
-        for same in zip(*(call.leaves for call in padded), strict=True)
-    ]
-    return run_stacked(*calls[0].kind[:3], len(padded), leaves)
+def _call(program: Callable[..., Any], static: tuple, to_host: bool, *arguments: Any) -> Any:
+    if not in_batch():
+        answer = quickly_compiled(program, len(static))(*static, *arguments)
+        return jax.device_get(answer) if to_host else answer
+    leaves, structure = jax.tree.flatten(arguments)
+    form = (program, static, structure, to_host)
+    return jointly(partial(_together, form, _member.batch.size), (*form, *map(np.shape, leaves)), leaves)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def run_stacked(program: Callable[..., Any], static: tuple, structure: Any, size: int, leaves: list[Any]) -> list[Any]:
-    """Each leaf is one array for all calls, or a tuple with one for each."""
-    axes = [0 if isinstance(leaf, tuple) else None for leaf in leaves]
-    stacked = [jnp.stack(leaf) if isinstance(leaf, tuple) else leaf for leaf in leaves]
-    answers = jax.vmap(lambda flat: program(*static, *structure.unflatten(flat)), [axes], axis_size=size)(stacked)
-    parts, shape = jax.tree.flatten(answers)
-    return [jax.tree.unflatten(shape, [part[place] for part in parts]) for place in range(size)]
+def _together(form: tuple, most: int, calls: list[list[Any]]) -> list[Any]:
+    size = bucket(most, smallest=1, steps=4)
+    while size // _SHRINKING >= len(calls):
+        size //= _SHRINKING
+    shared, own = [], []
+    for same in zip(*calls, *calls[:1] * (size - len(calls)), strict=True):
+        on_device = any(isinstance(leaf, jax.Array) for leaf in same)
+        is_one = (on_device or np.size(same[0]) > _WORTH_SHARING) and all(leaf is same[0] for leaf in same)
+        shared.append(same[0] if is_one else None)
+        own.append(None if is_one else same if on_device else np.stack(same))
+    answers = run_stacked(*form, size, shared, own)
+    return _unstacked(jax.device_get(answers), len(calls)) if form[-1] else answers
+
+
+@partial(jax.jit, static_argnums=range(5))
+def run_stacked(
+    program: Callable[..., Any], static: tuple, structure: Any, to_host: bool, size: int, shared: list, own: list
+) -> Any:
+    """Each leaf is either `shared` by all calls, or their `own`: stacked, or a tuple with one for each."""
+
+    def one(own: list) -> Any:
+        return program(*static, *structure.unflatten([b if a is None else a for a, b in zip(shared, own, strict=True)]))
+
+    answers = jax.vmap(one, axis_size=size)([jnp.stack(leaf) if isinstance(leaf, tuple) else leaf for leaf in own])
+    return answers if to_host else _unstacked(answers, size)
+
+
+def _unstacked(answers: Any, count: int) -> list[Any]:
+    parts, structure = jax.tree.flatten(answers)
+    return [jax.tree.unflatten(structure, [part[place] for part in parts]) for place in range(count)]

@@ -1,6 +1,8 @@
 """Running one task per target on all cores, several devices or a Dask cluster, with progress and interruption."""
 
+import itertools
 import os
+import pickle
 import threading
 import uuid
 import warnings
@@ -16,9 +18,11 @@ import numpy as np
 
 from bayes_hawkes import _checks
 from bayes_hawkes._arrays import default_device
+from bayes_hawkes._memory import device_bytes
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.execution.batching import Batch
 from bayes_hawkes.execution.checkpoint import Checkpoint
+from bayes_hawkes.execution.devices import on_host, share_device, smallest
 
 with warnings.catch_warnings():  # in a notebook without ipywidgets, the text bar serves well enough
     warnings.filterwarnings("ignore", "IProgress not found")
@@ -26,8 +30,7 @@ with warnings.catch_warnings():  # in a notebook without ipywidgets, the text ba
 
 Outcome = TypeVar("Outcome")
 
-_BATCH_SIZE = 2**27  # numbers in the designs of one batch
-_MOST_IN_BATCH = 32
+_COPIES = 8  # of a target's design that a batch may hold at once: kept, stacked, and within a program
 
 _task = threading.local()
 _abandoned: set[str] = set()  # on a cluster's worker, the steps that their client has given up
@@ -38,9 +41,8 @@ class Workload(Protocol):
 
     events: Events
 
-    @property
-    def target_size(self) -> int:
-        """About how many numbers a task holds."""
+    def size_of(self, target: int) -> int:
+        """About how many numbers the target's task holds. Targets of one size have arrays of the same shapes."""
 
 
 def stop_if_interrupted() -> None:
@@ -55,14 +57,20 @@ def core_count() -> int:
 
 @dataclass(frozen=True)
 class Workers:
-    """Where and at what precision tasks run."""
+    """Where and at what precision tasks run. With no precision given, that is in float64 on the host's CPU."""
 
-    precision: str = "float64"
+    precision: str = ""
     devices: Sequence[Any] | None = None
     progress: bool = False
     client: Any = None
     checkpoint: Checkpoint | None = None
+    most_in_batch: int = 32  # each answer that stays on the device is an output of its own, which takes compiling
     _shipped: list[tuple[Workload, Any]] = field(default_factory=list)  # the problem that the cluster holds
+
+    def __post_init__(self) -> None:
+        if not self.precision:
+            precision, devices = on_host() if _accelerated(self.devices) else ("float64", self.devices)
+            vars(self).update(precision=precision, devices=devices)
 
     @classmethod
     def choose(
@@ -80,8 +88,13 @@ class Workers:
             raise ValueError(f"devices must be a list such as jax.devices(), got {devices!r}.")
         if client is not None and (devices is not None or not hasattr(client, "scheduler_info")):
             raise ValueError("client must be a distributed.Client, whose workers use their own default devices.")
-        if precision is None:  # accelerators are slow in float64, or lack it
-            precision = "float32" if _accelerated(devices) else "float64"
+        accelerated = _accelerated(devices)
+        if client is not None:  # a cluster that is still growing has no worker to run on, but takes a task
+            accelerated = any(client.run(share_device).values() or [client.submit(share_device, pure=False).result()])
+        if precision is None and not accelerated:
+            host = cls(devices=devices)
+            precision, devices = host.precision, host.devices
+        precision = "float32" if precision is None else precision  # accelerators are slow in float64, or lack it
         _checks.one_of("precision", precision, ("float32", "float64"))
         folder = None if checkpoint is None else Checkpoint(checkpoint, (precision, identity))
         return cls(precision, devices, progress, client, folder)
@@ -89,7 +102,12 @@ class Workers:
     @property
     def batches(self) -> bool:
         """Whether targets share their calls of the compiled programs. A CPU is faster on one at a time."""
-        return _accelerated(self.devices)
+        return self.client is None and _accelerated(self.devices)
+
+    def batch_size(self, size: int) -> int:
+        """How many targets of this size go in one batch on one device."""
+        each = _COPIES * size * np.dtype(self.precision).itemsize
+        return int(np.clip(device_bytes(smallest(self.devices)) / each, 1, self.most_in_batch))
 
     @contextmanager
     def context(self, target: int = 0) -> Iterator[None]:
@@ -128,10 +146,12 @@ class Workers:
                 bar.update(costs[target])
                 done(target)
 
-            if self.client is None:
-                fitting = min(_BATCH_SIZE // problem.target_size, _MOST_IN_BATCH) if self.batches else 1
-                local = {target: partial(call, problem) for target, call in calls.items()}
-                self._on_threads(local, finish, batch_size=2 ** (max(fitting, 1).bit_length() - 1))
+            if self.batches:
+                for wave in self._waves(problem, left):
+                    batches = {target: batch for group in wave for batch in [Batch(len(group))] for target in group}
+                    self._on_threads({target: partial(calls[target], problem) for target in batches}, finish, batches)
+            elif self.client is None:
+                self._on_threads({target: partial(call, problem) for target, call in calls.items()}, finish)
             elif calls:
                 self._on_cluster(calls, problem, finish)
         return [outcomes[target] for target in targets]
@@ -179,22 +199,35 @@ class Workers:
             iterable, label, total, delay=1, leave=False, smoothing=0, disable=not (self.progress and label), **look
         )
 
+    def _waves(self, problem: Workload, targets: list[int]) -> Iterator[list[list[int]]]:
+        """Batches of targets of one size, one for each device at a time."""
+        n_devices = len(self.devices or [None])
+        queues: list[list[list[int]]] = [[] for _ in range(n_devices)]
+        for size, alike in itertools.groupby(sorted(targets, key=problem.size_of, reverse=True), problem.size_of):
+            most, members = self.batch_size(size), list(alike)
+            for device, queue in enumerate(queues):
+                own = [target for target in members if target % n_devices == device]
+                queue += [own[first : first + most] for first in range(0, len(own), most)]
+        return map(list, itertools.zip_longest(*queues, fillvalue=[]))
+
     def _on_threads(
-        self, calls: Mapping[int, Callable[[], Any]], finish: Callable[[int, Any], None], batch_size: int = 1
+        self,
+        calls: Mapping[int, Callable[[], Any]],
+        finish: Callable[[int, Any], None],
+        batches: Mapping[int, Batch] | None = None,
     ) -> None:
-        interrupted, n_devices = threading.Event(), len(self.devices or [None])
-        batches, callers_device = _batches(list(calls), n_devices, batch_size), default_device()
+        interrupted, callers_device = threading.Event(), default_device()
 
         def make(place: int) -> Any:
             _task.is_interrupted = interrupted.is_set
-            membership = batches[place].member(place) if batch_size > 1 else nullcontext()
+            membership = batches[place].member(place) if batches else nullcontext()
             with jax.default_device(callers_device), self.context(place), membership:
                 stop_if_interrupted()
                 return calls[place]()
 
-        with ThreadPoolExecutor(max(core_count(), n_devices * batch_size)) as pool:
+        with ThreadPoolExecutor(len(calls) if batches else max(core_count(), len(self.devices or ()))) as pool:
             try:
-                _collect({pool.submit(make, place): place for place in batches}, finish)
+                _collect({pool.submit(make, place): place for place in calls}, finish)
             except BaseException:
                 interrupted.set()  # not cancelled, as a batch waits for all its members
                 raise
@@ -206,9 +239,7 @@ class Workers:
 
         if not self._shipped or self._shipped[0][0] is not problem:
             # As a task and not as scattered data, so that it can be made again if its worker dies.
-            self._shipped[:] = [
-                (problem, self.client.submit(cloudpickle.loads, cloudpickle.dumps(problem), pure=False))
-            ]
+            self._shipped[:] = [(problem, self.client.submit(_unpickled, cloudpickle.dumps(problem), pure=False))]
         executor, step = self.client.get_executor(pure=False), uuid.uuid4().hex
         try:
             submit = partial(executor.submit, _remotely, self.precision, step, self._shipped[0][1])
@@ -227,18 +258,17 @@ def _accelerated(devices: Sequence[Any] | None) -> bool:
     return getattr(device, "platform", device) != "cpu"  # a default may be the name of a platform
 
 
-def _batches(places: list[int], n_devices: int, size: int) -> dict[int, Batch]:
-    """Each place's batch. They are listed batch by batch, so that a pool always has a whole one running."""
-    queues = [[place for place in places if place % n_devices == device] for device in range(n_devices)]
-    groups = [queue[first : first + size] for first in range(0, len(places), size) for queue in queues]
-    return {place: batch for group in groups for batch in [Batch(len(group))] for place in group}
-
-
 def _call(task: Callable[..., Outcome], arguments: tuple, problem: Workload) -> Outcome:
     return task(problem, *arguments)
 
 
+def _unpickled(problem: bytes) -> Workload:
+    share_device()
+    return pickle.loads(problem)
+
+
 def _remotely(precision: str, step: str, problem: Workload, call: Callable[[Workload], Outcome]) -> Outcome:
+    share_device()
     _task.is_interrupted = lambda: step in _abandoned
     try:
         with Workers(precision).context():

@@ -10,8 +10,9 @@ from jaxtyping import Bool, Float, Int
 
 from bayes_hawkes import _checks
 from bayes_hawkes._arrays import Array, Flag, is_traced, pad
+from bayes_hawkes._memory import require_memory
 from bayes_hawkes.data.events import Events
-from bayes_hawkes.execution.memory import require_memory
+from bayes_hawkes.execution.devices import smallest
 from bayes_hawkes.execution.tracing import observed, outside_traces
 from bayes_hawkes.likelihood.blocks import TimeBlocks
 from bayes_hawkes.likelihood.columns import Columns
@@ -151,6 +152,7 @@ def _prepared(
         3 * rows * columns.size * jnp.result_type(float).itemsize,
         f"The {columns.size:,} features of {len(events):,} events",
         "Use fewer nodes or a part of the record, or fit and sample, which take one target at a time.",
+        smallest(),
     )
     tiling = TimeBlocks.of(timeline, blocks)
     event, slabs = slabs_of(problem, any_shapes=any_shapes)

@@ -1,12 +1,11 @@
 """Events and a model, ready to yield the design of any target."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from bayes_hawkes import _checks
@@ -14,25 +13,16 @@ from bayes_hawkes._arrays import Array, bucket, pad
 from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.timeline import Instants, Timeline
-from bayes_hawkes.execution.batching import batched
+from bayes_hawkes.execution.batching import fetched, kept
 from bayes_hawkes.likelihood import quadrature
-from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.design import Design, Rows
 from bayes_hawkes.likelihood.features import (
     Blueprint,
-    Common,
-    Filters,
-    Recipe,
-    Stream,
-    Totals,
-    feature_columns,
-    feature_totals,
 )
-from bayes_hawkes.likelihood.hops import heard, hops_of
-from bayes_hawkes.likelihood.memo import Memo
+from bayes_hawkes.likelihood.hops import heard
 from bayes_hawkes.likelihood.quadrature import COARSE, Level, Panels, Rule
+from bayes_hawkes.likelihood.regressors import Regressors
 from bayes_hawkes.model.hawkes import Hawkes
-from bayes_hawkes.model.marks import required_marks
 
 RULE_BYTES = 2**31  # of features in the finest rule
 _POINTS_A_COLUMN = 80  # of a condensed rule, which gives standard errors to a few percent
@@ -42,8 +32,8 @@ _NARROWING = 32  # how many times fewer nodes make that worth its compilation
 _ROWS_PER_COMPILATION = 60_000  # padding that costs about as much as compiling one more size
 
 
-class Problem:
-    """Builds features on demand, one target at a time, and keeps what is shared or fits in memory."""
+class Problem(Regressors):
+    """The features, with the link and the quadrature that make each target's likelihood of them."""
 
     def __init__(self, events: Events, model: Hawkes | None, *, allow_empty: bool = False) -> None:
         model = Hawkes() if model is None else model
@@ -62,9 +52,8 @@ class Problem:
         )
 
     def _build(self, timeline: Timeline, model: Hawkes, sizes: list[int]) -> None:
+        super()._build(timeline, model, sizes)
         events = timeline.events
-        self.events, self.timeline, self.sizes = events, timeline, sizes
-        self.model = model.resolved(timeline)
         self.link = model.link_function
         self.counts = np.bincount(events.nodes[~events.given], minlength=events.n_nodes)  # that are to be explained
         self.duration = timeline.watched_durations(None)
@@ -74,11 +63,6 @@ class Problem:
         self.rates = np.maximum(self.counts, 0.5) / self.durations
         # A silent node carries no evidence either way, so it gets no edges.
         self.allowed = self.model.candidates(events.n_nodes) & (events.counts > 0) & (self.counts > 0)[:, None]
-        self.hops = hops_of(timeline, self.model)
-        self.stream = self._stream(timeline)._replace(across=tuple(self._stream(hop.timeline) for hop in self.hops))
-        marks = self.stream.marks
-        self.columns = Columns.of(self.model, events.n_nodes, 1 if marks is None else marks.shape[1])
-        self.remember = Memo()
 
     def with_model(self, model: Hawkes) -> Self:
         """Any other model on the same events. Nothing that depends on a model is carried over."""
@@ -132,20 +116,30 @@ class Problem:
     @property
     def target_size(self) -> int:
         """About how many numbers the largest target's design has."""
-        return self.columns.size * max(self.sizes) * (1 if self.link.is_identity else 3)
+        return self.size_of(int(np.argmax(self.sizes)))
+
+    def size_of(self, target: int) -> int:
+        return self.columns.size * self.sizes[target] * (1 if self.link.is_identity else 3)
+
+    def padded_alike(self, count: Callable[[int], int]) -> Self:
+        """For batches, which need arrays of one shape: each `count(size)` targets get the size of their busiest."""
+        other, left = self.with_model(self.model), np.argsort(-self.counts, kind="stable")
+        sizes = np.array(self.sizes)
+        while left.size:
+            alike, left = np.split(left, [count(self.size_of(left[0]))])
+            sizes[alike] = sizes[alike[0]]
+        other.sizes = sizes.tolist()
+        return other
 
     def spread_targets(self, most: int) -> list[int]:
         """All targets, or `most` of those with events, from the busiest to the quietest in even steps."""
         if self.events.n_nodes <= most:
             return list(range(self.events.n_nodes))
         # Ranked by their events alone, so that the order of the nodes does not matter.
-        heard, first = np.unique(self.events.nodes, return_index=True)
+        heard = np.flatnonzero(self.events.counts)
+        first = [self.timeline.places[node][0] for node in heard]
         ranked = heard[np.lexsort((first, -self.counts[heard]))]
         return np.unique(ranked[np.arange(most) * ranked.size // most]).tolist()
-
-    @cached_property
-    def filters(self) -> Filters:
-        return Filters.of(self.model, self.events.n_nodes)
 
     @property
     def stepwise(self) -> bool:
@@ -173,25 +167,6 @@ class Problem:
         if self.link.is_identity or self.relaxes:
             return False
         return not self.exact or self.panels.width.size > 8 * self._condensed_size(target)
-
-    @property
-    def per_target(self) -> bool:
-        """Whether targets differ in their features, or in when they were watched."""
-        return self.filters.per_target or (self.events._spans is not None and len(self.events._spans.trial) > 1)
-
-    def totals_recipe(self, target: int) -> Totals:
-        def build() -> Totals:
-            timeline, kernel, edges = self.timeline, self.model.kernel, self.timeline.edges(target)
-            if self.events._spans is not None:
-                spans = self.integrals_recipe(edges, bucket(edges.size, smallest=8))
-                return Totals(spans.baseline[1::2].sum(axis=0), spans=spans)
-            baseline = quadrature.baseline_integrals(timeline, self.model.baseline, timeline.ends()).sum(axis=0)
-            own = tuple(each.plan_total(timeline) for each in self.filters.kernels)
-            across = tuple(kernel.plan_total(hop.timeline) for hop in self.hops if not hop.is_merged)
-            others = np.float64(self.events.n_trials - 1) if len(across) < len(self.hops) else None
-            return jax.device_put(Totals(baseline, own, across, others))
-
-        return self.remember("totals recipe", self.timeline.group(target), build, always=self.events._spans is None)
 
     def watched(self, target: int, panels: Panels | None = None) -> Panels:
         """Those of the panels in which a target was watched."""
@@ -225,79 +200,11 @@ class Problem:
             )
         return quadrature.tile(self.timeline, cuts)
 
-    @property
-    def chunk_size(self) -> int:
-        """Instants per chunk. Every chunk reads all events, so chunks grow to keep the cost linear."""
-        return bucket(max(2 * len(self.events) // self.events.n_nodes, 2**19 // self.columns.size))
-
-    def recipe(self, at: Instants, size: int) -> Recipe:
-        plans = tuple(kernel.plan(self.timeline, at, size) for kernel in self.filters.kernels)
-        across = tuple(
-            (self.model.kernel.plan(hop.timeline, placed, size), None if order is None else pad(order, size))
-            for hop in self.hops
-            for placed, order in [hop.placed(at)]
-        )
-        return Recipe(pad(self.model.baseline.at(self.timeline, at), size), plans, across)
-
-    def integrals_recipe(self, at: Instants, size: int) -> Recipe:
-        plans = tuple(kernel.plan_integrals(self.timeline, at, size) for kernel in self.filters.kernels)
-        across = tuple(
-            (self.model.kernel.plan_integrals(hop.timeline, placed, size), None if ends is None else pad(ends, size))
-            for hop in self.hops
-            for placed, ends in [hop.stretches(at)]
-        )
-        so_far = quadrature.baseline_integrals(self.timeline, self.model.baseline, at)
-        before = np.roll(so_far, 1, axis=0) * (np.diff(at.trial, prepend=-1) == 0)[:, None]
-        return Recipe(pad(so_far - before, size), plans, across)
-
-    def feature_chunks(
-        self, target: int, at: Instants, size: int | None = None, *, own: bool = False
-    ) -> Iterator[tuple[slice, jax.Array]]:
-        """Padded features (column, instant) in chunks that bound the memory, with each one's instants.
-
-        A target's `own` are built with those of its batch. What targets share must not be: they wait for it.
-        """
-        build = batched(feature_columns) if own else feature_columns
-        size = size or bucket(at.size)
-        chunk = min(size, self.chunk_size)
-        filters, stream = self.filters.for_target(target), self.device_stream()
-        for first in range(0, max(at.size, 1), chunk):
-            part = slice(first, min(first + chunk, at.size))
-            yield part, build(filters, stream, self.recipe(at.take(part), chunk))
-
-    def features(self, target: int, at: Instants, size: int, *, own: bool = False) -> jax.Array:
-        """The features (column, instant), padded to `size` instants."""
-        joined = None
-        for part, features in self.feature_chunks(target, at, size, own=own):
-            if features.shape[1] == size:
-                return features
-            joined = jnp.zeros((self.columns.size, size), features.dtype) if joined is None else joined
-            joined = _pasted(joined, features[:, : size - part.start], part.start).block_until_ready()
-        assert joined is not None
-        return joined
-
-    def device_stream(self) -> Stream:
-        return self.remember("stream", None, lambda: jax.device_put(self.stream), always=True)
-
-    def common(self) -> Common:
-        return Common(self.filters, self.device_stream(), self.totals_recipe(0) if self.events._spans is None else None)
-
-    def totals(self, target: int) -> jax.Array:
-        """The features' integrals over all windows: (column, 1)."""
-        filters = self.filters.for_target(target)
-        return self.shared(
-            "totals", target, lambda: feature_totals(filters, self.device_stream(), self.totals_recipe(target))
-        )
-
     def design(self, target: int, level: Level = COARSE) -> Design:
         """A target's likelihood. The `level` matters only where the quadrature is approximate."""
         at_events, counts = self.at_events(target)
         _, at_grid, widths = self.rule(target, level)
         return self.filters.for_target(target).design(Rows(at_events, at_grid, self.totals(target)), counts, widths)
-
-    def at_events(self, target: int) -> tuple[jax.Array, jax.Array]:
-        """The features (column, event) at a target's events, padded; and one for each event, zero for padding."""
-        return self.remember("events", target, lambda: self._at_events(target))
 
     def rule(self, target: int, level: Level = COARSE) -> Rule:
         """The quadrature's grid, the features there and the weights."""
@@ -321,22 +228,6 @@ class Problem:
             pad(np.ones(at.size), size),
             widths,
             None if self.events._spans is None else self.totals_recipe(target),
-        )
-
-    def shared(self, kind: str, target: int, build: Callable[[], Any]) -> Any:
-        """Remember something that targets have in common, unless their shapes or their watched spans differ."""
-        key = target if self.filters.per_target else self.timeline.group(target)
-        return self.remember(kind, key, build, always=not self.per_target)
-
-    def _stream(self, timeline: Timeline) -> Stream:
-        events, size, marks = timeline.events, timeline.padded_size, self.model.marks
-        inputs = None if marks is None else pad(marks.inputs(required_marks(timeline, marks)), size)
-        return Stream(pad(events.nodes.astype(np.int32), size), pad(np.ones((len(events), 1)), size), inputs)
-
-    def _at_events(self, target: int) -> tuple[jax.Array, jax.Array]:
-        at, size = self.timeline.of_node(target), self.sizes[target]
-        return self.features(target, at, size, own=True).block_until_ready(), jax.device_put(
-            pad(np.ones(at.size), size)
         )
 
     def _condensed_size(self, target: int) -> int:
@@ -378,10 +269,12 @@ class Problem:
             scale = min(kernel.lag_grid(self.timeline.horizon)[0] for kernel in self.filters.kernels)
             crowding = self.shared("crowding", target, lambda: self._crowding(target, panels))
             (grid, widths), sampled = panels.sampled(size, 2 * scale, crowding), True
-        features, widths = self.features(target, grid, size), pad(widths, size)
+        own = self.filters.per_target
+        features, widths = self.features(target, grid, size, own=own), pad(widths, size)
         if sampled:
-            widths = widths * np.asarray(quadrature.calibration(features, widths, np.asarray(totals())[:, 0]))
-        return Rule(grid, features, jax.device_put(widths))
+            tilt = (fetched(quadrature.calibration) if own else quadrature.calibration)(features, widths, totals())
+            widths = widths * np.asarray(tilt)
+        return Rule(grid, features, kept(widths) if own else jax.device_put(widths))
 
 
 def warn_of_ticks(events: Events) -> None:
@@ -391,11 +284,6 @@ def warn_of_ticks(events: Events) -> None:
             "times drawn at random. It is good if the tick is short beside the kernel."
         )
         warnings.warn(message, AccuracyWarning, stacklevel=4)
-
-
-@partial(jax.jit, donate_argnums=0)
-def _pasted(whole: Array, part: Array, first: Array) -> jax.Array:
-    return jax.lax.dynamic_update_slice_in_dim(whole, part, first, axis=1)
 
 
 def _padded_sizes(counts: np.ndarray) -> list[int]:

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from bayes_hawkes._arrays import Array, Point, dot, ranges
 from bayes_hawkes.data.timeline import Instants, Timeline
+from bayes_hawkes.execution.batching import batched, fetched, in_batch, kept
 from bayes_hawkes.model.baselines import Baseline
 from bayes_hawkes.model.kernels.base import Kernel
 from bayes_hawkes.model.links import Link
@@ -153,20 +154,28 @@ def condensed(rule: Rule, link: Link, coefficients: np.ndarray, size: int, even:
     grid points, which suffices unless the baseline varies within them: for that, a share `even` is spread over time.
     """
     assert rule.grid is not None
-    rates, slopes, totals = jax.device_get(rates_and_totals(link, rule.features, rule.widths, coefficients))
+    rates, slopes, totals = fetched(rates_and_totals)(link, rule.features, rule.widths, coefficients)
     widths = np.asarray(rule.widths, dtype=float)
     mass = widths @ rates
     chance = np.minimum(widths, np.median(widths[widths > 0])) * (rates + 0.3 * mass / widths.sum())
     chance = (1 - even) * (chance / chance.sum()) + even * widths / widths.sum()
     chosen = np.minimum(np.searchsorted(np.cumsum(chance), _strata(size)), rule.grid.size - 1)
-    features, slopes = np.asarray(rule.features)[:, chosen], slopes[chosen]
-    widths = widths[chosen] / (chance[chosen] * size)
+    slopes, widths = slopes[chosen], widths[chosen] / (chance[chosen] * size)
     rate_row = np.divide(rates[chosen], slopes, out=np.zeros_like(slopes), where=slopes > 0)
-    tilt = calibration(np.vstack([features, rate_row]), widths * slopes, np.append(totals, mass))
-    return Rule(
-        rule.grid.take(chosen),
-        *jax.device_put((np.ascontiguousarray(features), widths * np.where(slopes > 0, tilt, 1.0))),
+    # A CPU's features are already on the host. There NumPy picks from them, with no program for each rule's size.
+    features = (
+        batched(_picked)(rule.features, chosen) if in_batch() else kept(np.asarray(rule.features).take(chosen, 1))
     )
+    tilt = fetched(_calibration_with)(features, rate_row, widths * slopes, np.append(totals, mass))
+    return Rule(rule.grid.take(chosen), features, kept(widths * np.where(slopes > 0, tilt, 1.0)))
+
+
+def _picked(features: Float[Array, "column grid"], chosen: Array) -> Array:
+    return features[:, chosen]
+
+
+def _calibration_with(features: Array, row: Float[Array, " grid"], widths: Array, totals: Point) -> jax.Array:
+    return calibration(jnp.vstack([features, row]), widths, totals)
 
 
 @jax.jit
@@ -177,6 +186,7 @@ def calibration(features: Float[Array, "column grid"], widths: Float[Array, " gr
     The weights stay positive, so the log-likelihood stays concave. Surveys call this calibration weighting
     (Deville and Särndal 1992).
     """
+    totals = jnp.ravel(totals)
     step = max(widths.size // _GRAM_POINTS, 1)  # the matrix only guides the steps, so a part of a fine rule will do
     gram = step * dot(features[:, ::step] * widths[::step], features[:, ::step].T)
     # No reweighting can mend a feature that the sample has all but missed, and trying would overflow.

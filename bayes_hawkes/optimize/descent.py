@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from bayes_hawkes._arrays import Point
-from bayes_hawkes.execution.batching import batched
+from bayes_hawkes.execution.batching import fetched, in_batch
 from bayes_hawkes.likelihood.losses import LeastSquares, Likelihood, Loss
 from bayes_hawkes.optimize.newton import Solution
 from bayes_hawkes.optimize.target import Target
@@ -42,7 +42,7 @@ class Descent:
 
     def polish(self, nearby: Solution, **changes: Any) -> Solution:
         """Solve from the answer to a similar loss, whose Hessian serves for this one."""
-        loss, gradient = jax.device_get(batched(_value_and_gradient)(self.target.loss, nearby.coefficients))
+        loss, gradient = fetched(_value_and_gradient)(self.target.loss, nearby.coefficients)
         self.last = nearby._replace(loss=loss, gradient=gradient)
         return self.solve(**changes)
 
@@ -54,7 +54,7 @@ class Descent:
             move = aim.coefficients - point
             if not move.any():
                 return aim._replace(loss=loss) if aim.converged else None
-            loss, slope = jax.device_get(batched(_value_and_gradient)(self.target.loss, aim.coefficients))
+            loss, slope = fetched(_value_and_gradient)(self.target.loss, aim.coefficients)
             if aim.iterations == 0:  # only rounded to zero
                 return aim._replace(loss=loss) if aim.converged else None
             change, expected = slope - gradient, hessian @ move
@@ -67,7 +67,8 @@ class Descent:
 
 
 def _has_costly_hessian(loss: Loss) -> bool:
-    if not isinstance(loss, Likelihood) or loss.design.has_corners:
+    """On an accelerator, a Hessian costs less than the calls that would save it."""
+    if not isinstance(loss, Likelihood) or loss.design.has_corners or in_batch():
         return False
     rows = loss.design.rows
     return len(rows.events) >= 16 and len(rows.events) * (rows.events.size + rows.grid.size) > _COSTLY_HESSIAN

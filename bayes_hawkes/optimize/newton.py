@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
 from bayes_hawkes._arrays import Array, Flag, Index, Point, Scalar, dot
+from bayes_hawkes.execution.batching import if_needed
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.losses import Likelihood, Loss
 from bayes_hawkes.optimize.terms import Term
@@ -66,18 +67,23 @@ class _Geometry(NamedTuple):
 
 
 @partial(jax.jit, static_argnames="columns")
-def solve(columns: Columns, objective: Objective, start: Point, tolerance: Scalar) -> Solution:
-    """Minimize from a `start` of finite loss, until the optimality conditions hold to `tolerance`."""
+def solve(
+    columns: Columns, objective: Objective, start: Point, tolerance: Scalar, nearby: Solution | None = None
+) -> Solution:
+    """Minimize from a `start` of finite loss, until the optimality conditions hold to `tolerance`.
+
+    The Hessian of a `nearby` solution serves for as long as the steps are small and shrink quickly.
+    """
     eps = jnp.finfo(start.dtype).eps
 
     def penalty(point: Point) -> Array:
         return objective.strength * objective.term.value(columns.blocks(point))
 
     def iterate(state: tuple) -> tuple:
-        point, damping, _, last, closing = state
+        point, damping, active, last, closing = state
         local = objective.loss.expand(point)
         if isinstance(objective.loss, Likelihood):  # the last small steps hardly change the costly Hessian
-            hessian = jax.lax.cond(closing, lambda: last.hessian, lambda: objective.loss.expand(point).hessian)
+            hessian = if_needed(~closing, lambda: objective.loss.expand(point).hessian, last.hessian, active)
             local = local._replace(hessian=hessian)
         pull = objective.precision * (point - objective.centre)
         gradient, diagonal = local.gradient + pull, jnp.diag(local.hessian) + objective.precision
@@ -110,11 +116,13 @@ def solve(columns: Columns, objective: Objective, start: Point, tolerance: Scala
 
         going = (residual > tolerance) & (report.iterations < _MAX_NEWTON_STEPS) & (damping < 1e20)
         closing = (residual < _SMALL_STEP) & (residual < last.residual / 4)
-        return *jax.lax.cond(going, step, lambda: (point, damping)), going, report, closing
+        return *if_needed(going, step, (point, damping), active), going, report, closing
 
     zero = jnp.zeros((), start.dtype)
     blank = Solution(start, zero, start, start[:, None] * start, zero, False, jnp.int32(0))
-    first = (jnp.where(objective.free, start, 0.0), zero + 0.01, True, blank, False)
+    if nearby is not None:
+        blank = blank._replace(hessian=nearby.hessian, residual=zero + jnp.inf)
+    first = (jnp.where(objective.free, start, 0.0), zero + 0.01, True, blank, nearby is not None)
     solution = jax.lax.while_loop(lambda state: state[2], iterate, first)[3]
     return solution._replace(loss=objective.loss.value(solution.coefficients), iterations=solution.iterations - 1)
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_hawkes._arrays import Point
+from bayes_hawkes.execution.batching import fetched
 from bayes_hawkes.likelihood.losses import derivatives
 from bayes_hawkes.likelihood.problem import RULE_BYTES, Problem
 from bayes_hawkes.likelihood.quadrature import COARSE, Level, rates_and_totals
@@ -68,7 +69,7 @@ def _fine_enough(problem: Problem, index: int, pilot: Solution, covariance: np.n
 
 def _posterior_errors(target: Target, pilot: Solution) -> np.ndarray:
     """At the pilot, with the ReLU's corner as blurred as the uncertainty of the intensity makes it."""
-    return _errors(target.covariance(np.asarray(derivatives(target.smoothed(0.3), pilot.coefficients)[1])))
+    return _errors(target.covariance(fetched(derivatives)(target.smoothed(0.3), pilot.coefficients)[1]))
 
 
 def _errors(covariance: np.ndarray) -> np.ndarray:
@@ -77,4 +78,4 @@ def _errors(covariance: np.ndarray) -> np.ndarray:
 
 def _compensator_gradient(problem: Problem, index: int, level: Level, pilot: Solution) -> np.ndarray:
     _, features, widths = problem.rule(index, level)
-    return np.asarray(rates_and_totals(problem.link, features, widths, pilot.coefficients)[2])
+    return fetched(rates_and_totals)(problem.link, features, widths, pilot.coefficients)[2]

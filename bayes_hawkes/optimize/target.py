@@ -2,12 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from bayes_hawkes._arrays import Array, Point, Values, in_float64
-from bayes_hawkes.execution.batching import batched
+from bayes_hawkes.execution.batching import fetched, kept
 from bayes_hawkes.execution.workers import stop_if_interrupted
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.design import Design
@@ -41,7 +40,7 @@ class Target(NamedTuple):
         moments = moment(problem, index)  # first, as the Gram matrix may need every target's
         rate = problem.rates[index]  # divided out here, so that the solver's Hessian is the matrix itself
         squares = LeastSquares(gram_matrix(problem, index) / rate, moments / rate, np.float64(1.0))
-        return cls(problem, index, target_scales(problem, index), jax.device_put(squares))
+        return cls(problem, index, target_scales(problem, index), kept(squares))
 
     @classmethod
     def from_design(cls, problem: Problem, index: int, design: Design) -> "Target":
@@ -81,7 +80,7 @@ class Target(NamedTuple):
         point: Point = self.scales.rest if start is None else start
 
         def newton(columns: Columns, objective: Objective, start: Point) -> Solution:
-            return jax.device_get(batched(solve, columns)(objective, start, np.float64(within)))
+            return fetched(solve, columns)(objective, start, np.float64(within))
 
         for loss in losses:
             solution = solve_on_working_set(self.problem.columns, objective._replace(loss=loss), point, newton)

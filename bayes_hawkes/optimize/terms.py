@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from bayes_hawkes._arrays import Array, Flag, Index, Scalar
+from bayes_hawkes.execution.batching import anywhere
 
 Weights = Float[Array, "block basis"]
 
@@ -83,7 +84,7 @@ class Grouped(NamedTuple):
             return point.at[:, step % size].set(jnp.maximum(point[:, step % size] + miss / row[:, step % size], 0.0))
 
         return jax.lax.cond(
-            signed,
+            anywhere(signed),  # it is the same throughout a batch
             lambda: (jnp.linalg.inv(self.gram) * pull[:, None, :]).sum(axis=2),
             lambda: jax.lax.fori_loop(0, 30 * size if size > 1 else 1, update, guess),
         )

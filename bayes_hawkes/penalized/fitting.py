@@ -1,5 +1,6 @@
 """Maximum likelihood, penalized and maximum a posteriori fits."""
 
+import dataclasses
 import os
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -25,6 +26,8 @@ from bayes_hawkes.results.cautions import announce
 from bayes_hawkes.results.earlier import chosen_earlier, earlier
 from bayes_hawkes.results.fit import Fit
 from bayes_hawkes.shapes.preparation import prepared, stand_in
+
+_MOST_IN_BATCH = 1024  # threads. A fit's answers come back in one piece, so short of this only memory limits a batch
 
 
 def fit(
@@ -104,6 +107,9 @@ def fit(
     if choices:  # the arguments must suit the chosen model too
         options = checked(problem)
     options = options._replace(estimator=options.estimator._replace(earlier=earlier(start, problem, 1)))
+    if workers.batches:
+        workers = dataclasses.replace(workers, most_in_batch=_MOST_IN_BATCH)
+        problem = problem.padded_alike(lambda size: workers.batch_size(size) * len(workers.devices or [None]))
     found = estimate(problem, options, workers)
     learned, outcomes, penalty = found.learned, found.outcomes, options.estimator.penalty
     with workers.context():

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from bayes_hawkes._arrays import Array, Point, Scalar
+from bayes_hawkes.execution.batching import fetched
 from bayes_hawkes.likelihood.losses import value
 from bayes_hawkes.optimize.descent import Descent
 from bayes_hawkes.optimize.newton import Solution
@@ -42,7 +43,10 @@ class Fold(NamedTuple):
 
     def score(self, coefficients: Point) -> float:
         """Twice the held-out loss."""
-        score = 2 * (float(value(self.through.loss, coefficients)) - float(value(self.train.loss, coefficients)))
+        score = 2 * (
+            float(fetched(value)(self.through.loss, coefficients))
+            - float(fetched(value)(self.train.loss, coefficients))
+        )
         return score if np.isfinite(score) else np.inf
 
 
@@ -101,7 +105,7 @@ def checked_score(score: float) -> float:
 def strongest(target: Target, term: Term, empty: Solution) -> float:
     """The strength from which the target has no edges."""
     blocks, signed = target.problem.columns.blocks, np.bool_(target.problem.link.signed)
-    thresholds = np.asarray(_thresholds(term, blocks(empty.gradient), blocks(np.diag(empty.hessian)), signed))
+    thresholds = fetched(_thresholds)(term, blocks(empty.gradient), blocks(np.diag(empty.hessian)), signed)
     return 1.001 * float(thresholds[blocks(target.scales.free)[:, 0]].max(initial=0.0))
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from bayes_hawkes._arrays import Flag, Scalar, Values
-from bayes_hawkes.execution.batching import lazy
+from bayes_hawkes.execution.batching import fetched, lazy
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.evaluate import design_log_likelihood
 from bayes_hawkes.likelihood.losses import Likelihood, Loss
@@ -124,7 +124,7 @@ class Task:
             solution = Descent(target).polish(solution, term=self.term, strength=strength)
         if path:
             return self._solved(solution)._replace(strength=strength, score=path.scores[path.chosen], path=path)
-        penalty = strength and strength * float(self.term.value(columns.blocks(solution.coefficients)))
+        penalty = strength and strength * float(fetched(_size)(self.term, columns.blocks(solution.coefficients)))
         return self._solved(solution)._replace(strength=strength, score=float(solution.loss) + penalty)
 
     def outcome(self, coefficients: Values, residual: Scalar, converged: Flag) -> Outcome:
@@ -132,7 +132,7 @@ class Task:
         if self.estimator.loss == "least_squares":  # no design has been built, so build the smallest that will do
             problem, index, point = problem.narrowed(index, coefficients)
         level = Level(1) if self.level == COARSE and not problem.exact else self.level
-        log_likelihood = float(design_log_likelihood(problem.design(index, level), point))
+        log_likelihood = float(fetched(design_log_likelihood)(problem.design(index, level), point))
         return Outcome(coefficients, log_likelihood, self.level, self.error, float(residual), bool(converged))
 
     def _solved(self, solution: Solution) -> Outcome:
@@ -144,6 +144,10 @@ class Task:
         if isinstance(loss, Likelihood):
             return loss._replace(reference=whole.scales.rest)
         return loss._replace(rate=whole.problem.rates[whole.node] / prefix.rates[whole.node])
+
+
+def _size(term: Term, weights: Values) -> Scalar:
+    return term.value(weights)
 
 
 def prepare_tasks(problem: Problem, estimator: Estimator, workers: Workers) -> list[Task]:

@@ -10,19 +10,19 @@ import numpy as np
 import scipy.stats
 from jaxtyping import Bool, Float
 
-from bayes_hawkes._arrays import Array, pad
-from bayes_hawkes.data.timeline import Instants, Timeline
+from bayes_hawkes._arrays import Array
+from bayes_hawkes.data.timeline import Instants
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.scales import target_scales
 from bayes_hawkes.model.part import log_grid
+from bayes_hawkes.results.past import Past
 
 _MOST_TARGETS = 12
 _FEWEST_EVENTS = 100  # of a target, for its scores to be near normal
 _MOST_COLUMNS = 300  # that a score allows for; in a larger network only the fitted ones are
 _LEVEL = 1e-3  # of false alarms, over all scales and features
 _POINTS_EACH = 8  # for each event, of a grid that integrates under a non-linear link
-_RUN = 16  # events summed without logs, which are slow. Their growth stays under exp(16 · 40)
 _WORDS = {
     "all": "the nodes share a drive, rhythm or drift that the model lacks",
     "own": "nodes follow their own past on a time scale that the model lacks",
@@ -33,39 +33,6 @@ _WORDS = {
 class Misfit(NamedTuple):
     lag: float
     words: str
-
-
-class _Stream(NamedTuple):
-    """Some events, for sums of exp(-lag / scale) over those that came before."""
-
-    timeline: Timeline
-    at: Instants
-    sums: Float[np.ndarray, "scale event"]  # just after each event
-
-    @classmethod
-    def of(cls, timeline: Timeline, at: Instants, scales: Float[np.ndarray, " scale"]) -> "_Stream":
-        # Gaps of 40 scales, or across trials, leave nothing. Capping them keeps the running sum's digits.
-        gaps = np.where(np.diff(at.trial, prepend=-1) == 0, np.diff(at.elapsed, prepend=0.0), np.inf)
-        steps = np.minimum(pad(gaps, gaps.size + -gaps.size % _RUN) / scales[:, None], 40.0)
-        ages = np.cumsum(steps.reshape(scales.size, steps.shape[1] // _RUN, _RUN), axis=2)
-        growth, spans = np.exp(ages), np.cumsum(ages[..., -1], axis=1)
-        sums = np.cumsum(growth, axis=2)
-        at_ends = np.exp(np.logaddexp.accumulate(np.log(sums[..., -1] / growth[..., -1]) + spans, axis=1) - spans)
-        sums[:, 1:] += at_ends[:, :-1, None]
-        return cls(timeline, at, (sums / growth).reshape(scales.size, steps.shape[1])[:, : gaps.size])
-
-    def filtered(self, at: Instants, scales: Float[np.ndarray, " scale"]) -> Float[np.ndarray, "scale instant"]:
-        last = np.searchsorted(self.timeline.keys(self.at), self.timeline.keys(at)) - 1
-        begun = (last >= 0) & (self.at.trial[last] == at.trial)
-        lags = np.where(begun, at.elapsed - self.at.elapsed[last], np.inf)
-        return self.sums[:, last] * np.exp(-lags / scales[:, None])
-
-    def totals(self, edges: Instants, scales: Float[np.ndarray, " scale"]) -> Float[np.ndarray, " scale"]:
-        """Integrals over spans: the events in them, less the change in what is still to come."""
-        change = np.diff(self.filtered(edges, scales), axis=1)[:, ::2].sum(axis=1)
-        return scales * (
-            np.diff(np.searchsorted(self.timeline.keys(self.at), self.timeline.keys(edges)))[::2].sum() - change
-        )
 
 
 def misfits(
@@ -80,7 +47,7 @@ def misfits(
     if not targets:
         return {}
     scales = np.array(log_grid(*problem.timeline.time_scales(), 5.0))
-    everyone = _Stream.of(problem.timeline, problem.timeline.instants, scales)
+    everyone = Past.of(problem.timeline, problem.timeline.instants, scales)
     tasks = [lambda t=t: _scores(problem, t, coefficients[t], selected[t], scales, everyone) for t in targets]
     z = np.array(workers.run(tasks, "Checking"))  # (target, feature, scale)
     # Only an excess makes false edges. Half of the z's are positive, so the sum is at most chi-squared in law.
@@ -97,7 +64,7 @@ def misfits(
 
 
 def _scores(
-    problem: Problem, target: int, point: np.ndarray, parents: np.ndarray, scales: np.ndarray, everyone: _Stream
+    problem: Problem, target: int, point: np.ndarray, parents: np.ndarray, scales: np.ndarray, everyone: Past
 ) -> Float[np.ndarray, "feature scale"]:
     events, timeline, link, columns = problem.events, problem.timeline, problem.link, problem.columns
     free, members = target_scales(problem, target).free, (np.arange(events.n_nodes) == target, parents)
@@ -107,7 +74,7 @@ def _scores(
         free = free & columns.join(True, slow, np.repeat(parents, columns.n_channels)[:, None])
     streams = [
         everyone,
-        *(_Stream.of(timeline, timeline.instants.take(each[events.nodes]), scales) for each in members),
+        *(Past.of(timeline, timeline.instants.take(np.flatnonzero(each[events.nodes])), scales) for each in members),
     ]
     streams = [each if each.at.size else streams[1] for each in streams]
 

@@ -10,8 +10,8 @@ import scipy.sparse
 
 from bayes_hawkes import _checks
 from bayes_hawkes._arrays import plain
+from bayes_hawkes._memory import require_memory
 from bayes_hawkes.data.events import Events
-from bayes_hawkes.execution.memory import require_memory
 from bayes_hawkes.model.hawkes import Hawkes, Params, with_shapes
 from bayes_hawkes.results.base import Result
 from bayes_hawkes.results.export import (

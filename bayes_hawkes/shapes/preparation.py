@@ -3,9 +3,10 @@
 import warnings
 from typing import NamedTuple
 
+from bayes_hawkes._memory import require_memory
 from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.data.events import Events
-from bayes_hawkes.execution.memory import require_memory
+from bayes_hawkes.execution.devices import smallest
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.baselines.unwatched import allowing_for_unwatched
@@ -73,4 +74,5 @@ def _check_size(problem: Problem, workers: Workers) -> None:
         size = (2 * problem.target_size + rule) * (8 if workers.precision == "float64" else 4)
         job = f"The {columns.size:,} features of the busiest node's {problem.counts.max():,} events"
         job += " and of the quadrature" * bool(rule)
-        require_memory(size, job, "Use fewer nodes or basis functions, a part of the record, or precision='float32'.")
+        remedy = "Use fewer nodes or basis functions, a part of the record, or precision='float32'."
+        require_memory(size, job, remedy, smallest(workers.devices))

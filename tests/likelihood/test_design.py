@@ -5,6 +5,7 @@ import pytest
 import bayes_hawkes as bh
 from bayes_hawkes.likelihood.evaluate import design_log_likelihood
 from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.model.kernels import scans
 from bayes_hawkes.optimize.settling import settle
 from tests.reference import Case
 
@@ -54,5 +55,14 @@ def test_features_do_not_depend_on_the_chunking_or_the_scan(events, monkeypatch)
     problem = Problem(events, model)
     whole = problem.features(0, problem.timeline.instants, 512)
     monkeypatch.setattr(Problem, "chunk_size", 128)
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # takes the associative scan
     np.testing.assert_allclose(problem.features(0, problem.timeline.instants, 512), whole, atol=1e-5)
+
+
+@pytest.mark.parametrize("powers", [1, 3])
+def test_the_recursion_of_accelerators_is_that_of_a_cpu(powers):
+    rng = np.random.default_rng(0)
+    carry, inflow = rng.uniform(size=(1100, 1, powers)) * [1, 0.1, 0.01][:powers], rng.uniform(size=(1100, 2, powers))
+    np.testing.assert_allclose(scans.in_parallel(carry, inflow), scans.one_by_one(carry, inflow), rtol=1e-5)
+    for platform, loops in ("cpu", True), ("cuda", False):  # it goes by the device, whatever the default one is
+        program = jax.export.export(jax.jit(scans.carried_forward), platforms=[platform])(carry, inflow)
+        assert ("stablehlo.while" in program.mlir_module()) == loops

@@ -1,15 +1,15 @@
 """The regularized horseshoe, and the search for its mode."""
 
 from dataclasses import field
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-import scipy.special
 
-from bayes_hawkes._arrays import Values
+from bayes_hawkes._arrays import Array, Values
 from bayes_hawkes.bayes.priors.base import Prior, Setting, given_or_learned, sample_each, sparsity, typical_weight
 from bayes_hawkes.optimize.target import Target
 from bayes_hawkes.penalized.penalties.base import Penalty
@@ -50,19 +50,29 @@ class Horseshoe(Prior):
         return _HorseshoePenalty(prior=self)
 
 
+class _Scales(NamedTuple):
+    """One target's global scale and slab."""
+
+    scale: Values
+    slab: Values
+
+    def precisions(self, norms: Array, n_basis: int) -> Array:
+        # The trapezoid rule in the log of global · local scale, in steps of about 0.2, which is good to about 1e-8.
+        ends = jnp.log(jnp.append(norms, jnp.array(self)))
+        log_local = jnp.linspace(ends.min() - 4, ends.max() + 20, 192)
+        precision = self.slab**-2.0 + jnp.exp(-2 * log_local)
+        prior = log_local - jnp.logaddexp(0.0, 2 * (log_local - jnp.log(self.scale)))
+        normal = (n_basis * jnp.log(precision) - jnp.outer(norms**2, precision)) / 2
+        return (jax.nn.softmax(prior + normal, axis=1) * precision).sum(axis=1)
+
+
 class _HorseshoePenalty(Reweighted):
     """Minus the log density, with the local scales integrated out."""
 
     prior: Horseshoe = field(kw_only=True)
 
-    def precisions(self, target: Target, norms: np.ndarray) -> np.ndarray:
+    def mixture(self, target: Target) -> _Scales:
         columns, least = target.problem.columns, target.problem.model.min_scale or 0.0
         scale = self.prior.scale or target.scales.noise / sparsity(columns.n_blocks)
         slab = self.prior.slab or max(typical_weight(columns, target.scales.weight), least)
-        # The trapezoid rule in the log of global · local scale, which is good to about 1e-8.
-        lowest, highest = norms.min(initial=min(scale, slab)), norms.max(initial=max(scale, slab))
-        local = np.exp(np.arange(np.log(lowest) - 4, np.log(highest) + 20, 0.2))
-        precision = slab**-2.0 + local**-2.0
-        prior = np.log(local) - np.log1p((local / scale) ** 2)
-        normal = (columns.n_basis * np.log(precision) - np.outer(norms**2, precision)) / 2
-        return scipy.special.softmax(prior + normal, axis=1) @ precision
+        return _Scales(np.float64(scale), np.float64(slab))

@@ -137,6 +137,10 @@ class Kernel(Part, ABC):
         """Whether the shape differs between targets."""
         return False
 
+    def pairs_per_instant(self, timeline: Timeline) -> float:
+        """How many earlier events a plan lists for an instant among the events, on average."""
+        return 0.0
+
     def plain_decays(self) -> Values | None:
         """The rates (basis,), if each basis function is one exponential, the same for all sources."""
         return None

@@ -83,6 +83,10 @@ class CompactKernel(Kernel):
         values = np.asarray(self.basis((grid[1:] + grid[:-1]) / 2))
         return np.ones(self.n_basis), np.diff(grid) @ values**2
 
+    def pairs_per_instant(self, timeline: Timeline) -> float:
+        at = timeline.instants
+        return float((np.arange(at.size) - timeline.count_before(at.shifted(-self.support))).sum() / max(at.size, 1))
+
     def plan(self, timeline: Timeline, at: Instants, size: int) -> Pairs:
         oldest = timeline.count_before(at.shifted(-self.support - timeline.jitter))
         counts = timeline.count_before(at) - oldest

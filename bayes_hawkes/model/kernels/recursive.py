@@ -13,10 +13,10 @@ from jaxtyping import Bool, Float, Int
 from bayes_hawkes._arrays import Array, Values, array_module, pad
 from bayes_hawkes.data.timeline import Instants, Timeline
 from bayes_hawkes.model.kernels.base import Kernel, Sources, Stretches, Tracker
+from bayes_hawkes.model.kernels.scans import carried_forward
 from bayes_hawkes.model.kernels.trackers import ModeTracker
 
 _MOST_STATE = 2**20  # numbers in the recursion at once. A power law has 56 modes, which then take turns
-_RUN = 32  # instants that the parallel recursion takes in order
 
 
 class Modes(NamedTuple):
@@ -193,45 +193,4 @@ def run_recursion(modes: Modes, plan: Recursion, arrivals: Arrivals, sources: So
     inflow = inflow.reshape(plan.gap.size, n_nodes, *fresh.shape[1:])
     carry = _per_channel(modes).terms(plan.gap[:, None, None]) * plan.carried[:, None, None, None, None]
 
-    return jax.lax.platform_dependent(carry, inflow, cpu=one_by_one, default=in_parallel)
-
-
-def _advance(state: jax.Array, by: jax.Array) -> jax.Array:
-    """By the binomial theorem, ageing convolves the powers."""
-    powers = range(state.shape[-1])
-    return jnp.stack([sum(state[..., q] * by[..., p - q] for q in range(p + 1)) for p in powers], -1)
-
-
-def one_by_one(carry: jax.Array, inflow: jax.Array) -> jax.Array:
-    """The recursion in order, which is quickest on a CPU."""
-
-    def step(state: jax.Array, row: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        state = _advance(state, row[0]) + row[1]
-        return state, state
-
-    return jax.lax.scan(step, jnp.zeros_like(inflow[0]), (carry, inflow))[1]
-
-
-@jax.jit
-def in_parallel(carry: jax.Array, inflow: jax.Array) -> jax.Array:
-    """The same in short runs side by side. What each run starts from is the same recursion over the runs' ends."""
-    size, powers = len(inflow), np.arange(inflow.shape[-1])
-    apart = powers[:, None] - powers
-
-    def advance(state: jax.Array, by: jax.Array) -> jax.Array:  # in few operations, as every platform traces this
-        return state * by if powers.size == 1 else (state[..., None, :] * by[..., apart] * (apart >= 0)).sum(axis=-1)
-
-    def step(so_far: tuple, row: tuple) -> tuple[tuple, tuple]:
-        so_far = advance(so_far[0], row[0]), advance(so_far[1], row[0]) + row[1]
-        return so_far, so_far
-
-    def in_runs(values: jax.Array) -> jax.Array:
-        values = jnp.pad(values, [(0, -size % _RUN)] + [(0, 0)] * (values.ndim - 1))
-        return values.reshape(-1, _RUN, *values.shape[1:]).swapaxes(0, 1)
-
-    carry, inflow = in_runs(carry), in_runs(inflow)
-    first = jnp.zeros_like(carry[0]) + (powers == 0), jnp.zeros_like(inflow[0])
-    ends, (ageing, states) = jax.lax.scan(step, first, (carry, inflow), unroll=True)
-    if size > _RUN:
-        states += advance(jnp.concatenate([first[1][:1], in_parallel(*ends)[:-1]]), ageing)
-    return states.swapaxes(0, 1).reshape(-1, *states.shape[2:])[:size]
+    return carried_forward(carry, inflow)

@@ -1,0 +1,182 @@
+"""A model's features at any instants, and their integrals: planned on the host, and built on the device."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from bayes_hawkes._arrays import Array, bucket, pad
+from bayes_hawkes.data.timeline import Instants, Timeline
+from bayes_hawkes.execution.batching import batched, in_batch, jointly, kept
+from bayes_hawkes.likelihood import quadrature
+from bayes_hawkes.likelihood.columns import Columns
+from bayes_hawkes.likelihood.features import (
+    Common,
+    Filters,
+    Recipe,
+    Stream,
+    Totals,
+    feature_columns,
+    feature_totals,
+)
+from bayes_hawkes.likelihood.hops import hops_of
+from bayes_hawkes.likelihood.memo import Memo
+from bayes_hawkes.model.hawkes import Hawkes
+from bayes_hawkes.model.marks import required_marks
+
+_CHUNK_ON_CPU, _CHUNK_IN_BATCH = 2**19, 2**26  # numbers: what fits a cache, and what fills an accelerator
+
+
+class Regressors:
+    """Builds features on demand, and keeps what is shared or fits in memory."""
+
+    def _build(self, timeline: Timeline, model: Hawkes, sizes: list[int]) -> None:
+        """`sizes` are the rows that each target's events are padded to."""
+        self.events, self.timeline, self.sizes = timeline.events, timeline, sizes
+        self.model = model.resolved(timeline)
+        self.hops = hops_of(timeline, self.model)
+        self.stream = self._stream(timeline)._replace(across=tuple(self._stream(hop.timeline) for hop in self.hops))
+        marks = self.stream.marks
+        self.columns = Columns.of(self.model, self.events.n_nodes, 1 if marks is None else marks.shape[1])
+        self.remember = Memo()
+
+    @cached_property
+    def filters(self) -> Filters:
+        return Filters.of(self.model, self.events.n_nodes)
+
+    @property
+    def per_target(self) -> bool:
+        """Whether targets differ in their features, or in when they were watched."""
+        return self.filters.per_target or (self.events._spans is not None and len(self.events._spans.trial) > 1)
+
+    def totals_recipe(self, target: int) -> Totals:
+        def build() -> Totals:
+            timeline, kernel, edges = self.timeline, self.model.kernel, self.timeline.edges(target)
+            if self.events._spans is not None:
+                spans = self.integrals_recipe(edges, bucket(edges.size, smallest=8))
+                return Totals(spans.baseline[1::2].sum(axis=0), spans=spans)
+            baseline = quadrature.baseline_integrals(timeline, self.model.baseline, timeline.ends()).sum(axis=0)
+            own = tuple(each.plan_total(timeline) for each in self.filters.kernels)
+            across = tuple(kernel.plan_total(hop.timeline) for hop in self.hops if not hop.is_merged)
+            others = np.float64(self.events.n_trials - 1) if len(across) < len(self.hops) else None
+            return jax.device_put(Totals(baseline, own, across, others))
+
+        return self.remember("totals recipe", self.timeline.group(target), build, always=self.events._spans is None)
+
+    @property
+    def chunk_size(self) -> int:
+        """Instants per chunk. Every chunk reads all events, so chunks grow to keep the cost linear."""
+        least = 2 * len(self.events) // self.events.n_nodes
+        if not in_batch():
+            return bucket(max(least, _CHUNK_ON_CPU // self.columns.size))
+        causes = [self.timeline, *(hop.timeline for hop in self.hops)]
+        pairs = (kernel.pairs_per_instant(each) for kernel in self.filters.kernels for each in causes)
+        width = self.remember("width", None, lambda: max(self.columns.size, *(4 * each for each in pairs)), always=True)
+        return bucket(max(least, _CHUNK_IN_BATCH // width))
+
+    def recipe(self, at: Instants, size: int) -> Recipe:
+        plans = tuple(kernel.plan(self.timeline, at, size) for kernel in self.filters.kernels)
+        across = tuple(
+            (self.model.kernel.plan(hop.timeline, placed, size), None if order is None else pad(order, size))
+            for hop in self.hops
+            for placed, order in [hop.placed(at)]
+        )
+        return Recipe(pad(self.model.baseline.at(self.timeline, at), size), plans, across)
+
+    def integrals_recipe(self, at: Instants, size: int) -> Recipe:
+        plans = tuple(kernel.plan_integrals(self.timeline, at, size) for kernel in self.filters.kernels)
+        across = tuple(
+            (self.model.kernel.plan_integrals(hop.timeline, placed, size), None if ends is None else pad(ends, size))
+            for hop in self.hops
+            for placed, ends in [hop.stretches(at)]
+        )
+        so_far = quadrature.baseline_integrals(self.timeline, self.model.baseline, at)
+        before = np.roll(so_far, 1, axis=0) * (np.diff(at.trial, prepend=-1) == 0)[:, None]
+        return Recipe(pad(so_far - before, size), plans, across)
+
+    def feature_chunks(
+        self, target: int, at: Instants, size: int | None = None, *, own: bool = False
+    ) -> Iterator[tuple[slice, jax.Array]]:
+        """Padded features (column, instant) in chunks that bound the memory, with each one's instants.
+
+        A target's `own` are built with those of its batch. What targets share must not be: they wait for it.
+        """
+        build = batched(feature_columns) if own else feature_columns
+        size = size or bucket(at.size)
+        chunk = min(size, self.chunk_size)
+        filters, stream = self.filters.for_target(target), self.device_stream()
+        for first in range(0, max(at.size, 1), chunk):
+            part = slice(first, min(first + chunk, at.size))
+            yield part, build(filters, stream, self.recipe(at.take(part), chunk))
+
+    def features(self, target: int, at: Instants, size: int, *, own: bool = False) -> jax.Array:
+        """The features (column, instant), padded to `size` instants."""
+        joined = None
+        for part, features in self.feature_chunks(target, at, size, own=own):
+            if features.shape[1] == size:
+                return features
+            joined = jnp.zeros((self.columns.size, size), features.dtype) if joined is None else joined
+            joined = _pasted(joined, features[:, : size - part.start], part.start).block_until_ready()
+        assert joined is not None
+        return joined
+
+    def device_stream(self) -> Stream:
+        return self.remember("stream", None, lambda: jax.device_put(self.stream), always=True)
+
+    def common(self) -> Common:
+        return Common(self.filters, self.device_stream(), self.totals_recipe(0) if self.events._spans is None else None)
+
+    def totals(self, target: int) -> jax.Array:
+        """The features' integrals over the watched time: (column, 1)."""
+        own = self.per_target and in_batch()
+
+        def build() -> jax.Array:
+            arguments = self.filters.for_target(target), self.device_stream(), self.totals_recipe(target)
+            return batched(feature_totals)(*arguments) if own else feature_totals(*arguments)
+
+        return self.remember("own totals", target, build) if own else self.shared("totals", target, build)
+
+    def at_events(self, target: int) -> tuple[jax.Array, Array]:
+        """The features (column, event) at a target's events, padded; and one for each event, zero for padding."""
+
+        def build() -> tuple[jax.Array, Array]:
+            at, size = self.timeline.of_node(target), self.sizes[target]
+            if in_batch() and not self.filters.per_target:
+                features = jointly(self._at_events_of, (self, size), target)
+            else:
+                features = self.features(target, at, size, own=True)
+            return features if in_batch() else features.block_until_ready(), kept(pad(np.ones(at.size), size))
+
+        return self.remember("events", target, build)
+
+    def _at_events_of(self, targets: list[int]) -> list[jax.Array]:
+        """Of targets that have one size and the same shapes: by one plan and one pass over all their events."""
+        chosen = np.flatnonzero(np.isin(self.events.nodes, targets) & ~self.events.given)
+        features = self.features(targets[0], self.timeline.instants.take(chosen), bucket(chosen.size, steps=4))
+        own = (places[~self.events.given[places]] for places in map(self.timeline.places.__getitem__, targets))
+        rows = [pad(np.searchsorted(chosen, each), self.sizes[targets[0]], features.shape[1]) for each in own]
+        return _gathered(features, np.array(rows))
+
+    def shared(self, kind: str, target: int, build: Callable[[], Any]) -> Any:
+        """Remember something that targets have in common, unless their shapes or their watched spans differ."""
+        key = target if self.filters.per_target else self.timeline.group(target)
+        return self.remember(kind, key, build, always=not self.per_target)
+
+    def _stream(self, timeline: Timeline) -> Stream:
+        events, size, marks = timeline.events, timeline.padded_size, self.model.marks
+        inputs = None if marks is None else pad(marks.inputs(required_marks(timeline, marks)), size)
+        return Stream(pad(events.nodes.astype(np.int32), size), pad(np.ones((len(events), 1)), size), inputs)
+
+
+@jax.jit
+def _gathered(features: Float[Array, "column instant"], rows: Int[Array, "target event"]) -> list[jax.Array]:
+    return list(jnp.take(features, rows, axis=1, fill_value=0.0).swapaxes(0, 1))
+
+
+@partial(jax.jit, donate_argnums=0)
+def _pasted(whole: Array, part: Array, first: Array) -> jax.Array:
+    return jax.lax.dynamic_update_slice_in_dim(whole, part, first, axis=1)
