@@ -16,7 +16,7 @@ from bayes_hawkes.data.observation import Spans, around, grouped, throughout
 from bayes_hawkes.data.readers.given import read_given
 from bayes_hawkes.data.readers.neighbours import read_links
 from bayes_hawkes.data.readers.spans import Rows, match, read_rows
-from bayes_hawkes.data.slips import check_one_unit, check_spellings
+from bayes_hawkes.data.slips import check_filled_rows, check_one_unit, check_order, check_spellings
 from bayes_hawkes.data.unequal import unequal_warning
 from bayes_hawkes.data.windows import Bounds, check_windows, encode_trials, is_own, per_trial, resolve_windows, since
 
@@ -40,6 +40,9 @@ def build(
         check_one_unit(ticks)
     mark_values, mark_names = read_marks(marks, size)
     given = read_given(observation["given"], getattr(times, "index", None), ticks, trial_codes)
+    check_order(times, nodes=nodes, trials=trials, marks=marks)
+    if clock.kind == "number" and not tick:
+        check_filled_rows(ticks[~given], (trial_codes * len(node_names) + node_codes)[~given])
 
     asked = [_bound(clock, bounds[what], trial_names, what) for what in ("start", "end")]
     watched_from, ends = _windows(ticks, trial_codes, trial_names, asked, rows)

@@ -1,16 +1,20 @@
 """Slips in times and labels that would otherwise be read as events or as nodes."""
 
+import re
 import unicodedata
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayes_hawkes._warnings import AccuracyWarning
 
 _FIRST_STAMP = 1e8  # seconds since 1970, in 1973
+_FEWEST_FILLED = 5
 _FINER = {1: "seconds and milliseconds, or milliseconds and microseconds", 2: "seconds and microseconds"}
 
 
@@ -60,6 +64,52 @@ def check_padding(trains: Sequence[tuple[Any, np.ndarray]]) -> None:
             return
 
 
+def check_filled_rows(times: np.ndarray, owners: np.ndarray) -> None:
+    """Warn of padding that was flattened. `owners` tells each event's node and trial."""
+    fill = times.min(initial=1)
+    if fill > 0 or (filled := times == fill).sum() < _FEWEST_FILLED:
+        return
+    repeats = filled.sum() - np.unique(owners[filled]).size
+    if repeats >= _FEWEST_FILLED:
+        rest = owners[~filled] + 1j * times[~filled]
+        if repeats > 3 * (rest.size - np.unique(rest).size) and np.unique(times).size > rest.size / 2:
+            warnings.warn(
+                f"{filled.sum():,} events are at time {fill:g}, mostly as repeats within a node, while other times "
+                "hardly repeat. If that is padding or stands for a missing time, remove those rows. If they are "
+                "events that set the others off, mark them with given=.",
+                AccuracyWarning,
+                stacklevel=4,
+            )
+
+
+def check_orientation(rows: Any) -> None:
+    """Warn of a tall matrix whose times rise down the columns, while a row is read as a node."""
+    if not isinstance(rows, np.ndarray) or rows.ndim != 2 or rows.dtype.kind not in "iuf" or len(rows) <= rows.shape[1]:
+        return
+    rising = [own.size >= 20 and (np.diff(own) >= 0).all() for column in rows.T for own in [column[column > 0]]]
+    if sum(rising) >= len(rising) / 2 > 0:
+        warnings.warn(
+            f"Each of the matrix's {len(rows):,} rows is read as a node, but its times rise down the columns. If a "
+            "column is a node, pass its transpose. If a row is an event, pass the columns to Events(times, nodes).",
+            AccuracyWarning,
+            stacklevel=4,
+        )
+
+
+def check_order(times: Any, **others: Any) -> None:
+    """Warn of Series that hold the same rows as the times in another order, since they are paired by position."""
+    for what, other in others.items():
+        if isinstance(times, pd.Series) and isinstance(other, pd.Series | pd.DataFrame):
+            own, theirs = times.index, other.index
+            if not own.equals(theirs) and own.is_unique and len(own) == len(theirs) and own.isin(theirs).all():
+                warnings.warn(
+                    f"times and {what} have the same index in another order, and are paired by position. Pass "
+                    f"{what}.loc[times.index] to pair them by index, or {what}.to_numpy() if this is meant.",
+                    AccuracyWarning,
+                    stacklevel=4,
+                )
+
+
 def _padding(times: np.ndarray) -> tuple[float, int] | None:
     """A value at one end that breaks the order of the rest, or that repeats while nothing else does."""
     for row, trails in ((times, True), (times[::-1], False)):
@@ -76,19 +126,26 @@ def _padding(times: np.ndarray) -> tuple[float, int] | None:
 
 
 def check_spellings(labels: Sequence[Any], codes: np.ndarray, what: str) -> None:
-    """Warn of labels that differ only in letter case, Unicode form, outer spaces or leading zeros."""
+    """Warn of labels that differ only in letter case, Unicode form, accents, spacing, a full stop or leading zeros."""
     alike = defaultdict(list)
     for code, label in enumerate(labels):
-        text = unicodedata.normalize("NFKC", str(label)).casefold()
-        text = "".join(letter for letter in text if unicodedata.category(letter) != "Cf").strip()
-        alike[text.lstrip("0") or "0" if text.isdigit() else text].append(code)
+        alike[_gist(str(label))].append(code)
     if groups := [group for group in alike.values() if len(group) > 1]:
         counts = np.bincount(codes, minlength=len(labels))
         shown = "; ".join(" and ".join(f"{labels[k]!a} ({counts[k]:,})" for k in group) for group in groups[:4])
         remedy = " If they are different nodes, list them in names=." * (what == "nodes")
         warnings.warn(
-            f"Some {what} differ only in spelling (letter case, Unicode form, spaces or zeros), and were kept apart. "
+            f"Some {what} differ only in spelling (such as letter case or Unicode form), and were kept apart. "
             f"With their events, they are {shown}. If they are the same, spell them alike.{remedy}",
             AccuracyWarning,
             stacklevel=4,
         )
+
+
+def _gist(label: str) -> str:
+    with suppress(UnicodeError):  # UTF-8 that was once read as cp1252
+        label = label.encode("cp1252").decode()
+    text = re.sub(r"[\u0300-\u036f]", "", unicodedata.normalize("NFKD", label).casefold())
+    text = "".join(letter for letter in text if unicodedata.category(letter) != "Cf").strip().rstrip(".")
+    text = re.sub(r"(?<=\w)[-_\s\u2010-\u2015]+(?=\w)", " ", text.replace("\u2019", "'"))
+    return text.lstrip("0") or "0" if text.isdigit() else text

@@ -4,6 +4,7 @@ import hashlib
 import itertools
 import os
 import pickle
+import warnings
 from collections.abc import Callable, Iterator
 from functools import cache
 from importlib.metadata import version
@@ -34,8 +35,9 @@ class Checkpoint:
             found = owner.read_text(errors="replace")
             if found.partition("\n")[0] != _release():
                 raise ValueError(
-                    f"The checkpoint folder {str(self.folder)!r} was written by another release of bayes_hawkes, and "
-                    "has been left as it is. Finish that run with the release that began it, or name another folder."
+                    f"The checkpoint folder {str(self.folder)!r} was written by another release of bayes_hawkes, or "
+                    f"its {_OWNER} is damaged. It has been left as it is. "
+                    "Finish that run with the release that began it, or name another folder."
                 )
             if found != stamp:
                 raise ValueError(
@@ -55,9 +57,19 @@ class Checkpoint:
 
         def keep(target: int, outcome: Any) -> None:
             with atomic_path(paths[target]) as scratch:
-                scratch.write_bytes(pickle.dumps(outcome))
+                data = pickle.dumps(outcome)
+                scratch.write_bytes(data + hashlib.sha256(data).digest())
 
-        return {target: pickle.loads(path.read_bytes()) for target, path in paths.items() if path.exists()}, keep
+        finished = {}
+        for target, path in paths.items():
+            if not path.exists():
+                continue
+            data = path.read_bytes()
+            if hashlib.sha256(data[:-32]).digest() == data[-32:]:
+                finished[target] = pickle.loads(data[:-32])
+            else:
+                warnings.warn(f"The checkpoint's file {str(path)!r} is damaged, so its task is redone.", stacklevel=2)
+        return finished, keep
 
 
 @cache

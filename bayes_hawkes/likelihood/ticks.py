@@ -3,7 +3,7 @@
 Under the linear link an event has one parent, or none. Given the parents, an event's time within its tick depends
 only on the kernel's value at the lags to its parent and its children. So parents and times are drawn in turn, which
 is data augmentation. Causes further back than a few lags, and the baseline, are taken
-to be level over one tick. So are causes at other sites.
+to be level over one tick. So are causes at other sites, if the links between sites are not known.
 """
 
 from typing import NamedTuple
@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from bayes_hawkes._arrays import ranges
 from bayes_hawkes.data.events import Events
+from bayes_hawkes.data.sites import heard_at
 from bayes_hawkes.likelihood.problem import Problem
 
 _REACH = 4.0  # typical lags: 2% of an exponential lies beyond
@@ -74,31 +75,32 @@ class _Pairs(NamedTuple):
     @classmethod
     def of(cls, recorded: Events, problem: Problem, coefficients: np.ndarray) -> "_Pairs":
         model, tick, nodes = problem.model, recorded.resolution or 0.0, recorded.nodes
-        weights = problem.columns.by_edge(coefficients)[:, :, : problem.columns.n_channels // (1 + len(problem.hops))]
-        lags = np.broadcast_to(model.kernel.typical_lags(recorded.n_nodes), weights[:, :, 0].shape)
-        keys, members = (
-            recorded.trials + 1j * recorded.elapsed,
-            [np.flatnonzero(nodes == k) for k in range(recorded.n_nodes)],
-        )
-        parts, count = [(np.empty(0, int), np.empty(0, int))], 0
-        for target, source in np.argwhere(weights.any(axis=(2, 3))):
-            reach = min(_REACH * lags[target, source][weights[target, source].any(axis=0)].max(), _MOST_TICKS * tick)
-            children, parents = members[target][~recorded.given[members[target]]], members[source]
-            first, last = (
-                np.searchsorted(keys[parents], keys[children] + 1j * lag) for lag in (-reach - tick, 0.999 * tick)
-            )
-            if (count := count + (last - first).sum()) > _MOST_PAIRS:
-                raise TooCoarse
-            owner, place = ranges(first, last - first)
-            parts.append((parents[place], children[owner]))
-        parent, child = map(np.concatenate, zip(*parts, strict=True))
-        parent, child = parent[parent != child], child[parent != child]
+        blocks = problem.columns.by_edge(coefficients)
+        weights = blocks.reshape(*blocks.shape[:2], 1 + len(problem.hops), -1, blocks.shape[3])
+        lags = np.broadcast_to(model.kernel.typical_lags(recorded.n_nodes), blocks[:, :, 0].shape)
+        used = weights.any(axis=(3, 4)) & [True, *(not hop.is_merged for hop in problem.hops)]
+        keys, parts, count = recorded.trials + 1j * recorded.elapsed, [np.empty((3, 0), int)], 0
+        for hop in np.flatnonzero(used.any(axis=(0, 1))):
+            heard, rows = heard_at(recorded, hop)
+            for target, source in np.argwhere(used[:, :, hop]):
+                on = weights[target, source, hop].any(axis=0)
+                reach = min(_REACH * lags[target, source][on].max(), _MOST_TICKS * tick)
+                children, own = np.flatnonzero((nodes == target) & ~recorded.given), heard.nodes == source
+                causes = heard.trials[own] + 1j * heard.elapsed[own]
+                first, last = (
+                    np.searchsorted(causes, keys[children] + 1j * lag) for lag in (-reach - tick, 0.999 * tick)
+                )
+                if (count := count + (last - first).sum()) > _MOST_PAIRS:
+                    raise TooCoarse
+                owner, place = ranges(first, last - first)
+                parts.append(np.array([rows[own][place], children[owner], np.full(owner.size, hop)]))
+        pairs = np.hstack(parts)
+        parent, child, hops = pairs[:, pairs[0] != pairs[1]]
         factors = np.ones((parent.size, 1))
         if model.marks is not None and recorded.marks is not None:
             factors = model.marks.evaluate(recorded.marks)[parent]
-        return cls(
-            problem, nodes, parent, child, (weights[nodes[child], nodes[parent]] * factors[:, :, None]).sum(axis=1)
-        )
+        sizes = (weights[nodes[child], nodes[parent], hops] * factors[:, :, None]).sum(axis=1)
+        return cls(problem, nodes, parent, child, sizes)
 
     def take(self, kept: np.ndarray) -> "_Pairs":
         return self._replace(parent=self.parent[kept], child=self.child[kept], weights=self.weights[kept])

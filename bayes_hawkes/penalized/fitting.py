@@ -25,6 +25,7 @@ from bayes_hawkes.results.base import Layout, Result
 from bayes_hawkes.results.cautions import announce
 from bayes_hawkes.results.earlier import chosen_earlier, earlier
 from bayes_hawkes.results.fit import Fit
+from bayes_hawkes.shapes.auto.support import sparse_support
 from bayes_hawkes.shapes.preparation import prepared, stand_in
 
 _MOST_IN_BATCH = 1024  # threads. A fit's answers come back in one piece, so short of this only memory limits a batch
@@ -56,7 +57,7 @@ def fit(
         events: The observed events.
         model: A `Hawkes`, or "auto" to choose one from the events, which suits real recordings. By default it is
             the linear model with an exponential kernel whose decay is learned.
-        penalty: From `penalties`.
+        penalty: From `penalties`. Under "auto", with neither it nor a prior, a stepwise search selects the weights.
         prior: `priors.Laplace`, `Normal` or `Horseshoe`, for the MAP. Baselines get a flat prior.
         loss: "likelihood", or "least_squares" for the linear and ReLU links.
         select: How each target picks its strength: "ebic", "bic", "gic", or "cv" (training on the past
@@ -107,6 +108,8 @@ def fit(
     if choices:  # the arguments must suit the chosen model too
         options = checked(problem)
     options = options._replace(estimator=options.estimator._replace(earlier=earlier(start, problem, 1)))
+    if isinstance(model, str) and options.estimator.penalty is None:
+        options = options._replace(estimator=options.estimator._replace(support=sparse_support(problem, workers)))
     if workers.batches:
         workers = dataclasses.replace(workers, most_in_batch=_MOST_IN_BATCH)
         problem = problem.padded_alike(lambda size: workers.batch_size(size) * len(workers.devices or [None]))

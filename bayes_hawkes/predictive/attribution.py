@@ -16,7 +16,7 @@ from bayes_hawkes.data.timeline import Instants, Timeline
 from bayes_hawkes.execution.workers import Workers, stop_if_interrupted
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.kernels.base import Kernel
-from bayes_hawkes.predictive.inputs import exact_events_and_rows
+from bayes_hawkes.predictive.inputs import exact_events_and_rows, require_model
 from bayes_hawkes.results.fit import Fit
 from bayes_hawkes.results.posterior import Posterior
 from bayes_hawkes.results.scoring import draw_count
@@ -117,8 +117,7 @@ def _all_generations(direct: Float[np.ndarray, "target source"]) -> Float[np.nda
 
 
 def _require_branching(result: Fit | Posterior) -> None:
-    if not isinstance(result, Fit | Posterior):
-        raise TypeError(f"result must come from fit or sample, got a {type(result).__name__}.")
+    require_model(result)
     if not (result.model.link_function.is_identity and result.model.kernel.additive):
         raise ValueError(
             "Under a signed link, or a kernel whose effects do not add up, an event has no one cause. Fit a model with "

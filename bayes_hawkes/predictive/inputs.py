@@ -18,9 +18,16 @@ from bayes_hawkes.results.posterior import Posterior
 
 def checked_events(result: Any, events: Events) -> Events:
     """The events with their nodes matched by name to those of a result that can predict."""
-    if not isinstance(result, Fit | Posterior):
-        raise TypeError(f"result must come from fit or sample, got a {type(result).__name__}.")
+    require_model(result)
     return arranged(result, events)
+
+
+def require_model(result: Any) -> None:
+    if not isinstance(result, Fit | Posterior):
+        remedy = " Fit the joint model on its edges first, with sample(events, result.to_model())."
+        raise TypeError(
+            f"result must come from fit or sample, got a {type(result).__name__}.{remedy * hasattr(result, 'to_model')}"
+        )
 
 
 def exact_events(result: Any, events: Events) -> Events:

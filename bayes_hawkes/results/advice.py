@@ -16,8 +16,8 @@ def is_like_auto(model: Hawkes) -> bool:
     return model.kernel.selects_basis
 
 
-def for_false_edges(result: Result, lags: Mapping[str, float]) -> str:
-    """`lags` has the time scale of what is missing: of "all" nodes' shared drive, or of the "own" or "parents" past."""
+def for_false_edges(result: Result, lags: Mapping[str, np.ndarray]) -> str:
+    """`lags` has the time scales that are missing: of the drive that "all" share, or the "own" or "parents" past."""
     model, changes = result.model, []
     if any("not chosen anew" in text for text in result.choices):
         return 'Leave out start=, so that "auto" chooses the model for these events.'
@@ -28,7 +28,7 @@ def for_false_edges(result: Result, lags: Mapping[str, float]) -> str:
         changes += [f"pools=np.ones((1, {len(result.names)}))"]
     elif "all" in lags and np.ndim(decay := getattr(model.nuisance, "decay", [[]])) <= 1:
         changes += [f"nuisance=kernels.Exponential({_listed(_joined(decay, 1 / _around(lags['all'])))})"]
-    if missed := [_around(lag) for kind, lag in lags.items() if kind != "all"]:
+    if missed := [_around(own) for kind, own in lags.items() if kind != "all"]:
         parts = model.kernel._fields()
         parts["lags"] = _joined(parts["lags"], np.concatenate(missed))
         listed = ", ".join(f"{name}={_listed(part)}" for name, part in parts.items() if part is not None)
@@ -77,16 +77,16 @@ def for_regularity(model: Hawkes) -> str:
     return "give the kernel more basis functions within that period, or a node that keeps time a Periodic baseline"
 
 
-def _around(lag: float) -> np.ndarray:
-    """The check's ladder is coarse, so a scale comes with its neighbours."""
-    return lag * 3.0 ** np.arange(-1, 2)
+def _around(lags: np.ndarray) -> np.ndarray:
+    """A ladder over them all, since the score is often highest well off the true time scale."""
+    return lags.min() * 3.0 ** np.arange(-0.5, np.log(lags.max() / lags.min()) / np.log(3) + 1)
 
 
 def _joined(old: np.ndarray | None, new: np.ndarray) -> np.ndarray:
     """Without those of the new that are close to one before."""
     kept = [] if old is None else list(np.ravel(old))
     for value in new:
-        kept += [value] * all(abs(np.log(value / other)) > 0.3 for other in kept)
+        kept += [value] * all(abs(np.log(value / other)) > 0.5 for other in kept)
     return np.sort(kept)
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Iterable, Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from bayes_hawkes.results.fit import Fit
 from bayes_hawkes.results.floors import weight_floors
 from bayes_hawkes.results.misfit import misfits
 from bayes_hawkes.results.stand_ins import without_stand_ins
+from bayes_hawkes.shapes.auto.support import sparse_fit
 
 AnyResult = TypeVar("AnyResult", bound=Result)
 
@@ -30,8 +31,14 @@ def announce(
     result: AnyResult, problem: Problem, workers: Workers, failures: Iterable[str], doubts: Iterable[str] = ()
 ) -> AnyResult:
     """Warn, and return the result carrying the same words. Any failure makes it unconverged."""
-    result = dataclasses.replace(result, _floors=weight_floors(problem, result._coefficients, workers))
-    failures, doubts = list(failures), [*doubts, *_doubts(result, problem), *_misfits(result, problem, workers)]
+    point = result._coefficients
+    changes: dict[str, Any] = {}
+    # Among nearly collinear time scales, shrunken weights look like misfit, and unpenalized ones are mostly noise.
+    shrunken = result.settings.get("penalty") or result.settings.get("prior")
+    if isinstance(result, Fit) and problem.columns.selects_basis and (shrunken or problem.model.min_z is not None):
+        point = changes["_unshrunk"] = sparse_fit(problem, workers)
+    result = dataclasses.replace(result, _floors=weight_floors(problem, point, workers), **changes)
+    failures, doubts = list(failures), [*doubts, *_doubts(result, problem), *_misfits(result, problem, point, workers)]
     for category, texts in ((ConvergenceWarning, failures), (AccuracyWarning, doubts)):
         for text in texts:
             warnings.warn(text, category, stacklevel=3)
@@ -95,7 +102,7 @@ def _scale_doubts(result: Result, problem: Problem) -> Iterator[str]:
         )
 
 
-def _misfits(result: Result, problem: Problem, workers: Workers) -> Iterator[str]:
+def _misfits(result: Result, problem: Problem, point: np.ndarray, workers: Workers) -> Iterator[str]:
     """Only edges between nodes can be false. Times that were drawn within their ticks follow the model as it is."""
     table, size = result.edges(), problem.events.n_nodes
     selected = np.zeros((size, size), bool)
@@ -103,9 +110,9 @@ def _misfits(result: Result, problem: Problem, workers: Workers) -> Iterator[str
     selected &= ~np.eye(size, dtype=bool)
     if not selected.any() or (result.choices and not advice.is_like_auto(result.model)):
         return
-    if found := misfits(problem, result._coefficients, selected, workers):
+    if found := misfits(problem, point, selected, workers):
         causes = "; and ".join(each.words for each in found.values())
-        remedy = advice.for_false_edges(result, {kind: each.lag for kind, each in found.items()})
+        remedy = advice.for_false_edges(result, {kind: each.lags for kind, each in found.items()})
         yield f"Some edges may be false, however sure they look: {causes}. {remedy}"
 
 

@@ -14,6 +14,7 @@ from bayes_hawkes.model import baselines
 from bayes_hawkes.model.hawkes import Hawkes, shape_of
 from bayes_hawkes.model.part import NODE_AXES
 from bayes_hawkes.results.base import Result
+from bayes_hawkes.results.matching import check_unit
 from bayes_hawkes.shapes.packing import Shapes
 
 
@@ -23,11 +24,11 @@ class Earlier(NamedTuple):
 
 
 def chosen_earlier(start: Result | None, events: Events) -> tuple[Hawkes, tuple[str, ...]] | None:
-    """What "auto" chose for it and why, with any drift stretched over the new window."""
+    """What "auto" chose for it and why, with any drift or levels spread over the new window and trials."""
     if start is None:
         return None
     order, model = _order(start, events), start.model
-    terms = [term._with(span=None) if hasattr(term, "span") else term for term in model.baseline.terms]
+    terms = [term._with(**dict.fromkeys({"span", "trials"} & term._fields().keys())) for term in model.baseline.terms]
     pools = None if model.pools is None else model.pools[:, order]
     model = replace(model, baseline=baselines.Sum(terms) if terms[1:] else terms[0], pools=pools, mask=None)
     note = "The model is that of an earlier result, and was not chosen anew."
@@ -40,7 +41,12 @@ def earlier(start: Result | None, problem: Problem, count: int) -> Earlier | Non
         return None
     order, old, new = _order(start, problem.events), start._layout.columns, problem.columns
     extra = problem.model.baseline.stand_ins
-    if old != new._replace(n_baseline=new.n_baseline - extra) or start.model.link != problem.model.link:
+    # A level for each trial makes the baseline grow with the recording.
+    grown = old.n_baseline != new.n_baseline - extra and start.model.baseline.differs_by_trial
+    if (
+        old != new._replace(n_baseline=old.n_baseline if grown else new.n_baseline - extra)
+        or start.model.link != problem.model.link
+    ):
         raise ValueError(f"start has another model, {start.model!r}. Pass the model that it was made with.")
     places = old.unpack(np.tile(np.arange(old.size), (old.n_nodes, 1)))
     slow = [] if places.nuisance is None else places.nuisance[0][slice(None) if old.n_pools else order]
@@ -55,9 +61,13 @@ def earlier(start: Result | None, problem: Problem, count: int) -> Earlier | Non
         if value is not None and share == unknown.share:
             shapes[label] = np.clip(np.median(value, axis=tuple(range(NODE_AXES[share]))), *unknown[:2])
     points = np.insert(points, [old.n_baseline] * extra, 0.0, axis=2)
+    if grown:
+        flat = problem.link.inverse(problem.rates)[:, None, None] * problem.model.baseline.flat()
+        points = np.concatenate([flat.repeat(count, axis=1), points[:, :, old.n_baseline + extra :]], axis=2)
     return Earlier(shapes if shapes.keys() == unknowns.keys() else None, points)
 
 
 def _order(start: Result, events: Events) -> Any:
     _checks.instance("start", start, Result, "an earlier result of sample or fit")
+    check_unit(start, events)
     return positions([str(name) for name in start.names], events.names, "start")

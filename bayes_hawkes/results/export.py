@@ -10,12 +10,13 @@ import xarray as xr
 
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.likelihood.pointwise import TimeBlocks
-from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.likelihood.problem import Problem, warn_of_ticks
 from bayes_hawkes.model.hawkes import Hawkes
 from bayes_hawkes.model.part import NODE_AXES
 from bayes_hawkes.results.base import Layout, Result
 from bayes_hawkes.results.matching import arranged
 from bayes_hawkes.results.scoring import log_likelihoods
+from bayes_hawkes.results.stand_ins import with_stand_ins
 
 _DRAW = ("chain", "draw")
 _BLOCKS = 50
@@ -104,7 +105,10 @@ def observation_groups(posterior: Result, events: Events | None, blocks: int | s
         if blocks is not None:
             raise ValueError("blocks= divides the events. Pass them too, as in to_arviz(events, blocks=50).")
         return {}
-    problem = Problem(arranged(posterior, events), posterior.model, allow_empty=True)
+    events = arranged(posterior, events)
+    warn_of_ticks(events)
+    posterior = with_stand_ins(posterior, events)
+    problem = Problem(events, posterior.model, allow_empty=True)
     if not np.array_equal(problem.events.counts, posterior._layout.counts):
         raise ValueError(
             "These are not the events that the posterior was sampled from, so leaving some out would mean "

@@ -42,6 +42,7 @@ class Fit(Result):
     history: np.ndarray | None = None
     search: pd.DataFrame | None = None
     _sum_errors: np.ndarray | None = None  # (target, source, channel + 1); the last is the whole edge's
+    _unshrunk: np.ndarray | None = None  # (target, column): a sparse fit with no penalty, to hold against the floors
 
     def edges(self, *, min_weight: float = 0.0, by_mark: bool = False) -> pd.DataFrame:
         """One row per candidate edge: `source`, `target`, `weight`, `selected` and its typical `lag`.
@@ -63,7 +64,8 @@ class Fit(Result):
         present = self._weights(self._coefficients != 0, by_mark) > 0
         values = {"weight": weight, "selected": present & (np.abs(weight) >= min_weight)}
         if self._floors is not None and not min_weight:
-            values["selected"] = np.abs(self._weights(self._coefficients / self._floors, by_mark)) > 1
+            judged = self._coefficients if self._unshrunk is None else self._unshrunk
+            values["selected"] = present & (np.abs(self._weights(judged / self._floors, by_mark)) > 1)
         if self._sum_errors is not None:
             values["standard_error"] = self._sum_errors[..., :-1] if by_mark else self._sum_errors[..., -1:]
         kernel: Any = self.model.kernel

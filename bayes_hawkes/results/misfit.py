@@ -31,7 +31,7 @@ _WORDS = {
 
 
 class Misfit(NamedTuple):
-    lag: float
+    lags: np.ndarray  # at which the scores are too high
     words: str
 
 
@@ -56,7 +56,7 @@ def misfits(
     excess = (np.maximum(z - allowed, 0.0) ** 2).sum(axis=0)
     failed = excess > scipy.stats.chi2.isf(_LEVEL / excess.size, len(targets))
     return {
-        kind: Misfit(lag, f"{words} (about {lag:.2g}, at up to {z[:, row].max():.0f} standard errors)")
+        kind: Misfit(scales[failed[row]], f"{words} (about {lag:.2g}, at up to {z[:, row].max():.0f} standard errors)")
         for row, (kind, words) in enumerate(_WORDS.items())
         for lag in [scales[excess[row].argmax()]]
         if failed[row].any()

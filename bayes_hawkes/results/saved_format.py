@@ -78,7 +78,10 @@ MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
         **dict.fromkeys(("Fit", "EdgeTests"), _adding(choices=(), _floors=None)),
         "Posterior": _with_plugged_in,
     },
-    2: dict.fromkeys(("Fit", "EdgeTests", "Posterior"), _adding(_stand_ins=None)),
+    2: {
+        "Fit": _adding(_stand_ins=None, _unshrunk=None),
+        **dict.fromkeys(("EdgeTests", "Posterior"), _adding(_stand_ins=None)),
+    },
 }
 
 

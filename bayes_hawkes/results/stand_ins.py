@@ -31,6 +31,8 @@ def without_stand_ins(result: Any, problem: Problem) -> Any:
     }
     if hasattr(result, "_samples"):
         changes["_samples"] = tuple(samples[:, kept] for samples in result._samples)
+    if getattr(result, "_unshrunk", None) is not None:
+        changes["_unshrunk"] = result._unshrunk[:, kept]
     if errors := getattr(result, "standard_errors", None):
         own = errors["baseline"][:, : columns.n_baseline]
         changes["standard_errors"] = errors | {"baseline": own[:, 0] if columns.n_baseline == 1 else own}
@@ -59,6 +61,8 @@ def with_stand_ins(result: Any, events: Events) -> Any:
         "_coefficients": np.insert(result._coefficients, places, levels, axis=1),
         "_floors": None if result._floors is None else np.insert(result._floors, places, 1, axis=1),
     }
+    if getattr(result, "_unshrunk", None) is not None:
+        changes["_unshrunk"] = np.insert(result._unshrunk, places, levels, axis=1)
     if hasattr(result, "_samples"):
         changes["_samples"] = tuple(
             scipy.sparse.hstack([own[:, :first], np.tile(level, (own.shape[0], 1)), own[:, first:]], format="csr")

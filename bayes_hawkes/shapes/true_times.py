@@ -7,13 +7,11 @@ import numpy as np
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.likelihood.scales import target_scales
 from bayes_hawkes.likelihood.ticks import TooCoarse, TrueTimes
 from bayes_hawkes.model.baselines import Constant
 from bayes_hawkes.model.hawkes import Hawkes
 from bayes_hawkes.model.kernels import Exponential
-from bayes_hawkes.optimize.stepwise import stepwise
-from bayes_hawkes.optimize.subset import Subsets
+from bayes_hawkes.shapes.auto.support import stepwise_fit
 from bayes_hawkes.shapes.search import learn_shapes
 
 _MOST_ROUNDS = 40
@@ -35,7 +33,8 @@ def with_true_times(recorded: Events, model: Hawkes, workers: Workers) -> tuple[
                 learned = learn_shapes(problem, local, sparse=True, start=shared)
                 shapes, shaped = learned.shapes, learned.problem.model
             problem = problem.with_model(shaped)
-            coefficients = np.array(local.map(_sparse_fit, problem))
+            # Sparse, since a chance edge would be drawn into the times and come back stronger.
+            coefficients = np.array(local.map(stepwise_fit, problem))
             lags = _lags(problem, coefficients)
             try:
                 times = times.redrawn(problem, coefficients, rng)
@@ -71,14 +70,6 @@ def _linear(model: Hawkes) -> Hawkes:
     kernel = model.kernel if model.kernel.additive else Exponential()
     baseline = model.baseline if model.baseline.least_value >= 0 else Constant()
     return replace(model, kernel=kernel, baseline=baseline, link="linear", knee=None, min_z=None)
-
-
-def _sparse_fit(problem: Problem, index: int) -> np.ndarray:
-    """Sparse, since a chance edge would be drawn into the times and come back stronger."""
-    scales = target_scales(problem, index)
-    subsets = Subsets(problem.design(index), scales.rest, 0.25 / scales.unit**2)
-    fit = stepwise(problem, index, subsets, np.arange(problem.columns.n_always_on))[0]
-    return np.bincount(fit.columns, fit.weights, problem.columns.size)
 
 
 def _lags(problem: Problem, coefficients: np.ndarray) -> np.ndarray:

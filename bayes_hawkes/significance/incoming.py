@@ -33,6 +33,7 @@ class Incoming(NamedTuple):
     coefficients: np.ndarray  # (column,): refitted on the edges of the first fit
     converged: bool
     tests: dict[str, Tests]
+    quadrature_error: float
 
 
 def assess_incoming(
@@ -43,16 +44,21 @@ def assess_incoming(
     neighbours: Neighbours = lasso_neighbours,
 ) -> Incoming:
     """Test groups of blocks, each grouping shaped (group, edge, block), around a sparse fit (column,)."""
-    target = Target.of(problem, index) if problem.exact else settle(problem, index).target
+    target, *_, error = (Target.of(problem, index), 0.0) if problem.exact else settle(problem, index)
     tester = _Tester(target, first_fit, neighbours)
     tests = {name: tester.test(blocks) for name, blocks in groupings.items() if blocks.size}
-    return Incoming(tester.score.coefficients, tester.converged, tests)
+    return Incoming(tester.score.coefficients, tester.converged, tests, float(error))
 
 
 class _Tester:
     def __init__(self, target: Target, first_fit: np.ndarray, neighbours: Neighbours) -> None:
         self.target, self.columns, self.converged = target, target.problem.columns, True
-        self.fitted = self.columns.blocks(first_fit).any(axis=1)
+        self.used = self.columns.blocks(first_fit) != 0
+        self.fitted = self.used.any(axis=1)
+        # Time scales are nearly collinear, so where each is on or off by itself, only those in use are refitted.
+        self.used = (
+            self.used if self.columns.selects_basis else np.repeat(self.fitted[:, None], self.columns.n_basis, 1)
+        )
         self.score = self._refit(self.fitted, first_fit)
         self.neighbours = neighbours(target, self.score, self.fitted)
 
@@ -70,7 +76,7 @@ class _Tester:
             null = self._decorrelate(score, blocks[[group]])
             statistic[group], df[group] = deviance(null.scores, null.influence, score.masses)[0], null.df[0]
             few_events[group] |= _too_few(null, score)[0]
-        n_fitted = (self.columns.join(True, True, self.fitted[:, None]) & self.target.scales.free).sum()
+        n_fitted = (self.columns.join(True, True, self.used) & self.target.scales.free).sum()
         few_events |= self.target.problem.counts[self.target.node] < ENOUGH_EVENTS * n_fitted
 
         by_edge = (n_groups, n_edges, -1)
@@ -85,15 +91,15 @@ class _Tester:
         )
 
     def _refit(self, kept: np.ndarray, start: np.ndarray) -> Score:
-        restricted = self.target.restricted(kept[:, None])
+        restricted = self.target.restricted(self.used & kept[:, None])
         solution = restricted.pilot(start * restricted.scales.free, within=1e-3)
         self.converged &= bool(solution.converged)
         return score_at(self.target, solution)
 
     def _decorrelate(self, score: Score, blocks: np.ndarray) -> Decorrelated:
-        columns, kept = self.columns, self.neighbours[blocks].any(axis=1) | self.fitted
+        columns, kept = self.columns, self.neighbours[blocks].any(axis=1)[:, :, None] | self.used
         always_on = np.ones((len(blocks), columns.n_always_on), bool)
-        controls = np.hstack([always_on, np.repeat(kept, columns.n_basis, axis=1)])
+        controls = np.hstack([always_on, kept.reshape(len(blocks), -1)])
         groups = columns.blocks(np.arange(columns.size))[blocks].reshape(len(blocks), -1)
         return decorrelate(score, groups, controls)
 

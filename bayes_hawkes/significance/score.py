@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from bayes_hawkes.penalized.selection import CRITERIA
 from bayes_hawkes.results.base import Layout
 from bayes_hawkes.results.cautions import announce
 from bayes_hawkes.results.edge_tests import EdgeTests, JointTest, chi_squared_tail
-from bayes_hawkes.results.fit import Fit
+from bayes_hawkes.shapes.auto.support import sparse_fit
 from bayes_hawkes.shapes.preparation import prepared, stand_in
 from bayes_hawkes.shapes.search import learn_shapes
 from bayes_hawkes.significance.decorrelation import kernel_spans
@@ -53,7 +53,7 @@ def score_test(
         edges: (source, target) pairs of names, chosen before seeing the data. Only these are tested,
             one by one and jointly. The other edges stay in the model.
         select: How the first fit, a lasso, picks its strength: "bic", "ebic", "gic", or "cv" for
-            sequential cross-validation.
+            sequential cross-validation. Under a `Multiscale` kernel the first fit is a stepwise search instead.
         precision: "float64" or "float32"; by default float64 on a CPU and float32 elsewhere.
         devices: JAX devices to spread the targets over.
         progress: Show bars for steps that take over a second.
@@ -80,23 +80,20 @@ def score_test(
     problem, choices, cautions = prepared(events, problem, model, workers)
     learned = learn_shapes(problem, workers, sparse=True)
     problem = learned.problem
-    first = _first_fit(problem, select, workers)
-    # The first fit's result has left out any levels that stand in for unwatched sources.
-    levels = [first._layout.columns.n_baseline] * problem.model.baseline.stand_ins
-    starts = np.insert(first._coefficients, levels, 0.0, axis=1)
+    first = _stepwise(problem, workers) if problem.columns.selects_basis else _lasso(problem, select, workers)
     with workers.context():
         layout = Layout.of(problem)
     groupings = [_groupings(problem.columns, sources, joint=pairs is not None) for sources in tested]
-    outcomes = workers.map(assess_incoming, problem, list(starts), groupings, label="Testing")
+    outcomes = workers.map(assess_incoming, problem, list(first.coefficients), groupings, label="Testing")
 
     by_edge, n_channels = _gather(outcomes, tested, "edges", 1), problem.columns.n_channels
     result = EdgeTests(
         model=problem.model,
         converged=True,
         shapes=dict.fromkeys(learned.shapes, "plugged in"),
-        quadrature_error=first.quadrature_error,
+        quadrature_error=max(first.quadrature_error, *(outcome.quadrature_error for outcome in outcomes)),
         settings={
-            "method": f"decorrelated score tests after a lasso by {select.upper()}",
+            "method": f"decorrelated score tests after {first.method}",
             "select": select,
             "precision": workers.precision,
         },
@@ -112,7 +109,19 @@ def score_test(
     return announce(result, problem, workers, failures, [*cautions, *learned.doubts(), *_doubts(result, problem)])
 
 
-def _first_fit(problem: Problem, select: str, workers: Workers) -> Fit:
+class _FirstFit(NamedTuple):
+    method: str
+    coefficients: np.ndarray  # (target, column)
+    converged: bool = True
+    quadrature_error: float = 0.0
+
+
+def _stepwise(problem: Problem, workers: Workers) -> _FirstFit:
+    """A lasso on many time scales gives nearly every pair one of them, which leaves too little to test."""
+    return _FirstFit("a stepwise search", sparse_fit(problem, workers))
+
+
+def _lasso(problem: Problem, select: str, workers: Workers) -> _FirstFit:
     """The lasso, silenced: whatever applies to the tests is announced with them."""
     where: dict[str, Any] = {"precision": workers.precision, "devices": workers.devices}
     if workers.client is not None:
@@ -122,7 +131,11 @@ def _first_fit(problem: Problem, select: str, workers: Workers) -> Fit:
     with warnings.catch_warnings():
         for category in (AccuracyWarning, ConvergenceWarning):
             warnings.simplefilter("ignore", category)
-        return fit(problem.events, problem.model, penalty=Lasso(), select=select, progress=workers.progress, **where)
+        lasso = fit(problem.events, problem.model, penalty=Lasso(), select=select, progress=workers.progress, **where)
+    # Its result has left out any levels that stand in for unwatched sources.
+    levels = [lasso._layout.columns.n_baseline] * problem.model.baseline.stand_ins
+    coefficients = np.insert(lasso._coefficients, levels, 0.0, axis=1)
+    return _FirstFit(f"a lasso by {select.upper()}", coefficients, lasso.converged, lasso.quadrature_error)
 
 
 def _locate(edges: Any, names: Sequence[Any], candidates: np.ndarray) -> np.ndarray:

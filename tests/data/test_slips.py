@@ -159,12 +159,21 @@ def test_other_fillings_warn_and_plain_trains_do_not():
     assert len(Events.from_lists([[0, 1.5, 2], [-1, 0, 3], [-2.5, -1, 0]])) == 9
 
 
-@pytest.mark.parametrize("slip", ["café", "CAFÉ", unicodedata.normalize("NFD", "Café"), "Café\u00a0"])
+@pytest.mark.parametrize("slip", ["café", "CAFÉ", unicodedata.normalize("NFD", "Café"), "Café\u00a0", "Café."])
 def test_a_second_spelling_is_pointed_out(slip):
     labels = ["Café", "Café", slip]
     with pytest.warns(UserWarning, match="differ only in spelling.*names="):
         assert Events([1, 2, 3], labels).n_nodes == 2
     assert Events([1, 2, 3], labels, names=labels[1:]).n_nodes == 2
+
+
+def test_both_forms_of_an_accent_are_one_label_in_a_file(read):
+    assert read("time,node\n1,Caf\u00e9\n2,Cafe\u0301\n").names == ("Caf\u00e9",)
+
+
+def test_one_odd_cell_does_not_hide_the_column_of_dates(read):
+    with pytest.raises(ValueError, match="'pending' at line 42"):
+        read(log("Raised,Kind", "%Y-%m-%d %H:%M") + "\npending,x")
 
 
 @pytest.mark.parametrize("factor", [10**3, 10**6, 10**9])

@@ -13,6 +13,7 @@ import pandas as pd
 from bayes_hawkes.data.clock import as_column, read_clock
 from bayes_hawkes.data.labels import Coded, Label, as_names, check_node_count, encode_nodes, preview
 from bayes_hawkes.data.readers.counts import refuse_count_arrays
+from bayes_hawkes.data.readers.guesses import PER_NODE
 from bayes_hawkes.data.readers.recordings import (
     common_epochs,
     cut_at_epochs,
@@ -20,7 +21,7 @@ from bayes_hawkes.data.readers.recordings import (
     recorded,
     trials_of_groups,
 )
-from bayes_hawkes.data.slips import check_padding
+from bayes_hawkes.data.slips import check_orientation, check_padding, check_spellings
 from bayes_hawkes.data.units import has_unit, seconds
 
 _FORMS = "Give one array per node, or one such list or dict per trial; for flat arrays, use Events(times, nodes)."
@@ -31,6 +32,7 @@ def list_arguments(
 ) -> dict[str, Any]:
     """Give the arguments of `Events` that a container holds."""
     names = None if names is None else as_names(names, "names")
+    check_orientation(lists)
     lists, given = _with_labels(lists, names), _with_labels(given, names)
     original = lists
     lists, names = _by_trial([lists] if is_group(lists) else getattr(lists, "segments", lists), names)
@@ -57,7 +59,7 @@ def list_arguments(
             f"The nesting is ragged: read as [trial][node], the trials have {preview(sizes)} nodes. "
             "Give every trial the same nodes in the same form, with an empty array for a silent node."
         )
-    keys = list(dict.fromkeys(key for trial in trials.values() for key in trial))
+    unnamed, keys = names is None, list(dict.fromkeys(key for trial in trials.values() for key in trial))
     check_node_count(len(keys))
     if keyed == {True}:
         codes, names = encode_nodes(keys, keys if names is None else names, len(keys))
@@ -79,6 +81,8 @@ def list_arguments(
         refuse_count_arrays(columns)
     check_padding([(names[node], column.to_numpy()) for node, column in zip(node_codes, columns, strict=True)])
     lengths = [len(column) for column in columns]
+    if unnamed:
+        check_spellings(names, np.repeat(node_codes, lengths), "nodes")
     clock = read_clock(pd.concat(columns, ignore_index=True).rename("times"))
     trains = [train for trial in trials.values() for train in trial.values()]
     if epochs is not None or any(has_unit(train) or hasattr(train, "time_support") for train in trains):
@@ -101,6 +105,8 @@ def list_arguments(
 
 def _with_labels(container: Any, names: tuple[Label, ...] | None) -> Any:
     """Turn a Series or a DataArray of trains into a dict by its labels, at any depth."""
+    if isinstance(container, pd.api.typing.SeriesGroupBy):
+        container = container.agg(list)
     if hasattr(container, "dims") and container.ndim > 1 and container.dims[0] in container.indexes:
         container = pd.Series(list(container), container.indexes[container.dims[0]], dtype=object)
     if isinstance(container, pd.Series) and container.dtype == object and len(container) and _depth(container) == 2:
@@ -182,7 +188,9 @@ def _items(container: Any) -> dict[Label, Any]:
             f"A {type(container).__name__} is one series, whose values may be nodes, marks or counts. Pass "
             "tsd.to_tsgroup() if they are nodes, or a list with one series for each node."
         )
-    if not _is_sequence(container) or hasattr(container, "columns"):
+    if hasattr(container, "columns"):
+        raise ValueError(f"A DataFrame is not a list of arrays. If a row is an event, use from_frame. {PER_NODE}")
+    if not _is_sequence(container):
         raise ValueError(f"A {type(container).__name__} is not a list of arrays. {_FORMS}")
     return dict(enumerate(container))
 

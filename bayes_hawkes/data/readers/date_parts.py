@@ -53,6 +53,36 @@ def named_parts(names: dict[int, Any]) -> dict[str, int]:
     return parts
 
 
+def second_digits(name: Any) -> int:
+    """How many decimals of a second a column of this name holds, if it is named for such a part."""
+    units = {3: _NAMES["millisecond"], 6: _NAMES["microsecond"], 9: "nanoseconds?|nanos|nsec"}
+    return next((digits for digits, pattern in units.items() if re.fullmatch(pattern, plain(name))), 0)
+
+
+def is_half_of_day(column: pd.Series) -> bool:
+    """Whether a column holds only AM and PM."""
+    return is_text(column) and bool(column.iloc[:200].str.fullmatch(r"(?i)\s*[ap]\.?m\.?\s*", na=False).all())
+
+
+def with_half_of_day(stamps: pd.Series, halves: pd.Series) -> pd.Series:
+    if (bad := ~halves.str.fullmatch(r"(?i)\s*[ap]\.?m\.?\s*", na=False)).any():
+        refuse(halves, np.argmax(bad), "which is neither AM nor PM. Correct or remove that row.")
+    return stamps.astype(str) + " " + halves.to_numpy(dtype=object)
+
+
+def with_decimals(stamps: pd.Series, decimals: pd.Series, spelling: Spelling) -> pd.Series:
+    """Add a column of milliseconds or the like to whole seconds."""
+    digits = second_digits(decimals.name)
+    values = _numbers(decimals, "part of a second", 10**digits, spelling).astype(np.int64)
+    texts = []
+    for position, (stamp, value) in enumerate(zip(stamps, values, strict=True)):
+        text, found = re.subn(r"^\d+$|\d:\d\d:\d\d(?![.,]?\d)", rf"\g<0>.{value:0{digits}}", str(stamp), count=1)
+        if not found:
+            refuse(stamps, position, f"which is not in whole seconds. Leave {decimals.name!r} out of time=.")
+        texts.append(text)
+    return pd.Series(texts, stamps.index, name=stamps.name)
+
+
 def join_parts(parts: dict[str, pd.Series], spelling: Spelling) -> pd.Series:
     """Write the parts as one column of text. "date" and "clock" stand for a whole day and a whole time of day."""
     first = next(iter(parts.values()))
@@ -92,7 +122,7 @@ def _without_dummy_clock(column: pd.Series) -> list[str]:
 
 
 def _written_clocks(column: pd.Series, spelling: Spelling) -> list[str]:
-    """Times of day as text, on a dummy date, or as the digits HH, HHMM or HHMMSS."""
+    """Times of day as text, on a dummy date, as seconds since midnight, or as the digits HH, HHMM or HHMMSS."""
     texts = [str(value).strip() for value in column]
     if blank := [i for i, text in enumerate(texts) if text in ("", "nan", "NaT", "None", "<NA>")]:
         refuse(column, blank[0], "where the time of day is missing. Fill it in or remove that row.")
@@ -100,6 +130,11 @@ def _written_clocks(column: pd.Series, spelling: Spelling) -> list[str]:
         return [split_stamp(text)[1] for text in texts]
     if not is_number(texts[0]):
         return texts
+    for part in ("minute", "second"):
+        if re.fullmatch(rf"(?:{_NAMES[part]})(?:ofday|(?:since|after|from)midnight)?", plain(column.name)):
+            length = _OF_DAY[part][0] // 10**9
+            seconds = length * _numbers(column, f"{part} of the day", 86_400 // length, spelling, whole=False)
+            return [f"{int(s // 3600):02}:{int(s // 60 % 60):02}:{s % 60:012.9f}" for s in seconds]
     numbers = _numbers(column, "time of day as HHMM or HHMMSS", 240_001, spelling).astype(int)
     digits = max(len(text.partition(".")[0]) for text in texts)
     numbers = numbers * (1 if digits > 4 else 100 if digits > 2 or numbers.max() > 24 else 10_000)

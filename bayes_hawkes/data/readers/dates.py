@@ -15,20 +15,37 @@ from bayes_hawkes.data.readers.cells import Spelling, refuse
 
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {name[:n]: i + 1 for i, name in enumerate(_MONTH_NAMES.split()) for n in (3, 4, len(name))}
-_FILLER = re.compile(r"\b(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|\b(?:at|of)\b|(?<=\d)(?:st|nd|rd|th)\b|[年月日]")
+_FILLER = re.compile(r"\b(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|\b(?:at|of)\b|(?<=\d)(?:st|nd|rd|th)\b|\buhr\b|[年月日]")
 _CLOCK = re.compile(
     r"(?:(?<=\d)t|(?<=\d{4}):|(?<![\d:]))(?P<hour>\d{1,2}):(?P<minute>\d\d)"
     r"(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?(?![\d:])"
-    r"\s*(?:(?P<half>[ap])\.?m\b\.?)?\s*(?P<utc>z\b|utc|gmt)?\s*(?P<offset>[-+]\d\d(?::?\d\d){0,2})?"
+    r"\s*(?:(?P<half>[ap])\.?m\b\.?)?\s*(?P<utc>z\b|utc|gmt)?\s*(?P<offset>[-+]\d\d(?::?\d\d){0,2}|[-+]\d\b)?"
+    # After an offset, the zone's name adds nothing.
+    r"(?(offset)(?:\s*(?:\(.*\)|\[.*\]|(?:utc|[a-z]{1,4}t)\b))?|(?P<zone>(?!(?:at|sat|oct|sept)\b)[a-z]{2,4}t\b)?)"
 )
-_COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:[-t _]?(\d\d)(\d\d)(\d\d)?(?!\d)(.*))?")
-# Other marks than the colon, after a whole date: 06.10.02, 06-10-02 and 06h10.
-_OTHER_CLOCK = re.compile(
-    r"(\d{1,4}[-./ ]\w{1,9}[-./ ]\d{1,4}|\d{8})[-_t, ]+"
-    r"(\d\d?)(?:([-._])(\d\d)\3(\d\d)|h(\d\d)(?:m(?:(\d\d)s?)?)?)(?!\d)"
-)
+_COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:[-t _]?(\d\d)(\d\d)(?:(\d\d)(\d{3})?)?(?!\d)(.*))?")
+_WHOLE_DATE = r"\d{1,4}[-./ _]\w{1,9}?[-./ _]\d{1,4}"
+# Other ways to write the clock after a date, each with its usual form. They are tried in turn.
+_OTHER_CLOCKS = [
+    (re.compile(pattern), usual)
+    for pattern, usual in {
+        rf"({_WHOLE_DATE}|\d{{8}})[-_t, ]+(\d\d?)([-._])(\d\d)\3(\d\d)(?!\d)": r"\1 \2:\4:\5",  # 06.10.02
+        r"(?<!\d)(\d\d?)[h時时](\d\d)[m分](\d\d)[s秒]?(?!\d)": r" \1:\2:\3",  # 06h10m02s
+        r"(?<!\d)(\d\d?)[h時时](\d\d)[m分]?(?!\d)": r" \1:\2",
+        rf"^({_WHOLE_DATE})[-_t ]+(\d\d?)[-._](\d\d)$": r"\1 \2:\3",
+        rf"^({_WHOLE_DATE})[_t ]([0-2]\d)([0-5]\d)([0-5]\d)(?!\d)": r"\1 \2:\3:\4",  # 061002
+        rf"^({_WHOLE_DATE})[_t ]([0-2]\d)([0-5]\d)(z?)$": r"\1 \2:\3\4",
+        r"^(\d\d?[a-z]{3}\d\d|\d{4}:\d{3}):": r"\1 ",  # as SAS and spacecraft write it
+        # After the seconds, two digits behind a colon may count frames, and three or more are a fraction.
+        r"(\d:\d\d:\d\d)[-:_](\d{3}|\d{6}|\d{9})(?!\d)": r"\1.\2",
+    }.items()
+]
+_DAY_OF_YEAR = re.compile(r"\s*((?:19|20)\d\d)[-:/](\d{3})\s*")
+# Hours from UTC, of the abbreviations that have one meaning. CST, IST and BST have several.
+_ZONES = {"wet": 0, "west": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "jst": 9, "aest": 10, "aedt": 11}
+_ZONES |= {"edt": -4, "est": -5, "mdt": -6, "mst": -7, "pdt": -7, "hst": -10}
 _MONTH = "|".join(_MONTHS)
-_YEARLESS = re.compile(rf"\W*(?:(?:{_MONTH})\W+\d\d?|\d\d?\W+(?:{_MONTH})|(?P<digits>\d\d?[-/]\d\d?))\W*")
+_YEARLESS = re.compile(rf"\W*(?:(?:{_MONTH})\W+\d\d?|\d\d?\W+(?:{_MONTH})|(?P<digits>\d\d?[-/.]\d\d?|[01]\d{{3}}))\W*")
 _SPAN = re.compile(r"(?:\d+ days?,? )?\d+:(?:[0-5]\d:[0-5]\d|59:60)(?:[.,]\d+)?")
 _TIME_OF_DAY = re.compile(r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?\s*(?:[ap]\.?m\.?)?", re.IGNORECASE)
 _ORDERS = ("dmy", "mdy", "ymd")
@@ -50,21 +67,20 @@ def is_date(text: str) -> bool:
 
 def is_compact_date(text: str) -> bool:
     """Whether a run of digits such as 20240131 may be a date."""
-    return bool(re.fullmatch(r"(19|20)\d{6}(\d{4}|\d{6})?", text) and _readings(split_stamp(text)[0]))
+    return bool(re.fullmatch(r"(19|20)\d{6}(\d{4}|\d{6}|\d{9})?", text) and _readings(split_stamp(text)[0]))
 
 
 def split_stamp(text: str) -> tuple[str, str, str]:
-    """Give the text of the date, the ISO time of day, and the offset from UTC ("" if there is none)."""
+    """Give the text of the date, the ISO time of day, and the offset from UTC or the zone's letters, or ""."""
     text = text.strip().lower()
     if compact := _COMPACT.fullmatch(text):
-        year, month, day, hour, minute, second, rest = compact.groups("00")
-        text = f"{year}-{month}-{day} {hour}:{minute}:{second}{rest if compact[4] else ''}"
+        year, month, day, hour, minute, second, milli, rest = compact.groups("00")
+        text = f"{year}-{month}-{day} {hour}:{minute}:{second}{f'.{milli}' * bool(compact[7])}{rest * bool(compact[4])}"
     if text[4:5] == text[7:8] == ":":  # as cameras write it
         text = text.replace(":", "-", 2)
-    if (clock := _CLOCK.search(text)) is None:
-        text = _OTHER_CLOCK.sub(lambda m: f"{m[1]} {m[2]}:{m[4] or m[6]}:{m[5] or m[7] or '00'}", text, count=1)
-        # After the seconds, two digits behind a colon may count frames, and three or more are a fraction.
-        text = re.sub(r"(\d:\d\d:\d\d)[-:_](\d{3}|\d{6}|\d{9})(?!\d)", r"\1.\2", text)
+    if (clock := _CLOCK.search(text)) is None and len(text) > len("2024-01-31"):
+        for pattern, usual in _OTHER_CLOCKS:
+            text = pattern.sub(usual, text, count=1)
         clock = _CLOCK.search(text)
     if clock is None:
         return text, "00:00:00", ""
@@ -72,7 +88,8 @@ def split_stamp(text: str) -> tuple[str, str, str]:
     if clock["half"] and hours <= 12:
         hours = hours % 12 + 12 * (clock["half"] == "p")
     time = f"{hours:02}:{clock['minute']}:{clock['second'] or '00'}.{(clock['fraction'] or '0')[:9]}"
-    offset = clock["offset"] or ("+00:00" if clock["utc"] else "")
+    offset = clock["offset"] or ("+00:00" if clock["utc"] else clock["zone"] or "")
+    offset = f"{_ZONES[offset]:+03}" if offset in _ZONES else offset
     day = text[: clock.start()]
     day = f"{day[:4]}-{day[4:6]}-{day[6:]}" if day[:8].isdigit() and len(day) in (8, 9) else day
     return f"{day} {text[clock.end() :]}", time, offset
@@ -80,7 +97,10 @@ def split_stamp(text: str) -> tuple[str, str, str]:
 
 def _readings(text: str) -> dict[str, dt.date]:
     """Give the date under each order of day, month and year that fits."""
-    parts = re.findall(r"[0-9]+|[^\W\d]+|[:+]", _FILLER.sub(" ", text))
+    if ordinal := _DAY_OF_YEAR.fullmatch(text):
+        date = dt.date(int(ordinal[1]), 1, 1) + dt.timedelta(int(ordinal[2]) - 1)
+        return dict.fromkeys(_ORDERS, date) if date.year == int(ordinal[1]) else {}
+    parts = re.findall(r"[0-9]+|[^\W\d_]+|[:+]", _FILLER.sub(" ", text))
     if len(parts) != 3:
         return {}
     readings = {}
@@ -143,6 +163,11 @@ def parse_dates(column: pd.Series, spelling: Spelling) -> tuple[pd.Series, str |
     """Read text as dates, in UTC if any zone is known. Also give the zone that a bare date would be in."""
     days, clocks, offsets = map(list, zip(*map(split_stamp, column.fillna("").tolist()), strict=True))
     iso = _iso_days(column, days, spelling.date_order)
+    letters = [offset.isalpha() for offset in offsets]
+    if any(letters) and spelling.timezone is None:
+        problem = "whose zone is abbreviated, and such letters have several meanings."
+        refuse(column, np.argmax(letters), f"{problem} Pass timezone=, such as 'America/Chicago'.")
+    offsets = ["" if offset.isalpha() else offset for offset in offsets]
     # Time since 1970 has no leap seconds, so second 60 is the first of the next minute.
     leaps = np.array([clock[6:8] == "60" for clock in clocks]).astype("m8[s]")
     # As in ISO 8601, 24:00 ends its day.
@@ -174,7 +199,7 @@ def parse_dates(column: pd.Series, spelling: Spelling) -> tuple[pd.Series, str |
 
 def _offset(text: str) -> int | None:
     """Give an offset from UTC in seconds, or None if it is impossible. Before time zones, offsets had seconds."""
-    hours, minutes, seconds = map(int, [*re.findall(r"\d\d", text), 0, 0, 0][:3])
+    hours, minutes, seconds = map(int, [*re.findall(r"\d\d?", text), 0, 0, 0][:3])
     if hours > 23 or max(minutes, seconds) > 59:
         return None
     return (3600 * hours + 60 * minutes + seconds) * (-1 if text.startswith("-") else 1)

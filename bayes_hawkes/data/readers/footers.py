@@ -9,6 +9,7 @@ Row = tuple[int, list[str]]
 
 _LONGEST = 200  # rows
 _TOTAL = re.compile(r"(?:grand )?(?:totals?|sum|summe|gesamt)\b[ a-z]*:?", re.IGNORECASE)
+_CLOSING = re.compile(r"\W*(?:end|eof|trailer|(?:(?:row|record|event) ?)?count|rows|records)\W*", re.IGNORECASE)
 
 
 def without_footer(body: list[Row], is_value: Callable[[str], bool]) -> list[Row]:
@@ -43,8 +44,9 @@ def without_footer(body: list[Row], is_value: Callable[[str], bool]) -> list[Row
         filled, apart = [cell for cell in cells if cell], line > body[place - 1][0] + 1
         words = bool(re.search(r"[^\W\d_]{3}", filled[0])) and not is_value(filled[0])
         heading = len(filled) == 1 < width and (apart or " " in filled[0])
-        setting = filled[0].endswith(":") or (apart and len(cells) != width)
-        if is_total(place) or (words and (heading or setting)):
+        phrase = " " in filled[0] and cells.index(filled[0]) in typical
+        setting = filled[0].endswith(":") or (apart and (len(cells) != width or phrase))
+        if is_total(place) or (words and (heading or setting or _CLOSING.fullmatch(filled[0]))):
             lines = f"Line {line}" if place == len(body) - 1 else f"Lines {line} to {body[-1][0]}"
             warnings.warn(f"{lines} ({filled[0][:40]!r}) seemed a footer, and gave no events.", stacklevel=2)
             return body[:place]

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,15 @@ from bayes_hawkes.data.readers.counts import (
     is_count_matrix,
     tick_of,
 )
-from bayes_hawkes.data.readers.date_parts import IN_ORDER, join_parts, named_parts
+from bayes_hawkes.data.readers.date_parts import (
+    IN_ORDER,
+    is_half_of_day,
+    join_parts,
+    named_parts,
+    second_digits,
+    with_decimals,
+    with_half_of_day,
+)
 from bayes_hawkes.data.readers.given import aligned
 from bayes_hawkes.data.readers.guesses import check_times, guess_node, guess_time, refuse_trains
 from bayes_hawkes.data.readers.layout import SPREADSHEET_ERROR, plain
@@ -166,7 +175,13 @@ def _time_column(table: Table, positions: list[int], spelling: Spelling) -> pd.S
     """Give the times, joined if they are spread over several columns."""
     if len(positions) == 1:
         return table[positions[0]]
-    parts = named_parts({i: table.names[i] for i in positions})
+    parts = named_parts({i: table.names[i] for i in positions if table.kind(i) != "clock"})
+    for i in (i for i in positions[1:] if i not in parts.values()):
+        others = [other for other in positions if other != i]
+        if is_half_of_day(table[i]):
+            return with_half_of_day(_time_column(table, others, spelling), table[i])
+        if second_digits(table.names[i]):
+            return with_decimals(_time_column(table, others, spelling), table[i], spelling)
     rest = [i for i in positions if i not in parts.values()]
     if not parts.keys() & {"year"} and rest:
         parts["date"] = rest.pop(0)
@@ -195,6 +210,9 @@ def _labels(column: pd.Series) -> pd.Series:
     if all(re.fullmatch(r"(0|-?[1-9]\d*)\.0", label) for label in found):
         # Whole numbers that were saved from a column of floats.
         return column.str.removesuffix(".0")
+    # An accent is one character or two, which by Unicode's definition is the same text.
+    if composed := {label: nfc for label in found if (nfc := normalize("NFC", label)) != label and nfc in found}:
+        column = column.replace(composed)
     whole = {label for label in found if re.fullmatch(r"0|-?[1-9]\d*", label)}
     others = found - whole
     suspect = [

@@ -9,7 +9,7 @@ import pandas as pd
 from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.data.clock import Clock
 from bayes_hawkes.data.readers.counts import holds_counts
-from bayes_hawkes.data.readers.date_parts import named_parts
+from bayes_hawkes.data.readers.date_parts import is_half_of_day, named_parts, second_digits
 from bayes_hawkes.data.readers.dates import is_compact_date, split_stamp
 from bayes_hawkes.data.readers.layout import is_time_name, plain
 from bayes_hawkes.data.readers.table import Table
@@ -19,8 +19,10 @@ _NODE_NAME = re.compile(
     r"|dim|dimension|component)s?|.*ids?"
 )
 _SURE_NODE_NAME = re.compile(r"(?:neuron|cluster)s?|(?:node|neuron|unit|cluster)ids?")
-_CLOCK_NAME = re.compile(r"time|clock|hour|hhmm|zeit|heure|hora|^(?:hr|tod|tm)$")
+_CLOCK_NAME = re.compile(r"time|clock|hour|hhmm|zeit|heure|hora|midnight|ofday|^(?:hr|tod|tm|ora|tijd|tid)$")
 _LENGTH_NAME = re.compile(r"duration|elapsed|length|response|wait|delay|travel|total|zone|(?:run|down|up|life)time")
+_READING = re.compile(r"\d\d?(?:[:h]\d\d|\.\d\d\.\d\d$)")
+_BLANKS = ["", "NaN", "nan", "NA"]
 _FEWEST_ROWS = 20  # from which the number of labels says anything
 
 PER_NODE = (
@@ -32,25 +34,29 @@ PER_NODE = (
 def guess_time(table: Table, free: list[int]) -> list[int]:
     """The column of times, or those that a date is spread over."""
     found = _parts(table, free) or _whole(table, free)
-    if len(found) == 1 and table.kind(found[0]) == "date" and _holds_days(table, found[0]):
+    if len(found) == 1 and _holds_days(table, found[0]):
         clocks = _times_of_day(table, [i for i in free if i not in found])
-        if len(clocks) == 1 and table.kind(clocks[0]) == "clock" and _CLOCK_NAME.search(plain(table.names[clocks[0]])):
-            return found + clocks
-    return found
+        if len(clocks) == 1 and _is_written(table, clocks[0]) and _CLOCK_NAME.search(plain(table.names[clocks[0]])):
+            found += clocks
+    return found + _halves(table, found, free)
 
 
 def check_times(table: Table, used: list[int], free: list[int], clock: Clock, *, told: bool) -> None:
     """Refuse days without their time of day, and the reverse. Only warn if the user has `told` which to read."""
     names, text = [table.names[i] for i in used], None
-    if "date" in clock.kind:
+    if rest := _halves(table, used, free) or _decimals(table, free, clock):
+        text, told = _left_out(table, used, rest[0], "The times seem to go on in"), True
+    elif "date" in clock.kind:
         within = clock.ticks % (86_400 * 10**9 // clock.tick_ns)
         # Local midnight is at one of two times in UTC.
         if np.unique(within[:1000]).size <= 2 < within.size or not within.any():
             whole_days = _holds_days(table, used[0]) if len(used) == 1 else not within.any()
-            if whole_days and (clocks := _times_of_day(table, free)):
-                text = (
-                    f"The times are whole days, while the time of day seems to be in {table.listing(clocks)}. Pass "
-                    f"time={[*names, table.names[clocks[0]]]!r} to read it."
+            clocks = _times_of_day(table, free) if whole_days else []
+            if whole_days and not clocks:  # weaker evidence, which only warns
+                clocks, told = [i for i in free if _rises_daily(table, i, clock.ticks)], True
+            if clocks:
+                text = _left_out(
+                    table, used, clocks[0], "The times are whole days, while the time of day seems to be in"
                 )
     elif len(used) == 1 and clock.ticks.min() >= 0 and clock.ticks.max() / clock.scale <= _longest_day(clock):
         days = [i for i in free if _holds_days(table, i) and _restarts(clock.ticks, table[i])]
@@ -71,12 +77,12 @@ def refuse_trains(table: Table, free: list[int]) -> None:
     if len(free) < 2 or any(np.ndim(table.values[i]) > 1 for i in free):
         return
     last = [table[i].iloc[-1:] for i in free]
-    if not any(cell.isna().any() or cell.isin([""]).any() for cell in last):
+    if not any(cell.isna().any() or cell.isin(_BLANKS).any() for cell in last):
         return
     lengths = set()
     for i in free:
-        column = table[i].mask(table[i].isin([""]))
-        if table.kind(i) == "text" or column.iloc[: column.count()].isna().any():
+        column = table[i].mask(table[i].isin(_BLANKS))
+        if Table({0: column}).kind(0) == "text" or column.iloc[: column.count()].isna().any():
             return
         numbers = pd.to_numeric(column.dropna().astype(str).str.replace(",", "."), errors="coerce")
         if (numbers.diff() < 0).any() or (len(numbers) > 1 and column.nunique() <= len(numbers) / 2):
@@ -99,6 +105,47 @@ def guess_node(table: Table, free: list[int]) -> list[int]:
                 "it seems to name single events. Pass the column of nodes as node=, or node=False if there is one node."
             )
     return found
+
+
+def _left_out(table: Table, used: list[int], position: int, problem: str) -> str:
+    return (
+        f"{problem} {table.listing([position])}. Pass time={[table.names[i] for i in (*used, position)]!r} to read it."
+    )
+
+
+def _halves(table: Table, used: list[int], free: list[int]) -> list[int]:
+    """The column of AM and PM, if the times are on a clock of twelve hours that does not say which."""
+    halves = [i for i in free if i not in used and table.kind(i) == "text" and is_half_of_day(table[i])]
+    if len(halves) != 1:
+        return []
+    texts = _sample(table, used[-1])
+    return halves * all(re.search(r"(?<![\d:])(?:0?[1-9]|1[0-2]):\d\d[\d:.]*$", text) for text in texts)
+
+
+def _decimals(table: Table, free: list[int], clock: Clock) -> list[int]:
+    """The columns named for a part of a second, if the times are whole seconds."""
+    named = [i for i in free if second_digits(table.names[i]) and table.kind(i) == "integer"]
+    if not named or (clock.ticks % (1 if clock.kind == "number" else 10**9 // clock.tick_ns)).any():
+        return []
+    values = {i: pd.to_numeric(table[i], errors="coerce") / 10 ** second_digits(table.names[i]) for i in named}
+    return [i for i in named if values[i].min() >= 0 and 0.5 < values[i].max() < 1]
+
+
+def _rises_daily(table: Table, position: int, days: np.ndarray) -> bool:
+    """Whether numbers run one way through each day and then start again, in steps too uneven to count the rows."""
+    if table.kind(position) not in ("integer", "fraction") or np.shape(table.values[position]) != days.shape:
+        return False
+    values = pd.to_numeric(table[position], errors="coerce").to_numpy(np.float64, na_value=np.nan)
+    steps, same = np.diff(values), np.diff(days) == 0
+    if same.sum() < _FEWEST_ROWS or same.all() or np.unique(steps[same]).size < _FEWEST_ROWS:
+        return False
+    return any((way[same] >= 0).mean() > 0.95 and (way[~same] < 0).mean() > 0.5 for way in (steps, -steps))
+
+
+def _is_written(table: Table, position: int) -> bool:
+    """Whether a column is plainly of clock readings, even if a few rows say "unknown"."""
+    texts = _sample(table, position) if table.kind(position) in ("clock", "text") else []
+    return sum(bool(_READING.match(text)) for text in texts) > len(texts) / 2
 
 
 def _longest_day(clock: Clock) -> float:
@@ -128,11 +175,11 @@ def _times_of_day(table: Table, free: list[int]) -> list[int]:
             continue
         if kind == "date":
             reads = len({split_stamp(text)[0] for text in texts}) == 1
-        elif kind == "text":  # a few rows may say "unknown"
-            reads = np.mean([bool(re.match(r"\d\d?[:h]\d\d", text)) for text in texts]) > 0.5
+        elif kind == "text":
+            reads = _is_written(table, i)
         else:
             reads = kind == "clock" or pd.to_numeric(pd.Series(texts), errors="coerce").between(0, 240_000).all()
-        if reads and (kind == "clock" or _CLOCK_NAME.search(name)):
+        if reads and (kind in ("clock", "text") or _CLOCK_NAME.search(name)):
             found.append(i)
     return found
 
@@ -148,6 +195,8 @@ def _restarts(ticks: np.ndarray, days: pd.Series) -> bool:
 def _parts(table: Table, free: list[int]) -> list[int]:
     """Find the columns of a date that is spread over several, unless one column holds all of it."""
     parts = named_parts({i: table.names[i] for i in free})
+    if "hour" in parts and table.kind(parts["hour"]) == "clock":
+        parts = named_parts({i: table.names[i] for i in free if i != parts["hour"]})
     if not parts:
         return []
     kinds = {i: table.kind(i) for i in free if i not in parts.values()}
@@ -169,8 +218,9 @@ def _whole(table: Table, free: list[int]) -> list[int]:
         named = named if len(free) <= 2 else []
     named = named or [i for i in free if not table.numbered and table.kind(i) == "date"]
     found = [i for i in named if plain(table.names[i]) in ("time", "times")] or named
-    clocks = [i for i in named if table.kind(i) == "clock"]
-    if len(clocks) == 1 and (days := [i for i in free if table.kind(i) == "date"]):
+    clocks = [i for i in named if table.kind(i) == "clock" or _is_written(table, i)]
+    days = [i for i in free if table.kind(i) == "date" or (i in named and _holds_days(table, i))] if clocks else []
+    if len(clocks) == 1 and days:
         # A time of day alone would fold all days into one.
         found = days + clocks
         if len(days) == 1:
@@ -178,6 +228,8 @@ def _whole(table: Table, free: list[int]) -> list[int]:
     elif len(found) == 1 and (len(named) == 1 or all(plain(table.names[i]) != "date" for i in named)):
         return found
     other = f" {PER_NODE}" * (len(free) > 1 and len({table.kind(i) for i in free} - {"empty"}) == 1)
+    if len(named) == 2 and _holds_days(table, named[0]):
+        other = f" To join a day and its time of day, pass time={[table.names[i] for i in named]!r}."
     other += " For a matrix of counts, use Events.from_counts." * all(holds_counts(table, i) for i in free)
     raise ValueError(
         f"It is not clear which column holds the time. The columns are {table.listing()}. "

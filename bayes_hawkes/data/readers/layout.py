@@ -70,7 +70,7 @@ def to_table(rows: list[Row], time: Any) -> pd.DataFrame:
 
 def _is_comment(cells: list[str], may_be_header: bool) -> bool:
     """Tell "# a remark" from the label "#tag" and from the header that `numpy.savetxt` writes."""
-    if cells[0].startswith(("---", "===")) and not "".join(cells).strip("-=+| "):  # a rule under the header
+    if cells[0].startswith(("---", "===", "```")) and not "".join(cells).strip("-=+|` "):  # a rule or a fence
         return True
     if not cells[0].startswith("#") or (may_be_header and any(map(is_time_name, cells))):
         return False

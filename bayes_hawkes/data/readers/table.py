@@ -72,6 +72,6 @@ class Table:
             return "empty"
         if all(map(is_number, texts)):
             return "integer" if all(re.fullmatch(r"[-+]?\d+(\.0)?", text) for text in texts) else "fraction"
-        if all(map(is_time_of_day, texts)):
-            return "clock"
-        return "date" if all(map(is_date, texts)) else "text"
+        # A few odd cells are left for the parser, which names their line.
+        kinds = {"clock": is_time_of_day, "date": is_date}
+        return next((kind for kind, test in kinds.items() if sum(map(test, texts)) > 0.9 * len(texts)), "text")

@@ -99,6 +99,12 @@ def _find_delimiter(lines: list[str]) -> str:
             even.append(delimiter)
     if _is_one_column(lines, scores):
         return "\t"
+    # A row of names that splits as all the rows below it do settles the matter, whatever form the dates have.
+    for delimiter in (each for each in even if each != " "):
+        first, *rest = splits[delimiter]
+        names = first[1:] and not any(is_value(word) for cell in first for word in cell.split())
+        if names and {len(row) for row in rest} == {len(first)} and not any(scores[each] for each in "\t;|,"):
+            return delimiter
     # Commas and spaces also occur inside numbers and dates, so they must win clearly.
     close = [delimiter for delimiter, score in scores.items() if score >= 0.6 * max(scores.values())]
     best = next((delimiter for delimiter in close if delimiter in headed), close[0])

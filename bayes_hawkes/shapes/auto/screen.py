@@ -26,11 +26,9 @@ class Screened(NamedTuple):
 
 
 def screen(problem: Problem, index: int, background: Chosen) -> Screened:
-    """`background` lists the always-on columns to fit."""
+    """`background` lists the always-on columns to fit. The first column must be a constant."""
     columns, scales, lead = problem.columns, target_scales(problem, index), problem.columns.n_always_on
-    reference = scales.rest
-    if problem.model.baseline.terms[0].constant:  # which lets a search leave out any other part
-        reference = np.eye(columns.size)[0] * problem.link.inverse(problem.rates[index])
+    reference = np.eye(columns.size)[0] * problem.link.inverse(problem.rates[index])
     subsets = Subsets(problem.design(index), reference, 0.25 / scales.unit**2)
     fit, z = stepwise(problem, index, subsets, background)
     kept = fit.active[fit.active >= lead]
