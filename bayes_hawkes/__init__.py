@@ -8,6 +8,8 @@ from bayes_hawkes.bayes import priors
 from bayes_hawkes.bayes.changes import edge_changes
 from bayes_hawkes.bayes.gradient.network import numpyro_model
 from bayes_hawkes.bayes.sampling import sample
+from bayes_hawkes.correlograms.finding import pairwise
+from bayes_hawkes.correlograms.result import Pairwise
 from bayes_hawkes.data import Events, read_events
 from bayes_hawkes.likelihood.evaluate import compensator, intensity, log_likelihood
 from bayes_hawkes.likelihood.network import Likelihood
@@ -46,6 +48,7 @@ __all__ = [
     "Forecast",
     "Hawkes",
     "Likelihood",
+    "Pairwise",
     "Params",
     "Posterior",
     "attribute",
@@ -69,6 +72,7 @@ __all__ = [
     "marks",
     "next_events",
     "numpyro_model",
+    "pairwise",
     "penalties",
     "plots",
     "posterior_predictive_check",

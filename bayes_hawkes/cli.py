@@ -20,6 +20,7 @@ from bayes_hawkes._files import atomic_path, require_writable
 from bayes_hawkes.penalized.fitting import comparable_lasso
 
 _FIT_FILES = ("edges.csv", "posterior.nc", "lasso.nc", "networks.png", "goodness_of_fit.png", "report.html")
+_PAIRWISE_FILES = ("edges.csv", "pairwise.nc", "networks.png", "report.html")
 _READ_OPTIONS = {
     "time": "the column of times, by name or position",
     "node": "the column of nodes; 'none' if there is one node",
@@ -39,6 +40,8 @@ _READ_OPTIONS = {
     "neighbours": "a CSV file of the pairs of trials that act on each other, or 'all'",
 }
 _MODEL_OPTIONS: dict[str, dict[str, Any]] = {
+    "window": {"help": "the longest lag of an edge, for --pairwise (default: 0.025, for synapses in seconds)"},
+    "blind": {"help": "the longest lag that is not used, for --pairwise (default: a fortieth of the window)"},
     "decay": {"type": float, "help": "the exponential kernel's rate, by itself or for wang (default: learned)"},
     "support": {"type": float, "help": "the longest lag, for cai and earthquakes"},
     "kernel_size": {"type": int, "help": "the number of the kernel's splines, for cai"},
@@ -87,6 +90,7 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--marks", nargs="+", metavar="COLUMN", help="columns of marks: one magnitude, or several shares")
     model = fit.add_mutually_exclusive_group()
     model.add_argument("--auto", action="store_true", help="choose the model from the events; best for real recordings")
+    model.add_argument("--pairwise", action="store_true", help="brief edges, such as synapses, from correlograms")
     model.add_argument("--preset", choices=bh.presets.__all__, help="a ready model")
     for name, settings in _MODEL_OPTIONS.items():
         fit.add_argument("--" + name.replace("_", "-"), **settings)
@@ -120,14 +124,31 @@ def _demo(options: argparse.Namespace) -> None:
 
 def _fit(options: argparse.Namespace) -> None:
     out = options.out or Path(options.file.name.split(".")[0] + "-results")
-    if not options.overwrite and (taken := [name for name in _FIT_FILES if (out / name).exists()]):
+    files = _PAIRWISE_FILES if options.pairwise else _FIT_FILES
+    if not options.overwrite and (taken := [name for name in files if (out / name).exists()]):
         raise FileExistsError(f"{out / taken[0]} exists. Pass --overwrite to replace it, or another --out.")
     model = _model(options)
     given = {name: getattr(options, name) for name in _READ_OPTIONS if getattr(options, name) is not None}
     columns = options.marks and [_typed("time", text) for text in options.marks]
     events = bh.read_events(options.file, marks=columns, **{name: _typed(name, text) for name, text in given.items()})
-    require_writable(out, _FIT_FILES)
+    require_writable(out, files)
     print(f"{events}\n")
+    if isinstance(model, dict):
+        _write_pairwise(bh.pairwise(events, **model, progress=not options.quiet), events, out)
+    else:
+        _write_both_ways(events, model, options, out)
+    print(f"\nWrote {', '.join(files)} to {out}")
+
+
+def _write_pairwise(result: bh.Pairwise, events: bh.Events, out: Path) -> None:
+    print(result)
+    result.save(out / "pairwise.nc")
+    _write(out / "edges.csv", lambda path: _spreadsheet_safe(result.edges()).to_csv(path, index=False))
+    _write(out / "networks.png", _plots().networks(pairwise=result).savefig)
+    bh.report(result, events, out / "report.html")
+
+
+def _write_both_ways(events: bh.Events, model: bh.Hawkes | str, options: argparse.Namespace, out: Path) -> None:
     results = _both_ways(events, model, options, draws=options.draws)
     for name, result in results.items():
         result.save(out / f"{name}.nc")
@@ -141,7 +162,6 @@ def _fit(options: argparse.Namespace) -> None:
     _write(out / "networks.png", _plots().networks(**results).savefig)
     _write(out / "goodness_of_fit.png", _plots().goodness_of_fit(results["posterior"], events).figure.savefig)
     bh.report(results["posterior"], events, out / "report.html", lasso=results["lasso"])
-    print(f"\nWrote {', '.join(_FIT_FILES)} to {out}")
 
 
 def _check_device(options: argparse.Namespace) -> None:
@@ -154,17 +174,22 @@ def _check_device(options: argparse.Namespace) -> None:
         )
 
 
-def _model(options: argparse.Namespace) -> bh.Hawkes | str:
+def _model(options: argparse.Namespace) -> bh.Hawkes | str | dict[str, Any]:
+    """The model that the flags ask for, or the arguments of `pairwise`."""
     given = {name: getattr(options, name) for name in _MODEL_OPTIONS if getattr(options, name) is not None}
-    preset = getattr(bh.presets, options.preset or "wang")
+    preset = bh.pairwise if options.pairwise else getattr(bh.presets, options.preset or "wang")
     wanted = {} if options.auto else inspect.signature(preset).parameters
     owner = "--auto" if options.auto else f"--preset {options.preset}" if options.preset else "the plain model"
+    if options.pairwise:
+        wanted, owner = {name: wanted[name] for name in ("window", "blind")}, "--pairwise"
     if odd := given.keys() - wanted.keys():
         raise ValueError(f"--{min(odd).replace('_', '-')} is not for {owner}. Leave it out; --help says what takes it.")
     if missing := [name for name, each in wanted.items() if each.default is each.empty and name not in given]:
         raise ValueError(f"{owner} needs --{missing[0]}.")
     if options.auto:
         return "auto"
+    if options.pairwise:
+        return {name: _typed(name, text) for name, text in given.items()}
     model = preset(**given)
     if model.marks is not None and not options.marks:
         raise ValueError(f"{owner} uses marks. Name their columns with --marks.")
@@ -204,6 +229,8 @@ def _typed(name: str, text: str) -> Any:
         "start": [int, float],
         "end": [int, float],
         "resolution": [int, float],
+        "window": [float],
+        "blind": [float],
     }
     for number in numbers.get(name, []):
         try:

@@ -34,6 +34,13 @@ def events(model):
 
 
 @pytest.fixture(scope="session")
+def spikes():
+    """The same edge as a synapse, with times in seconds."""
+    synapse = bh.Hawkes(bh.kernels.Alpha(0.001, delays=[0.002]))
+    return bh.simulate(synapse, bh.Params([5.0, 5.0], [[0.0, 0.0], [0.2, 0.0]]), end=100, names=["cause", "effect"])
+
+
+@pytest.fixture(scope="session")
 def posterior(events, model):
     return bh.sample(events, model)
 

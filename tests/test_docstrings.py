@@ -14,9 +14,9 @@ def examples(name):
 
 
 @pytest.mark.parametrize("name", [name for name in MODULES if examples(name)])
-def test_examples_run(name, events, model, tmp_path, monkeypatch):
+def test_examples_run(name, events, model, spikes, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
     for test in examples(name):
-        test.globs.update(bh=bh, events=events, model=model)
+        test.globs.update(bh=bh, events=events, model=model, spikes=spikes)
         assert runner.run(test).failed == 0, test.name

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_hawkes import _checks
+from bayes_hawkes.correlograms.result import Pairwise
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.model.baselines import clock_origin
@@ -152,6 +153,6 @@ def _on_scale(what: str, result: Result) -> str:
     model = result.model
     return (
         f"{what} (events per unit of time)"
-        if model.link_function.is_identity
+        if model.link_function.is_identity or isinstance(result, Pairwise)
         else f"{what} (before the {model.link} link)"
     )

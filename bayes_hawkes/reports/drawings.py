@@ -79,14 +79,18 @@ def curve(frame: pd.DataFrame, title: str) -> Markup:
     return axes.svg(marks, title, "lag")
 
 
-def correlogram(bounds: np.ndarray, rates: np.ndarray, mean: float, title: str) -> Markup:
-    axes = _Axes(bounds, np.append(rates, [0.0, mean]))
+def correlogram(bounds: np.ndarray, rates: np.ndarray, mean: float, title: str, background: Any = ()) -> Markup:
+    """A fitted `background` has a value for each bin, or NaN where its line breaks."""
+    axes = _Axes(bounds, np.r_[rates, np.nan_to_num(background), 0.0, mean])
     steps = axes.place(bounds.repeat(2), np.pad(rates.repeat(2), 1))
     marks = [
         tag("polygon", points=_points(steps), fill="#b8bec4"),
         axes.line(bounds[[0, -1]], np.full(2, mean), "#222", dashes="4 3"),
         axes.line(np.zeros(2), axes.y, "#222"),
     ]
+    drawn, middles = np.flatnonzero(np.isfinite(background)), (bounds[1:] + bounds[:-1]) / 2
+    for run in np.split(drawn, np.flatnonzero(np.diff(drawn) > 1) + 1) if drawn.size else ():
+        marks.append(axes.line(middles[run], background[run], VERMILION, 1.5))
     return axes.svg(marks, title, "time from the source's event")
 
 

@@ -12,13 +12,13 @@ import pandas as pd
 
 from bayes_hawkes import _checks
 from bayes_hawkes._files import atomic_path
+from bayes_hawkes.correlograms.result import Pairwise
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.labels import counted
-from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.penalized.fitting import comparable_lasso
-from bayes_hawkes.predictive.raw_rates import rates_around
 from bayes_hawkes.predictive.rescaling import goodness_of_fit
 from bayes_hawkes.reports import drawings
+from bayes_hawkes.reports.evidence import evidence
 from bayes_hawkes.reports.markup import Markup, facts, joined, table, tag
 from bayes_hawkes.results.base import Result
 from bayes_hawkes.results.comparison import compare_edges
@@ -27,7 +27,6 @@ from bayes_hawkes.results.matching import arranged
 from bayes_hawkes.results.posterior import Posterior
 
 _MOST_ROWS = 3000
-_MOST_KERNELS = 40
 _DOUBTFUL = 0.2  # the probability from which an edge that is not selected is still drawn
 
 
@@ -35,7 +34,7 @@ def report(result: Result, events: Events, path: str | os.PathLike, *, lasso: Fi
     """Write one HTML file that opens offline: what was found, how far to trust it, and the evidence.
 
     Args:
-        result: From `sample`, `fit` or `score_test`.
+        result: From `sample`, `fit`, `score_test` or `pairwise`.
         events: The events that it was made from.
         path: The file. An existing one is replaced whole or not at all.
         lasso: A fit to show beside a posterior. By default one is made, with the posterior's model.
@@ -64,7 +63,7 @@ def report(result: Result, events: Events, path: str | os.PathLike, *, lasso: Fi
         "The model": facts(line for line in result._lines() if line[0] not in ("data", "edges", "warning")),
         "The network": _network(result, edges),
         "The edges": _edges(result, edges),
-        "The evidence for each edge": _evidence(result, events, edges.query("selected")),
+        "The evidence for each edge": evidence(result, events, edges.query("selected")),
         "The posterior beside the lasso": lasso and _beside(result, lasso),
         "The checks": None if checks is None else _checked(result, checks),
     }
@@ -99,6 +98,8 @@ def _found(result: Result, edges: pd.DataFrame, doubts: list[str], checks: pd.Da
         found.append(
             f"If the model is right, about {(1 - chosen['probability']).sum():.1f} of the selected edges are false."
         )
+    if isinstance(result, Pairwise):
+        found.append("This is an approximation, which looks at each pair's correlogram.")
     elif isinstance(result, Fit):
         found.append("This is a point estimate, which does not say how sure each edge is.")
     verdict = (
@@ -150,28 +151,6 @@ def _edges(result: Result, edges: pd.DataFrame) -> Markup:
     part = f" These are the {len(listed):,} likeliest of {len(edges):,} candidates." * (len(listed) < len(edges))
     text = f"{result._weight_meaning()}{part} Click a heading to sort."
     return joined([tag("p", text), table(listed.drop(columns=["sureness", "positive", "negative"], errors="ignore"))])
-
-
-def _evidence(result: Result, events: Events, chosen: pd.DataFrame) -> Markup | None:
-    shown, figures = chosen.sort_values("source", key=lambda _: chosen["source"] == chosen["target"], kind="stable"), []
-    timeline = Timeline(events.dithered(events.resolution) if events.resolution else events)
-    for edge in shown.head(_MOST_KERNELS).itertuples():
-        kinks = result.model.kernel.kinks
-        reach = min(4 * edge.lag, kinks[-1] if kinks.size else np.inf, events.durations.max() / 2)
-        kernel = result.kernel_curve(edge.source, edge.target, np.linspace(reach / 1e4, reach, 60))
-        bounds = np.linspace(-reach, reach, 41)
-        source, target = map(result._layout.index, (edge.source, edge.target))
-        rates, mean = rates_around(timeline, source, target, bounds, result.model.hops or 0)
-        panels = drawings.curve(kernel, "fitted effect"), drawings.correlogram(bounds, rates, mean, "target's raw rate")
-        figures.append(tag("figure", tag("figcaption", f"{edge.source} → {edge.target}"), *panels))
-    text = (
-        f"For {len(figures):,} of the {counted(len(chosen), 'selected edge')}: the fitted effect of one source event, "
-        "and the cross-correlogram, which is the target's raw rate around the source's events. The dashed line is its "
-        "mean rate. A real edge shows on the right of zero only; a hump on both sides points to a shared drive."
-    )
-    text += " The rate is averaged over the sites that an edge can reach." * bool(result.model.hops)
-    text += " Times are spread over their tick, which blurs an edge to both sides." * bool(events.resolution)
-    return joined([tag("p", text), *figures]) if figures else None
 
 
 def _beside(result: Result, lasso: Fit) -> Markup:

@@ -1,0 +1,1 @@
+"""Brief edges from the cross-correlograms of pairs of nodes."""

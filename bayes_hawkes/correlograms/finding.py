@@ -1,0 +1,123 @@
+"""From events to a network of brief edges."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from bayes_hawkes import _checks
+from bayes_hawkes._warnings import AccuracyWarning
+from bayes_hawkes.correlograms.cautions import FEWEST_TICKS, network_doubts, window_doubts
+from bayes_hawkes.correlograms.counting import Correlograms
+from bayes_hawkes.correlograms.joint import joint_model
+from bayes_hawkes.correlograms.lags import Lags
+from bayes_hawkes.correlograms.network import Finder, Network
+from bayes_hawkes.correlograms.result import Pairwise
+from bayes_hawkes.data.events import Events
+from bayes_hawkes.data.timeline import Timeline
+from bayes_hawkes.execution.memory import require_memory
+from bayes_hawkes.execution.workers import Workers
+from bayes_hawkes.likelihood.columns import Columns
+from bayes_hawkes.results.base import Layout
+from bayes_hawkes.shapes.auto.candidates import tick as grid_step
+
+_BLIND, _MOST_BLIND = 0.025, 0.5  # of the window
+
+
+def pairwise(
+    events: Events,
+    *,
+    window: Any = 0.025,
+    blind: Any = None,
+    progress: bool = True,
+    precision: str = "float32",
+    devices: Sequence[Any] | None = None,
+) -> Pairwise:
+    """Find brief edges, such as synapses, from the correlogram of each pair of nodes. It is an approximation.
+
+    A correlogram is taken to be a smooth curve, from shared input, with at most one brief peak or trough on each side
+    of lag zero. The shapes, delays and sizes of edges are learned from all pairs. What chains and forks through other
+    nodes explain is no edge. An unrecorded node that drives two others within the window can still pass for one.
+
+    Args:
+        events: The observed events. Trials, watched spans and a coarse clock are honoured; marks are not used.
+        window: The longest lag of an edge, in the events' unit or as a duration. All other lags scale with it. The
+            default suits spike times in seconds.
+        blind: Lags up to about this are not used, as spike sorters lose or double the spikes that coincide. By
+            default it is a fortieth of the window. A wider gap in one pair's correlogram is found by itself.
+        progress: Show bars for steps that take over a second.
+        precision: "float32", or the slower "float64".
+        devices: JAX devices to spread the pairs over.
+
+    Example:
+        >>> found = bh.pairwise(spikes)
+        >>> found.edges().query("selected")[["source", "target"]].to_numpy().tolist()
+        [['cause', 'effect']]
+    """
+    _checks.instance("events", events, Events, "Events(times, nodes) or read_events(path)")
+    if window is None:
+        raise ValueError("window must be the longest lag of an edge, such as 0.025 for synapses in seconds.")
+    window = _checks.positive_number("window", events._length(window, "window"), "It is the longest lag of an edge.")
+    blind = _BLIND * window if blind is None else events._length(blind, "blind")
+    if (blind := _checks.positive_number("blind", blind, allow_zero=True)) > _MOST_BLIND * window:
+        raise ValueError(f"blind is {blind:g}, over half the window of {window:g}. Lower it, or raise window.")
+    workers, timeline = Workers.choose(precision, devices, progress), Timeline(events)
+    tick = events.resolution or grid_step(timeline)
+    doubts = _warned(window_doubts(events, window, tick))
+    lags = Lags.for_window(max(window, FEWEST_TICKS * tick), tick, blind)
+    network, rates = find_network(timeline, lags, workers)
+    if not doubts or len(network.twins) or (network.estimates.probability > 0.5).any():
+        doubts += _warned(network_doubts(events, lags.window, network))
+
+    estimates, details = network.estimates, network.details
+    selected, pairs, size = estimates.probability > 0.5, details.pairs, events.n_nodes
+    active = events.counts > 0
+    allowed = np.outer(active, active) & ~np.eye(size, dtype=bool)
+    offspring = np.broadcast_to(np.arange(size + 1) > 0, (size, size + 1))
+    columns, clock = Columns(size, 1, 0, 1, 1), events._clock.described()
+    return Pairwise(
+        model=joint_model(selected, details.masses[selected[pairs, pairs[:, ::-1]]], rates, lags),
+        converged=True,
+        warnings=doubts,
+        shapes={},
+        quadrature_error=0.0,
+        settings={"window": window, "blind": blind, "precision": workers.precision},
+        choices=tuple(_choices(events, lags)),
+        twins=tuple((events.names[first], events.names[second]) for first, second in np.sort(network.twins)),
+        _layout=Layout(events.names, ("0",), columns, events.counts, allowed, offspring, 1.0, clock=clock),
+        _coefficients=np.column_stack([rates, selected * estimates.weight]),
+        _bins=lags,
+        _estimates=estimates,
+        _details=jax.tree.map(lambda each: each.astype(np.float32) if each.dtype == float else each, details),
+    )
+
+
+def find_network(timeline: Timeline, lags: Lags, workers: Workers) -> tuple[Network, np.ndarray]:
+    """The network, and each node's rate while it was watched."""
+    events = timeline.events
+    if (events.counts > 0).sum() < 2:
+        raise ValueError("pairwise needs two nodes with events. For a node's effect on itself, use sample or fit.")
+    size = events.n_nodes**2 * (4 * lags.size + 100)
+    require_memory(size, f"The correlograms of {events.n_nodes:,} nodes", "Check the column of nodes, or use fewer.")
+    correlograms = Correlograms.of(timeline, lags, workers)
+    firsts = [own[0] if own.size else -1 for own in timeline.places]
+    network = Finder(correlograms, workers).network(np.lexsort((events.elapsed[firsts], events.counts)))
+    return network, correlograms.exposure.rates
+
+
+def _warned(doubts: Iterator[str]) -> tuple[str, ...]:
+    texts = tuple(doubts)
+    for text in texts:
+        warnings.warn(text, AccuracyWarning, stacklevel=3)
+    return texts
+
+
+def _choices(events: Events, lags: Lags) -> Iterator[str]:
+    if lags.tick and lags.step == lags.tick:
+        yield f"Lags are whole ticks of {lags.tick:.3g}. Events in one tick have no order, and were not compared."
+    if events.marks is not None:
+        yield "The marks were not used."
+    if events._links is not None:
+        yield "Only events of one trial were compared, so the links between trials were not used."

@@ -1,0 +1,104 @@
+"""The report's evidence for each edge: its fitted kernel, beside the correlogram that it came from."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from bayes_hawkes.correlograms.counting import count_lags
+from bayes_hawkes.correlograms.exposure import end_to_end, ratio
+from bayes_hawkes.correlograms.result import Pairwise
+from bayes_hawkes.data.events import Events
+from bayes_hawkes.data.labels import counted
+from bayes_hawkes.data.sites import hops_between
+from bayes_hawkes.data.timeline import Instants, Timeline
+from bayes_hawkes.execution.workers import Workers
+from bayes_hawkes.reports import drawings
+from bayes_hawkes.reports.markup import Markup, joined, tag
+from bayes_hawkes.results.base import Result
+
+_MOST_KERNELS, _MOST_SYNAPSES = 40, 300
+_MOST_CAUSES, _MOST_PAIRS = 20_000, 5e7  # beyond which evenly spaced events of the source stand for the rest
+_BINS = 40
+
+
+def evidence(result: Result, events: Events, chosen: pd.DataFrame) -> Markup | None:
+    """`chosen` are the selected edges, the surest first."""
+    if isinstance(result, Pairwise):
+        shown = chosen.head(_MOST_SYNAPSES)
+        panels = [_fitted_panels(result, edge.source, edge.target) for edge in shown.itertuples()]
+        text = (
+            "over what independent nodes would give. The red line is the background that was fitted to it: shared "
+            "input, and what other edges explain. The edge is the difference. It breaks at lags that were not used."
+        )
+    else:
+        shown = chosen.iloc[np.argsort(chosen["source"] == chosen["target"], kind="stable")].head(_MOST_KERNELS)
+        timeline = Timeline(events.dithered(events.resolution) if events.resolution else events)
+        panels = [_raw_panels(result, timeline, edge.source, edge.target, edge.lag) for edge in shown.itertuples()]
+        text = (
+            "as it was recorded. The dashed line is its mean rate. A real edge shows on the right of zero only; a hump "
+            "on both sides points to a shared drive."
+        )
+        text += " The rate is averaged over the sites that an edge can reach." * bool(result.model.hops)
+        text += " Times are spread over their tick, which blurs an edge to both sides." * bool(events.resolution)
+    opening = (
+        f"For {len(shown):,} of the {counted(len(chosen), 'selected edge')}: the fitted effect of one source event, "
+        "and the cross-correlogram, which is the target's rate around the source's events, "
+    )
+    captions = (tag("figcaption", f"{edge.source} → {edge.target}") for edge in shown.itertuples())
+    figures = [tag("figure", caption, *own) for caption, own in zip(captions, panels, strict=True)]
+    return joined([tag("p", opening + text), *figures]) if figures else None
+
+
+def _fitted_panels(result: Pairwise, source: object, target: object) -> tuple[Markup, Markup]:
+    bins = result.correlogram(source, target)
+    bins = bins[bins["lag"].abs() < 1.7 * result._bins.window]
+    bounds = np.append(bins["lag"] - bins["width"] / 2, (bins["lag"] + bins["width"] / 2).iloc[-1])
+    found, fitted = (ratio(bins[name].to_numpy(), bins["independent"].to_numpy()) for name in ("count", "background"))
+    panel = drawings.correlogram(bounds, found, 1.0, "target's relative rate", np.where(bins["used"], fitted, np.nan))
+    return drawings.curve(result.kernel_curve(source, target).iloc[::2], "fitted effect"), panel
+
+
+def _raw_panels(
+    result: Result, timeline: Timeline, source: object, target: object, lag: float
+) -> tuple[Markup, Markup]:
+    kinks = result.model.kernel.kinks
+    reach = min(4 * lag, kinks[-1] if kinks.size else np.inf, timeline.horizon / 2)
+    kernel = result.kernel_curve(source, target, np.linspace(reach / 1e4, reach, 60))
+    ends = result._layout.index(source), result._layout.index(target)
+    rates, mean = rates_around(timeline, *ends, reach, result.model.hops or 0)
+    panel = drawings.correlogram(np.linspace(-reach, reach, _BINS + 1), rates, mean, "target's raw rate")
+    return drawings.curve(kernel, "fitted effect"), panel
+
+
+def rates_around(
+    timeline: Timeline, source: int, target: int, reach: float, hops: int = 0
+) -> tuple[Float[np.ndarray, " bin"], float]:
+    """The rate in equal bins of lags within `reach`, and the mean rate, over the time in which the target was watched.
+
+    With `hops`, it is the mean over the sites within that many links of the source's event.
+    """
+    events, causes = timeline.events, timeline.instants.take(timeline.places[source])
+    effects = timeline.instants.take(timeline.places[target])
+    effects = effects.take(timeline.watched(target, effects))
+    mean = effects.size / (timeline.watched_durations(target) or 1.0)
+    most = max(int(min(_MOST_CAUSES, _MOST_PAIRS / (1 + 2 * reach * mean))), 1)
+    causes = causes.take(slice(None, None, -(-causes.size // most) or 1))
+    at_own_site = np.ones(causes.size, bool)
+    if hops:
+        apart = hops_between(events)
+        near = (apart >= 0) & (apart <= hops)
+        causes = causes.take(slice(None, None, -(-near.sum(axis=1)[causes.trial].sum() // (10 * most)) or 1))
+        cause, site = np.nonzero(near[causes.trial])
+        causes, at_own_site = Instants(site, causes.elapsed[cause]), site == causes.trial[cause]
+    offsets, step, bounds = end_to_end(events, reach), 2 * reach / _BINS, np.arange(_BINS + 1)
+    # The bounds fall a little early, so that rounding cannot put a tie before lag zero.
+    origins, times = (
+        offsets[causes.trial] + causes.elapsed - reach - step / 1000,
+        offsets[effects.trial] + effects.elapsed,
+    )
+    counts = count_lags([origins], times, np.zeros(times.size, int), 1, step, bounds, Workers())[0, 0]
+    if source == target:  # an event does not follow itself
+        counts[_BINS // 2] -= (at_own_site & timeline.watched(target, causes)).sum()
+    trials = causes.trial[:, None]
+    at = Instants(trials, np.clip(causes.elapsed[:, None] + step * bounds - reach, 0, timeline.durations[trials]))
+    return ratio(np.maximum(counts, 0), np.diff(timeline.watched_clock(target, at), axis=1).sum(axis=0)), mean
