@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from bayes_hawkes import _checks
+from bayes_hawkes._memory import require_memory
 from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.correlograms.cautions import FEWEST_TICKS, network_doubts, window_doubts
 from bayes_hawkes.correlograms.counting import Correlograms
@@ -17,7 +18,6 @@ from bayes_hawkes.correlograms.network import Finder, Network
 from bayes_hawkes.correlograms.result import Pairwise
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.timeline import Timeline
-from bayes_hawkes.execution.memory import require_memory
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.results.base import Layout

@@ -77,7 +77,7 @@ def arguments():
 
 
 def test_the_evidence_and_the_gains_are_laplaces(arguments):
-    rows, picks, dictionary, prior = arguments
+    rows, _, dictionary, prior = arguments
     fitted, row = jax.tree.map(np.asarray, quickly_compiled(evidence.fit_rows)(*arguments)), 24
     counts, curves, scale = rows.counts[row], dictionary.curves, fitted.scale[row]
     variances = dictionary.groups @ prior.variances * np.r_[1, [scale] * (curves.shape[1] - 1)]

@@ -10,7 +10,7 @@ import pytest
 import bayes_hawkes as bh
 from bayes_hawkes._files import require_writable
 from bayes_hawkes.data.timeline import Timeline
-from bayes_hawkes.predictive.raw_rates import rates_around
+from bayes_hawkes.reports.evidence import rates_around
 
 
 def test_a_result_refuses_events_in_another_unit(events, model):
@@ -90,14 +90,14 @@ def test_a_correlogram_counts_only_watched_time():
     """The target ticks 10 times a unit while it is watched, so every bin has that rate, to one tick for each cause."""
     ticks = np.concatenate([start + np.arange(0.05, 4, 0.1) for start in (0, 10)])
     events = bh.Events([*ticks, 0.5, 3.0, 13.5], [0] * 80 + [1] * 3, observed=[(0, 4), (10, 14)])
-    rates, mean = rates_around(Timeline(events), 1, 0, np.linspace(-2, 2, 5))
+    rates, mean = rates_around(Timeline(events), 1, 0, 2.0)
     np.testing.assert_allclose([*rates, mean], 10)
 
 
 def test_a_correlogram_reaches_linked_sites():
     events = bh.Events([5.0, 5.5, 5.5], [0, 1, 1], trials=[0, 1, 2], start=0, end=9, neighbours=[(0, 1), (1, 2)])
-    rates = [rates_around(Timeline(events), 0, 1, np.array([-1.0, 0, 1]), hops)[0].tolist() for hops in (0, 1)]
-    assert rates == [[0, 0], [0, 0.5]]
+    rates = [rates_around(Timeline(events), 0, 1, 1.0, hops)[0].reshape(2, -1).mean(axis=1) for hops in (0, 1)]
+    np.testing.assert_allclose(rates, [[0, 0], [0, 0.5]])
 
 
 def test_trials_get_levels_of_their_own_by_name(model, tmp_path):
