@@ -177,7 +177,7 @@ def _check_device(options: argparse.Namespace) -> None:
 def _model(options: argparse.Namespace) -> bh.Hawkes | str | dict[str, Any]:
     """The model that the flags ask for, or the arguments of `pairwise`."""
     given = {name: getattr(options, name) for name in _MODEL_OPTIONS if getattr(options, name) is not None}
-    preset = bh.pairwise if options.pairwise else getattr(bh.presets, options.preset or "wang")
+    preset: Any = bh.pairwise if options.pairwise else getattr(bh.presets, options.preset or "wang")
     wanted = {} if options.auto else inspect.signature(preset).parameters
     owner = "--auto" if options.auto else f"--preset {options.preset}" if options.preset else "the plain model"
     if options.pairwise:

@@ -44,7 +44,7 @@ class Traits(NamedTuple):
 
     @classmethod
     def of(cls, traits: np.ndarray, n_near: int) -> "Traits":
-        return cls(*np.moveaxis(traits[..., :4], -1, 0), traits[..., 4 : 4 + n_near], traits[..., 4 + n_near :])
+        return cls._make([*np.moveaxis(traits[..., :4], -1, 0), *np.split(traits[..., 4:], [n_near], axis=-1)])
 
 
 CLASS_SIZES = (_PEAKS.size, len(_RISES_AND_FALLS) + 1, len(_DELAY_CLASSES) + 1)
@@ -67,7 +67,7 @@ def dictionary_for(lags: Lags) -> Dictionary:
     nearness = np.exp(-np.abs(centres - centres[:, None]) / max(0.06, lags.step / lags.window))
     # Numbers near the least that float32 holds slow a CPU's products down a hundredfold.
     arrays = [np.where(np.abs(each) < 1e-8, 0, each) for each in (curves, groups, effects, products, traits, nearness)]
-    return Dictionary(*arrays, lags.sides.astype(np.int32))
+    return Dictionary._make([*arrays, lags.sides.astype(np.int32)])
 
 
 def _curves(lag: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -48,7 +48,7 @@ class Fitted(NamedTuple):
 
 
 class _Curve(NamedTuple):
-    rates: jax.Array
+    rates: Array
     scale: jax.Array  # for the next step
     used_scale: jax.Array
     coefficients: jax.Array
@@ -92,14 +92,14 @@ def fit_rows(rows: Rows, picks: Int[Array, "pair 2"], dictionary: Dictionary, pr
     )
 
 
-def _log_likelihood(counts: Array, rates: jax.Array, dispersion: jax.Array) -> jax.Array:
+def _log_likelihood(counts: Array, rates: Array, dispersion: jax.Array) -> jax.Array:
     """Negative binomial by Stirling's formula, and against the saturated Poisson, so that large counts keep digits."""
     log_ratio = jnp.log(jnp.where(counts > 0, rates / jnp.maximum(counts, 1e-9), 1.0))
     spread = jnp.log1p(jnp.maximum(dispersion * (counts - rates) / (1 + dispersion * rates), -0.999999))
     return (counts * log_ratio + (counts + 1 / dispersion) * spread - jnp.log1p(dispersion * counts) / 2).sum(axis=1)
 
 
-def _slopes(counts: Array, rates: jax.Array, dispersion: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _slopes(counts: Array, rates: Array, dispersion: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Each bin's score in the log rate, and the larger of its observed and expected information."""
     excess = 1 + dispersion * rates
     return (counts - rates) / excess, rates * (1 + dispersion * jnp.maximum(counts, rates)) / excess**2
@@ -113,7 +113,7 @@ def _freedom(root: jax.Array, precision: jax.Array) -> jax.Array:
     return jnp.maximum(1 - (root**2).sum(axis=1) * precision, 0.0)
 
 
-def _background(rows: Rows, expected: jax.Array, dispersion: jax.Array, dictionary: Dictionary, prior: Prior) -> _Curve:
+def _background(rows: Rows, expected: Array, dispersion: jax.Array, dictionary: Dictionary, prior: Prior) -> _Curve:
     """Iteratively reweighted least squares, with MacKay's update of the pair's scale."""
     counts, design = rows.counts, _design(dictionary.curves, rows.doubt)
     variances = jnp.append(dot(dictionary.groups, prior.variances), 1.0)

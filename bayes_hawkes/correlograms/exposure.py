@@ -54,7 +54,7 @@ class Exposure(NamedTuple):
             for index, lag in enumerate(lags.centres):
                 row[:, index] = by_group(np.interp(closes + lag, knots, clock) - np.interp(opens + lag, knots, clock))
         counts = [
-            by_group(np.searchsorted(times[own], closes, side="right") - np.searchsorted(times[own], opens))
+            by_group(np.subtract(times[own].searchsorted(closes, side="right"), times[own].searchsorted(opens)))
             for own in watched
         ]
         explained = [1 - events.given[own].mean() if own.size else 0.0 for own in watched]

@@ -91,7 +91,8 @@ class Finder:
     def _together(self, nodes: np.ndarray, prior: Prior, settled: Statistics) -> Details:
         n_near, n_lags = self.lags.n_near, self.lags.signed.size
         if not len(nodes):
-            return Details(nodes, *np.zeros((2, 0, 2, n_near)), *np.zeros((3, 0, n_lags)), np.zeros((0, n_lags), bool))
+            masses, counts = np.zeros((0, 2, n_near)), np.zeros((0, n_lags))
+            return Details(nodes, masses, masses, counts, counts, counts, counts > 0)
         explained = np.zeros((len(nodes), n_lags))
         for index in self.workers.bar(range(_PASSES + 1), "Removing chains and forks", "pass"):
             pairs = Pairs.of(self.correlograms, nodes, explained)
@@ -104,7 +105,7 @@ class Finder:
             edges, strength = self._believed(pairs, kernels, probability)
             # Only stronger edges may explain an edge away, or else two could remove each other.
             floor = strength.max(axis=1) * (index < _PASSES - 1)
-            explained = self.relays(*nodes.T, edges, floor)
+            explained = self.relays(nodes[:, 0], nodes[:, 1], edges, floor)
         self._record_kernels(nodes, kernels, probability > LIKELY)
         raw = self.correlograms.between(*nodes.T), self.correlograms.exposure.expected(*nodes.T)
         details = Details(

@@ -80,7 +80,7 @@ def _silences(events: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     watched, trials = _watched_clock(events, events.trials, events.elapsed), events.trials
     gaps = np.where(np.diff(trials) == 0, np.diff(watched), 0)
     shortest = _shortest_silence(gaps[gaps > 0])
-    found = [(trials[index], index, index + 1) for index in np.flatnonzero(gaps >= shortest)]
+    found: list[tuple[Any, ...]] = [(trials[index], index, index + 1) for index in np.flatnonzero(gaps >= shortest)]
     usual = gaps[(gaps > 0) & (gaps < shortest)]
     # The ends of windows are judged one by one. A short sequence, or a cascade from a given event, may well die out.
     for trial in np.flatnonzero(np.bincount(trials, minlength=events.n_trials) >= _FEWEST_EVENTS):
@@ -90,8 +90,8 @@ def _silences(events: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         for gap, before, after in ends[: 1 if events.given[first] and events._spans is None else 2]:
             if usual.size and gap > _LONG * usual.mean() and _is_beyond(gap, usual):
                 found.append((trial, before, after))
-    trial, before, after = np.array(sorted(found), dtype=np.int64).reshape(-1, 3).T
-    return trial, before, after
+    table = np.array(sorted(found), dtype=np.int64).reshape(-1, 3)
+    return table[:, 0], table[:, 1], table[:, 2]
 
 
 def _is_beyond(gap: float, others: np.ndarray) -> bool:

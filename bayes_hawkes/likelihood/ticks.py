@@ -80,7 +80,7 @@ class _Pairs(NamedTuple):
         lags = np.broadcast_to(model.kernel.typical_lags(recorded.n_nodes), blocks[:, :, 0].shape)
         used = weights.any(axis=(3, 4)) & [True, *(not hop.is_merged for hop in problem.hops)]
         keys, parts, count = recorded.trials + 1j * recorded.elapsed, [np.empty((3, 0), int)], 0
-        for hop in np.flatnonzero(used.any(axis=(0, 1))):
+        for hop in np.flatnonzero(used.any(axis=(0, 1))).tolist():
             heard, rows = heard_at(recorded, hop)
             for target, source in np.argwhere(used[:, :, hop]):
                 on = weights[target, source, hop].any(axis=0)

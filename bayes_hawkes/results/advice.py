@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bayes_hawkes.model import baselines
 from bayes_hawkes.model.hawkes import Hawkes
@@ -82,7 +83,7 @@ def _around(lags: np.ndarray) -> np.ndarray:
     return lags.min() * 3.0 ** np.arange(-0.5, np.log(lags.max() / lags.min()) / np.log(3) + 1)
 
 
-def _joined(old: np.ndarray | None, new: np.ndarray) -> np.ndarray:
+def _joined(old: ArrayLike | None, new: np.ndarray) -> np.ndarray:
     """Without those of the new that are close to one before."""
     kept = [] if old is None else list(np.ravel(old))
     for value in new:

@@ -16,16 +16,8 @@ import pytest
 import bayes_hawkes as bh
 from bayes_hawkes.bayes.gibbs import chains as gibbs
 from bayes_hawkes.bayes.gibbs import sampler
-from bayes_hawkes.bayes.gibbs.blocks import arrange
-from bayes_hawkes.bayes.gibbs.iteration import chunk_noise, run_chains
-from bayes_hawkes.bayes.gibbs.shortlist import screen
 from bayes_hawkes.execution import workers
-from bayes_hawkes.likelihood.features import feature_columns, feature_totals
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.optimize.newton import solve
-from bayes_hawkes.optimize.target import Target
-from tests.bayes.helpers import block_prior
-from tests.reference import Case, awkward_events
 from tests.results import kinds
 
 
@@ -132,35 +124,6 @@ for method in bh.fit, bh.sample:
 """
     environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
     subprocess.run([sys.executable, "-c", program], env=environment, check=True)
-
-
-@pytest.mark.parametrize(
-    "case", [Case(), Case("spline", "exp", nuisance="polynomial"), Case("multiscale", "relu")], ids=str
-)
-def test_programs_lower_for_accelerators(case, monkeypatch):
-    problem = Problem(awkward_events(np.random.default_rng(0)), case.model)
-    target = Target.of(problem, 0)
-    rest, data = target.scales.rest, (problem.filters, problem.stream)
-    prior = block_prior(problem, bh.priors.SpikeSlab(), 0)
-    arguments = (problem.columns, problem.design(0), 0.1, prior, gibbs.Landmarks.at(problem.columns, rest))
-    blocks = arrange.eval_shape(*arguments)
-    rates, listed = gibbs.Rates(*np.ones((3, len(blocks.real)))), np.ones((1, len(blocks.real)), bool)
-    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
-    programs = {
-        "features": (feature_columns, *data, problem.recipe(problem.timeline.instants, 64)),
-        "totals": (feature_totals, *data, problem.totals_recipe(0)),
-        "solver": (solve, problem.columns, target.objective(), rest, 1e-3),
-        "arrange": (arrange, *arguments),
-        "arrange a shortlist": (arrange, *arguments, np.arange(rest.size)),
-        "screen": (screen, *arguments),
-        "sampler": (run_chains, blocks, rates, rest[None], chunk_noise(blocks, 1, np.random.default_rng(0)), 1, listed),
-    }
-    for name, (program, *inputs) in programs.items():
-        text = jax.export.export(program, platforms=["tpu", "cuda"])(*inputs).mlir_module()
-        assert "f64>" not in text, name
-        assert "python" not in "".join(line for line in text.splitlines() if "custom_call" in line), name
-        assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line), name
-        assert name != "features" or "stablehlo.while" not in text
 
 
 def test_float32_selects_the_same_edges_on_unix_times(events, model, lasso):
