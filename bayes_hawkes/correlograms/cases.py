@@ -59,7 +59,7 @@ class Weigher:
         each_alone = np.column_stack([fitted.best[:, side] for side, fitted in enumerate(alone)])
         # The second start adds the best other edge to the better single one.
         in_turn: np.ndarray = np.where((alone[0].evidence > alone[1].evidence)[:, None], alone[0].best, alone[1].best)
-        both = self._climb(rows, [each_alone, in_turn], _CASES[3], prior)
+        both = self._climb(rows, [each_alone, in_turn, empty.best_if_flat], _CASES[3], prior)
         return jax.tree.map(lambda *each: np.stack(each), empty, *alone, both)
 
     def _climb(self, rows: Rows, starts: list[np.ndarray], sides: np.ndarray, prior: Prior) -> Fitted:

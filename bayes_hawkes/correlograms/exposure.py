@@ -10,6 +10,8 @@ from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.observation import holding, throughout
 from bayes_hawkes.data.timeline import Timeline
 
+_CLEAR = 4.0  # standard errors
+
 
 def end_to_end(events: Events, reach: float) -> Float[np.ndarray, " trial"]:
     """Where each trial starts on one axis of time, out of reach of the others."""
@@ -26,6 +28,7 @@ class Exposure(NamedTuple):
     events: Float[np.ndarray, "node group"]  # a node's events while both it and a group were watched
     explained: Float[np.ndarray, " node"]  # the share of a node's watched events that are not given
     watched: list[np.ndarray]  # each node's events within its spans, by their index
+    room: Float[np.ndarray, "node lag"]  # its events that have that lag left in their span, over a steady node's
 
     @classmethod
     def of(cls, timeline: Timeline, times: Float[np.ndarray, " event"], lags: Lags) -> "Exposure":
@@ -58,7 +61,8 @@ class Exposure(NamedTuple):
             for own in watched
         ]
         explained = [1 - events.given[own].mean() if own.size else 0.0 for own in watched]
-        return cls(lags, group, overlap, np.array(counts), np.array(explained), watched)
+        room = [_room(times[own], borders[each], lags) for own, each in zip(watched, group, strict=True)]
+        return cls(lags, group, overlap, np.array(counts), np.array(explained), watched, np.array(room, np.float32))
 
     @property
     def rates(self) -> Float[np.ndarray, " node"]:
@@ -73,11 +77,22 @@ class Exposure(NamedTuple):
         first, second = self.group[targets], self.group[sources]
         after = self.overlap[first, second] * self.explained[targets, None]
         before = self.overlap[second, first] * self.explained[sources, None]
-        return both_signs(after, before) * both_signs(self.lags.widths)
+        return both_signs(after, before) * both_signs(self.lags.widths) * self.room[sources] * self.room[targets, ::-1]
 
     def expected(self, targets: np.ndarray, sources: np.ndarray) -> Float[np.ndarray, "... lag"]:
         """The counts of independent nodes with steady rates."""
         return self.area(targets, sources) * (self.rate(targets, sources) * self.rate(sources, targets))[..., None]
+
+
+def _room(times: np.ndarray, spans: Float[np.ndarray, "span 2"], lags: Lags) -> Float[np.ndarray, " lag"]:
+    """Events that keep to the start or the end of their trials would otherwise put a step into every correlogram."""
+    if not times.size or not len(spans):
+        return np.ones(lags.signed.size)
+    lengths, own = np.diff(spans), spans[np.maximum(spans[:, 0].searchsorted(times, side="right") - 1, 0)]
+    steady = times.size * np.maximum(lengths - lags.centres, 0).sum(axis=0) / lengths.sum()
+    found = [times.size - np.sort(left).searchsorted(lags.centres) for left in (own[:, 1] - times, times - own[:, 0])]
+    excess, variance = found - steady, steady * (1 - steady / times.size) + 1
+    return both_signs(*1 + ratio(excess, steady) * np.maximum(1 - ratio(_CLEAR**2 * variance, excess**2), 0))
 
 
 def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:

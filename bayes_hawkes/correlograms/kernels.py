@@ -10,9 +10,11 @@ import numpy as np
 from jaxtyping import Float
 
 from bayes_hawkes.correlograms.evidence import Rows
+from bayes_hawkes.correlograms.exposure import ratio
 from bayes_hawkes.correlograms.lags import Lags
 
 _BEND = 0.3  # how far a kernel may depart from its candidates' shape, as a share of its height
+_PLAIN, _ONE_SIDED = 3.0, 1.5  # times the background, and times the other side's peak
 _SMOOTH, _TAIL = 0.12, 0.2  # in windows: how far such departures reach, and how long a tail may trail
 
 
@@ -55,6 +57,21 @@ def freed(
         np.sqrt(np.maximum(prior.sum(axis=(2, 3)) - known[:, 1:3], 0)),
         background * np.exp(np.clip(change, -1, 1)),
     )
+
+
+def plain_peaks(rows: Rows, causes: Float[np.ndarray, "pair side near"], lags: Lags) -> np.ndarray:
+    """The masses of each pair's highest peak over a flat background, if it stands far above that and the other side.
+
+    Their echo is needed before the first fit. A bursting source repeats such a peak on both sides, and a background
+    that bends to the repeats takes the edge itself along.
+    """
+    counts, flat = np.asarray(rows.counts)[:, lags.sides], np.asarray(rows.expected)[:, lags.sides]
+    heights = ratio(counts - flat - 2 * np.sqrt(counts), flat)
+    top = heights.max(axis=-1, keepdims=True)
+    breaks = np.cumsum(heights < top / 20, axis=-1)
+    peak = breaks == np.take_along_axis(breaks, heights.argmax(axis=-1)[..., None], axis=-1)
+    plain = (top > _PLAIN) & (top > _ONE_SIDED * top[:, ::-1])
+    return np.maximum(ratio(counts - flat, causes), 0) * (plain & peak)
 
 
 def _covariance(masses: np.ndarray, seen: np.ndarray, lags: Lags) -> Float[np.ndarray, "pair side near near"]:

@@ -38,7 +38,7 @@ def gaps(
         better = (z > depth) & (walled | (left < 0.8) & (lag[width - 1] < _OVERLAP))
         widths[better], depth[better] = width, z[better]
         split[better] = (walled & (lag[width - 1] > 0.9 * _OVERLAP) & (z > _SURE))[better]
-    return widths, split
+    return widths + (depth > _SURE), split  # a real gap ends somewhere within the next bin
 
 
 def doubled(counts: Float[np.ndarray, "pair lag"], fewer: Float[np.ndarray, " pair"], lags: Lags) -> np.ndarray:

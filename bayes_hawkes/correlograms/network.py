@@ -12,7 +12,7 @@ from bayes_hawkes.correlograms.cases import LIKELY, Weighed, Weigher, take
 from bayes_hawkes.correlograms.counting import Correlograms
 from bayes_hawkes.correlograms.dictionary import Traits, dictionary_for
 from bayes_hawkes.correlograms.exposure import ratio
-from bayes_hawkes.correlograms.kernels import Freed, freed
+from bayes_hawkes.correlograms.kernels import Freed, freed, plain_peaks
 from bayes_hawkes.correlograms.pairs import Pairs
 from bayes_hawkes.correlograms.prior import Prior, Statistics
 from bayes_hawkes.correlograms.relays import Edges, Relays
@@ -93,7 +93,10 @@ class Finder:
         if not len(nodes):
             masses, counts = np.zeros((0, 2, n_near)), np.zeros((0, n_lags))
             return Details(nodes, masses, masses, counts, counts, counts, counts > 0)
-        explained = np.zeros((len(nodes), n_lags))
+        pairs = Pairs.of(self.correlograms, nodes)
+        masses = plain_peaks(pairs.rows, pairs.causes, self.lags)
+        edges, strength = self._believed(pairs, masses, pairs.expected, masses.any(axis=-1))
+        explained = self.relays(nodes[:, 0], nodes[:, 1], edges, np.where(strength.any(1), strength.max(1), np.inf))
         for index in self.workers.bar(range(_PASSES + 1), "Removing chains and forks", "pass"):
             pairs = Pairs.of(self.correlograms, nodes, explained)
             weighed = self.weigh(pairs.rows, prior)
@@ -102,7 +105,7 @@ class Finder:
             if index == _PASSES:
                 break
             prior = Prior.learned(self.dictionary, settled.plus(weighed.statistics.total()))
-            edges, strength = self._believed(pairs, kernels, probability)
+            edges, strength = self._believed(pairs, kernels.masses, kernels.background, probability > 0.5)
             # Only stronger edges may explain an edge away, or else two could remove each other.
             floor = strength.max(axis=1) * (index < _PASSES - 1)
             explained = self.relays(nodes[:, 0], nodes[:, 1], edges, floor)
@@ -134,6 +137,9 @@ class Finder:
         curves, variances = np.asarray(self.dictionary.curves), self.dictionary.groups @ prior.variances
         smooth = (curves * variances)[:, 1:] @ curves[:, 1:].T
         masses, background = self._masses(pairs, weighed) * likely[..., None], pairs.expected * np.exp(weighed.curve)
+        # The blind bins are no evidence for an edge, but it cannot have added more events there than they hold.
+        room = ratio(np.maximum(pairs.counts - background, 0)[:, self.lags.sides], pairs.causes)
+        masses = np.where(np.asarray(pairs.rows.expected)[:, self.lags.sides] > 0, masses, np.minimum(masses, room))
 
         def free(part: slice) -> Freed:
             rows = take(pairs.rows, part)
@@ -145,14 +151,16 @@ class Finder:
         parts = self.workers.run([partial(free, slice(start, start + 128)) for start in range(0, len(masses), 128)])
         return jax.tree.map(lambda *each: np.concatenate(each), *parts)
 
-    def _believed(self, pairs: Pairs, kernels: Freed, probability: np.ndarray) -> tuple[Edges, np.ndarray]:
-        """The edges that are more likely than not, and the strength of each side of each pair."""
-        background = kernels.background[:, self.lags.sides]
-        rates = np.maximum(background + kernels.masses * pairs.causes, 0)
+    def _believed(
+        self, pairs: Pairs, masses: np.ndarray, background: np.ndarray, believed: Bool[np.ndarray, "pair side"]
+    ) -> tuple[Edges, np.ndarray]:
+        """With the strength of each side of each pair."""
+        background = background[:, self.lags.sides]
+        rates = np.maximum(background + masses * pairs.causes, 0)
         strength = 2 * (xlogy(rates, ratio(rates, background)) - rates + background).sum(axis=-1)
-        believed, index = probability > 0.5, np.full(self.estimates.weight.shape, -1)
+        index = np.full(self.estimates.weight.shape, -1)
         index[pairs.nodes[believed], pairs.nodes[:, ::-1][believed]] = np.arange(believed.sum())
-        masses = np.vstack([kernels.masses[believed], np.zeros(self.lags.n_near)])
+        masses = np.vstack([masses[believed], np.zeros(self.lags.n_near)])
         return Edges(index, masses, np.append(strength[believed], 0.0)), strength * believed
 
     def _record_kernels(self, nodes: np.ndarray, kernels: Freed, likely: np.ndarray) -> None:

@@ -20,7 +20,8 @@ class Pairs(NamedTuple):
 
     nodes: Int[np.ndarray, "pair 2"]
     rows: Rows
-    expected: Float[np.ndarray, "pair lag"]  # as in `rows`, but in the blind bins too
+    counts: Float[np.ndarray, "pair lag"]  # these two are as in `rows`, but in the blind bins too
+    expected: Float[np.ndarray, "pair lag"]
     causes: Float[np.ndarray, "pair side near"]  # the source's events that each bin could have followed
     clumping: Float[np.ndarray, "pair 1"]
     twins: Bool[np.ndarray, " pair"]
@@ -44,7 +45,7 @@ class Pairs(NamedTuple):
         rows = Rows(seen * counts, seen * expected, _DOUBT * seen * ratio(expected - level, expected))
         rates = np.column_stack([exposure.rate(second, first), exposure.rate(first, second)]) / clumping
         causes = exposure.area(first, second)[:, lags.sides] / lags.widths[: lags.n_near] * rates[..., None]
-        return cls(nodes, rows, expected, causes, clumping, twins)
+        return cls(nodes, rows, counts, expected, causes, clumping, twins)
 
 
 def _fano_factors(correlograms: Correlograms) -> Float[np.ndarray, " node"]:

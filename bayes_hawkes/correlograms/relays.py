@@ -42,7 +42,8 @@ class Relays:
         """The counts that the edges stronger than each pair's `floor` explain. `first` is later at positive lags."""
         lags, rates = self.correlograms.lags, self.correlograms.exposure.rates
         nodes = [self._with_parents(*ends, edges, floor) for ends in ((first, second), (second, first))]
-        masses = [edges.masses[np.where(own < 0, -1, edges.index[own[:, :1], own])] for own in nodes]
+        rows = [np.where(own < 0, -1, edges.index[own[:, :1], own]) for own in nodes]
+        masses = [edges.masses[np.where(edges.strength[own] < floor[:, None], -1, own)] for own in rows]
 
         def explain(ours: np.ndarray, theirs: np.ndarray, *masses: np.ndarray) -> jax.Array:
             # In units of the product of the pair's rates, which float32 holds in any unit of time.

@@ -98,7 +98,8 @@ def test_the_evidence_and_the_gains_are_laplaces(arguments):
         expected = rows.expected[row].copy()
         expected[LAGS.sides[side]] *= np.exp(dictionary.effects[pick])
         gain = fitted.gain[row, side] - prior.log_odds[pick]
-        assert gain == pytest.approx(best.fun - mode(expected).fun, abs=0.3)  # the third order is left out
+        third_order = counts[LAGS.sides[side]] @ np.abs(dictionary.effects[pick]) ** 3 / 6  # which is left out
+        assert abs(gain - (best.fun - mode(expected).fun)) < third_order < 1.5
 
 
 @pytest.mark.slow

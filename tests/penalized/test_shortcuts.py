@@ -7,6 +7,7 @@ import pytest
 import bayes_hawkes as bh
 from bayes_hawkes.likelihood import exponential_sums, features, gram, memo
 from bayes_hawkes.likelihood import problem as problems
+from bayes_hawkes.likelihood import regressors
 from bayes_hawkes.model.kernels import recursive
 from bayes_hawkes.optimize import working_set
 from bayes_hawkes.penalized import task
@@ -103,6 +104,6 @@ def test_modes_that_take_turns_give_the_same_likelihood(events, monkeypatch):
     assert len(model.kernel.modes(20.0).in_groups(2**11).rates) == 56
     # Traced anew, as the compiled program holds the old groups.
     monkeypatch.setattr(
-        problems, "feature_columns", jax.jit(lambda *parts: features.feature_columns.__wrapped__(*parts))
+        regressors, "feature_columns", jax.jit(lambda *parts: features.feature_columns.__wrapped__(*parts))
     )
     assert bh.log_likelihood(events, model, params) == pytest.approx(together, rel=1e-12)
