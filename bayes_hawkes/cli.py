@@ -154,7 +154,8 @@ def _write_both_ways(events: bh.Events, model: bh.Hawkes | str, options: argpars
         result.save(out / f"{name}.nc")
     lasso = results["lasso"].edges()[["weight", "selected"]].add_prefix("lasso_")
     edges = results["posterior"].edges().join(lasso)
-    edges["lag"] = edges.pop("lag")  # last, so that the other columns keep their places
+    for name in "lag", "probability_error":  # last, so that the other columns keep their places
+        edges[name] = edges.pop(name)
     _write(out / "edges.csv", lambda path: _spreadsheet_safe(edges).to_csv(path, index=False))
     print(bh.compare_edges(**results))
     rejected = bh.goodness_of_fit(results["posterior"], events)["rejected"]

@@ -39,6 +39,7 @@ STUDIES = {
 
 
 @pytest.mark.slow
+@pytest.mark.sampler
 @pytest.mark.parametrize("name", STUDIES)
 def test_the_network_is_recovered(name):
     truth, model, params, end = STUDIES[name]

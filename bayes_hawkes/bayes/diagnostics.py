@@ -4,17 +4,24 @@ ArviZ has both, and a test holds these to its values. They are computed here bec
 once: ArviZ takes four times as long (20 ms against 5 for five quantities), and two seconds to import.
 """
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.special
 import scipy.stats
-from numpyro.diagnostics import effective_sample_size, gelman_rubin
+from jaxtyping import Float
+from numpyro.diagnostics import gelman_rubin
 
 from bayes_hawkes.likelihood.columns import Columns
+from bayes_hawkes.results.monte_carlo import effective_size, probability_errors, split
 
 R_HAT_LIMIT = 1.05
 LEAST_ESS = 100
+MOST_ERROR = 0.05  # of a probability: that of an even chance, from so many effective draws
+_SLACK = 1.4  # how far a run may end short of its aim. Without any, one target or another always would by chance
+
+Draws = Float[np.ndarray, "chain draw quantity"]
 
 
 class Mixing(NamedTuple):
@@ -23,35 +30,86 @@ class Mixing(NamedTuple):
     r_hat: float
     ess: float
 
+    @property
+    def failed(self) -> bool:
+        return self.r_hat > R_HAT_LIMIT or self.ess < LEAST_ESS
 
-def mixing(values: np.ndarray) -> Mixing:
-    """For draws (chain, draw, quantity)."""
-    half = values.shape[1] // 2
-    if half < 4:
-        return Mixing(np.nan, 0.0)
-    halves = np.concatenate([values[:, :half], values[:, -half:]])
+
+class Goal(NamedTuple):
+    """What a run aims at. By default that is 200 effective draws, and an error of 0.025 in any probability."""
+
+    ess: float
+
+    @classmethod
+    def of(cls, schedule: Any) -> "Goal":
+        total = schedule.chains * schedule.draws
+        return cls(max(total / 10, min(1.5 * LEAST_ESS, total / 4)))
+
+    def for_hyperparameters(self) -> "Goal":
+        """Their rounds cost every target, so they get just enough to converge."""
+        return Goal(min(self.ess, max(0.75 * self.ess, 1.5 * LEAST_ESS)))
+
+    def shortfall(self, found: Mixing, share: float, error: float = 0.0) -> float:
+        """How many times as long the run should be, judging by this share of its draws."""
+        if not np.isfinite(found.r_hat):  # too few draws to tell, or no movement at all
+            return 1.0
+        # Among chains that mix, R-hat less one falls as the length grows.
+        apart = (found.r_hat - 1) / (R_HAT_LIMIT - 1) * min(self.ess / (1.5 * LEAST_ESS), 1.0) * _SLACK
+        return share * max(self.ess / max(found.ess, 1.0), 8 * self.ess * error**2, apart)
+
+    def met(self, found: Mixing, error: float = 0.0) -> bool:
+        return self.shortfall(found, 1.0, error) <= _SLACK
+
+
+def mixing(values: Draws) -> Mixing:
+    r_hat, ess = _each_mixing(values)
+    return Mixing(float(r_hat.max()), float(ess.min()))
+
+
+def reported_mixing(
+    columns: Columns, draws: Draws, floors: np.ndarray | None = None, log_likelihood: np.ndarray | None = None
+) -> tuple[Mixing, float, tuple[int, ...]]:
+    """For one target: its mixing, the largest error of an edge's probability, and the sources whose edges fail.
+
+    It watches the baseline, the nuisance weights, the selected edges' weights and the log-likelihood. As in `edges()`,
+    what is under the `floors` (column,) is no edge.
+    """
+    weights = columns.by_edge(draws).sum(axis=(3, 4))
+    on = weights != 0 if floors is None else np.abs(columns.by_edge(draws / floors).sum(axis=(3, 4))) > 1
+    errors = np.nan_to_num(probability_errors(on.reshape(-1, columns.n_nodes), len(on)))
+    selected = np.flatnonzero(on.mean(axis=(0, 1)) > 0.5)
+    others = np.dstack([draws[..., : columns.n_always_on], *([] if log_likelihood is None else [log_likelihood])])
+    # One of those can be held at zero.
+    r_hat, ess = _each_mixing(np.dstack([weights[..., selected], others[..., others.any(axis=(0, 1))]]))
+    failed = selected[((r_hat > R_HAT_LIMIT) | (ess < LEAST_ESS))[: selected.size]]
+    in_doubt = np.union1d(failed, np.flatnonzero(errors > MOST_ERROR))
+    return Mixing(float(r_hat.max()), float(ess.min())), float(errors.max()), tuple(in_doubt.tolist())
+
+
+def watched(hyperparameters: Mapping[str, np.ndarray]) -> dict[str, Draws]:
+    """What is continuous: a membership can rightly stay the same for long.
+
+    Of the time scales' chances only the sum counts. How edges split between neighbouring scales is not reported.
+    """
+    drawn = {name: each for name, each in hyperparameters.items() if each.dtype.kind == "f" and np.ptp(each)}
+    summed = {name: each.sum(axis=-1) for name, each in drawn.items() if name == "basis_inclusion"}
+    return {name: each.reshape(*each.shape[:2], -1) for name, each in (drawn | summed).items()}
+
+
+def target_mixing(columns: Columns, draws: Draws) -> Mixing:
+    return reported_mixing(columns, draws)[0]
+
+
+def _each_mixing(values: Draws) -> tuple[np.ndarray, np.ndarray]:
+    none = np.zeros(values.shape[2])
+    if values.shape[1] < 8:
+        return none + np.nan, none
+    halves = split(values)
     if not np.isfinite(halves).all() or (np.ptp(halves, axis=(0, 1)) == 0).any():
-        return Mixing(np.inf, 0.0)
+        return none + np.inf, none
     bulk, folded = _normal_scores(halves), _normal_scores(np.abs(halves - np.median(halves, axis=(0, 1))))
     with np.errstate(divide="ignore", invalid="ignore"):
-        r_hat = np.nanmax([gelman_rubin(bulk), gelman_rubin(folded)])
-        # A rare edge can be zero throughout half a chain, for which NumPyro 0.20 gives NaN.
-        ess = effective_sample_size(bulk + 1e-6 * (-1) ** np.arange(half)[:, None])
-    # Antithetic draws can make the estimate huge or negative. Stan's ceiling is n log10 n.
-    most = bulk[..., 0].size * np.log10(bulk[..., 0].size)
-    return Mixing(float(r_hat), float(np.where(ess < 0, most, np.minimum(np.nan_to_num(ess), most)).min()))
-
-
-def target_mixing(columns: Columns, draws: np.ndarray, floors: np.ndarray | None = None) -> Mixing:
-    """Watches the baseline and the weight of every block that is on in over a tenth of some chain's draws.
-
-    With `floors` (column,), what is under two thirds of them counts as off: it is no edge in any chain.
-    """
-    weights = columns.blocks(draws).sum(axis=-1)
-    on = weights != 0 if floors is None else np.abs(columns.blocks(draws / floors).sum(axis=-1)) > 2 / 3
-    watched = on.mean(axis=1).max(axis=0) > 0.1
-    levels = np.flatnonzero(draws[..., : columns.n_baseline].any(axis=(0, 1)))  # one can be held at zero
-    return mixing(np.concatenate([draws[..., levels], weights[..., watched]], axis=-1))
+        return np.fmax(gelman_rubin(bulk), gelman_rubin(folded)), effective_size(bulk)
 
 
 def _normal_scores(values: np.ndarray) -> np.ndarray:

@@ -22,24 +22,17 @@ class Schedule(NamedTuple):
         return np.random.default_rng([self.seed, *stream])
 
 
-def repeats(picks: np.ndarray) -> float:
-    """The variance of how often each draw is picked, which is once on average."""
-    return float((np.bincount(picks) ** 2).sum() / picks.size - 1)
-
-
 class TargetDraws(NamedTuple):
     coefficients: scipy.sparse.csr_array  # (chain · draw, column)
     stats: dict[str, np.ndarray]  # each (chain, draw)
     mixing: Mixing
+    probability_error: float = 0.0  # the largest
+    in_doubt: tuple[int, ...] = ()  # the sources whose edges have not mixed
+    missed: tuple[int, ...] = ()  # and those whose edges a chain lacks, against their exact odds
 
     @classmethod
     def of(cls, draws: np.ndarray, stats: dict[str, np.ndarray], mixing: Mixing) -> "TargetDraws":
         return cls(scipy.sparse.csr_array(draws.reshape(-1, draws.shape[-1])), stats, mixing)
-
-    def picked(self, picks: np.ndarray) -> "TargetDraws":
-        """With these draws in the place of its own. Those that are used more than once add Monte Carlo error."""
-        ess = self.mixing.ess / (1 + repeats(picks) * self.mixing.ess / picks.size)
-        return self._replace(coefficients=self.coefficients[picks], mixing=self.mixing._replace(ess=ess))
 
 
 class Sampled(NamedTuple):
@@ -49,5 +42,4 @@ class Sampled(NamedTuple):
     hyperparameters: Mapping[str, np.ndarray] = MappingProxyType({})  # each (chain, draw, ...)
     shapes: Mapping[str, np.ndarray] = MappingProxyType({})  # each (chain, draw, ...)
     failures: tuple[str, ...] = ()
-    shared_mixing: Mixing | None = None
-    plugged_in: tuple[str, ...] = ()  # what was learned of the prior, and could not be sampled
+    plugged_in: Mapping[str, np.ndarray] = MappingProxyType({})  # the draws of which typical values were plugged in

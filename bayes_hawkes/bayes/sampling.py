@@ -1,21 +1,21 @@
 """From events to a posterior."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, cast
 
 import numpy as np
 
 from bayes_hawkes import _checks
 from bayes_hawkes._arrays import plain
-from bayes_hawkes.bayes.diagnostics import LEAST_ESS, R_HAT_LIMIT, mixing
+from bayes_hawkes.bayes.candidates import holders, in_whole, restricted
+from bayes_hawkes.bayes.failures import failures
 from bayes_hawkes.bayes.gibbs.sampler import run_gibbs
-from bayes_hawkes.bayes.gibbs.ties import holders, in_whole, tie_doubts, tied
 from bayes_hawkes.bayes.gradient.nuts import run_nuts
 from bayes_hawkes.bayes.gradient.svi import run_svi
 from bayes_hawkes.bayes.priors import Horseshoe, SpikeSlab
 from bayes_hawkes.bayes.priors.base import Prior
-from bayes_hawkes.bayes.runs import Sampled, Schedule
+from bayes_hawkes.bayes.runs import Schedule
 from bayes_hawkes.bayes.shared.shapes import can_sample_shapes
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.execution.workers import Workers
@@ -56,12 +56,13 @@ def sample(
         model: A `Hawkes`, or "auto" to choose one from the events, which suits real recordings. By default it is
             the linear model with an exponential kernel whose decay is learned.
         prior: From `priors`: by default `SpikeSlab()`, or `Horseshoe()` for "nuts" and "svi".
-        sampler: "gibbs" is exact for the spike-and-slab and "nuts" for the other priors; "auto"
+        sampler: "gibbs" serves the spike-and-slab and "nuts" the other priors; "auto"
             picks between them. "svi" is a quick approximation whose intervals are too narrow.
         chains: The number of chains.
         warmup: Iterations per chain that are discarded: by default 500 for NUTS, and for Gibbs 120, or 60 from a
             posterior as `start`.
-        draws: Draws kept per chain. Gibbs runs longer, and thins, for a target that mixes slowly.
+        draws: Draws kept per chain. Gibbs runs longer, and thins, until each edge's probability has a Monte Carlo
+            error of about 0.025 or less. Four times the draws halve that.
         seed: The same seed gives the same draws.
         progress: Show bars for steps that take over a second.
         sample_shapes: Whether a learned shape, such as the decay, is sampled with the weights or plugged in. By
@@ -70,7 +71,7 @@ def sample(
         precision: "float32", whose rounding is far below Monte Carlo error, or the slower "float64".
         devices: JAX devices to spread the targets over.
         client: A Dask `distributed.Client` to run the targets on. The result is the same.
-        checkpoint: A folder that keeps finished targets, so that the same call resumes a broken run.
+        checkpoint: A folder that keeps finished work, so that the same call resumes a broken run.
         start: An earlier result on the same nodes and model, for a recording that has grown. Its shapes and weights
             are the starting point, and under "auto" its choice of model is kept.
 
@@ -91,9 +92,9 @@ def sample(
     begun = earlier(start, problem, schedule.chains)
     if prior.has_spike:
         with_shapes_too = _samples(problem, sample_shapes)
-        learned, run = run_gibbs(
-            tied(problem, workers), cast(SpikeSlab, prior), schedule, workers, with_shapes_too, begun
-        )
+        fewer, words = restricted(problem, workers)
+        learned, run = run_gibbs(fewer, cast(SpikeSlab, prior), schedule, workers, with_shapes_too, begun)
+        choices += words
     else:
         learned = learn_shapes(problem, workers, sparse=True, start=begun.shapes if begun else None)
         engine = run_nuts if sampler == "nuts" else run_svi
@@ -119,7 +120,7 @@ def sample(
         quadrature_error=run.quadrature_error,
         settings={"sampler": sampler, "prior": prior, **schedule._asdict(), "precision": workers.precision},
         choices=choices,
-        plugged_in=run.plugged_in + ("nuisance_ties",) * (ties is not None),
+        plugged_in=tuple(run.plugged_in) + ("nuisance_ties",) * (ties is not None),
         _layout=layout,
         _coefficients=means if ties is None else np.take_along_axis(means, layout.columns.held_in(ties), axis=1),
         prior=run.prior,
@@ -131,10 +132,8 @@ def sample(
         _shape_draws=dict(run.shapes),
         _mixing=np.array(diagnosed),
     )
-    failures = [*learned.failures(), *run.failures, *(() if sampler == "svi" else _failures(layout, run))]
-    if ties is not None:
-        cautions += tie_doubts(learned.problem, posterior.edges().query("selected"))
-    return announce(posterior, problem, workers, failures, [*cautions, *learned.doubts()])
+    failed = [*learned.failures(), *run.failures, *(() if sampler == "svi" else failures(layout, run, prior.has_spike))]
+    return announce(posterior, problem, workers, failed, [*cautions, *learned.doubts()])
 
 
 def _pair(prior: Prior | None, sampler: str) -> tuple[Prior, str]:
@@ -165,39 +164,3 @@ def _samples(problem: Problem, sample_shapes: bool | None) -> bool:
         )
     affordable = sum(problem.sizes) * problem.columns.size <= _MOST_FEATURES
     return possible and (affordable if sample_shapes is None else sample_shapes)
-
-
-def _failures(layout: Layout, run: Sampled) -> Iterator[str]:
-    r_hat, ess = np.array([target.mixing for target in run.targets]).T
-    if (r_hat > R_HAT_LIMIT).any():
-        yield (
-            f"The chains disagree for the targets {layout.listed(np.flatnonzero(r_hat > R_HAT_LIMIT))} (R-hat up to "
-            f"{np.nanmax(r_hat):.2f}), so do not trust their edges. Raise warmup and draws; if that fails, use fewer "
-            "basis functions or merge near-duplicate sources."
-        )
-    if (ess < LEAST_ESS).any():
-        yield (
-            f"There are too few effective draws for the targets {layout.listed(np.flatnonzero(ess < LEAST_ESS))} "
-            f"(ESS down to {ess.min():.0f}), so their probabilities and intervals are noisy. Raise draws."
-        )
-    diverged = np.array([np.sum(target.stats.get("diverging", 0)) for target in run.targets])
-    if diverged.any():
-        yield (
-            f"NUTS had up to {diverged.max()} divergences for the targets {layout.listed(np.flatnonzero(diverged))}, "
-            "so it may have missed part of the posterior. Raise warmup, or use the default spike-and-slab prior, "
-            "whose sampler cannot diverge."
-        )
-    if (shared := run.shared_mixing) is not None:
-        if shared.r_hat > R_HAT_LIMIT or shared.ess < LEAST_ESS:
-            yield (
-                f"What the targets share, such as the sparsity, did not mix (R-hat {shared.r_hat:.2f}, ESS "
-                f"{shared.ess:.0f}). Raise draws, or give its values in the prior, as `posterior.prior` does."
-            )
-        return
-    for label, values in run.shapes.items():
-        shape = mixing(values.reshape(*values.shape[:2], -1))
-        if shape.r_hat > R_HAT_LIMIT or shape.ess < LEAST_ESS:
-            yield (
-                f"The chains did not mix in {label} (R-hat {shape.r_hat:.2f}, ESS {shape.ess:.0f}). Raise draws, "
-                "or plug it in with sample_shapes=False."
-            )

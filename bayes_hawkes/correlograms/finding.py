@@ -23,7 +23,7 @@ from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.results.base import Layout
 from bayes_hawkes.shapes.auto.candidates import tick as grid_step
 
-_BLIND, _MOST_BLIND = 0.025, 0.5  # of the window
+BLIND, _MOST_BLIND = 0.025, 0.5  # of the window
 
 
 def pairwise(
@@ -60,7 +60,7 @@ def pairwise(
     if window is None:
         raise ValueError("window must be the longest lag of an edge, such as 0.025 for synapses in seconds.")
     window = _checks.positive_number("window", events._length(window, "window"), "It is the longest lag of an edge.")
-    blind = _BLIND * window if blind is None else events._length(blind, "blind")
+    blind = BLIND * window if blind is None else events._length(blind, "blind")
     if (blind := _checks.positive_number("blind", blind, allow_zero=True)) > _MOST_BLIND * window:
         raise ValueError(f"blind is {blind:g}, over half the window of {window:g}. Lower it, or raise window.")
     workers, timeline = Workers.choose(precision, devices, progress), Timeline(events)

@@ -61,6 +61,7 @@ class Pairwise(Result):
         Returns:
             The columns of `Posterior.edges`. `weight` is the target's extra events per event of the source, and is
             negative for inhibition. It and its interval allow for the edge being absent. `lag` is the kernel's mean.
+            `probability_error` is zero, as nothing is sampled.
 
         Example:
             >>> bh.pairwise(spikes).edges(fdr=0.05).query("selected")["source"].tolist()
@@ -77,7 +78,9 @@ class Pairwise(Result):
         selected = probability > 0.5 if fdr is None else within_fdr(probability, _checks.fraction("fdr", fdr))
         columns = {"source": names[sources], "target": names[targets], "weight": present * mean, "selected": selected}
         columns |= {"probability": probability, "lower": lower, "upper": upper}
-        return pd.DataFrame(columns | {"positive": positive, "negative": negative, "lag": lag})
+        return pd.DataFrame(
+            columns | {"positive": positive, "negative": negative, "lag": lag, "probability_error": 0.0}
+        )
 
     def kernel_curve(self, source: Any, target: Any, lags: Any = None, *, level: float = 0.95) -> pd.DataFrame:
         """The change in the target's rate after one event of the source, in events per unit of time.

@@ -71,6 +71,14 @@ class Checkpoint:
                 warnings.warn(f"The checkpoint's file {str(path)!r} is damaged, so its task is redone.", stacklevel=2)
         return finished, keep
 
+    def whole(self, work: Callable[[], Any]) -> Any:
+        """The outcome of the next step, for one that does not split by target."""
+        outcomes, keep = self.step([0])
+        if not outcomes:
+            outcomes[0] = work()
+            keep(0, outcomes[0])
+        return outcomes[0]
+
 
 @cache
 def _release() -> str:

@@ -96,12 +96,12 @@ class Problem(Regressors):
 
     @property
     def whole(self) -> "Problem":
-        """The problem whose columns this one has some of. It is another one only under ties."""
+        """The problem whose columns this one has some of. It is another one only for a `Restricted`."""
         return self
 
-    def core(self) -> "Problem":
-        """The part that a first fit and its quadrature are made on."""
-        return self
+    def sources(self, target: int) -> np.ndarray:
+        """The nodes that a target's columns have edges from."""
+        return np.arange(self.columns.n_nodes)
 
     def places(self, target: int) -> np.ndarray:
         """Where a target's columns are among those of the `whole`."""
@@ -129,6 +129,12 @@ class Problem(Regressors):
             alike, left = np.split(left, [count(self.size_of(left[0]))])
             sizes[alike] = sizes[alike[0]]
         other.sizes = sizes.tolist()
+        return other
+
+    def padded_snugly(self, rows_per_compilation: float) -> Self:
+        """For work on which so many rows of padding cost as much as compiling one more size."""
+        other = self.with_model(self.model)
+        other.sizes = _padded_sizes(self.counts, rows_per_compilation)
         return other
 
     def spread_targets(self, most: int) -> list[int]:
@@ -286,12 +292,12 @@ def warn_of_ticks(events: Events) -> None:
         warnings.warn(message, AccuracyWarning, stacklevel=4)
 
 
-def _padded_sizes(counts: np.ndarray) -> list[int]:
+def _padded_sizes(counts: np.ndarray, rows_per_compilation: float = _ROWS_PER_COMPILATION) -> list[int]:
     """Rows for each target: a smaller size gets a program of its own only if that saves time."""
     snug = np.array([bucket(int(count), steps=2) for count in counts])
     sizes = np.full(snug.size, snug.max())
     for size in np.unique(snug)[::-1]:
         fits = snug <= size
-        if (sizes[fits] - size).sum() > _ROWS_PER_COMPILATION:
+        if (sizes[fits] - size).sum() > rows_per_compilation:
             sizes[fits] = size
     return sizes.tolist()

@@ -21,6 +21,7 @@ from bayes_hawkes.results.export import (
     network_variables,
     observation_groups,
 )
+from bayes_hawkes.results.monte_carlo import probability_errors
 
 _THRESHOLD = 0.05  # of the weights' unit: what counts as an edge under a continuous prior
 
@@ -32,7 +33,8 @@ class Posterior(Result):
     Attributes:
         prior: The prior, with typical values of what all targets share filled in. It can be passed back.
         plugged_in: The names of any such values that could not be sampled. Intervals leave their uncertainty out.
-            "nuisance_ties" means that each target's least related sources had one set of nuisance weights.
+            "nuisance_ties" means that each target had a few candidate sources, and one set of nuisance weights for
+            all others.
 
     Example:
         >>> posterior = bh.sample(events, model)
@@ -57,10 +59,16 @@ class Posterior(Result):
 
     @property
     def diagnostics(self) -> pd.DataFrame:
-        """Per target: the worst `r_hat` and least `ess` of its baseline and likely edges, and `divergences`."""
+        """Per target: the worst `r_hat` and least `ess`, NUTS's `divergences`, and the `restarts` of stuck chains.
+
+        They cover the baseline, the nuisance weights, the selected edges' weights and, under Gibbs, the log-likelihood.
+        """
         table = pd.DataFrame(self._mixing, pd.Index(self.names, name="target"), ["r_hat", "ess"])
-        diverging = self._stats.get("diverging")
-        return table.assign(divergences=0 if diverging is None else diverging.sum(axis=(0, 1)))
+        diverging, restarts = self._stats.get("diverging"), self._stats.get("restarts")
+        return table.assign(
+            divergences=0 if diverging is None else diverging.sum(axis=(0, 1)),
+            restarts=0 if restarts is None else restarts[:, -1].sum(axis=0),
+        )
 
     def edges(
         self, *, fdr: float | None = None, min_weight: float | None = None, level: float = 0.95, by_mark: bool = False
@@ -79,8 +87,9 @@ class Posterior(Result):
 
         Returns:
             `source`, `target`, the posterior mean `weight`, `selected`, the edge's `probability`,
-            the interval's `lower` and `upper`, the probabilities of a `positive` and a `negative` edge, and its
-            typical `lag`. The mean and the interval include the draws in which the edge is absent.
+            the interval's `lower` and `upper`, the probabilities of a `positive` and a `negative` edge, its
+            typical `lag`, and `probability_error`, the Monte Carlo standard error of `probability`. The mean and the
+            interval include the draws in which the edge is absent.
 
         Example:
             >>> bh.sample(events, model).edges(fdr=0.01, min_weight=0.2).query("selected")["source"].tolist()
@@ -91,7 +100,7 @@ class Posterior(Result):
         if default and self._floors is None:
             min_weight = 0.0 if self._exact_zeros else _THRESHOLD * self._layout.weight_unit
         rows = [self._summary(target, by_mark, tails, min_weight) for target in range(len(self.names))]
-        lower, upper, positive, negative = np.stack(rows, axis=1)
+        lower, upper, positive, negative, error = np.stack(rows, axis=1)
         probability = np.minimum(positive + negative, 1.0)
         table = self._table(
             by_mark,
@@ -103,6 +112,7 @@ class Posterior(Result):
             positive=positive,
             negative=negative,
             lag=self._lags(by_mark),
+            probability_error=error,
         )
         if fdr is not None:
             table["selected"] = within_fdr(table["probability"].to_numpy(), _checks.fraction("fdr", fdr))
@@ -192,21 +202,22 @@ class Posterior(Result):
         )
 
     def _summary(self, target: int, by_mark: bool, tails: list[float], min_weight: float | None) -> np.ndarray:
-        """The interval and the chance of each sign (4, source, channel), without making the draws dense."""
+        """The interval, the chance of each sign and their sum's error (5, source, channel), from the sparse draws."""
         columns, samples = self._layout.columns, self._samples[target]
         width = columns.n_basis * (1 if by_mark else columns.n_channels)
         count = (columns.size - columns.n_always_on) // width
         adder = scipy.sparse.kron(scipy.sparse.eye_array(count), np.ones((width, 1)), format="csr")
         weights = (samples[:, columns.n_always_on :] @ adder).tocsc()
-        summary = np.zeros((4, count))
+        summary = np.zeros((5, count))
         sizes, least = weights, min_weight
         if min_weight is None and self._floors is not None:
             sizes, least = samples.multiply(1 / self._floors[target]).tocsr()[:, columns.n_always_on :] @ adder, 1.0
-        summary[2:] = [(sign * sizes > least).sum(axis=0) / samples.shape[0] for sign in (1, -1)]
+        summary[2:4] = [(sign * sizes > least).sum(axis=0) / samples.shape[0] for sign in (1, -1)]
+        summary[4] = probability_errors((abs(sizes) > least).tocsc(), self.settings["chains"])
         # An edge that is on in fewer draws than a tail holds has the interval from zero to zero.
         often = np.flatnonzero(np.diff(weights.indptr) >= tails[0] * (samples.shape[0] - 1))
         summary[:2, often] = np.quantile(weights[:, often].toarray(), tails, axis=0)
-        return summary.reshape(4, columns.n_nodes, -1)
+        return summary.reshape(5, columns.n_nodes, -1)
 
     def _draws(self, target: int) -> np.ndarray:
         draws = self._samples[target].toarray()

@@ -3,6 +3,8 @@
 import warnings
 from typing import NamedTuple
 
+import numpy as np
+
 from bayes_hawkes._memory import require_memory
 from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.data.events import Events
@@ -18,6 +20,8 @@ from bayes_hawkes.shapes.true_times import with_true_times
 
 _DRAWN = "were drawn once, and plugged in."
 _MANY_NODES, _FEW_EVENTS = 200, 10  # together, they suggest the wrong column
+_MANY_NEURONS, _MUCH_WORK = 32, 4e6  # the second is nodes times events
+_BRIEF = 0.004  # of a node's mean interval, and so the share of a Poisson process's intervals that are shorter
 
 
 class Prepared(NamedTuple):
@@ -42,6 +46,13 @@ def prepared(
 ) -> Prepared:
     """`checked` is the problem on the model's `stand_in`. What "auto" chooses, and why, may be `known` already."""
     _check_size(checked, workers)
+    if _is_long_for_spikes(checked, model):
+        message = (
+            f"These look like spike trains, and a joint model of {events.n_nodes:,} neurons can take many minutes or "
+            "hours. For synapses, pairwise(events) takes seconds to minutes, and its to_model() leads to a small joint "
+            "model."
+        )
+        warnings.warn(message, stacklevel=3)
     choices: tuple[str, ...] = ()
     doubts: list[str] = []
     found, chosen = checked.events, checked.model
@@ -57,6 +68,20 @@ def prepared(
     return Prepared(
         checked if found is checked.events and chosen is checked.model else Problem(found, chosen), choices, doubts
     )
+
+
+def _is_long_for_spikes(problem: Problem, model: Hawkes | str | None) -> bool:
+    """Under the preset; or under "auto", if nodes are refractory or have the rates of neurons in seconds."""
+    events = problem.events
+    if events.n_nodes < _MANY_NEURONS or len(events) * events.n_nodes < _MUCH_WORK:
+        return False
+    if not isinstance(model, str):
+        return problem.link.multiplicative and problem.columns.n_nuisance > 0 and not problem.columns.n_pools
+    gaps = [
+        np.diff(events.elapsed[own]) * rate for own, rate in zip(problem.timeline.places, problem.rates, strict=True)
+    ]
+    refractory = (np.abs(np.concatenate(gaps)) < _BRIEF).mean() < _BRIEF / 3
+    return bool(refractory or 1 <= np.median(problem.rates) <= 100)
 
 
 def _check_size(problem: Problem, workers: Workers) -> None:

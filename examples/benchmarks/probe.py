@@ -6,19 +6,19 @@ import numpy as np
 
 import bayes_hawkes as bh
 
-STEP, RATE, INPUTS = 0.001, 5.0, 10  # seconds, spikes a second, and synapses onto each neuron
+STEP, RATE = 0.001, 5.0  # seconds, and spikes a second
 SYNAPSE, RECOVERY, DRIVE = 0.0015, 0.004, 0.1  # time constants, in seconds
 SATURATION = 2.0  # of the log rate, without which a burst can run away
 BLOCK = 10_000  # steps that are simulated at once
 
 
-def probe(n_neurons: int = 300, seconds: int = 1800, seed: int = 0) -> tuple[bh.Events, np.ndarray]:
+def probe(n_neurons: int = 300, seconds: int = 1800, seed: int = 0, inputs: int = 10) -> tuple[bh.Events, np.ndarray]:
     """Refractory neurons under one slow drive, and each synapse's peak effect on the log rate (target, source).
 
-    A fifth of the neurons inhibit. Each has its own latency of 1 to 4 ms.
+    A fifth of the neurons inhibit. Each has its own latency of 1 to 4 ms, and `inputs` synapses onto it.
     """
     rng, neurons = np.random.default_rng(seed), np.arange(n_neurons)
-    parents = np.array([rng.choice(np.delete(neurons, target), INPUTS, replace=False) for target in neurons])
+    parents = np.array([rng.choice(np.delete(neurons, target), inputs, replace=False) for target in neurons])
     peaks = rng.uniform(0.5, 1.1, parents.shape) * np.where(parents % 5 == 0, -2, 1)
     latencies, loadings = rng.integers(0, 4, n_neurons), rng.uniform(0.15, 0.45, n_neurons)
 

@@ -15,9 +15,9 @@ STAGES = {
     "features": ("features", "gram.py", "feature_chunks", "_at_events"),
     "choosing": ("screen.py", "choice.py", "search.py", "profile.py"),
     "chains' start": ("start_chains",),
-    "iterations": ("_iterated",),
-    "tuning": ("course.py", "tuning.py"),
-    "shared quantities": ("joint.py", "widening.py", "shapes.py"),
+    "iterations": ("advance",),
+    "tuning": ("chains.py", "tuning.py", "stopping.py"),
+    "hyperparameters": ("_drawn", "refreshed", "shapes.py"),
     "solver": ("descent.py",),
 }
 

@@ -68,12 +68,17 @@ def medium(rng: Rng) -> Recording:
     return events, truth.weights
 
 
-def taxi(folder: Path, model: str | None, _: int) -> Row:
+def taxi_parts(folder: Path) -> tuple[bh.Events, bh.Events]:
     """As in the literature, a sequence's first event is not scored, and its window ends at its last."""
     train, test = (
         bh.Events.from_frame(rows, start=0, end=rows.groupby("trial")["time"].max(), names=range(10), given="first")
         for rows in (table(folder, "train.csv*"), table(folder, "test.csv*"))
     )
+    return train, test
+
+
+def taxi(folder: Path, model: str | None, _: int) -> Row:
+    train, test = taxi_parts(folder)
     posterior, row = sampled(train, model)
     return {"nats an event": bh.held_out_log_likelihood(posterior, None, test) / (~test.given).sum()} | row
 

@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import stats
 
 import bayes_hawkes as bh
-from bayes_hawkes.bayes.gibbs.blocks import BlockPrior
+from bayes_hawkes.bayes.gibbs.prior import BlockPrior
 from bayes_hawkes.model.part import Unknown, log_grid
 
 

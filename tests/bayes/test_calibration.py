@@ -10,6 +10,7 @@ LINEAR = next(iter(calibration.SETTINGS))
 
 
 @pytest.mark.slow
+@pytest.mark.sampler
 @pytest.mark.parametrize("name", calibration.SETTINGS)
 def test_ranks_are_uniform(name):
     p_values = calibration.uniformity(calibration.ranks(calibration.SETTINGS[name], 40))
@@ -17,6 +18,7 @@ def test_ranks_are_uniform(name):
 
 
 @pytest.mark.slow
+@pytest.mark.sampler
 def test_the_check_catches_a_wrong_acceptance_ratio():
     with calibration.wrong_acceptance_ratio():
         assert calibration.uniformity(calibration.ranks(calibration.SETTINGS[LINEAR], 60)).min() < 0.01 / 5

@@ -12,9 +12,9 @@ from bayes_hawkes.bayes.gibbs import chains as gibbs
 from bayes_hawkes.bayes.gibbs import sampler, shortlist
 from bayes_hawkes.bayes.gibbs.blocks import arrange
 from bayes_hawkes.bayes.gibbs.iteration import SpikeSlabGibbs
-from bayes_hawkes.bayes.gibbs.stragglers import rejoined
-from bayes_hawkes.bayes.gibbs.tuning import Trace, tune
+from bayes_hawkes.bayes.gibbs.tuning import tune
 from bayes_hawkes.bayes.runs import Schedule
+from bayes_hawkes.bayes.shared import initial_hyperparameters
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.scales import target_scales
 from tests.bayes.helpers import block_prior
@@ -163,32 +163,15 @@ def test_shortlists_keep_the_whole_posterior(kernel, model, monkeypatch):
     weights[0, 1:4] = 0.15
     events = bh.simulate(model, bh.Params(np.full(24, 0.3), weights), end=150)
     problem, schedule = Problem(events, bh.Hawkes(kernel)), Schedule(4, 120, 1500, 0)
-    prior, draws, lists = block_prior(problem, bh.priors.SpikeSlab(0.1, 0.2), 0), [], []
+    prior, draws, lists = bh.priors.SpikeSlab(0.1, 0.2), [], []
+    held = [each.plugged_in(4) for each in initial_hyperparameters(problem, prior, 4)]
     monkeypatch.setattr(shortlist, "SHORTEST", 16)
     for chances in (None, np.full(24, 0.2)):
         monkeypatch.setattr(shortlist, "listing_chances", lambda *_, chances=chances: lists.append(chances) or chances)
-        drawn = gibbs.draw_target(problem, 0, None, prior, None, schedule)[0].coefficients.toarray()
+        drawn = sampler._alone(problem, 0, None, prior, held, schedule)[0].coefficients.toarray()
         on = problem.columns.blocks(drawn.reshape(4, 1500, -1)).any(axis=-1)
         draws.append(np.dstack([on[..., :6], on.sum(axis=-1)]).astype(float))
     assert len(lists) > 12
     error = np.sqrt(sum(each.var(axis=(0, 1)) / effective_sample_size(each) for each in draws))
     assert (np.abs(draws[0].mean(axis=(0, 1)) - draws[1].mean(axis=(0, 1))) < 4 * error).all()
     assert (error[:-1] < 0.055).all()
-
-
-def test_targets_that_warm_up_late_have_the_same_posterior(few_events, model, monkeypatch):
-    monkeypatch.setattr(sampler, "_MOST_LEADERS", 1)
-    weights = bh.sample(few_events, model, prior=PRIOR, draws=4000).to_arviz().posterior["weight"].to_numpy()
-    for target in (0, 1):
-        assert_means_agree(weights[:, :, target] > 0, linear_posterior(few_events, target)[0])
-
-
-def test_only_a_chain_in_a_far_worse_mode_joins_the_best(model):
-    """Nodes 1 and 2 are copies, so either explains node 0 equally well. No edge at all is far worse."""
-    made = bh.simulate(model, bh.Params([0.2, 0.5], [[0, 0.6], [0, 0]]), end=1000)
-    own, cause = (made.times[made.nodes == node] for node in (0, 1))
-    design = Problem(bh.Events.from_lists([own, cause, cause]), model).design(0)
-    points = np.array([[0.2, 0, 0.6, 0], [0.2, 0, 0, 0.6], [0.5, 0, 0, 0]], np.float32)
-    after = rejoined(design, Trace(np.repeat(points[:, None], 6, axis=1), None)).draws[:, -1]
-    np.testing.assert_array_equal(after[:2], points[:2])
-    assert after[2, 2:].sum() == np.float32(0.6)

@@ -1,5 +1,7 @@
 """A prior is one model, whichever sampler or check reads it."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import numpyro
@@ -9,12 +11,9 @@ from numpyro.diagnostics import effective_sample_size
 from scipy import special, stats
 
 import bayes_hawkes as bh
-from bayes_hawkes.bayes.gibbs.settings import start_shared
-from bayes_hawkes.bayes.gibbs.widening import log_mixture
 from bayes_hawkes.bayes.priors.base import Setting
-from bayes_hawkes.bayes.runs import Schedule
-from bayes_hawkes.bayes.shared import joint
-from bayes_hawkes.execution.workers import Workers
+from bayes_hawkes.bayes.shared import initial_hyperparameters
+from bayes_hawkes.bayes.shared.base import Targets
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.predictive.checks import prior_draws
 
@@ -24,14 +23,15 @@ DISTANCE = np.abs(np.subtract.outer(np.arange(SIZE), np.arange(SIZE)))
 
 
 def given_weights(model, prior, coefficients):
-    """The draws of the shared quantities when every target's pool is one known draw."""
-    problem = Problem(bh.Events(np.arange(SIZE), np.arange(SIZE)), model)
-    quantities = start_shared(problem, prior.resolved(problem.timeline), Workers())[1]
-    pools = joint.pools_of(problem, quantities, range(SIZE), np.tile(coefficients[:, None], (1, 4000, 1)))
-    drawn = joint.sample_or_plug_in(quantities, pools, SIZE, Schedule(4, 0, 1000, 0))
-    return problem, {
-        name: value for each in drawn.quantities if each.walkers for name, value in each.variables().items()
-    }
+    """The hyperparameters' draws given known coefficients: the last of 4,000 short chains."""
+    problem, rng, drawn = Problem(bh.Events(np.arange(SIZE), np.arange(SIZE)), model), np.random.default_rng(0), {}
+    prior = prior.resolved(problem.timeline)
+    targets, points = Targets.of(problem, prior, range(SIZE)), np.tile(coefficients[:, None], (1, 4000, 1))
+    for each in initial_hyperparameters(problem, prior, 4000):
+        for _ in range(20 * each.sampled):
+            each = replace(each, values=each.draw(targets, points, rng))
+        drawn |= each.variables() if each.sampled else {}
+    return problem, drawn
 
 
 def from_prior(problem, prior):
@@ -128,8 +128,7 @@ def test_the_decay_and_the_sparsity_are_sampled_with_the_edge():
     for name, mean in expected.items():
         values = drawn[name].to_numpy().reshape(4, -1).astype(float)
         values = np.log(values) if name == "decay" else values
-        # Twice the variance, since the pools' own error comes on top of that of the walk.
-        assert abs(values.mean() - mean) < 4 * values.std() * np.sqrt(2 / effective_sample_size(values)), name
+        assert abs(values.mean() - mean) < 4 * values.std() / np.sqrt(effective_sample_size(values)), name
 
 
 def test_a_matrix_is_matched_by_label_and_rules_edges_in_and_out(events, model, tmp_path):
@@ -197,29 +196,9 @@ def test_numpyro_reads_the_nuisance_prior(events):
     np.testing.assert_allclose(spread, [[1, 0.4, 0.3], [1, 0.3, 0.4]], rtol=1e-6)
 
 
-def test_a_pool_of_several_laws_is_weighed_by_their_mixture():
-    rng, scales, sizes = np.random.default_rng(0), np.array([1.0, 0.3, 2.5]), np.array([8000, 4000, 4000])
-    draws = rng.normal(0, np.repeat(scales, sizes))
-    offsets = log_mixture(-((draws / scales[:, None]) ** 2) / 2 + [[0], [50], [-900]], sizes)
-    exact = special.logsumexp(stats.norm.logpdf(draws, 0, scales[:, None]), 0, sizes[:, None]) - stats.norm.logpdf(
-        draws
-    )
-    # Each normalizing constant has a relative error of at most about 1 / √(its draws).
-    assert np.ptp(offsets - exact) < 4 * np.sqrt(2 / 4000) < np.ptp(exact) / 100
-
-
 def test_what_few_events_leave_open_is_sampled_and_not_plugged_in(model):
     events = bh.simulate(model, bh.Params(np.full(3, 0.5), 0.3 * np.eye(3, k=-1) + 0.3 * np.eye(3)), end=60)
     posterior = bh.sample(events, model)
     assert posterior.converged and not posterior.plugged_in
     # Five edges say little of the concentration, so its draws span most of the prior's range.
     assert np.ptp(np.quantile(np.log(posterior.to_arviz().posterior["concentration"]), [0.05, 0.95])) > 1.5
-
-
-def test_communities_that_cannot_be_sampled_are_plugged_in_and_the_rest_goes_on(model, monkeypatch):
-    real, tries = joint._drawn, []
-    monkeypatch.setattr(joint, "_drawn", lambda *given: real(*given) if tries.append(0) or tries[1:] else None)
-    monkeypatch.setattr(joint._Walk, "widest", lambda walk: 2)
-    edges = np.column_stack([np.ones(SIZE), 0.3 * (DISTANCE == 1)])
-    drawn = given_weights(model, bh.priors.SpikeSlab(bh.priors.Communities(2)), edges)[1]
-    assert "scale" in drawn and "membership" not in drawn

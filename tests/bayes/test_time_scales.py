@@ -11,6 +11,7 @@ from scipy import special, stats
 import bayes_hawkes as bh
 from bayes_hawkes.bayes.gibbs.blocks import Landmarks, arrange
 from bayes_hawkes.bayes.gibbs.ellipse import joint_move
+from bayes_hawkes.bayes.gibbs.moves import Turn
 from bayes_hawkes.bayes.gibbs.regroup import regroup_move
 from bayes_hawkes.bayes.gibbs.transfer import transfer_move
 from bayes_hawkes.bayes.priors.base import Setting
@@ -50,11 +51,39 @@ def weighted(few_events):
 
 
 @pytest.mark.slow
+@pytest.mark.sampler
 def test_the_sampler_matches_importance_sampling(few_events, weighted):
     posterior = bh.sample(few_events, MODEL, prior=PRIOR, draws=3000)
     draws = posterior.to_arviz().posterior["basis_weight"].to_numpy()[:, :, 1].reshape(4, -1, 4)
     points, weights = weighted
     assert 1 / (weights**2).sum() > 2 * draws[..., 0].size  # so its own error is the smaller
+    assert_means_agree(draws != 0, weights @ (points[:, 1:] != 0))
+    assert_means_agree(draws, weights @ points[:, 1:])
+
+
+@pytest.mark.slow
+@pytest.mark.sampler
+def test_under_the_softplus_it_matches_importance_sampling(few_events):
+    """Target 1 with its edge from node 0 alone. The compensator is a midpoint sum between the source's events."""
+    events, rng, size = few_events, np.random.default_rng(0), 400_000
+    causes, laws = events.times[events.nodes == 0], (stats.expon(scale=0.5), stats.gamma(6, scale=1 / 6))
+
+    def features(times):
+        lags = times[:, None] - causes
+        return np.vstack([np.ones(times.size), *((law.pdf(lags) * (lags > 0)).sum(axis=1) for law in laws)])
+
+    cuts = np.union1d(causes, np.linspace(0, 40, 801))
+    at_events, at_grid = features(events.times[events.nodes == 1]), features((cuts[1:] + cuts[:-1]) / 2)
+    on = np.column_stack([np.ones(size), *divmod(rng.choice(4, size, p=pattern_chances(0)), 2)])
+    sizes = 0.5 * np.sqrt(rng.exponential(size=(size, 2))) * rng.choice([-1, 1], (size, 2))
+    points = on * np.column_stack([rng.normal(size=size), sizes])
+    totals = [np.logaddexp(0, part @ at_grid) @ np.diff(cuts) for part in np.split(points, 100)]
+    weights = special.softmax(np.log(np.logaddexp(0, points @ at_events)).sum(axis=1) - np.concatenate(totals))
+    model = bh.Hawkes(MODEL.kernel, link="softplus", knee=1.0, self_edges=False)
+    draws = (
+        bh.sample(events, model, prior=PRIOR, draws=3000).to_arviz().posterior["basis_weight"].to_numpy()[:, :, 1, 0]
+    )
+    assert 1 / (weights**2).sum() > 2 * draws[..., 0].size
     assert_means_agree(draws != 0, weights @ (points[:, 1:] != 0))
     assert_means_agree(draws, weights @ points[:, 1:])
 
@@ -69,10 +98,9 @@ def test_each_new_move_alone_keeps_the_posterior(few_events, weighted, name):
     )
 
     def step(z, key):
-        if name == "joint":
-            return joint_move(blocks, z, design.predict(z), key).z, None
-        move = transfer_move if name == "transfer" else regroup_move
-        return move(blocks, z, design.predict(z), jax.random.uniform(key, (4,)))[0], None
+        move = {"joint": joint_move, "transfer": transfer_move, "regroup": regroup_move}[name]
+        turn = Turn(np.arange(5), 1, 0, None, jax.random.uniform(key, (1, 4)), jax.random.fold_in(key, 1))
+        return move(blocks, z, design.predict(z), turn).z, None
 
     keys = jax.random.split(jax.random.key(0), (size, 10))
     ends = np.asarray(jax.jit(jax.vmap(lambda z, own: jax.lax.scan(step, z, own)[0]))(starts, keys), float)

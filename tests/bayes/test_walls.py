@@ -11,6 +11,7 @@ import bayes_hawkes as bh
 from bayes_hawkes.bayes.gibbs.blocks import Landmarks, arrange
 from bayes_hawkes.bayes.gibbs.ellipse import slice_move
 from bayes_hawkes.bayes.gibbs.iteration import SpikeSlabGibbs
+from bayes_hawkes.bayes.gibbs.moves import Turn
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.quadrature import Level
 from tests.bayes.helpers import block_prior
@@ -84,7 +85,7 @@ def test_slices_alone_sample_an_inhibiting_edge_from_a_poor_surrogate():
 
     def iterate(z, keys):
         for block in range(3):  # the baseline, the edge, and a self-edge that is off
-            z = slice_move(blocks, z, design.predict(z), block, keys[block]).z
+            z = slice_move(blocks, z, design.predict(z), Turn(np.arange(3), 3, block, None, None, keys[block])).z
         return z, z
 
     draws = np.asarray(jax.lax.scan(iterate, start, jax.random.split(jax.random.key(0), (20_000, 3)))[1], float)

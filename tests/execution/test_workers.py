@@ -15,7 +15,7 @@ import pytest
 
 import bayes_hawkes as bh
 from bayes_hawkes.bayes.gibbs import chains as gibbs
-from bayes_hawkes.bayes.gibbs import sampler
+from bayes_hawkes.bayes.gibbs import rounds
 from bayes_hawkes.execution import workers
 from bayes_hawkes.likelihood.problem import Problem
 from tests.results import kinds
@@ -59,29 +59,24 @@ def test_a_killed_worker_changes_nothing(events):
     pd.testing.assert_frame_equal(remote.edges(), bh.sample(events).edges())
 
 
-def test_a_checkpoint_resumes_without_redoing_targets(events, model, posterior, tmp_path, monkeypatch):
-    draw, drawn = gibbs.draw_target, []
+def test_a_checkpoint_resumes_without_redoing_rounds(events, model, posterior, tmp_path, monkeypatch):
+    advance, calls, most = rounds.advance, [], [np.inf]
 
-    def breaking(problem, index, *arguments, **keywords):
-        if index == events.counts.argmin():
-            deadline = time.monotonic() + 120
-            while not list(tmp_path.glob("6-*")):  # until the other target is kept
-                assert time.monotonic() < deadline
-                time.sleep(0.01)
+    def counting(*arguments, **keywords):
+        if len(calls) >= most[0]:
             raise KeyboardInterrupt
-        return draw(problem, index, *arguments, **keywords)
+        calls.append(0)
+        return advance(*arguments, **keywords)
 
-    def counting(problem, index, *arguments, **keywords):
-        drawn.append(index)
-        return draw(problem, index, *arguments, **keywords)
-
-    monkeypatch.setattr(sampler, "draw_target", breaking)
+    monkeypatch.setattr(rounds, "advance", counting)
+    bh.sample(events, model)
+    total, most[0], calls[:] = len(calls), 0.8 * len(calls), []
     with pytest.raises(KeyboardInterrupt):
         bh.sample(events, model, checkpoint=tmp_path)
-    monkeypatch.setattr(sampler, "draw_target", counting)
+    most[0], calls[:] = np.inf, []
     monkeypatch.delattr(gibbs, "settle")  # the start is not redone either
     pd.testing.assert_frame_equal(bh.sample(events, model, checkpoint=tmp_path).edges(), posterior.edges())
-    assert drawn == [events.counts.argmin()]
+    assert 0 < len(calls) < total / 2
 
     for other in ({"seed": 1}, {"events": events.split(fraction=0.5)[0]}, {"model": bh.presets.wang(1.00001)}):
         with pytest.raises(ValueError, match="belongs to a run with other data"):
@@ -214,7 +209,6 @@ def test_the_bar_of_a_posterior_runs_through_warm_up_and_ends_full(events, model
                 shares.append(self.n / self.total)
 
     monkeypatch.setattr(workers, "tqdm", Watched)
-    monkeypatch.setattr(sampler, "_MOST_LEADERS", 1)
     bh.sample(events, model)
-    assert len(shares) == 1 + gibbs.ROUNDS + 2
+    assert len(shares) > 10 and 0 < shares[0] < 0.2 and max(shares) <= 1
     assert shares[-1] == pytest.approx(1)

@@ -1,7 +1,7 @@
 """One target's spike-and-slab posterior, arranged for moves on one block at a time.
 
 Nothing here is a move. It is what the moves read: the exact likelihood, the prior, and a *surrogate* of the
-log-likelihood, which is a quadratic and so costs nothing per event. All of it is fixed during a run. The surrogate
+log-likelihood, which is a quadratic and so costs nothing per event. All of it is fixed during a round. The surrogate
 and the landmarks only shape proposals, so a poor choice of them slows the chain and does not bias it.
 """
 
@@ -12,62 +12,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy.special import logit
 
 from bayes_hawkes._arrays import Array, Index, Point, Scalar, dot
 from bayes_hawkes.bayes.gibbs.directions import JITTER, block_directions
+from bayes_hawkes.bayes.gibbs.prior import BlockPrior
 from bayes_hawkes.bayes.gibbs.proposal import Proposal
-from bayes_hawkes.bayes.priors.slab import log_height, tilt
-from bayes_hawkes.bayes.shared.base import TargetPrior
+from bayes_hawkes.bayes.priors.slab import tilt
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.design import Design, Rows
 
 PROBES = 12  # draws that the surrogate's slope is averaged over; together they cost less than its curvature
-_CERTAIN = 1e12  # the log odds of an edge that the prior rules in; infinite ones mark what is not an edge
-
-
-class BlockPrior(NamedTuple):
-    """log prior = Σ (log_odds + tilt) over the blocks that are on - ½ Σ precision · (coefficients - centre)²."""
-
-    precision: Point
-    centre: Point
-    log_odds: Float[Array, " edge_block"]  # includes the slab's normalizing constant
-    concentration: Float[Array, " edge_block"]
-    free: Bool[Array, " column"]
-    # If an edge's basis functions are blocks of their own: what the first of them to be on adds to its log odds.
-    opening: Float[Array, " edge"] | None = None
-    coupling: Float[Array, "edge edge"] | None = None  # what each edge that is on adds to the log odds of the others
-    members: Int[Array, "edge basis"] | None = None  # if there is a coupling: each edge's columns
-
-    @classmethod
-    def of(cls, columns: Columns, prior: TargetPrior, signed: bool) -> "BlockPrior":
-        switches, edge_odds = columns.switches, np.clip(logit(prior.inclusion), -_CERTAIN, _CERTAIN)
-        concentration = np.repeat(prior.concentration, switches.n_blocks // columns.n_blocks)
-        log_heights = np.log((1 if signed else 2) / (switches.blocks(prior.spread) * np.sqrt(2 * np.pi))).sum(axis=1)
-        log_heights += log_height(concentration, switches.n_basis)
-        log_odds, opening = edge_odds, None
-        if prior.basis_inclusion is not None:
-            # Independent switches would all be off with the chance `none`. Here the edge's own inclusion decides that.
-            none = np.prod(1 - prior.basis_inclusion, axis=1)
-            log_odds, opening = logit(prior.basis_inclusion).ravel(), edge_odds + logit(none)
-        members = None if prior.coupling is None else columns.blocks(np.arange(columns.size, dtype=np.int32))
-        quadratic = prior.spread**-2.0, prior.centre
-        return cls(
-            *quadratic, log_odds + log_heights, concentration, prior.scales.free, opening, prior.coupling, members
-        )
-
-    def given_others(self, z: Point, own: Int[Array, " basis"]) -> Scalar:
-        """What the other blocks add to the log odds of the block with these columns."""
-        odds = _opening(self, z, own[0])
-        if self.coupling is None or self.members is None:
-            return odds
-        mine = (self.members[:, :, None] == own).any(axis=2)
-        on = ((jnp.asarray(z)[self.members] != 0) & ~mine).any(axis=1)
-        return odds + dot(1.0 * (mine.any(axis=1) & ~on), dot(self.coupling, 1.0 * on))
-
-    def slope(self, z: Point) -> Point:
-        """Of the quadratic part, which is all that proposals see."""
-        return self.precision * (self.centre - z)
 
 
 class Landmarks(NamedTuple):
@@ -107,6 +61,7 @@ class Lines(NamedTuple):
 
     directions: Float[Array, "block basis column"]
     features: Rows  # the design's rows along the directions, each led by (block, basis)
+    likelihood_pushes: Float[Array, "block basis column"]  # directions · information
     pushes: Float[Array, "block basis column"]  # directions · (information + prior precision)
     curvatures: Float[Array, "block basis basis"]  # pushes · directionsᵀ
     whiteners: Float[Array, "block basis basis"]  # the inverses of their Cholesky factors; only if signed
@@ -146,6 +101,17 @@ class Blocks(NamedTuple):
         """Whether any move is a slice."""
         return self.walled or self.prior.opening is not None
 
+    def given(self, columns: Columns, prior: BlockPrior, rows: Rows | None = None) -> "Blocks":
+        """Under one chain's hyperparameters. If a shape is among them, `rows` are the chain's features."""
+        directions, design, features = self.lines.directions, self.design, self.lines.features
+        pushes = directions * prior.precision + self.lines.likelihood_pushes
+        if rows is not None:
+            design, features = design._with(rows=rows), _along(columns.switches, directions, rows, self.real, False)
+        curvatures, whiteners = _curvatures(directions, pushes, self.real, self.signed)
+        lines = self.lines._replace(features=features, pushes=pushes, curvatures=curvatures, whiteners=whiteners)
+        log_odds, concentration = _by_block(prior, len(self.real))
+        return self._replace(design=design, prior=prior, lines=lines, log_odds=log_odds, concentration=concentration)
+
     def own(self, z: Point, block: Index) -> Float[jax.Array, " basis"]:
         return jnp.where(self.real[block], z[self.column[block]], 0.0)
 
@@ -169,16 +135,6 @@ class Blocks(NamedTuple):
         reference, line = self.surrogate.reference, self.lines.of_block(block)
         origin = self.surrogate.gradient + self.prior.slope(reference)
         return (line.directions * origin - line.pushes * (z - reference)).sum(axis=1)
-
-
-def _opening(prior: BlockPrior, z: Point, column: Index) -> Scalar:
-    if prior.opening is None:
-        return 0.0
-    size = prior.log_odds.size // prior.opening.size
-    place = jnp.asarray(column) - (z.size - prior.log_odds.size)
-    edge = jnp.maximum(place, 0) // size
-    weights = jax.lax.dynamic_slice_in_dim(z, z.size - prior.log_odds.size + edge * size, size)
-    return jnp.where(((weights != 0) & (jnp.arange(size) != place % size)).any(), 0.0, prior.opening[edge])
 
 
 def block_columns(columns: Columns) -> Int[np.ndarray, "block basis"]:
@@ -210,10 +166,9 @@ def arrange(
     column, real = np.maximum(index, 0), (index >= 0) & prior.free[index]
     surrogate = Surrogate.of(design.rounded(rounding), landmarks)
     lines = _lines(columns, design, surrogate, prior, landmarks, real)
-    log_odds = jnp.concatenate([jnp.full(len(index) - columns.n_blocks, jnp.inf), prior.log_odds])
+    log_odds, concentration = _by_block(prior, len(index))
     slope = dot(lines.directions, surrogate.gradient + prior.slope(reference))
     pulls = slope + (lines.curvatures * (reference[column] * real)[:, None, :]).sum(axis=2)
-    concentration = jnp.concatenate([jnp.ones(len(index) - columns.n_blocks), prior.concentration])
     proposals, hints = judged(prior, landmarks, column, real, pulls, lines.curvatures, log_odds, concentration, signed)
     anchors = jnp.where(landmarks.when_on[column] * real != 0, landmarks.when_on[column], proposals.mode)
     if not signed:
@@ -277,17 +232,38 @@ def _lines(
     lead = giving_way(columns, signed)
     precision = surrogate.information + jnp.diag(prior.precision)
     directions = block_directions(index, precision, landmarks.probes, prior.free, lead, signed) * real[:, :, None]
-    pushes = dot(directions, precision)
-    curvatures = dot(pushes, directions.swapaxes(1, 2))
-    curvatures += JITTER * curvatures * np.eye(columns.n_basis)
+    likelihood_pushes = dot(directions, surrogate.information)
+    pushes, features = (
+        likelihood_pushes + directions * prior.precision,
+        _along(columns, directions, design.rows, real, signed),
+    )
+    return Lines(directions, features, likelihood_pushes, pushes, *_curvatures(directions, pushes, real, signed))
+
+
+def _along(columns: Columns, directions: Array, rows: Rows, real: Bool[Array, "block basis"], signed: bool) -> Rows:
+    index, lead = block_columns(columns), giving_way(columns, signed)
     own, column = (real & (index >= lead))[:, :, None], np.maximum(index, 0)
-    features = Rows(*(own * rows[column] + dot(directions[:, :, :lead], rows[:lead]) for rows in design.rows))
-    whiteners = curvatures[:, :0]
-    if signed:
-        identity = jnp.broadcast_to(jnp.eye(columns.n_basis), curvatures.shape)
-        factors = jnp.linalg.cholesky(jnp.where(real[:, :, None] & real[:, None], curvatures, identity))
-        whiteners = jax.scipy.linalg.solve_triangular(factors, identity, lower=True)
-    return Lines(directions, features, pushes, curvatures, whiteners)
+    return Rows(*(own * each[column] + dot(directions[:, :, :lead], each[:lead]) for each in rows))
+
+
+def _curvatures(
+    directions: Array, pushes: Array, real: Bool[Array, "block basis"], signed: bool
+) -> tuple[Array, Array]:
+    identity = np.eye(real.shape[1])
+    curvatures = dot(pushes, directions.swapaxes(1, 2)) * (1 + JITTER * identity)
+    if not signed:
+        return curvatures, curvatures[:, :0]
+    padded = jnp.where(real[:, :, None] & real[:, None], curvatures, identity)
+    if len(identity) == 1:
+        return curvatures, padded**-0.5
+    identities = jnp.broadcast_to(jnp.eye(len(identity)), padded.shape)
+    return curvatures, jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(padded), identities, lower=True)
+
+
+def _by_block(prior: BlockPrior, size: int) -> tuple[Array, Array]:
+    """The log odds and the concentration, with the always-on blocks in front."""
+    lead = jnp.ones(size - prior.log_odds.size)
+    return jnp.concatenate([jnp.inf * lead, prior.log_odds]), jnp.concatenate([lead, prior.concentration])
 
 
 def _partners(columns: Columns, lines: Lines) -> Float[Array, "weight weight"]:

@@ -1,54 +1,44 @@
-"""One target's chains: their start, their warm-up, and the draws that are kept.
+"""One target's chains between rounds: where they start, and how they are tuned.
 
-The moves are tuned only between runs. A target that mixes slowly is tuned again and run on, a few times at most,
-so its draws come from a finite sequence of samplers that each leave the posterior invariant.
+The chains share only their tuning, which changes finitely often. Given it, they are independent.
 """
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
-import scipy.sparse
-from jaxtyping import Float
+from jaxtyping import Float, Int
+from scipy.special import expit
 
 from bayes_hawkes._arrays import Point
-from bayes_hawkes.bayes.diagnostics import target_mixing
-from bayes_hawkes.bayes.gibbs.blocks import BlockPrior, Landmarks, block_columns
-from bayes_hawkes.bayes.gibbs.course import Course
-from bayes_hawkes.bayes.gibbs.dispersal import dispersed
-from bayes_hawkes.bayes.gibbs.iteration import CHUNK, Rates
-from bayes_hawkes.bayes.gibbs.stragglers import rejoined
-from bayes_hawkes.bayes.gibbs.tuning import Trace, first_rates, tune
-from bayes_hawkes.bayes.runs import Schedule, TargetDraws
-from bayes_hawkes.likelihood.design import Design
+from bayes_hawkes.bayes.gibbs.blocks import Landmarks, block_columns
+from bayes_hawkes.bayes.gibbs.course import Chains, Given, arranged, design_of, rounding
+from bayes_hawkes.bayes.gibbs.odds import exact_odds, screen
+from bayes_hawkes.bayes.gibbs.restarts import restart_from
+from bayes_hawkes.bayes.gibbs.shortlist import has_many_edges
+from bayes_hawkes.bayes.gibbs.tuning import Outlook, Trace, first_rates, tune
+from bayes_hawkes.bayes.runs import Schedule
+from bayes_hawkes.bayes.shared.shapes import interpolated
+from bayes_hawkes.execution.batching import batched
 from bayes_hawkes.likelihood.evaluate import design_log_likelihood
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.likelihood.quadrature import COARSE, Level
+from bayes_hawkes.likelihood.quadrature import COARSE
 from bayes_hawkes.likelihood.scales import target_scales
 from bayes_hawkes.optimize.settling import settle
 from bayes_hawkes.optimize.stepwise import sparse_pilot
-from bayes_hawkes.results.floors import target_floors
-from bayes_hawkes.shapes.search import at_first_shapes
 
-ROUNDS = 5  # of warm-up: one to forget the start, three for the shared quantities to settle, and one to tune to them
-_LATE_ROUNDS = 3  # for a target that warms up once those are settled
-_ESS_GOAL = 0.25  # of the draws: 500 by default, which gives any probability to about 0.02
-_MOST_THINNING = 16  # a target that needs more has a problem that time will not mend, and warns
-_APART = 1.5  # an R-hat at which chains have hardly met. If a second run leaves them so, a third would too
-_ROUNDING = 0.2  # of the mean rate: the ReLU's corner is about this blurred by the uncertainty of the intensity
+_SURE = 5.0  # log odds. A chain that mixes is without a block that has them in under one draw in 150
 
 
-class Chains(NamedTuple):
-    """One target's chains between runs, with their tuning."""
+class Absent(NamedTuple):
+    """What exact Bayes factors say of the blocks that each chain has been without throughout a trace."""
 
-    level: Level
-    quadrature_error: float
-    points: Float[np.ndarray, "chain column"]
-    landmarks: Landmarks
-    rates: Rates | None = None  # None before the first run
+    log_odds: Float[np.ndarray, "chain switch"]  # -∞ for the others
+    weights: Float[np.ndarray, "chain switch basis"]
 
 
 def start_chains(
-    problem: Problem, index: int, earlier: Float[np.ndarray, "chain column"] | None, schedule: Schedule
+    problem: Problem, index: int, given: Given, earlier: Float[np.ndarray, "chain column"] | None, schedule: Schedule
 ) -> Chains:
     """Chains start far apart: from no edges, through random subsets, to all that a first fit has.
 
@@ -57,9 +47,9 @@ def start_chains(
     columns, scales, rng = problem.columns, target_scales(problem, index), schedule.generator(index, 0)
     level, error = COARSE, 0.0
     if earlier is None or problem.condenses(index):
-        _, level, pilot, error = settle(core := problem.core(), index, sparse_pilot)
+        _, level, pilot, error = settle(problem, index, sparse_pilot)
     if earlier is None:
-        fitted = np.bincount(core.places(index), pilot.coefficients, problem.whole.columns.size)[problem.places(index)]
+        fitted = np.asarray(pilot.coefficients, float)
     else:
         earlier = earlier[:, problem.places(index)]
         fitted = earlier.mean(axis=0) * scales.free
@@ -68,106 +58,26 @@ def start_chains(
     inside = fitted + columns.switches.join(0.0, 0.0, 1e-3 * blocks.max(axis=1, keepdims=True) * (blocks == 0))
     if problem.link.has_corner or not problem.link.signed:
         inside = 0.95 * inside + 0.05 * scales.rest
+    shares = np.linspace(0, 1, schedule.chains) if schedule.chains > 1 else np.ones(1)
+    points = np.array([inside * columns.join(1.0, 1.0, rng.random((columns.n_blocks, 1)) < each) for each in shares])
+    if not problem.link.signed:  # the baseline takes over what the dropped edges explained
+        points += (1 - shares[:, None]) * np.maximum(scales.rest - inside, 0.0) * (scales.rest != 0)
     if earlier is not None and np.ptp(earlier, axis=0).any():
-        return Chains(level, error, earlier * scales.free, Landmarks.at(columns, inside))
-    points = []
-    for share in np.linspace(0, 1, schedule.chains) if schedule.chains > 1 else [1.0]:
-        point = inside * columns.join(1.0, 1.0, rng.random((columns.n_blocks, 1)) < share)
-        if not problem.link.signed:  # the baseline takes over what the dropped edges explained
-            point[: columns.n_baseline] += (1 - share) * np.maximum(scales.rest - inside, 0.0)[: columns.n_baseline]
-        points.append(point)
-    return Chains(level, error, np.array(points), Landmarks.at(columns, inside))
+        points = earlier * scales.free
+    landmarks, rates, prior = Landmarks.at(columns, inside), first_rates(columns), given.prior.averaged()
+    chains = Chains(level, error, points, landmarks, rates, prior, np.zeros(schedule.chains, int))
+    chains = possible(problem, index, given, chains)
+    if has_many_edges(columns):
+        on = chains.landmarks.reference[block_columns(columns)[:, 0]] != 0
+        rates = first_rates(columns, np.maximum(_screened(problem, index, given, chains, chains.landmarks), on))
+    return chains._replace(rates=rates)
 
 
-def warm_chains(
-    problem: Problem, index: int, chains: Chains, prior: BlockPrior, schedule: Schedule, stage: int, rounds: int
-) -> tuple[Chains, Float[np.ndarray, "draw column"]]:
-    """One round of warm-up. Its first iterations still show the last round's values, and are dropped."""
-    tied = problem.whole is not problem
-    # The first round makes many exact moves, which is slow, so it is short. After a dispersed start it needs few.
-    first = -(-schedule.warmup // (rounds if tied else 20))
-    length = max(first if stage == 0 else -(-(schedule.warmup - first) // (rounds - 1)), 1)
-    chains, rng = _possible(problem, index, chains), schedule.generator(index, 1 + stage)
-    if disperses := tied and not stage:
-        design, first_fit = _design(problem, index, chains), np.asarray(chains.landmarks.reference)
-        points, landmarks = dispersed(problem.columns, design, prior, first_fit, schedule.chains, rng)
-        chains = chains._replace(points=points, landmarks=landmarks)
-    course = _course(problem, index, chains, prior)
-    if disperses:
-        course.rates = course.rates._replace(exact=course.rates.exact / 10)
-    trace = course.advance(chains.points, rng, length)
-    trace = trace.part(slice(length // 4 if stage else length // 2, None))
-    trace = rejoined(course.design, trace) if stage else trace  # the first round is too short to judge
-    return _tuned(chains, course, trace), trace.draws.reshape(-1, problem.columns.size)
-
-
-def draw_target(
-    problem: Problem,
-    index: int,
-    chains: Chains | None,
-    prior: BlockPrior,
-    earlier: Float[np.ndarray, "chain column"] | None,
-    schedule: Schedule,
-) -> tuple[TargetDraws, Chains]:
-    """The draws that are kept. A target that mixes slowly runs on, and is thinned to the same number."""
-    if chains is None:
-        chains = start_chains(problem, index, earlier, schedule)
-        for stage in range(_LATE_ROUNDS):
-            chains, _ = warm_chains(problem, index, chains, prior, schedule, stage, _LATE_ROUNDS)
-    rng, goal = schedule.generator(index, 1 + ROUNDS), _ESS_GOAL * schedule.chains * schedule.draws
-    if problem.columns.selects_basis or problem.link.has_corner:  # iterations with slices cost several times as much
-        goal /= 2
-    pieces: list[Trace] = []
-    thin, done = 1, 0
-    while thin > done:
-        course = _course(problem, index, chains, prior)
-        pieces.append(course.advance(chains.points, rng, (thin - done) * schedule.draws))
-        kept, done = Trace.join(pieces).part(slice(thin - 1, None, thin)), thin
-        mixing = target_mixing(
-            problem.columns, kept.draws, target_floors(problem, index, kept.draws.mean(axis=(0, 1), dtype=float))
-        )
-        if len(pieces) > 1 and mixing.r_hat > _APART:
-            break
-        # Chains that mix have an R-hat of about 1 + chains / ESS.
-        if np.isfinite(mixing.r_hat) and (mixing.ess < goal or mixing.r_hat > 1 + 2 * schedule.chains / goal):
-            # A fifth more than seems needed, but at most fourfold, as a small ESS is itself a poor estimate.
-            wanted = np.clip(np.ceil(1.2 * thin * goal / max(mixing.ess, 1.0)), thin + 1, 4 * thin)
-            wanted = thin + 1 if mixing.r_hat > _APART else wanted  # first see whether tuning brings them together
-            thin, chains = min(int(wanted), _MOST_THINNING), _tuned(chains, course, pieces[-1], effort=2.0)
-    stats = {"sweep_accepted": kept.stats.sweep_accepted, "acceptance_rate": kept.stats.acceptance_rate}
-    stats["thinning"] = np.full(kept.draws.shape[:2], thin, np.int8)
-    return TargetDraws.of(kept.draws, stats, mixing), chains
-
-
-def draw_further(
-    problem: Problem, index: int, chains: Chains, prior: BlockPrior, schedule: Schedule, run: int, length: int
-) -> scipy.sparse.csr_array:
-    """Draws (chain · length, column) under another prior or other shapes, after a short warm-up of their own."""
-    rng = schedule.generator(index, 2 + ROUNDS + run)
-    course = _course(problem, index, chains, prior)
-    chains = _tuned(chains, course, course.advance(chains.points, rng, CHUNK).part(slice(CHUNK // 4, None)), effort=2.0)
-    draws = _course(problem, index, chains, prior).advance(chains.points, rng, length).draws
-    return scipy.sparse.csr_array(draws.reshape(-1, draws.shape[-1]))
-
-
-def rehearse(problem: Problem, schedule: Schedule) -> None:
-    """One iteration on blanks, which compiles the sampler."""
-    index = int(problem.counts.argmax())
-    problem = at_first_shapes(problem) if problem.model.unknowns(problem.timeline) else problem
-    columns, scales = problem.columns, target_scales(problem, index)
-    opening = np.zeros(columns.n_blocks) if columns.selects_basis else None
-    each = np.ones(columns.switches.n_blocks)
-    prior = BlockPrior(scales.unit, scales.rest, each, each, scales.free, opening)
-    rates = first_rates(columns, np.zeros(len(block_columns(columns))))
-    course = Course(columns, problem.design(index).pooled(), 1.0, prior, Landmarks.at(columns, scales.rest), rates)
-    course.rehearse(np.tile(scales.rest, (schedule.chains, 1)), schedule.generator())
-
-
-def _possible(problem: Problem, index: int, chains: Chains) -> Chains:
+def possible(problem: Problem, index: int, given: Given, chains: Chains) -> Chains:
     """Under the ReLU, a random start or new shapes can make an event impossible. Such points are drawn in."""
     if not problem.link.has_corner:
         return chains
-    design, rest = problem.design(index, chains.level), target_scales(problem, index).rest
+    design, rest = design_of(problem, index, given, chains), target_scales(problem, index).rest
 
     def drawn_in(point: Point) -> Point:
         steps = (rest + share * (point - rest) for share in (1.0, 0.9, 0.7, 0.4))
@@ -178,18 +88,63 @@ def _possible(problem: Problem, index: int, chains: Chains) -> Chains:
     return chains._replace(points=points, landmarks=marks._replace(reference=drawn_in(marks.reference), probes=probes))
 
 
-def _design(problem: Problem, index: int, chains: Chains) -> Design:
-    design = problem.design(index, chains.level)
-    if not problem.link.multiplicative:
-        return design
-    return problem.remember("pooled design", index, design.pooled, version=chains.level)
+def absent(problem: Problem, index: int, given: Given, chains: Chains, trace: Trace, draw: int = -1) -> Absent:
+    """At one draw of each chain."""
+    columns, design, found = problem.columns, design_of(problem, index, given, chains), []
+    if given.grid is not None:
+        rows = batched(interpolated)(given.grid.features(problem, index), given.grid.shares()[given.cells])
+    for chain, z in enumerate(trace.draws[:, draw]):
+        own = (
+            design if given.grid is None else design._with(rows=jax.tree.map(lambda x, c=chain: np.asarray(x)[c], rows))
+        )
+        found.append(batched(exact_odds, columns)(own, rounding(problem, index), given.prior.take(chain), z))
+    log_odds, weights = map(np.array, zip(*found, strict=True))
+    lacked = ~columns.switches.blocks(trace.draws[:, trace.draws.shape[1] // 2 :]).any(axis=(1, 3))
+    return Absent(np.where(lacked & np.isfinite(log_odds), log_odds, -np.inf), weights)
 
 
-def _course(problem: Problem, index: int, chains: Chains, prior: BlockPrior) -> Course:
-    design = _design(problem, index, chains)
-    return Course(problem.columns, design, _ROUNDING * problem.rates[index], prior, chains.landmarks, chains.rates)
+def missed_sources(
+    problem: Problem, index: int, given: Given, chains: Chains, trace: Trace, last: Absent
+) -> Int[np.ndarray, " source"]:
+    """Those with a block that some chain has lacked for half of the trace, though its odds were sure at both ends."""
+    if (sure := last.log_odds > _SURE).any():
+        sure &= absent(problem, index, given, chains, trace, trace.draws.shape[1] // 2).log_odds > _SURE
+    return problem.sources(index)[sure.any(axis=0).reshape(problem.columns.n_nodes, -1).any(axis=1)]
 
 
-def _tuned(chains: Chains, course: Course, trace: Trace, effort: float = 1.0) -> Chains:
-    landmarks, rates = tune(course.columns, course.outlook(trace), course.rates, trace, effort)
-    return chains._replace(points=trace.draws[:, -1], landmarks=landmarks, rates=rates)
+def restarted(chains: Chains, trace: Trace) -> tuple[Chains, Trace]:
+    """With the best chain's state and trace in the place of any that is stuck."""
+    source = restart_from(trace.draws, trace.stats.log_likelihood)
+    chains = chains._replace(
+        points=chains.points[source], restarts=chains.restarts + (source != np.arange(source.size))
+    )
+    return chains, trace._replace(draws=trace.draws[source])
+
+
+def tuned(
+    problem: Problem, index: int, given: Given, chains: Chains, trace: Trace, lacked: Absent | None, effort: float = 1.0
+) -> Chains:
+    columns, blocks, prior = problem.columns, block_columns(problem.columns), given.prior.averaged()
+    if has_many_edges(columns):
+        mean = chains.landmarks._replace(reference=trace.draws.mean(axis=(0, 1), dtype=float))
+        hints = _screened(problem, index, given, chains._replace(prior=prior), mean)
+    else:
+        hints = np.nan_to_num(arranged(problem, index, given, chains).blocks.hints, nan=1.0)
+    chances, suggested = np.zeros(len(blocks)), np.zeros(columns.size)
+    if lacked is not None:
+        best, switches = lacked.log_odds.argmax(axis=0), np.arange(columns.switches.n_blocks)
+        chances[-switches.size :] = likely = expit(lacked.log_odds[best, switches])
+        suggested[columns.n_always_on :] = np.where(likely[:, None] > 0.5, lacked.weights[best, switches], 0.0).ravel()
+    real, design = ((blocks >= 0) & prior.free[blocks]).any(axis=1), design_of(problem, index, given, chains)
+    outlook = Outlook(design, np.maximum(hints, chances), real, chances > 0.5, suggested)
+    landmarks, rates = tune(columns, outlook, chains.rates, trace, effort)
+    return chains._replace(landmarks=landmarks, rates=rates, prior=prior, arrangement=None)
+
+
+def _screened(
+    problem: Problem, index: int, given: Given, chains: Chains, landmarks: Landmarks
+) -> Float[np.ndarray, " block"]:
+    columns, design = problem.columns, design_of(problem, index, given, chains)
+    hints = np.asarray(batched(screen, columns)(design, rounding(problem, index), chains.prior, landmarks))
+    free = columns.switches.blocks(chains.prior.free).any(axis=1)
+    return np.append(np.ones(landmarks.wander.size - hints.size), np.nan_to_num(hints, nan=1.0) * free)

@@ -22,7 +22,7 @@ from jaxtyping import Bool, Float
 from bayes_hawkes._arrays import Array, Flag, Index, Point, Scalar
 from bayes_hawkes.bayes.gibbs.blocks import Blocks
 from bayes_hawkes.bayes.gibbs.directions import JITTER
-from bayes_hawkes.bayes.gibbs.moves import Moved, choose, combine
+from bayes_hawkes.bayes.gibbs.moves import Moved, Turn, choose, combine
 from bayes_hawkes.bayes.gibbs.proposal import is_on
 from bayes_hawkes.likelihood.design import Rows
 
@@ -42,8 +42,9 @@ class Bracket(NamedTuple):
     miss: Scalar
 
 
-def slice_move(blocks: Blocks, z: Point, predictor: Rows, block: Index, key: Any) -> Moved:
+def slice_move(blocks: Blocks, z: Point, predictor: Rows, turn: Turn) -> Moved:
     """One block's weights. A block that is off stays off."""
+    block, key = turn.block, jax.random.fold_in(turn.key, turn.step)
     line, real, own = blocks.lines.of_block(block), blocks.real[block], blocks.own(z, block)
     # The centre is found from the anchor, a point that the block's own weights do not affect.
     offset = own - blocks.anchors[block] * real
@@ -57,12 +58,12 @@ def slice_move(blocks: Blocks, z: Point, predictor: Rows, block: Index, key: Any
     return _slice(blocks, z, predictor, here, real & is_on(own, blocks.log_odds[block]), way, key)
 
 
-def joint_move(blocks: Blocks, z: Point, predictor: Rows, key: Any) -> Moved:
+def joint_move(blocks: Blocks, z: Point, predictor: Rows, turn: Turn) -> Moved:
     """The weights that are on and the always-on ones, or a random few if there are many. Blocks are single columns.
 
     Which they are does not depend on their values, so the move leaves that choice's conditional as it was.
     """
-    key, shuffle = jax.random.split(key)
+    key, shuffle = jax.random.split(jax.random.fold_in(turn.key, turn.order.size))
     movable = blocks.prior.free & ((z != 0) | jnp.isinf(blocks.log_odds))
     rank = movable * (1 + jnp.isfinite(blocks.log_odds) + jax.random.uniform(shuffle, z.shape, jnp.float32))
     chosen = jax.lax.top_k(rank.astype("float32"), min(_MOST_JOINT, z.size))[1]

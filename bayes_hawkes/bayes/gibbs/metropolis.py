@@ -10,14 +10,15 @@ It resembles Gamerman's weighted least-squares proposal (1997), with a point mas
 
 import jax.numpy as jnp
 
-from bayes_hawkes._arrays import Flag, Index, Point
+from bayes_hawkes._arrays import Point
 from bayes_hawkes.bayes.gibbs.blocks import Blocks
 from bayes_hawkes.bayes.gibbs.directions import JITTER
-from bayes_hawkes.bayes.gibbs.moves import Moved, Uniforms, choose, combine, propose
+from bayes_hawkes.bayes.gibbs.moves import Moved, Turn, choose, combine, propose
 from bayes_hawkes.likelihood.design import Rows
 
 
-def newton_move(blocks: Blocks, z: Point, predictor: Rows, block: Index, awake: Flag, noise: Uniforms) -> Moved:
+def newton_move(blocks: Blocks, z: Point, predictor: Rows, turn: Turn) -> Moved:
+    block, noise = turn.block, turn.noise
     line = blocks.lines.of_block(block)
     features, directions = line.features, line.directions
     anchor = blocks.anchors[block] * jnp.exp(blocks.wander[block] * (2 * noise[1] - 1))
@@ -39,6 +40,6 @@ def newton_move(blocks: Blocks, z: Point, predictor: Rows, block: Index, awake: 
     moved, change, log_ratio = propose(blocks, z, block, pull, curvature, noise, bonus * usable)
     shift, middle = features.times(change), (z + moved) / 2
     gain = blocks.design.gain(predictor, shift) + ((moved - z) * blocks.prior.slope(middle)).sum()
-    accepted = awake & (jnp.log(noise[0]) < log_ratio + gain)
+    accepted = jnp.log(noise[0]) < log_ratio + gain
     promised = (change * blocks.block_slope(middle, block)).sum()
     return Moved.of(accepted, (moved, predictor.plus(shift)), (z, predictor), jnp.abs(gain - promised))

@@ -1,10 +1,11 @@
-"""What the moves have in common: their outcome, the change that a proposal makes, and small products."""
+"""What the moves have in common. Each is a `Move`, and leaves the posterior invariant."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from bayes_hawkes._arrays import Array, Flag, Index, Point, Scalar, Tree
 from bayes_hawkes.bayes.gibbs.blocks import Blocks
@@ -15,6 +16,25 @@ from bayes_hawkes.likelihood.design import Rows
 Uniforms = Float[Array, " basis+3"]
 
 _WORST_MISS = 3.0  # nats; a cap, so that one wild move does not decide a block's tuning
+
+
+class Turn(NamedTuple):
+    """Where a move is to be made, and its randomness. None of it depends on the weights' values."""
+
+    order: Int[Array, " block"]  # those to visit come first
+    visits: Index  # how many they are
+    step: Index  # which of the move's repeats this is
+    listed: Bool[Array, " block"] | None  # those that may be switched on, if a `shortlist` says so
+    uniforms: Float[Array, "block+1 basis+3"]  # in (0, 1)
+    key: Any  # slices need many numbers and few blocks take one, so they draw their own
+
+    @property
+    def block(self) -> Index:
+        return self.order[self.step]
+
+    @property
+    def noise(self) -> Uniforms:
+        return self.uniforms[self.step]
 
 
 class Moved(NamedTuple):
@@ -29,6 +49,9 @@ class Moved(NamedTuple):
     def of(cls, accepted: Flag, new: tuple[Point, Rows], old: tuple[Point, Rows], miss: Scalar) -> "Moved":
         z, predictor = choose(accepted, new, old)
         return cls(z, predictor, accepted, jnp.where(accepted, jnp.minimum(miss, _WORST_MISS), 0.0))
+
+
+Move = Callable[[Blocks, Point, Rows, Turn], Moved]
 
 
 def choose(condition: Flag, yes: Tree, no: Tree) -> Tree:

@@ -12,16 +12,17 @@ import numpy as np
 from bayes_hawkes._arrays import Point, dot
 from bayes_hawkes.bayes.gibbs.blocks import Blocks
 from bayes_hawkes.bayes.gibbs.directions import JITTER
-from bayes_hawkes.bayes.gibbs.moves import Uniforms, choose, combine, pick
+from bayes_hawkes.bayes.gibbs.moves import Moved, Turn, combine, pick
 from bayes_hawkes.bayes.gibbs.proposal import Proposal
 from bayes_hawkes.likelihood.design import Rows
 
 _STRONG = 100.0  # a squared z-score. Edges are picked by theirs, up to this
 
 
-def regroup_move(blocks: Blocks, z: Point, predictor: Rows, noise: Uniforms) -> tuple[Point, Rows]:
+def regroup_move(blocks: Blocks, z: Point, predictor: Rows, turn: Turn) -> Moved:
     """Every block is one column here, so the two are numbered alike."""
     assert blocks.prior.opening is not None
+    noise = turn.noise
     edges = jnp.arange(z.size - blocks.prior.log_odds.size, z.size).reshape(blocks.prior.opening.size, -1)
     strengths = (blocks.surrogate.reference[edges] * jnp.sqrt(blocks.lines.curvatures[edges, 0, 0])).sum(axis=1) ** 2
     # The move leaves the same edges on, so it is as likely to be picked afterwards.
@@ -45,4 +46,4 @@ def regroup_move(blocks: Blocks, z: Point, predictor: Rows, noise: Uniforms) -> 
     log_ratio += (1.0 * (new != 0) - (old != 0))[0] * blocks.log_odds[block]
     log_ratio += proposal.log_density(old) - proposal.log_density(new)
     possible = others.any() & (blocks.signed or moved.min() >= 0)
-    return choose(possible & (jnp.log(noise[0]) < log_ratio), (moved, predictor.plus(shift)), (z, predictor))
+    return Moved.of(possible & (jnp.log(noise[0]) < log_ratio), (moved, predictor.plus(shift)), (z, predictor), 0.0)

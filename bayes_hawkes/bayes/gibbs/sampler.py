@@ -1,30 +1,42 @@
-"""The sampler's outer loop: warm-up in rounds, each target's draws, and then those of the shared quantities."""
+"""The whole run. If all targets' features fit in memory, they are sampled together with the hyperparameters.
 
-from collections.abc import Callable, Sequence
-from functools import cache, partial
-from itertools import islice
+Otherwise some of them sample the hyperparameters, whose typical values are then plugged in (empirical Bayes). Given
+those, or if there are none, each target is a task of its own.
+"""
+
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from bayes_hawkes.bayes.gibbs.chains import ROUNDS, Chains, draw_target, rehearse, start_chains, warm_chains
-from bayes_hawkes.bayes.gibbs.settings import block_priors, recorded, start_shared
-from bayes_hawkes.bayes.gibbs.widening import widenings
+import numpy as np
+
+from bayes_hawkes._arrays import in_float64
+from bayes_hawkes.bayes.gibbs.blocks import Landmarks, block_columns
+from bayes_hawkes.bayes.gibbs.burn_in import burn_in
+from bayes_hawkes.bayes.gibbs.chains import start_chains
+from bayes_hawkes.bayes.gibbs.course import Chains, Given, rehearse
+from bayes_hawkes.bayes.gibbs.progress import Progress
+from bayes_hawkes.bayes.gibbs.rounds import Gibbs, State, named_draws
+from bayes_hawkes.bayes.gibbs.shortlist import has_many_edges
+from bayes_hawkes.bayes.gibbs.stopping import keep_draws
+from bayes_hawkes.bayes.gibbs.tuning import first_rates
 from bayes_hawkes.bayes.priors import SpikeSlab
 from bayes_hawkes.bayes.runs import Sampled, Schedule, TargetDraws
-from bayes_hawkes.bayes.shared import quantities_of
-from bayes_hawkes.bayes.shared.base import Settled, Shared
-from bayes_hawkes.bayes.shared.joint import Joint, Pools, pools_of, sample_jointly, sample_or_plug_in, settle
+from bayes_hawkes.bayes.shared import initial_hyperparameters
+from bayes_hawkes.bayes.shared.base import Hyperparameter, Targets
+from bayes_hawkes.bayes.shared.shapes import ShapeGrid
 from bayes_hawkes.execution.workers import Workers
-from bayes_hawkes.likelihood.memo import BUDGET
 from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.likelihood.quadrature import COARSE
+from bayes_hawkes.likelihood.scales import target_scales
 from bayes_hawkes.results.earlier import Earlier
-from bayes_hawkes.shapes.search import Learned
+from bayes_hawkes.shapes.search import Learned, at_first_shapes, learn_shapes
 
-_MOST_LEADERS = 100  # targets that settle the shared quantities: a few hundred edges fix them to some percent
-_FEWEST_LEADERS = 20  # however large their features, which are built again each round unless they can be kept
-_START_COST, _WARMUP_COST = 250, 3  # of a start and of an iteration of warm-up, in later iterations: for the bar
-_NARROW = 0.55  # the share of accepted proposals under which pools are worth widening
-_MOST_WIDENINGS = 3
-_MOST_WIDENED = 5e6  # features in all, times widenings. More events than that mostly settle the shared quantities
+_RESIDENT = 3 * 2**30  # bytes that may stay in memory between rounds
+_FEWEST, _MOST = 12, 100  # targets that learn what is plugged in: a few hundred edges fix it to some percent
+_FEW_DRAWS = 200  # that they make
+_PADDING = 6e6  # features that cost as much as compiling one more size, where every iteration reads all of them
+_START = 150  # the cost of a target's start, in iterations: for the bar
 
 
 def run_gibbs(
@@ -35,97 +47,86 @@ def run_gibbs(
     sample_shapes: bool,
     earlier: Earlier | None = None,
 ) -> tuple[Learned, Sampled]:
-    everyone, leaders = list(range(problem.events.n_nodes)), _leaders(problem, prior)
-    with workers.meanwhile(partial(rehearse, problem, schedule)), workers.context():
-        settled, quantities = start_shared(problem, prior, workers, earlier.shapes if earlier else None)
-        start, warm, draw = _START_COST, schedule.warmup * _WARMUP_COST, schedule.draws
-        costs = [draw + (start + warm) * (target not in leaders) for target in everyone]
-        with workers.bar(sum(costs) + len(leaders) * (start + warm), "Sampling", None) as bar:
-            settled, quantities, warmed = _warm_up(settled, quantities, leaders, schedule, workers, earlier, bar)
-            problem, task = settled.problem, partial(draw_target, schedule=schedule)
-            points = earlier.points if earlier else [None] * len(everyone)
-            priors = block_priors(settled, quantities, everyone)
-            drawn = workers.map(task, problem, warmed, priors, points, done=lambda target: bar.update(costs[target]))
-        targets, chains = zip(*drawn, strict=True)
-        kept = [target.coefficients for target in targets]
-        quantities = [each.finish(problem, kept, workers) for each in quantities] if sample_shapes else quantities
-        pools = pools_of(problem, quantities, workers.bar(range(len(everyone)), "Summarizing"), kept)
-        targets, joint = _jointly(settled, quantities, pools, targets, chains, schedule, workers)
-    variables = {
-        name: values.reshape(schedule.chains, schedule.draws, *values.shape[1:])
-        for each in joint.quantities
-        if each.walkers
-        for name, values in each.variables().items()
-    }
-    shapes = {label: variables.pop(label) for label in settled.learned.shapes if label in variables}
-    return settled.learned, Sampled(
-        [target.picked(picks) for target, picks in zip(targets, joint.picks.T, strict=True)],
-        recorded(settled, joint.quantities).prior,
-        max(each.quadrature_error for each in chains),
-        variables,
-        shapes,
-        shared_mixing=joint.mixing,
-        plugged_in=tuple(name for name in joint.plugged_in if name not in settled.learned.shapes),
-    )
+    everyone = list(range(problem.events.n_nodes))
+    if problem.columns.selects_basis and problem.whole is problem and not workers.batches:
+        problem = problem.padded_snugly(_PADDING / problem.columns.size)
+    points: Any = earlier.points if earlier else [None] * len(everyone)
+    with workers.meanwhile(partial(_rehearse, problem, prior, schedule, sample_shapes)), workers.context():
+        learned = learn_shapes(problem, workers, sparse=True, start=earlier.shapes if earlier else None)
+        state = State(initial_hyperparameters(learned.problem, prior, schedule.chains), [])
+        together = _together(learned.problem, sample_shapes) if state.coupled or learned.shapes else []
+        joint, each = together == everyone, _START + schedule.warmup + schedule.draws
+        with workers.bar(each * (len(together) + len(everyone) * (not joint)), "Sampling", None) as bar:
+            progress, variables = Progress(bar, after=each * len(everyone) * (not joint)), {}
+            if together:
+                own = schedule if joint else schedule._replace(draws=_FEW_DRAWS)
+                gibbs = Gibbs(learned.problem, Targets.of(learned.problem, prior, together), own, workers, progress.add)
+                start, starts = partial(start_chains, schedule=schedule), [points[target] for target in together]
+                state = state._replace(chains=gibbs.each(start, state, starts, done=lambda _: progress.add(_START)))
+                gibbs, state, refined = burn_in(gibbs, state, prior, learned, sample_shapes)
+                state, targets, history = keep_draws(gibbs, state, progress.plan, only_hyperparameters=not joint)
+                (drawn, variables), learned = named_draws(state, history), refined or learned
+                state = state._replace(hyperparameters=drawn)
+            typical = prior
+            for hyperparameter in state.hyperparameters:
+                typical = hyperparameter.record(typical)
+            errors = [each.quadrature_error for each in state.chains]
+            if not joint:
+                held = [each.plugged_in(schedule.chains) for each in state.hyperparameters]
+                task = partial(_alone, prior=prior, hyperparameters=held, schedule=schedule)
+                progress.plan(0)
+                targets, errors = zip(
+                    *workers.map(task, learned.problem, points, done=lambda _: progress.add(each)), strict=True
+                )
+            progress.finish()
+    if not joint:
+        return learned, Sampled(list(targets), typical, max(errors), plugged_in=variables)
+    shapes = {label: variables.pop(label) for label in learned.shapes if label in variables}
+    cut_off = state.grid is not None and state.grid.cuts_off(history["cells"])
+    failures = [f"The draws of {label} reach the end of their grid. Raise warmup." for label in shapes if cut_off]
+    return learned, Sampled(targets, typical, max(errors), variables, shapes, tuple(failures))
 
 
-def _jointly(
-    settled: Settled,
-    quantities: list[Shared],
-    pools: Pools,
-    targets: Sequence[TargetDraws],
-    chains: Sequence[Chains],
+def _together(problem: Problem, sample_shapes: bool) -> list[int]:
+    """The targets that are sampled with the hyperparameters. The rule does not ask the machine, so results repeat."""
+    rows = np.array(problem.sizes)
+    if not problem.link.is_identity:
+        condensed = [problem.condenses(target) for target in range(rows.size)]
+        grids = np.where(condensed, np.maximum(2 * rows, 4096), 0 if all(condensed) else problem.panels.width.size)
+        rows = grids + rows * (not problem.link.multiplicative)
+    # Besides its design, a target holds two copies of its shortlist's features, or one of all.
+    copies = 1 + (min(64 / problem.columns.n_blocks, 1.0) if has_many_edges(problem.columns) else 1.0)
+    size = (8 if in_float64() else 4) * copies * problem.columns.size * rows
+    if size.sum() <= _RESIDENT or sample_shapes:
+        return list(range(rows.size))
+    return problem.spread_targets(int(np.clip(_RESIDENT / 2 / size.mean(), _FEWEST, _MOST)))
+
+
+def _alone(
+    problem: Problem,
+    index: int,
+    earlier: np.ndarray | None,
+    prior: SpikeSlab,
+    hyperparameters: list[Hyperparameter],
     schedule: Schedule,
-    workers: Workers,
-) -> tuple[Sequence[TargetDraws], Joint]:
-    """The targets with the pools that the picks refer to, and the draws of the shared quantities."""
-    problem, columns = settled.problem, settled.problem.columns
-    # A few further references cannot span the prior of a nuisance kernel between all pairs.
-    rounds = int(min(_MOST_WIDENED // (sum(problem.sizes) * columns.size), _MOST_WIDENINGS))
-    if not rounds or (columns.n_nuisance and not columns.n_pools):
-        return targets, sample_or_plug_in(quantities, pools, len(targets), schedule)
-    plain = cache(partial(sample_or_plug_in, quantities, pools, len(targets), schedule))
-    explored, accepted = settle(quantities, pools, schedule.generator(len(targets), ROUNDS))
-    if accepted < _NARROW or plain().plugged_in:
-        draws = [each.coefficients for each in targets]
-        for wide in islice(widenings(settled, explored, list(chains), draws, schedule, workers), rounds):
-            if (joint := sample_jointly(wide.quantities, wide.pools, wide.offsets, schedule)) is not None:
-                return [each._replace(coefficients=own) for each, own in zip(targets, wide.draws, strict=True)], joint
-    return targets, plain()
+) -> tuple[TargetDraws, float]:
+    gibbs, state = Gibbs(problem, Targets.of(problem, prior, [index]), schedule), State(hyperparameters, [])
+    state = state._replace(chains=gibbs.each(partial(start_chains, schedule=schedule), state, [earlier]))
+    state, [drawn], _ = keep_draws(*burn_in(gibbs, state, prior)[:2])
+    return drawn, state.chains[0].quadrature_error
 
 
-def _leaders(problem: Problem, prior: SpikeSlab) -> list[int]:
-    """The targets that warm up together, and settle the shared quantities for the others."""
-    if any(kind.needs_every_target for kind in quantities_of(prior)):
-        return list(range(problem.events.n_nodes))
-    return problem.spread_targets(min(max(BUDGET // (4 * problem.target_size), _FEWEST_LEADERS), _MOST_LEADERS))
+def _rehearse(problem: Problem, prior: SpikeSlab, schedule: Schedule, sample_shapes: bool) -> None:
+    problem = at_first_shapes(problem) if problem.model.unknowns(problem.timeline) else problem
+    columns, index = problem.columns, int(problem.counts.argmax())
+    rest, rates = target_scales(problem, index).rest, first_rates(columns, np.zeros(len(block_columns(columns))))
+    state = State(initial_hyperparameters(problem, replace(prior, nuisance=None), schedule.chains), [])
 
+    def blank(problem: Problem, index: int, given: Given) -> None:
+        points, landmarks = np.tile(rest, (schedule.chains, 1)), Landmarks.at(columns, rest)
+        chains = Chains(COARSE, 0.0, points, landmarks, rates, given.prior, np.zeros(0, int))
+        rehearse(
+            problem, index, given._replace(grid=ShapeGrid("", 0, 0, 0, 0)) if sample_shapes else given, chains, schedule
+        )
 
-def _warm_up(
-    settled: Settled,
-    quantities: list[Shared],
-    leaders: list[int],
-    schedule: Schedule,
-    workers: Workers,
-    earlier: Earlier | None,
-    bar: Any,
-) -> tuple[Settled, list[Shared], list[Chains | None]]:
-    """What was learned, the shared quantities at their references, and the chains of the targets that led."""
-    n_nodes = settled.problem.events.n_nodes
-
-    def each_leader(task: Callable[..., Any], *per_target: Any, cost: float) -> list[Any]:
-        task = partial(task, schedule=schedule)
-        return workers.map(task, settled.problem, *per_target, targets=leaders, done=lambda _: bar.update(cost))
-
-    points = earlier.points if earlier else [None] * n_nodes
-    chains = dict(zip(leaders, each_leader(start_chains, points, cost=_START_COST), strict=True))
-    for stage in range(ROUNDS):
-        warm, priors = partial(warm_chains, stage=stage, rounds=ROUNDS), block_priors(settled, quantities, leaders)
-        outcomes = zip(*each_leader(warm, chains, priors, cost=schedule.warmup * _WARMUP_COST / ROUNDS), strict=True)
-        chains, draws = (dict(zip(leaders, values, strict=True)) for values in outcomes)
-        if stage < ROUNDS - 1:  # the last round only tunes, to the values that are kept
-            pools = pools_of(settled.problem, quantities, leaders, draws)
-            quantities = settle(quantities, pools, schedule.generator(n_nodes, 1 + stage))[0]
-            quantities = [each.update(settled.problem, draws, workers) for each in quantities]
-            settled = recorded(settled, quantities)
-    return settled, quantities, [chains.get(target) for target in range(n_nodes)]
+    Gibbs(problem, Targets.of(problem, prior, [index]), schedule).each(blank, state)

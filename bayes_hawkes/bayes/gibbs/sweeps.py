@@ -10,27 +10,19 @@ This is Liu's surrogate transition method (2001), a relative of delayed acceptan
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float
 
 from bayes_hawkes._arrays import Array, Index, Point, dot
 from bayes_hawkes.bayes.gibbs.blocks import Blocks
-from bayes_hawkes.bayes.gibbs.moves import Moved, Uniforms, combine, propose
+from bayes_hawkes.bayes.gibbs.moves import Moved, Turn, Uniforms, combine, propose
 from bayes_hawkes.likelihood.design import Rows
 
 _CACHED = 2**21  # features that still fit in the cache
 _SLICE = 512  # rows that are read at once of more
 
 
-def sweep_move(
-    blocks: Blocks,
-    z: Point,
-    predictor: Rows,
-    order: Int[Array, " block"],
-    count: Index,
-    awake: Bool[Array, " block"],
-    noise: Float[Array, "block+1 basis+3"],
-) -> Moved:
-    """Visit those of the first `count` blocks of `order` that are awake."""
+def sweep_move(blocks: Blocks, z: Point, predictor: Rows, turn: Turn) -> Moved:
+    order, count, noise = turn.order, turn.visits, turn.uniforms
     origin = blocks.surrogate.slope(z) + blocks.prior.slope(z)
     step = _gibbs_step if blocks.signed else _metropolis_step
 
@@ -38,7 +30,7 @@ def sweep_move(
         block = order[place]
         line = blocks.lines.of_block(block)
         slope = (line.directions * origin - line.pushes * (current - z)).sum(axis=1)
-        return jnp.where(awake[block], step(blocks, current, block, slope, noise[place]), current)
+        return step(blocks, current, block, slope, noise[place])
 
     swept = jax.lax.fori_loop(0, count, visit, z)
     move, fresh = swept - z, Rows(*(_product(swept, rows) for rows in blocks.design.rows))
@@ -51,10 +43,16 @@ def sweep_move(
 def _product(z: Point, features: Float[Array, "column row"]) -> Float[Array, " row"]:
     """z · features. For a few chains at once, a CPU is twice as fast on slices that stay in its cache."""
     rows = features.shape[1]
-    if features.size < _CACHED or rows % _SLICE or jax.default_backend() != "cpu":
+    if features.size < _CACHED or rows % _SLICE:
         return dot(z, features)
-    firsts = jnp.arange(0, rows, _SLICE)
-    return jax.lax.map(lambda first: dot(z, jax.lax.dynamic_slice_in_dim(features, first, _SLICE, 1)), firsts).ravel()
+
+    def by_slices(z: Point, features: Array) -> Array:
+        def part(first: Index) -> Array:
+            return dot(z, jax.lax.dynamic_slice_in_dim(features, first, _SLICE, 1))
+
+        return jax.lax.map(part, jnp.arange(0, rows, _SLICE)).ravel()
+
+    return jax.lax.platform_dependent(z, features, cpu=by_slices, default=dot)
 
 
 def _metropolis_step(blocks: Blocks, z: Point, block: Index, slope: Float[Array, " basis"], noise: Uniforms) -> Point:

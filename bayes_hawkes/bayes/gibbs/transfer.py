@@ -8,23 +8,21 @@ from two weights to their sum and fraction. It is the split and merge move of Ri
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from bayes_hawkes._arrays import Array, Point, Scalar, dot
 from bayes_hawkes.bayes.gibbs.blocks import Blocks
-from bayes_hawkes.bayes.gibbs.moves import Uniforms, choose, combine, pick
+from bayes_hawkes.bayes.gibbs.moves import Moved, Turn, combine, pick
 from bayes_hawkes.likelihood.design import Rows
 
 # From (row) and to (column) all on the first, all on the second, and split.
 _SHARINGS = ((0.0, 0.5, 0.5), (0.5, 0.0, 0.5), (0.25, 0.25, 0.5))
 
 
-def transfer_move(
-    blocks: Blocks, z: Point, predictor: Rows, noise: Uniforms, listed: Bool[Array, " block"] | None = None
-) -> tuple[Point, Rows]:
-    """Every block is one column here, so the two are numbered alike. Only `listed` ones may be switched on."""
+def transfer_move(blocks: Blocks, z: Point, predictor: Rows, turn: Turn) -> Moved:
+    """Every block is one column here, so the two are numbered alike. Only listed ones may be switched on."""
     assert blocks.partners is not None and blocks.prior.opening is not None
-    opening, lead = blocks.prior.opening, z.size - len(blocks.partners)
+    noise, opening, lead = turn.noise, blocks.prior.opening, z.size - len(blocks.partners)
     first = pick(1.0 * (z[lead:] != 0), noise[1])
     second = pick(blocks.partners[first], noise[2])
     pair, picks = (
@@ -59,5 +57,5 @@ def transfer_move(
         log_ratio += dot(edges(moved) - edges(z), dot(blocks.prior.coupling, edges(moved) + edges(z))) / 2
     # No sharing leads to weights of opposite signs, so none may lead away from them.
     possible = (old[0] != 0) & blocks.real[pair].all() & (old[0] * old[1] >= 0) & (blocks.signed or moved.min() >= 0)
-    possible &= listed is None or listed[pair[1]]
-    return choose(possible & (jnp.log(noise[0]) < log_ratio), (moved, predictor.plus(shift)), (z, predictor))
+    possible &= turn.listed is None or turn.listed[pair[1]]
+    return Moved.of(possible & (jnp.log(noise[0]) < log_ratio), (moved, predictor.plus(shift)), (z, predictor), 0.0)

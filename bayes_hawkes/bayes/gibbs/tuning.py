@@ -7,7 +7,6 @@ against mixing and cannot bias a result. They are rough: none comes from a theor
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -20,13 +19,15 @@ from bayes_hawkes.likelihood.design import Design
 _FIRST_MOVES = 20  # exact ones in an iteration, before anything is known
 _ROWS_PER_ITERATION = 3_000  # what exact moves may read where sweeps do well: about the cost of a sweep
 _ROWS_PER_MOVE = 500  # a move's fixed cost, counted in rows
+_FEW_ROWS = 1024  # up to which an exact move costs under two steps of a sweep, and so takes their place
+_STEP_ROWS = 1500
 _MISLEADING = 0.5  # nats of mean error on one block's moves; a few such blocks would sink most sweeps
 _NEW_SUSPECTS = 2  # blocks that one tuning may take out of the sweeps, where edges pick their time scales
 _MOST_ROWS = 30_000  # that exact moves may then read: about the cost of the iteration's other moves
 _RESCUE_ROWS = 400_000  # that they may read on top where sweeps fail, which about doubles an iteration
 _COLUMNS_PER_MOVE = 12  # or one move for so many columns, which costs what reading those does
 _TRUSTED = 0.6  # the share of accepted sweeps from which they need no help; at half of it they hardly move the chain
-_WAKE_FACTOR = 6  # times its probability: an awake block is then off mostly, and so stays on for few iterations
+_WAKE_FACTOR = 3  # times its probability: an awake block is then off mostly, and so stays on for few iterations
 _SPARE_BLOCKS = 1.5  # of the implausible ones woken in each iteration, in case the warm-up has missed an edge
 _SPARE_SHARE = 0.2  # and the most that this may be of them
 _FEWEST_MOVES = 0.15  # exact ones in an iteration, where nearly every sweep is accepted
@@ -38,14 +39,13 @@ _WIDEST_WANDER = 2.0  # on the log scale: anchors from a seventh to seven times 
 
 class Trace(NamedTuple):
     draws: np.ndarray  # (chain, iteration, column)
-    stats: Stats
-
-    def part(self, iterations: slice) -> "Trace":
-        return jax.tree.map(lambda values: values[:, iterations], self)
+    stats: Stats  # each (chain, iteration)
+    surprise: Float[np.ndarray, "2 block"]  # as in a chain's `State`, summed over all of them
 
     @staticmethod
     def join(traces: "list[Trace]") -> "Trace":
-        return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *traces)
+        draws, stats, surprises = zip(*traces, strict=True)
+        return Trace(np.hstack(draws), Stats(*map(np.hstack, zip(*stats, strict=True))), sum(surprises))
 
 
 class Outlook(NamedTuple):
@@ -54,6 +54,8 @@ class Outlook(NamedTuple):
     design: Design
     hints: Float[np.ndarray, " block"]  # roughly the chance that each is on
     real: Bool[np.ndarray, " block"]  # whether it can move
+    overlooked: Bool[np.ndarray, " block"]  # whether a chain has lacked it, against its exact odds
+    suggested: Float[np.ndarray, " column"]  # the weights that those odds favour, or zero
 
 
 def first_rates(columns: Columns, likely: Float[np.ndarray, " block"] | None = None) -> Rates:
@@ -65,25 +67,27 @@ def first_rates(columns: Columns, likely: Float[np.ndarray, " block"] | None = N
 
 def tune(columns: Columns, outlook: Outlook, rates: Rates, trace: Trace, effort: float) -> tuple[Landmarks, Rates]:
     """Spend moves on the blocks that may be on, and exact ones where the surrogate misleads."""
-    first, surprise, design = block_columns(columns)[:, 0], trace.stats.surprise, outlook.design
+    first, (surprise, accepted), design = block_columns(columns)[:, 0], trace.surprise, outlook.design
     trust = trace.stats.sweep_accepted.mean()
     # One nat more than the limit, so that a single move does not decide.
-    misleading = surprise.sum(axis=(0, 1)) > _MISLEADING * (surprise > 0).sum(axis=(0, 1)) + 1
+    misleading = surprise > _MISLEADING * accepted + 1
     if columns.selects_basis:
         # Many blocks that each mislead a little add up, so the worst few are taken out of the sweeps, and stay out.
-        blame = surprise.sum(axis=(0, 1)) * (misleading | (trust < _TRUSTED))
+        blame = surprise * (misleading | (trust < _TRUSTED))
         misleading = (rates.surrogate < 1) | (blame > max(np.sort(blame)[-_NEW_SUSPECTS:][0] * 0.999, 1.0))
     if design.has_corners:  # a baseline near the corner spoils the sweeps, even if none of its blocks does alone
         misleading |= (first < columns.n_baseline) & ((trust < _TRUSTED) | (rates.surrogate < 1))
 
     by_chain, hints = (trace.draws[..., first] != 0).mean(axis=1), outlook.hints
-    if design.link.has_corner:  # a likely edge that some chain lacks may be barred by a wall, which no sweep gets past
+    misleading |= outlook.overlooked
+    # Under the ReLU, adding a likely edge can make an event's intensity zero, so that every sweep with it is rejected.
+    if design.link.has_corner:
         misleading |= (hints > 0.5) & (np.ptp(by_chain, axis=0) > 0.5)
 
     on = np.maximum(by_chain.mean(axis=0), hints)
     # The fewer sweeps are accepted, the less the hints are worth, and the more evenly the effort is spread.
     doubt = max(1 - 2 * trust / _TRUSTED, 0.0)
-    spare = max(min(_SPARE_BLOCKS / on.size, _SPARE_SHARE), _SPARE_SHARE * doubt)
+    spare = min(_SPARE_BLOCKS * (1 + 8 * doubt) / on.size, _SPARE_SHARE)
     wake = np.clip(_WAKE_FACTOR * on, spare, 1.0)
     interest = np.clip(_WAKE_FACTOR / 2 * on / wake, max(_LEAST_INTEREST, doubt), 1.0)
     wanted = (wake * interest) @ outlook.real
@@ -97,12 +101,17 @@ def tune(columns: Columns, outlook: Outlook, rates: Rates, trace: Trace, effort:
         # Where sweeps fail, as among bursts, they bring all of those. Under a signed link each costs too much for that.
         extra = need * (not design.link.signed) * max(_RESCUE_ROWS / rows, on.size / _COLUMNS_PER_MOVE)
         exact *= min((effort * max(_MOST_ROWS / rows, _NEW_SUSPECTS) + extra) / (wake @ exact), 1.0)
+        # A step of a sweep costs about as much as _STEP_ROWS, and is lost unless the whole sweep is accepted.
+        judged = trace.draws.shape[1] >= _ENOUGH_DRAWS
+        if rows <= _FEW_ROWS or (rates.surrogate < 1).all() or (judged and trust * (rows + 2000) < _STEP_ROWS):
+            misleading, exact = np.ones_like(misleading), np.ones_like(exact)
 
     wanders = (misleading | (trust < _TRUSTED / 2)) & (not design.link.signed)
-    return _landmarks(trace.draws, first, wanders), Rates(wake, np.where(misleading, _RARELY, 1.0), exact)
+    rates = Rates(wake, np.where(misleading, _RARELY, 1.0), np.maximum(exact, outlook.overlooked))
+    return _landmarks(trace.draws, first, wanders, outlook.suggested), rates
 
 
-def _landmarks(draws: np.ndarray, first: np.ndarray, wanders: Array) -> Landmarks:
+def _landmarks(draws: np.ndarray, first: np.ndarray, wanders: Array, suggested: np.ndarray) -> Landmarks:
     flat = draws.reshape(-1, draws.shape[-1])
     seen, total = np.count_nonzero(flat, axis=0), flat.sum(axis=0, dtype=float)
     when_on = np.where(seen >= _ENOUGH_DRAWS, total / np.maximum(seen, 1), 0.0)
@@ -110,4 +119,5 @@ def _landmarks(draws: np.ndarray, first: np.ndarray, wanders: Array) -> Landmark
     spread = np.sqrt(np.maximum((flat**2).sum(axis=0, dtype=float) / np.maximum(seen, 1) - when_on**2, 0.0))
     uneven = np.divide(spread, when_on, out=np.ones_like(spread), where=when_on > 0)[first]
     probes = flat[np.linspace(0, len(flat) - 1, PROBES).astype(int)].astype(float)
+    when_on = np.where(suggested != 0, suggested, when_on)
     return Landmarks(total / len(flat), probes, when_on, _WIDEST_WANDER * np.minimum(uneven, 1.0) * wanders)

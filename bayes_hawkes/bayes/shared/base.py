@@ -1,164 +1,128 @@
-"""What the Gibbs sampler asks of a quantity that all targets share.
+"""What the Gibbs sampler asks of a hyperparameter.
 
-Given the shared quantities, the targets are independent. So each samples by itself, under one *reference* value of
-every quantity, and sends a few numbers for each draw: its summaries. From those, `joint` samples the quantities
-and corrects the targets' draws for them. Between rounds of warm-up, the reference moves to where that leads.
+Given the hyperparameters, the targets are independent. So a round of Gibbs sampling advances every target by itself,
+and then draws each hyperparameter given the targets' coefficients. Every chain has values of its own.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple, Self
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
 import numpy as np
-import scipy.sparse
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from bayes_hawkes.bayes.priors import SpikeSlab
-from bayes_hawkes.execution.workers import Workers
+from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.likelihood.scales import Scales, target_scales
-from bayes_hawkes.shapes.search import Learned
+from bayes_hawkes.likelihood.scales import target_scales
 
-WALKERS = 32  # short chains of the shared quantities, which advance together as arrays
-
-Draws = Mapping[int, Float[np.ndarray, "draw column"]]  # by target
 Named = dict[str, np.ndarray]
-Summaries = Float[np.ndarray, "walker target summary"]  # of the draw that each walker has of each target
+Points = Float[np.ndarray, "target chain column"]
 
 
-class TargetPrior(NamedTuple):
-    """A block is on with its `inclusion`. What is on is normal, cut off at zero unless the link is signed.
+class Conditional(NamedTuple):
+    """The coefficients' prior given the hyperparameters. Each array broadcasts to its shape.
 
+    A block is on with its `inclusion`. What is on is normal, cut off at zero unless the link is signed.
     A `concentration` over one then draws an edge's size towards the typical one.
     """
 
-    centre: Float[np.ndarray, " column"]
-    spread: Float[np.ndarray, " column"]
-    inclusion: Float[np.ndarray, " block"]
-    concentration: Float[np.ndarray, " block"]
-    scales: Scales
-    basis_inclusion: Float[np.ndarray, "block basis"] | None = None  # if each is on or off by itself
-    coupling: Float[np.ndarray, "block block"] | None = None  # what each block that is on adds to the others' log odds
+    centre: Float[np.ndarray, "target chain always_on"]
+    spread: Float[np.ndarray, "target chain always_on"]
+    inclusion: Float[np.ndarray, "target chain block"] = np.zeros(1)
+    scale: Float[np.ndarray, "target chain block"] = np.ones(1)
+    concentration: Float[np.ndarray, "target chain block"] = np.ones(1)
+    basis_inclusion: Float[np.ndarray, "target chain block basis"] | None = None  # if each is on or off by itself
+    coupling: Float[np.ndarray, "chain block block"] | None = None  # what a block that is on adds to the others' odds
 
 
-class Settled(NamedTuple):
-    """The model and the prior, with what has been learned filled in. A result keeps both."""
+class Targets(NamedTuple):
+    """Those that are sampled together, as the hyperparameters see them. Two *kinds* are other nodes, and the target."""
 
-    learned: Learned
-    prior: SpikeSlab
+    index: Int[np.ndarray, " target"]
+    columns: Columns
+    signed: bool
+    unit: Float[np.ndarray, "target column"]
+    free: Bool[np.ndarray, "target column"]
+    is_self: Bool[np.ndarray, "target block"]
+    kinds: Float[np.ndarray, "target block kind"]  # one for a block of that kind that can be on
+    always_on: Conditional
+    sources: Int[np.ndarray, "target source"]  # the nodes that its blocks come from
+    possible: Float[np.ndarray, "target node"]  # blocks from each other node. Those that it has no column for are off
 
-    @property
-    def problem(self) -> Problem:
-        return self.learned.problem
+    @classmethod
+    def of(cls, problem: Problem, prior: SpikeSlab, index: Sequence[int]) -> "Targets":
+        columns, signed = problem.columns, problem.link.signed
+        scales = [target_scales(problem, target) for target in index]
+        unit, free = np.array([each.unit for each in scales]), np.array([each.free for each in scales])
+        is_self = np.array([columns.is_self(target) for target in index])
+        kinds = 1.0 * (is_self[..., None] == [False, True]) * columns.blocks(free)[..., :1]
+        always_on = np.array([prior.always_on(columns, each, signed) for each in scales]).swapaxes(0, 1)
+        sources = np.array([problem.sources(target) for target in index])
+        possible = (problem.allowed & ~np.eye(len(problem.allowed), dtype=bool))[list(index)] * 1.0 * columns.n_channels
+        first = Conditional(*always_on[:, :, None])
+        return cls(np.array(index), columns, signed, unit, free, is_self, kinds, first, sources, possible)
+
+    def of_pairs(self, values: Float[np.ndarray, "chain node node"]) -> Float[np.ndarray, "target chain block"]:
+        return values[:, self.index[:, None], self.sources].swapaxes(0, 1).repeat(self.columns.n_channels, axis=2)
+
+    def by_block(self, values: Float[np.ndarray, "chain kind ..."]) -> Float[np.ndarray, "target chain block ..."]:
+        return values[:, 1 * self.is_self].swapaxes(0, 1)
+
+    def totals(self, values: Float[np.ndarray, "target chain block"]) -> Float[np.ndarray, "chain kind"]:
+        return (values @ self.kinds).sum(axis=0)
 
 
 @dataclass(frozen=True)
-class Shared(ABC):
+class Hyperparameter(ABC):
     """Immutable: a step returns a new one."""
 
-    reference: Named
-    walkers: Named  # each led by the walker; empty if the quantity is given, or plugged in
-
-    needs_every_target: ClassVar[bool] = False  # in warm-up, where otherwise some of a large network are enough
-    changes_features: ClassVar[bool] = False  # and not only the prior
+    values: Named  # each led by the chain, or by the draw once a run is over
+    sampled: bool = field(default=True, kw_only=True)  # false if it is given, or plugged in
 
     @classmethod
     @abstractmethod
-    def start(cls, given: Settled, workers: Workers) -> Self:
+    def start(cls, problem: Problem, prior: SpikeSlab, chains: int) -> Self:
         """What the user gave, and a first guess at the rest."""
 
     @abstractmethod
-    def give(self, problem: Problem, target: int, prior: TargetPrior) -> TargetPrior:
-        """A target's prior, with this quantity's part filled in at the reference."""
+    def give(self, targets: Targets, prior: Conditional) -> Conditional:
+        """The coefficients' prior, with this part filled in."""
 
     @abstractmethod
-    def summarize(
-        self, problem: Problem, target: int, draws: Float[np.ndarray, "draw column"]
-    ) -> Float[np.ndarray, "draw summary"]:
-        """All that this quantity needs to know of a target's draws."""
+    def draw(self, targets: Targets, points: Points, rng: np.random.Generator) -> Named:
+        """The values, after a step that leaves their full conditional invariant."""
 
-    @abstractmethod
-    def slopes(self, values: Named) -> Float[np.ndarray, "walker target summary"]:
-        """The log density of a target's draw is slopes · summaries, but for terms that are free of one or the other.
-
-        Slopes that all targets have in common may come with a target axis of length one.
-        """
-
-    @abstractmethod
-    def draw(self, summaries: Summaries, rng: np.random.Generator) -> Named:
-        """The walkers, after a step that leaves their conditional given the summaries invariant."""
-
-    @abstractmethod
-    def record(self, settled: Settled) -> Settled:
+    def record(self, prior: SpikeSlab) -> SpikeSlab:
         """With the typical values filled in."""
+        return prior
 
-    def update(self, problem: Problem, draws: Draws, workers: Workers) -> Self:
-        """With a new reference, once the walkers have seen a round of warm-up."""
-        return replace(self, reference=self.typical())
-
-    def at(self, walker: int) -> Self:
-        """With one walker's values as the reference."""
-        return replace(self, reference=self.reference | {name: each[walker] for name, each in self.walkers.items()})
-
-    def finish(self, problem: Problem, draws: Sequence[scipy.sparse.csr_array], workers: Workers) -> Self:
-        """Ready to summarize the draws that are kept."""
+    def searched(self, targets: Targets, points: Points, rng: np.random.Generator) -> Self:
+        """Between stages of burn-in, a conditional with several modes may look for the best."""
         return self
 
     def variables(self) -> Named:
-        """The walkers as users see them. What is given is left out."""
-        return self.walkers
+        """The values as users see them. What is given is left out."""
+        return self.values
 
     def typical(self) -> Named:
-        """Shaped like the reference."""
-        return {name: np.median(values, axis=0) for name, values in self.walkers.items()} or self.reference
+        return {name: np.median(values, axis=0) for name, values in self.values.items()}
 
-    def reference_slopes(self) -> Float[np.ndarray, "1 target summary"]:
-        return self.slopes({name: value[None] for name, value in self.reference.items()})
-
-
-def setting_out(reference: Named, learns: bool | np.bool_ = True) -> Named:
-    """Walkers that all stand at the reference."""
-    return {name: np.repeat(value[None], WALKERS, axis=0) for name, value in reference.items() if learns}
+    def plugged_in(self, chains: int) -> Self:
+        """Held at its typical values."""
+        return replace(self, values=for_each(chains, self.typical()), sampled=False)
 
 
-def kinds_of(problem: Problem, target: int) -> Bool[np.ndarray, "kind block"]:
-    """Which of a target's blocks can be on, of those from other nodes and of those from itself."""
-    columns = problem.columns
-    return (columns.is_self(target) == [[False], [True]]) & np.repeat(problem.allowed[target], columns.n_channels)
+def for_each(chains: int, values: Named) -> Named:
+    return {name: np.broadcast_to(value, (chains, *np.shape(value))) for name, value in values.items()}
 
 
-def by_kind(walkers: Named, learned: Mapping[str, Bool[np.ndarray, " kind"]]) -> Named:
-    """From (walker, kind) to a variable for each kind that is learned."""
+def by_kind(values: Named, learned: Mapping[str, Bool[np.ndarray, " kind"]]) -> Named:
+    """From (chain, kind) to a variable for each kind that is learned."""
     return {
-        prefix + name: values[:, kind]
-        for name, values in walkers.items()
+        prefix + name: each[:, kind]
+        for name, each in values.items()
         for kind, prefix in enumerate(("", "self_"))
         if learned[name][kind]
     }
-
-
-def random_walk(
-    points: Float[np.ndarray, "*chain axis"],
-    log_density: Callable[[np.ndarray], Float[np.ndarray, " *chain"]],
-    steps: Float[np.ndarray, "step *chain axis"],
-    rng: np.random.Generator,
-) -> Float[np.ndarray, "*chain axis"]:
-    """Metropolis, with symmetric steps that the caller has drawn."""
-    heights = log_density(points)
-    for step, slack in zip(steps, rng.exponential(size=steps.shape[:-1]), strict=True):
-        tried = log_density(points + step)
-        accepted = tried > heights - slack
-        points, heights = points + step * accepted[..., None], np.where(accepted, tried, heights)
-    return points
-
-
-def target_prior(settled: Settled, quantities: Sequence[Shared], target: int) -> TargetPrior:
-    problem = settled.problem
-    columns, scales = problem.columns, target_scales(problem, target)
-    always_on = settled.prior.always_on(columns, scales, problem.link.signed)
-    centre, spread = (np.pad(part, (0, columns.size - part.size)) for part in always_on)
-    prior = TargetPrior(centre, spread, np.zeros(columns.n_blocks), np.ones(columns.n_blocks), scales)
-    for quantity in quantities:
-        prior = quantity.give(problem, target, prior)
-    return prior

@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import expit
 
+from bayes_hawkes.bayes.priors import SpikeSlab
 from bayes_hawkes.bayes.priors.base import sparsity
-from bayes_hawkes.bayes.shared.base import Named, Settled, Shared, Summaries, TargetPrior, setting_out
-from bayes_hawkes.execution.workers import Workers
+from bayes_hawkes.bayes.shared.base import Conditional, Hyperparameter, Named, Points, Targets, for_each
 from bayes_hawkes.likelihood.problem import Problem
 
 _NEVER = -1e4  # log odds
@@ -21,39 +21,30 @@ _EDGE_COUNTS = (2.0, 0.25, 0.25)  # of the Dirichlet prior, for the states with 
 
 
 @dataclass(frozen=True)
-class ChangeRates(Shared):
+class ChangeRates(Hyperparameter):
     counts: Float[np.ndarray, " state"]
 
     @classmethod
-    def start(cls, given: Settled, workers: Workers) -> Self:
-        counts = np.array([sparsity(given.problem.columns.n_nodes) * sum(_EDGE_COUNTS), *_EDGE_COUNTS])
-        reference = {"states": counts / counts.sum()}
-        return cls(reference, setting_out(reference), counts)
+    def start(cls, problem: Problem, prior: SpikeSlab, chains: int) -> Self:
+        counts = np.array([sparsity(problem.columns.n_nodes) * sum(_EDGE_COUNTS), *_EDGE_COUNTS])
+        return cls(for_each(chains, {"states": counts / counts.sum()}), counts)
 
-    def give(self, problem: Problem, target: int, prior: TargetPrior) -> TargetPrior:
-        same, once, resized = np.log(self.reference["states"][1:] / self.reference["states"][0] / [1, 2, 2])
+    def give(self, targets: Targets, prior: Conditional) -> Conditional:
+        states, size = self.values["states"], targets.columns.n_nodes
+        same, once, resized = np.log(states[:, 1:] / states[:, :1] / [1, 2, 2]).T
         # A signed weight after can go both ways by itself, and one before would only repeat it.
-        joins = [_NEVER, resized + np.log(2) - same - once] if problem.link.signed else [resized - same - once] * 2
-        coupling = np.array([[0.0, *joins], [joins[0], 0.0, _NEVER], [joins[1], _NEVER, 0.0]])
-        size = problem.columns.n_nodes
-        return prior._replace(
-            inclusion=np.tile(expit([same, once, once]), size), coupling=np.kron(np.eye(size), coupling)
-        )
+        coupling = np.tile(_NEVER * (1 - np.eye(3)), (len(states), 1, 1))
+        for channel in (2,) if targets.signed else (1, 2):
+            coupling[:, 0, channel] = coupling[:, channel, 0] = resized + np.log(2) * targets.signed - same - once
+        inclusion = np.tile(expit([same, once, once]).T, size)
+        return prior._replace(inclusion=inclusion[None], coupling=np.kron(np.eye(size), coupling))
 
-    def summarize(self, problem: Problem, target: int, draws: np.ndarray) -> np.ndarray:
-        on = problem.columns.by_edge(draws).any(axis=3)[:, problem.allowed[target]]
-        return np.eye(4)[on[..., 0] + 2 * on[..., 1:].any(axis=2)].sum(axis=1)
-
-    def slopes(self, values: Named) -> np.ndarray:
-        return np.log(values["states"])[:, None]
-
-    def draw(self, summaries: Summaries, rng: np.random.Generator) -> Named:
-        gammas = np.maximum(rng.gamma(self.counts + summaries.sum(axis=1)), 1e-30)
+    def draw(self, targets: Targets, points: Points, rng: np.random.Generator) -> Named:
+        on, allowed = targets.columns.by_edge(points).any(axis=4), targets.columns.by_edge(targets.free)[..., 0, 0]
+        seen = np.eye(4)[on[..., 0] + 2 * on[..., 1:].any(axis=3)] * allowed[:, None, :, None]
+        gammas = np.maximum(rng.gamma(self.counts + seen.sum(axis=(0, 2))), 1e-30)
         return {"states": gammas / gammas.sum(axis=1, keepdims=True)}
 
     def typical(self) -> Named:
         """The mean, which for a state that is never seen is far above the median."""
-        return {"states": self.walkers["states"].mean(axis=0)} if self.walkers else self.reference
-
-    def record(self, settled: Settled) -> Settled:
-        return settled
+        return {"states": self.values["states"].mean(axis=0)}

@@ -7,13 +7,14 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import expit, log_expit
 
+from bayes_hawkes.bayes.priors import SpikeSlab
 from bayes_hawkes.bayes.priors.base import sparsity
 from bayes_hawkes.bayes.priors.structure import COEFFICIENT_SPREAD
-from bayes_hawkes.bayes.shared.base import WALKERS, Named, Settled, Summaries, random_walk
-from bayes_hawkes.bayes.shared.structure import PairChances
-from bayes_hawkes.execution.workers import Workers
+from bayes_hawkes.bayes.shared.base import Named, Points, Targets, for_each
+from bayes_hawkes.bayes.shared.structure import PairChances, pair_counts
+from bayes_hawkes.likelihood.problem import Problem
 
-_STEPS = 3  # of the random walk in one draw
+_STEPS = 5  # of the random walk in one draw, for each term
 
 
 @dataclass(frozen=True)
@@ -23,34 +24,37 @@ class Coefficients(PairChances):
     absences: float  # the b of the Beta(1, b) prior on the chance at the mean covariates
 
     @classmethod
-    def start(cls, given: Settled, workers: Workers) -> Self:
-        covariates, absences = given.prior.inclusion, sparsity(given.problem.columns.n_blocks)
-        design = np.insert(covariates.standardized(), 0, 1.0, axis=0)
-        walkers = {"terms": np.tile(-np.log(absences) * np.eye(len(design))[0], (WALKERS, 1))}
-        return cls.setting_out(given.problem, walkers, covariates=covariates, design=design, absences=absences)
+    def start(cls, problem: Problem, prior: SpikeSlab, chains: int) -> Self:
+        design = np.insert(prior.inclusion.standardized(), 0, 1.0, axis=0)
+        absences = sparsity(problem.whole.columns.n_blocks)
+        terms = -np.log(absences) * np.eye(len(design))[0]
+        return cls(for_each(chains, {"terms": terms}), prior.inclusion, design, absences)
 
     def chances(self, values: Named) -> np.ndarray:
-        return expit(self.slopes(values))
+        return expit(np.tensordot(values["terms"], self.design, 1))
 
-    def slopes(self, values: Named) -> np.ndarray:
-        return np.tensordot(values["terms"], self.design, 1)
+    def draw(self, targets: Targets, points: Points, rng: np.random.Generator) -> Named:
+        """Random-walk Metropolis. Its steps are scaled by the edges and not by the terms, and so are symmetric."""
+        (on, blocks), terms = pair_counts(targets, points), self.values["terms"]
+        design, on, blocks = self.design[:, blocks > 0], on[:, blocks > 0], blocks[blocks > 0]
+        totals = on @ design.T
 
-    def draw(self, summaries: Summaries, rng: np.random.Generator) -> Named:
-        design, blocks = self.design.reshape(len(self.design), -1), self.blocks.ravel()
-        totals = summaries.reshape(len(summaries), -1) @ design.T
-
-        def log_density(terms: Float[np.ndarray, "walker term"]) -> np.ndarray:
+        def log_density(terms: Float[np.ndarray, "chain term"]) -> np.ndarray:
             prior = log_expit(terms[:, 0]) + self.absences * log_expit(-terms[:, 0])
             prior -= (terms[:, 1:] ** 2).sum(axis=1) / (2 * COEFFICIENT_SPREAD**2)
             return prior + (terms * totals).sum(axis=1) - np.log1p(np.exp(np.minimum(terms @ design, 700))) @ blocks
 
-        chances = self.reference["inclusion"].ravel()
-        information = (design * blocks * chances * (1 - chances)) @ design.T + np.eye(len(design))
-        steps = rng.standard_normal((_STEPS, *totals.shape)) @ np.linalg.inv(np.linalg.cholesky(information))
-        return {"terms": random_walk(self.walkers["terms"], log_density, 2.2 * steps / np.sqrt(len(design)), rng)}
+        variances = on * (1 - on.sum(axis=1, keepdims=True) / max(blocks.sum(), 1))
+        information = (design * variances[:, None]) @ design.T + np.eye(len(design))
+        roots, heights = 2.2 * np.linalg.inv(np.linalg.cholesky(information * len(design))), log_density(terms)
+        for _ in range(_STEPS * len(design)):
+            tried = terms + (rng.standard_normal(terms.shape)[:, None] @ roots)[:, 0]
+            accepted = (reached := log_density(tried)) > heights - rng.exponential(size=len(terms))
+            terms, heights = np.where(accepted[:, None], tried, terms), np.where(accepted, reached, heights)
+        return {"terms": terms}
 
     def variables(self) -> Named:
         """The chance at the mean covariates, and the change in the log odds for each unit of a covariate."""
-        terms = self.walkers["terms"].T
+        terms = self.values["terms"].T
         slopes = zip(self.covariates.names, terms[1:] / self.covariates.spreads()[:, None], strict=True)
         return {"inclusion": expit(terms[0])} | {f"coefficient_{name}": values for name, values in slopes}

@@ -4,61 +4,54 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
-from bayes_hawkes.bayes.priors.spike_slab import NUISANCE_GUESS
-from bayes_hawkes.bayes.shared.base import Named, Settled, Shared, Summaries, TargetPrior, setting_out
-from bayes_hawkes.execution.workers import Workers
+from bayes_hawkes.bayes.priors.spike_slab import NUISANCE_GUESS, SpikeSlab
+from bayes_hawkes.bayes.shared.base import Conditional, Hyperparameter, Named, Points, Targets, for_each
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.likelihood.scales import target_scales
 
 # Each is (kind, basis), in the weights' natural units. The kinds are other nodes, and the target itself.
 _NAMES = ("nuisance_mean", "nuisance_scale")
 
 
 @dataclass(frozen=True)
-class NuisancePrior(Shared):
+class NuisancePrior(Hyperparameter):
     signed: bool
     used: Bool[np.ndarray, "kind 1"]  # pools have no kind of their own
 
     @classmethod
-    def start(cls, given: Settled, workers: Workers) -> Self:
-        columns, signed = given.problem.columns, given.problem.link.signed
-        fixed, shape = given.prior.given_nuisance(columns.n_nuisance, signed), (2, columns.n_nuisance)
-        reference = dict(zip(_NAMES, fixed or (np.zeros(shape), np.ones(shape)), strict=True))
-        used = np.isin([[0], [1]], columns.nuisance_kinds(0))
-        return cls(reference, setting_out(reference, not fixed and columns.n_nuisance > 0), signed, used)
+    def start(cls, problem: Problem, prior: SpikeSlab, chains: int) -> Self:
+        columns, signed = problem.columns, problem.link.signed
+        given, shape = prior.given_nuisance(columns.n_nuisance, signed), (2, columns.n_nuisance)
+        values = dict(zip(_NAMES, given or (np.zeros(shape), np.ones(shape)), strict=True))
+        return cls(for_each(chains, values), signed, np.isin([[0], [1]], columns.nuisance_kinds(0)), sampled=not given)
 
-    def give(self, problem: Problem, target: int, prior: TargetPrior) -> TargetPrior:
-        slow, kinds = problem.columns.nuisance_slice, problem.columns.nuisance_kinds(target)
-        centre, spread = prior.centre.copy(), prior.spread.copy()
-        centre[slow], spread[slow] = (self.reference[name][kinds].ravel() * prior.scales.unit[slow] for name in _NAMES)
-        return prior._replace(centre=centre, spread=spread)
+    def give(self, targets: Targets, prior: Conditional) -> Conditional:
+        kinds, unit = _kinds(targets), targets.unit[:, None, targets.columns.nuisance_slice]
 
-    def summarize(self, problem: Problem, target: int, draws: np.ndarray) -> np.ndarray:
-        """The number of weights, their sum and the sum of their squares."""
-        columns, slow, scales = problem.columns, problem.columns.nuisance_slice, target_scales(problem, target)
-        weights = (draws[:, slow] / scales.unit[slow]).reshape(len(draws), -1, columns.n_nuisance)
-        members = (columns.nuisance_kinds(target) == [[0], [1]]) & scales.free[slow][:: columns.n_nuisance]
-        return np.hstack([1.0 * members @ weights**power for power in range(3)]).reshape(len(draws), -1)
+        def joined(first: np.ndarray, name: str) -> np.ndarray:
+            slow = self.values[name][:, kinds].swapaxes(0, 1).reshape(len(kinds), -1, unit.shape[2]) * unit
+            return np.concatenate([first[..., : targets.columns.n_baseline].repeat(slow.shape[1], 1), slow], axis=2)
 
-    def slopes(self, values: Named) -> np.ndarray:
-        mean, precision = values["nuisance_mean"], values["nuisance_scale"] ** -2.0
-        slopes = np.hstack([(np.log(precision) - precision * mean**2) / 2, precision * mean, -precision / 2])
-        return slopes.reshape(len(slopes), 1, -1)
+        return prior._replace(centre=joined(prior.centre, _NAMES[0]), spread=joined(prior.spread, _NAMES[1]))
 
-    def draw(self, summaries: Summaries, rng: np.random.Generator) -> Named:
+    def draw(self, targets: Targets, points: Points, rng: np.random.Generator) -> Named:
         """Under the conjugate prior, which counts as one more pair of nodes."""
-        count, total, squares = np.moveaxis(summaries.sum(axis=1).reshape(len(summaries), 3, 2, -1), 1, 0)
+        slow, size = targets.columns.nuisance_slice, targets.columns.n_nuisance
+        weights = (points[..., slow] / targets.unit[:, None, slow]).reshape(*points.shape[:2], -1, size)
+        members = 1.0 * (_kinds(targets)[:, None] == [[0], [1]]) * targets.free[:, None, slow][..., ::size]
+        count, total, squares = ((members[:, None] @ weights**power).sum(axis=0) for power in range(3))
         centre = total / (count + 1) * self.signed
         scale = rng.gamma((count + 1) / 2, 2 / (NUISANCE_GUESS**2 + squares - centre * total)) ** -0.5
         mean = rng.normal(centre, scale / np.sqrt(count + 1)) * self.signed
         return dict(zip(_NAMES, (mean * self.used, np.where(self.used, scale, NUISANCE_GUESS)), strict=True))
 
     def variables(self) -> Named:
-        return {name: values[:, self.used[:, 0]] for name, values in list(self.walkers.items())[not self.signed :]}
+        return {name: values[:, self.used[:, 0]] for name, values in list(self.values.items())[not self.signed :]}
 
-    def record(self, settled: Settled) -> Settled:
-        if not self.reference["nuisance_mean"].size:
-            return settled
-        return settled._replace(prior=settled.prior._with(nuisance=np.array([*self.typical().values()])))
+    def record(self, prior: SpikeSlab) -> SpikeSlab:
+        return prior._with(nuisance=np.array([*self.typical().values()]))
+
+
+def _kinds(targets: Targets) -> Int[np.ndarray, "target source"]:
+    return np.array([targets.columns.nuisance_kinds(target) for target in targets.index])

@@ -1,39 +1,25 @@
-"""The kernel's shapes, such as its decay.
+"""A kernel's shape that is one number, such as its decay, by griddy Gibbs (Ritter and Tanner 1992).
 
-Warm-up moves them to the mode of the marginal likelihood. A shape that is one number is then sampled around that, on
-a grid (Ritter and Tanner 1992). Its summaries are each draw's log-likelihood at a few values, between which a
-polynomial interpolates. Any other shape stays plugged in.
+Each chain is in one cell of a grid. Features are built at a few knots, and interpolated for the cells between them.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Self
+from functools import cache
+from typing import NamedTuple
 
 import jax
 import numpy as np
-import scipy.sparse
-from jaxtyping import Float
-from scipy.special import logsumexp, softmax
+from jaxtyping import Float, Int
 
-from bayes_hawkes._arrays import Array
-from bayes_hawkes.bayes.shared.base import Draws, Named, Settled, Shared, Summaries, TargetPrior, setting_out
-from bayes_hawkes.execution.workers import Workers
-from bayes_hawkes.likelihood.losses import Likelihood
+from bayes_hawkes._arrays import Array, dot
+from bayes_hawkes.likelihood.design import Design, Rows
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.likelihood.scales import poisson_information, target_scales
 from bayes_hawkes.model.hawkes import with_shapes
-from bayes_hawkes.shapes.search import Learned, learn_shapes, refine_shapes
 
-_CELLS = 32  # a third of a standard deviation wide. Checks and scores build features for each, so more cost time
-_REACH = 5.5  # standard deviations
-_TRIES = 4  # to find a range that holds the posterior
-_AT_ONCE = 250  # draws in one product
-# By the most that half the span may be. The interpolation's error is then about a tenth of a nat.
-_KNOTS = {0.05: 3, 0.5: 5, 2.0: 9, np.inf: 15}
-_INVERSES = {
-    size: np.linalg.inv(np.polynomial.chebyshev.chebvander(np.polynomial.chebyshev.chebpts2(size), size - 1))
-    for size in _KNOTS.values()
-}
+CELLS = 32  # about half a standard deviation wide. Checks and scores build features for each, so more cost time
+_REACH = 8.0  # standard deviations, as first guessed
+_KNOTS = (3, 5, 9, 17, CELLS)  # each number is compiled for
+# Knots h apart move the log-likelihood by about h² / 8s, where s is the posterior spread of the shape's log.
+_TOLERANCE = 0.05  # nats
 
 
 def can_sample_shapes(problem: Problem) -> bool:
@@ -45,107 +31,82 @@ def can_sample_shapes(problem: Problem) -> bool:
     return single == [True] and problem.link.is_identity
 
 
-@dataclass(frozen=True)
-class KernelShapes(Shared):
-    learned: Learned
-    warm: bool = False  # the first round's draws still show where the chains started, and are passed over
-    span: tuple[float, float] = (0.0, 0.0)  # of the shape's log
-    table: Float[np.ndarray, "target draw knot"] | None = None
+class ShapeGrid(NamedTuple):
+    """The prior is uniform in the shape's log, as it is under NUTS. All four ends are on that scale."""
 
-    changes_features = True
+    label: str
+    lowest: float  # that the prior allows
+    highest: float
+    lower: float  # that the grid spans
+    upper: float
 
-    @classmethod
-    def start(cls, given: Settled, workers: Workers) -> Self:
-        return cls({}, {}, learn_shapes(given.problem, workers, sparse=True, start=given.learned.shapes or None))
+    def around(self, centre: float, spread: float) -> "ShapeGrid":
+        lower, upper = np.clip(centre + _REACH * spread * np.array([-1, 1]), self.lowest, self.highest).tolist()
+        return self._replace(lower=lower, upper=upper)
 
-    def give(self, problem: Problem, target: int, prior: TargetPrior) -> TargetPrior:
-        """Shapes reach a target through its features."""
-        return prior
+    def cuts_off(self, cells: Int[np.ndarray, "..."]) -> bool:
+        ends = np.array([(cells == 0).mean(), (cells == CELLS - 1).mean()])
+        return (ends * [self.lower > self.lowest, self.upper < self.highest]).max() > 0.003
 
-    def update(self, problem: Problem, draws: Draws, workers: Workers) -> Self:
-        return replace(
-            self, learned=refine_shapes(self.learned, workers, draws) if self.warm else self.learned, warm=True
-        )
+    def refitted(self, cells: Int[np.ndarray, "..."]) -> "ShapeGrid":
+        """Another grid, if the draws reach an end of this one or lie within a few of its cells."""
+        logs, span = self.logs[cells], self.upper - self.lower
+        if self.cuts_off(cells):
+            return self.around(logs.mean(), span / _REACH)
+        return self.around(logs.mean(), span / _REACH / 5) if logs.std() < 0.7 * span / CELLS else self
 
-    def at(self, walker: int) -> Self:
-        if not self.walkers:
-            return self
-        moved, problem = super().at(walker), self.learned.problem
-        model = with_shapes(problem.model, {label: float(value) for label, value in moved.reference.items()})
-        return replace(moved, learned=self.learned._replace(problem=problem.with_model(model)))
+    @property
+    def logs(self) -> Float[np.ndarray, " cell"]:
+        return self.lower + (self.upper - self.lower) * (np.arange(CELLS) + 0.5) / CELLS
 
-    def finish(self, problem: Problem, draws: Sequence[scipy.sparse.csr_array], workers: Workers) -> Self:
-        [(label, unknown)] = self.learned.unknowns.items()
-        if self.table is not None:  # further draws have come, and the range is known
-            return replace(self, table=_tabulated(problem, label, _knots(self.span), draws, workers))
-        reference, bounds = {label: np.asarray(self.learned.shapes[label])}, np.log([unknown.lower, unknown.upper])
-        # The information on the log of a time scale is about the sum of the edges' squared z-scores.
-        information = sum(own.mean(axis=0) ** 2 @ poisson_information(problem, t) for t, own in enumerate(draws))
-        centre, reach = np.log(reference[label]), _REACH / np.sqrt(information + 1)
-        for _ in range(_TRIES):
-            span = np.clip(centre + reach * np.array([-1, 1]), *bounds)
-            table = _tabulated(problem, label, _knots(span), draws, workers)
-            tried = replace(self, reference=reference, walkers=setting_out(reference), span=tuple(span), table=table)
-            shifts = (tried._grid_slopes() - tried.reference_slopes()[0]).T
-            mass = softmax(sum(logsumexp(own @ shifts, axis=0) for own in table))
-            cells, cut_off = np.log(tried._grid()), (mass[[0, -1]] > 0.002) & (span != bounds)
-            centre, spread = mass @ cells, np.sqrt(mass @ (cells - mass @ cells) ** 2)
-            if not cut_off.any() and spread > 1.2 * (cells[1] - cells[0]):
-                return tried if np.isfinite(table).all() else self
-            reach = 2 * reach if cut_off.any() else max(_REACH * spread, reach / 5)
-            reach = max(reach, 1.2 * abs(centre - np.log(reference[label])))
-        return self
+    def nearest(self, logs: np.ndarray) -> Int[np.ndarray, "..."]:
+        return np.abs(logs[..., None] - self.logs).argmin(axis=-1)
 
-    def summarize(self, problem: Problem, target: int, draws: np.ndarray) -> np.ndarray:
-        assert self.table is not None
-        return self.table[target]
+    @property
+    def n_knots(self) -> int:
+        span = self.upper - self.lower
+        widest = (8 * _TOLERANCE * min(span / (2 * _REACH), 1.0)) ** 0.5
+        return next((size for size in _KNOTS if span <= widest * (size - 1)), CELLS)
 
-    def slopes(self, values: Named) -> np.ndarray:
-        """The weights of the knots in the interpolation."""
-        [value], knots = values.values(), _knots(self.span)
-        place = (2 * np.log(value) - sum(self.span)) / (self.span[1] - self.span[0])
-        return (np.cos(np.arccos(np.clip(place, -1, 1))[:, None] * np.arange(knots.size)) @ _INVERSES[knots.size])[
-            :, None
-        ]
+    def shares(self) -> Float[np.ndarray, "cell knot"]:
+        """Of each knot in each cell's features. They are not negative, so neither is any intensity."""
+        return _shares(self.n_knots)
 
-    def draw(self, summaries: Summaries, rng: np.random.Generator) -> Named:
-        """The prior is uniform in the log, as it is under NUTS."""
-        fits = summaries.sum(axis=1) @ self._grid_slopes().T
-        return dict.fromkeys(self.reference, self._grid()[(fits + rng.gumbel(size=fits.shape)).argmax(axis=1)])
+    def features(self, problem: Problem, target: int) -> Rows:
+        """Each led by the knot."""
 
-    def record(self, settled: Settled) -> Settled:
-        return settled._replace(learned=self.learned)
+        def at_knots() -> list[Problem]:
+            values = np.exp(np.linspace(self.logs[0], self.logs[-1], self.n_knots)).tolist()
+            return [problem.with_model(with_shapes(problem.model, {self.label: value})) for value in values]
 
-    def _grid(self) -> Float[np.ndarray, " cell"]:
-        return np.exp(np.linspace(*self.span, 2 * _CELLS + 1)[1::2])
+        def build() -> Rows:
+            shaped, at = problem.remember("knots", None, at_knots, version=self), problem.timeline.of_node(target)
+            events = np.stack([each.features(target, at, problem.sizes[target]) for each in shaped])
+            return jax.device_put(Rows(events, events[..., :0], np.stack([each.totals(target) for each in shaped])))
 
-    def _grid_slopes(self) -> Float[np.ndarray, "cell knot"]:
-        return self.slopes({"": self._grid()})[:, 0]
+        return problem.remember("features at knots", target, build, always=True, version=self)
 
 
-def _knots(span: Sequence[float] | np.ndarray) -> Float[np.ndarray, " knot"]:
-    """Chebyshev's points, on the log scale."""
-    centre, reach = (span[0] + span[1]) / 2, (span[1] - span[0]) / 2
-    size = next(size for most, size in _KNOTS.items() if reach <= most)
-    return centre + reach * np.polynomial.chebyshev.chebpts2(size)
-
-
-def _tabulated(
-    problem: Problem, label: str, knots: np.ndarray, draws: Sequence[scipy.sparse.csr_array], workers: Workers
-) -> Float[np.ndarray, "target draw knot"]:
-    shaped = (problem.with_model(with_shapes(problem.model, {label: float(value)})) for value in np.exp(knots))
-    table = np.stack([workers.map(_log_likelihoods, each, draws, label=f"Sampling the {label}") for each in shaped], -1)
-    return table - table.mean(axis=2, keepdims=True, dtype=float)
-
-
-def _log_likelihoods(problem: Problem, target: int, draws: scipy.sparse.csr_array) -> Float[np.ndarray, " draw"]:
-    rest, count = target_scales(problem, target).rest, draws.shape[0]
-    points = draws[np.minimum(np.arange(-(-count // _AT_ONCE) * _AT_ONCE), count - 1)].toarray()
-    likelihood = Likelihood(problem.design(target), rest)
-    return np.concatenate([_gains(likelihood, each) for each in points.reshape(-1, _AT_ONCE, rest.size)])[:count]
+@cache
+def _shares(n_knots: int) -> Float[np.ndarray, "cell knot"]:
+    return np.maximum(1 - np.abs(np.linspace(0, n_knots - 1, CELLS)[:, None] - np.arange(n_knots)), 0.0)
 
 
 @jax.jit
-def _gains(likelihood: Likelihood, points: Float[Array, "draw column"]) -> Float[Array, " draw"]:
-    """Over a constant rate, whose likelihood no shape changes."""
-    return -jax.vmap(likelihood.value)(points)
+def interpolated(knots: Rows, shares: Float[Array, "chain knot"]) -> Rows:
+    """Each chain's features."""
+    return Rows(*(dot(shares, rows.reshape(len(rows), -1)).reshape(len(shares), *rows.shape[1:]) for rows in knots))
+
+
+@jax.jit
+def cell_fits(
+    design: Design, knots: Rows, shares: Float[Array, "cell knot"], points: Float[Array, "chain column"]
+) -> Float[Array, "chain cell"]:
+    """The log-likelihood in each cell, up to a constant for each chain."""
+
+    def fits(at_knots: Rows) -> Array:
+        middle = Rows(*(rows[len(rows) // 2] for rows in at_knots))
+        shifts = Rows(*(dot(shares, rows - centre) for rows, centre in zip(at_knots, middle, strict=True)))
+        return jax.vmap(design.gain, (None, 0))(middle, shifts)
+
+    return jax.vmap(fits, 1)(Rows(*(dot(points, rows) for rows in knots)))

@@ -1,109 +1,88 @@
 """The slab's scale and concentration. Each has one value between nodes and one for self-edges: the "kind" axis."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import gammaln
 
+from bayes_hawkes.bayes.priors import SpikeSlab
 from bayes_hawkes.bayes.priors.base import typical_weight
 from bayes_hawkes.bayes.priors.slab import CONCENTRATION_SPREAD, MOST_CONCENTRATION
-from bayes_hawkes.bayes.shared.base import (
-    Draws,
-    Named,
-    Settled,
-    Shared,
-    Summaries,
-    TargetPrior,
-    by_kind,
-    kinds_of,
-    random_walk,
-    setting_out,
-)
-from bayes_hawkes.execution.workers import Workers
+from bayes_hawkes.bayes.shared.base import Conditional, Hyperparameter, Named, Points, Targets, by_kind, for_each
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.scales import weight_unit
 
 _NAMES = ("scale", "concentration")
-_STEPS = 4  # of the random walk in one draw, which then about crosses the conditional
-# The quantile of the concentration that is its reference. A pool must hold the small weights that a lower
-# concentration would have: weights on it have a finite variance only down to half of the reference.
-_CAUTION = 0.15
+_LATTICE = 64  # points, about half a standard deviation apart
+
+ByKind = Float[np.ndarray, "chain kind"]
 
 
 @dataclass(frozen=True)
-class Slab(Shared):
+class Slab(Hyperparameter):
     learned: Bool[np.ndarray, "kind name"]
-    dimension: int  # weights that are on or off together
     guess: float  # the centre of the scale's log-normal prior
     floor: float
 
     @classmethod
-    def start(cls, given: Settled, workers: Workers) -> Self:
-        problem, fixed = given.problem, given.prior.given()[:, 1:]
+    def start(cls, problem: Problem, prior: SpikeSlab, chains: int) -> Self:
+        given = prior.given()[:, 1:]
         guess, floor = typical_weight(problem.columns, weight_unit(problem)), problem.model.min_scale or 0.0
-        learned = np.isnan(fixed)
-        reference = dict(zip(_NAMES, np.where(learned, [max(guess, 1.01 * floor), 1.0], fixed).T, strict=True))
-        dimension = problem.columns.switches.n_basis
-        return cls(reference, setting_out(reference, learned.any()), learned, dimension, guess, floor)
+        learned = np.isnan(given)
+        values = dict(zip(_NAMES, np.where(learned, [max(guess, 1.01 * floor), 1.0], given).T, strict=True))
+        return cls(for_each(chains, values), learned, guess, floor, sampled=bool(learned.any()))
 
-    def give(self, problem: Problem, target: int, prior: TargetPrior) -> TargetPrior:
-        columns = problem.columns
-        scale, concentration = (self.reference[name][1 * columns.is_self(target)] for name in _NAMES)
-        spread = np.append(prior.spread[: columns.n_always_on], np.repeat(scale, columns.n_basis))
-        return prior._replace(spread=spread, concentration=concentration)
+    def give(self, targets: Targets, prior: Conditional) -> Conditional:
+        scale, concentration = (targets.by_block(self.values[name]) for name in _NAMES)
+        return prior._replace(scale=scale, concentration=concentration)
 
-    def summarize(self, problem: Problem, target: int, draws: np.ndarray) -> np.ndarray:
-        """Over what is on of each kind: its number, and the sums of its squared size's log and of that itself."""
-        columns = problem.columns
-        squares = (columns.switches.blocks(draws / self.guess) ** 2).sum(axis=2)
-        kinds = np.repeat(1.0 * kinds_of(problem, target).T, squares.shape[1] // columns.n_blocks, axis=0)
-        logs = np.log(squares, out=np.zeros_like(squares), where=squares > 0)
-        return np.hstack([each @ kinds for each in (squares > 0, logs, squares)])
+    def draw(self, targets: Targets, points: Points, rng: np.random.Generator) -> Named:
+        """A squared size has a gamma law. Its sufficient statistics are a count, a sum of logs and a sum."""
+        half = targets.columns.switches.n_basis / 2
+        sizes = ((points[..., targets.columns.n_always_on :] / self.guess) ** 2).reshape(
+            *points.shape[:2], targets.columns.n_blocks, -1, targets.columns.switches.n_basis
+        )
+        sizes = sizes.sum(axis=4)
+        terms = (sizes > 0, np.log(sizes, out=np.zeros_like(sizes), where=sizes > 0), sizes)
+        count, logs, squares = (targets.totals(each.sum(axis=3)) for each in terms)
 
-    def slopes(self, values: Named) -> np.ndarray:
-        return np.hstack(self._slopes(values["scale"] / self.guess, values["concentration"]))[:, None]
+        def log_density(scale: np.ndarray, concentration: np.ndarray) -> np.ndarray:
+            """Of their logs."""
+            shape, rate = np.exp(concentration) * half, np.exp(concentration - 2 * scale) / 2
+            prior = -(scale**2 + (concentration / CONCENTRATION_SPREAD) ** 2) / 2
+            return prior + count * (shape * np.log(rate) - gammaln(shape)) + shape * logs - rate * squares
 
-    def draw(self, summaries: Summaries, rng: np.random.Generator) -> Named:
-        count, logs, squares = np.split(summaries.sum(axis=1), 3, axis=1)
-        lowest = np.log([max(self.floor / self.guess, 1e-30), 1.0])
-
-        def log_density(points: Float[np.ndarray, "walker kind name"]) -> np.ndarray:
-            slopes = self._slopes(np.exp(points[..., 0]), np.exp(points[..., 1]))
-            prior = -(points[..., 0] ** 2 + (points[..., 1] / CONCENTRATION_SPREAD) ** 2) / 2
-            outside = (points < lowest) | (points > [np.inf, np.log(MOST_CONCENTRATION)])
-            density = prior + slopes[0] * count + slopes[1] * logs + slopes[2] * squares
-            return np.where((outside & self.learned).any(axis=-1), -np.inf, density)
-
-        # The two logs are orthogonal, with this information. The reference stands in for the state, so that steps
-        # are symmetric.
-        information = np.stack([1 + 2 * count * self.dimension * self.reference["concentration"], 1 + count / 2], -1)
-        steps = 1.5 * rng.standard_normal((_STEPS, *information.shape)) * self.learned / np.sqrt(information)
-        points = np.log(np.stack([self.walkers["scale"] / self.guess, self.walkers["concentration"]], axis=-1))
-        drawn = np.exp(random_walk(points, log_density, steps, rng)) * [self.guess, 1.0]
-        drawn[..., 1] = np.maximum(drawn[..., 1], 1.0)  # against rounding
-        return {
-            name: np.where(self.learned[:, k], drawn[..., k], self.reference[name]) for k, name in enumerate(_NAMES)
-        }
-
-    def update(self, problem: Problem, draws: Draws, workers: Workers) -> Self:
-        if not self.walkers:
-            return self
-        cautious = np.quantile(self.walkers["concentration"], _CAUTION, axis=0, method="lower")
-        return replace(self, reference=self.typical() | {"concentration": cautious})
+        # The two logs are orthogonal, so drawing them in turn mixes at once.
+        scale, concentration = np.log(self.values["scale"] / self.guess), np.log(self.values["concentration"])
+        information, bounds = 1 + 4 * count * half * np.exp(concentration), (max(self.floor / self.guess, 1e-30), 1e30)
+        drawn = _lattice_step(scale, lambda at: log_density(at, concentration), information, bounds, rng)
+        scale, bounds = np.where(self.learned[:, 0], drawn, scale), (1.0, MOST_CONCENTRATION)
+        drawn = _lattice_step(concentration, lambda at: log_density(scale, at), 1 + count / 2, bounds, rng)
+        both = zip(_NAMES, self.learned.T, (np.exp(scale) * self.guess, np.exp(drawn)), strict=True)
+        return {name: np.where(learned, new, self.values[name]) for name, learned, new in both}
 
     def variables(self) -> Named:
-        return by_kind(self.walkers, dict(zip(_NAMES, self.learned.T, strict=True)))
+        return by_kind(self.values, dict(zip(_NAMES, self.learned.T, strict=True)))
 
-    def record(self, settled: Settled) -> Settled:
+    def record(self, prior: SpikeSlab) -> SpikeSlab:
         typical = self.typical()
-        filled = {
-            prefix + name: typical[name][kind].item() for name in _NAMES for kind, prefix in enumerate(("", "self_"))
-        }
-        return settled._replace(prior=settled.prior._with(**filled))
+        kinds = list(enumerate(("", "self_")))
+        return prior._with(**{prefix + name: typical[name][kind].item() for name in _NAMES for kind, prefix in kinds})
 
-    def _slopes(self, scale: np.ndarray, concentration: np.ndarray) -> list[np.ndarray]:
-        """A squared size has a gamma law."""
-        shape, rate = concentration * self.dimension / 2, concentration / (2 * scale**2)
-        return [shape * np.log(rate) - gammaln(shape), shape, -rate]
+
+def _lattice_step(
+    logs: ByKind,
+    log_density: Callable[[np.ndarray], np.ndarray],
+    information: ByKind,
+    bounds: tuple[float, float],
+    rng: np.random.Generator,
+) -> ByKind:
+    """A Gibbs step among evenly spaced points, of which the present one is any with equal chance (Tjelmeland 2004)."""
+    places = np.arange(_LATTICE)[:, None, None] - rng.integers(_LATTICE, size=logs.shape)
+    lattice = logs + places * rng.uniform(0.25, 0.75, logs.shape) / np.sqrt(information)
+    inside = np.clip(lattice, *np.log(bounds))
+    heights = np.where(inside == lattice, log_density(inside), -np.inf) + rng.gumbel(size=lattice.shape)
+    return np.take_along_axis(inside, heights.argmax(axis=0)[None], axis=0)[0]

@@ -6,60 +6,37 @@ from typing import Self
 import numpy as np
 from jaxtyping import Bool, Float
 
-from bayes_hawkes.bayes.priors.spike_slab import sparsities
-from bayes_hawkes.bayes.shared.base import (
-    Named,
-    Settled,
-    Shared,
-    Summaries,
-    TargetPrior,
-    by_kind,
-    kinds_of,
-    setting_out,
-)
-from bayes_hawkes.execution.workers import Workers
+from bayes_hawkes.bayes.priors.spike_slab import SpikeSlab, sparsities
+from bayes_hawkes.bayes.shared.base import Conditional, Hyperparameter, Named, Points, Targets, by_kind, for_each
 from bayes_hawkes.likelihood.problem import Problem
 
 
 @dataclass(frozen=True)
-class Sparsity(Shared):
+class Sparsity(Hyperparameter):
     learned: Bool[np.ndarray, " kind"]
     absences: Float[np.ndarray, " kind"]  # the b of the Beta(1, b) priors
     matrix: Float[np.ndarray, "target source"] | None  # if the user gave one
 
     @classmethod
-    def start(cls, given: Settled, workers: Workers) -> Self:
-        fixed, absences = given.prior.given()[:, 0], sparsities(given.problem.columns)
-        learned, reference = given.prior.learns_inclusion(), np.where(np.isnan(fixed), 1 / (1 + absences), fixed)
-        values = {"inclusion": reference}
-        return cls(values, setting_out(values, learned.any()), learned, absences, given.prior.given_matrix())
+    def start(cls, problem: Problem, prior: SpikeSlab, chains: int) -> Self:
+        given, absences, learned = prior.given()[:, 0], sparsities(problem.whole.columns), prior.learns_inclusion()
+        values = for_each(chains, {"inclusion": np.where(np.isnan(given), 1 / (1 + absences), given)})
+        return cls(values, learned, absences, prior.given_matrix(), sampled=bool(learned.any()))
 
-    def give(self, problem: Problem, target: int, prior: TargetPrior) -> TargetPrior:
+    def give(self, targets: Targets, prior: Conditional) -> Conditional:
         if self.matrix is not None:
-            return prior._replace(inclusion=np.repeat(self.matrix[target], problem.columns.n_channels))
-        return prior._replace(inclusion=self.reference["inclusion"][1 * problem.columns.is_self(target)])
+            return prior._replace(inclusion=targets.of_pairs(self.matrix[None]))
+        return prior._replace(inclusion=targets.by_block(self.values["inclusion"]))
 
-    def summarize(self, problem: Problem, target: int, draws: np.ndarray) -> np.ndarray:
-        """How many blocks of each kind are on, and how many are off."""
-        on, kinds = problem.columns.blocks(draws).any(axis=2), 1.0 * kinds_of(problem, target).T
-        return np.hstack([on @ kinds, ~on @ kinds])
-
-    def slopes(self, values: Named) -> np.ndarray:
-        return np.log(np.hstack([values["inclusion"], 1 - values["inclusion"]]))[:, None]
-
-    def draw(self, summaries: Summaries, rng: np.random.Generator) -> Named:
-        counts = summaries.sum(axis=1)
-        drawn = rng.beta(1 + counts[:, :2], self.absences + counts[:, 2:])
-        return {"inclusion": np.where(self.learned, drawn, self.reference["inclusion"])}
+    def draw(self, targets: Targets, points: Points, rng: np.random.Generator) -> Named:
+        on = targets.totals(targets.columns.blocks(points).any(axis=3))
+        drawn = rng.beta(1 + on, self.absences + np.array([targets.possible.sum(), targets.kinds[..., 1].sum()]) - on)
+        return {"inclusion": np.where(self.learned, drawn, self.values["inclusion"])}
 
     def variables(self) -> Named:
-        return by_kind(self.walkers, {"inclusion": self.learned})
+        return by_kind(self.values, {"inclusion": self.learned})
 
-    def record(self, settled: Settled) -> Settled:
+    def record(self, prior: SpikeSlab) -> SpikeSlab:
         between, own = self.typical()["inclusion"].tolist()
-        filled = {"inclusion": between} if np.isscalar(settled.prior.inclusion) or self.learned[0] else {}
-        return (
-            settled
-            if self.matrix is not None
-            else settled._replace(prior=settled.prior._with(**filled, self_inclusion=own))
-        )
+        filled = {"inclusion": between} if np.isscalar(prior.inclusion) or self.learned[0] else {}
+        return prior if self.matrix is not None else prior._with(**filled, self_inclusion=own)

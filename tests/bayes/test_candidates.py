@@ -1,18 +1,16 @@
-"""In a large network, a target's far sources have the same nuisance weights."""
+"""In a large network of brief edges, each target has a few candidate sources."""
 
 import pickle
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import bayes_hawkes as bh
-from bayes_hawkes.bayes.gibbs import ties
+from bayes_hawkes.bayes import candidates
 from bayes_hawkes.likelihood.evaluate import design_log_likelihood
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.likelihood.quadrature import Level
+from bayes_hawkes.likelihood.restricted import Restricted
 from bayes_hawkes.likelihood.scales import target_scales
-from bayes_hawkes.likelihood.tied import Tied, event_sums
 
 MODEL = bh.Hawkes(bh.kernels.BSpline(0.05, 1, degree=0), link="exp", nuisance=bh.kernels.BSpline(1.0, 2, degree=1))
 SIZE, SOURCES = 12, [1, 0, 7, 4]  # target 1 keeps 0 and 7 apart, and 4 stands for the rest
@@ -30,8 +28,7 @@ def paired():
 
 @pytest.fixture(scope="module")
 def problem(paired):
-    whole = Problem(paired, MODEL)
-    return Tied(whole, {1: np.array(SOURCES)}, {1: event_sums(whole, 1)})
+    return Restricted(Problem(paired, MODEL), np.tile(SOURCES, (SIZE, 1)))
 
 
 def test_the_likelihood_is_the_whole_ones_at_tied_weights(problem):
@@ -39,36 +36,23 @@ def test_the_likelihood_is_the_whole_ones_at_tied_weights(problem):
     point = rest + np.random.default_rng(1).normal(0, 0.01, rest.size)
     slow = point[problem.columns.nuisance_slice].reshape(4, 2)
     untied = np.array([slow[SOURCES.index(node) if node in SOURCES else -1] for node in range(SIZE)])
-    full = np.concatenate([point[:1], untied.ravel(), point[-SIZE:]])
+    full = np.concatenate([point[:1], untied.ravel(), np.bincount(SOURCES[:3], point[-3:], SIZE)])
     expected = float(design_log_likelihood(whole.design(1), full))
     for each in (problem, pickle.loads(pickle.dumps(problem))):
         assert float(design_log_likelihood(each.design(1), point)) == pytest.approx(expected, rel=1e-5)
 
 
-def test_the_condensed_rule_keeps_every_edges_gradient(problem):
-    core = problem.core()
-    focus = target_scales(core, 1).rest + np.random.default_rng(2).normal(0, 0.02, core.columns.size)
-    point = np.bincount(core.places(1), focus, problem.whole.columns.size)[problem.places(1)]
-    few, fine = (problem.rule(1, level) for level in (Level(2, tuple(focus)), Level(2)))
-    expected, found = (np.asarray(x) @ (np.asarray(w) * np.exp(point @ np.asarray(x))) for _, x, w in (fine, few))
-    assert few.widths.size < fine.widths.size
-    np.testing.assert_allclose(found, expected, rtol=1e-3)
-
-
-def test_an_edge_from_a_far_source_is_named(problem):
-    (doubt,) = ties.tie_doubts(problem, pd.DataFrame({"source": [0, 4, 9], "target": 1}))
-    assert doubt.startswith("2 of the 3") and "4 → 1, 9 → 1" in doubt
-    assert not [*ties.tie_doubts(problem, pd.DataFrame({"source": [0, 7], "target": 1}))]
-
-
-def test_a_tied_posterior_finds_the_edges_and_says_that_it_is_tied(paired, monkeypatch, tmp_path):
-    for name, value in {"MOST_UNTIED": 8, "_MOST_NUISANCE": 8, "_FEWEST_NEAR": 4, "_MOST_NEAR": 4}.items():
-        monkeypatch.setattr(ties, name, value)
+def test_the_posterior_finds_the_edges_and_says_that_it_had_candidates(paired, monkeypatch, tmp_path):
+    monkeypatch.setattr(candidates, "MOST_NODES", 8)
+    monkeypatch.setattr(candidates, "_MOST_NUISANCE", 8)
     posterior = bh.sample(paired, MODEL, progress=False)
     sure = "probability > 0.95 and source != target"  # a node follows an event once at most, which is self-inhibition
     found = posterior.edges().query(sure)
     assert set(zip(found["source"], found["target"], strict=True)) == {(k, k + 1) for k in range(0, SIZE, 2)}
     assert posterior.converged and "nuisance_ties" in posterior.plugged_in
+    assert "the 3 sources that pairwise found likeliest" in posterior.choices[0]
+    # The sparsity counts the pairs that were no candidates: 6 of 132 are edges.
+    assert posterior.prior.inclusion < 6 / 132 + 4 * np.sqrt(6) / 132
     for own in posterior.params.nuisance:  # four near sources, and one value for the other eight
         assert sorted(np.unique(own[:, 0], return_counts=True)[1]) == [1, 1, 1, 1, 8]
 
@@ -80,3 +64,26 @@ def test_a_tied_posterior_finds_the_edges_and_says_that_it_is_tied(paired, monke
 
     again = bh.sample(paired, MODEL, start=opened, seed=1, progress=False)
     assert again.edges().query(sure).index.equals(found.index)
+
+
+@pytest.mark.parametrize("model", ["auto", bh.presets.spike_trains()], ids=["auto", "preset"])
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_large_spike_recording_is_sent_to_pairwise_before_any_work(model):
+    rng = np.random.default_rng(0)
+    events = bh.Events(rng.uniform(0, 200, 100_000), rng.integers(100, size=100_000))
+    for method in bh.sample, bh.fit:
+        with pytest.raises(UserWarning, match=r"pairwise\(events\)"):
+            method(events, model)
+
+
+@pytest.mark.slow
+@pytest.mark.sampler
+def test_the_spike_preset_finds_signed_synapses_under_shared_input():
+    from examples.benchmarks.probe import probe
+
+    events, truth = probe(12, 300, inputs=2)
+    posterior = bh.sample(events, bh.presets.spike_trains())
+    signs = np.sign(posterior.edges().eval("weight * selected").to_numpy()).reshape(12, 12) * (1 - np.eye(12))
+    assert posterior.converged
+    assert (signs[truth == 0] != 0).sum() <= 1 and (signs * truth >= 0).all()
+    assert (signs[truth > 0] == 1).mean() >= 0.9

@@ -1,0 +1,78 @@
+"""Why a posterior has not converged, in words that name what is in doubt and a remedy."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from bayes_hawkes.bayes.diagnostics import LEAST_ESS, MOST_ERROR, R_HAT_LIMIT, Mixing, mixing, watched
+from bayes_hawkes.bayes.runs import Sampled
+from bayes_hawkes.results.base import Layout
+
+_ROUGHEST = 0.5  # standard errors by which a quadrature may move a weight
+_UNSETTLED = 1.2  # an R-hat of what is plugged in. Only its typical value is used, so it needs no long run
+_NAMED = 8  # edges in one warning
+
+
+def failures(layout: Layout, run: Sampled, watch_hyperparameters: bool) -> Iterator[str]:
+    r_hat, ess = np.array([target.mixing for target in run.targets]).T
+    errors = np.array([target.probability_error for target in run.targets])
+
+    def in_doubt(failed: np.ndarray) -> str:
+        edges = _edges(layout, [each.in_doubt if own else () for each, own in zip(run.targets, failed, strict=True)])
+        return f" The edges most in doubt are {edges}." if edges else ""
+
+    if (apart := r_hat > R_HAT_LIMIT).any():
+        yield (
+            f"The chains disagree for the targets {layout.listed(np.flatnonzero(apart))} (R-hat up to "
+            f"{np.nanmax(r_hat):.2f}), so do not trust their edges.{in_doubt(apart)} Raise warmup and draws; if that "
+            "fails, use fewer basis functions or merge near-duplicate sources."
+        )
+    if (few := ess < LEAST_ESS).any():
+        yield (
+            f"There are too few effective draws for the targets {layout.listed(np.flatnonzero(few))} (ESS down to "
+            f"{ess.min():.0f}), so their probabilities and intervals are noisy.{in_doubt(few & ~apart)} Raise draws."
+        )
+    if (noisy := (errors > MOST_ERROR) & ~apart & ~few).any():
+        yield f"Probabilities have Monte Carlo errors of up to {errors[noisy].max():.2f}.{in_doubt(noisy)} Raise draws."
+    if missed := _edges(layout, [target.missed for target in run.targets]):
+        yield (
+            f"Some chains lack what exact Bayes factors call for in the edges {missed}, whose probabilities or weights "
+            "are therefore too low. Raise warmup, or go on from this posterior with start=."
+        )
+    diverged = np.array([np.sum(target.stats.get("diverging", 0)) for target in run.targets])
+    if diverged.any():
+        yield (
+            f"NUTS had up to {diverged.max()} divergences for the targets {layout.listed(np.flatnonzero(diverged))}, "
+            "so it may have missed part of the posterior. Raise warmup, or use the default spike-and-slab prior, "
+            "whose sampler cannot diverge."
+        )
+    if run.quadrature_error > _ROUGHEST:
+        yield "The quadrature is too rough for the draws to be the posterior's. Use fewer nodes or basis functions."
+    for name, found in _each_mixing(run.hyperparameters if watch_hyperparameters else {}):
+        if found.failed:
+            yield (
+                f"The chains did not mix in {name} (R-hat {found.r_hat:.2f}, ESS {found.ess:.0f}). Raise draws, or "
+                "give its value in the prior, as `posterior.prior` does."
+            )
+    for name, found in _each_mixing(run.shapes):
+        if found.failed:
+            yield (
+                f"The chains did not mix in {name} (R-hat {found.r_hat:.2f}, ESS {found.ess:.0f}). Raise draws, "
+                "or plug it in with sample_shapes=False."
+            )
+    for name, found in _each_mixing(run.plugged_in):
+        if found.r_hat > _UNSETTLED:
+            yield (
+                f"The {name} that was plugged in had not settled (R-hat {found.r_hat:.2f}). Raise warmup, or give its "
+                "value in the prior."
+            )
+
+
+def _each_mixing(variables: Mapping[str, np.ndarray]) -> list[tuple[str, Mixing]]:
+    return [(name, mixing(each)) for name, each in watched(variables).items()]
+
+
+def _edges(layout: Layout, sources: Sequence[Sequence[int]]) -> str:
+    names = layout.names
+    edges = [f"{names[source]!r} → {names[target]!r}" for target, own in enumerate(sources) for source in own]
+    return ", ".join(edges[:_NAMED]) + f" and {len(edges) - _NAMED} more" * (len(edges) > _NAMED)

@@ -1,0 +1,33 @@
+"""The sampler's bar, which counts iterations, and its early word on a long job."""
+
+import sys
+import time
+from typing import Any
+
+_PATIENCE = 30.0  # seconds before the pace is judged, since compiling comes first
+_LONG = 300.0  # seconds
+
+
+class Progress:
+    def __init__(self, bar: Any, after: float) -> None:
+        """`after` is the work that follows whatever `plan` hears of."""
+        self.bar, self.after, self.began, self.quiet = bar, after, time.monotonic(), bar.disable
+
+    def add(self, iterations: float) -> None:
+        self.bar.total = max(self.bar.total, self.bar.n + iterations)
+        self.bar.update(iterations)
+        if not self.quiet and (spent := time.monotonic() - self.began) > _PATIENCE:
+            left = spent * (self.bar.total / self.bar.n - 1)
+            if left > _LONG:
+                self.quiet = True
+                self.bar.write(
+                    f"Sampling may take another {left / 60:.0f} minutes. Quicker routes are fit() or score_test(), "
+                    "fewer nodes or draws, and client= for a cluster. With checkpoint=, a stopped run resumes.",
+                    file=sys.stderr,
+                )
+
+    def plan(self, iterations: float) -> None:
+        self.bar.total = self.bar.n + iterations + self.after
+
+    def finish(self) -> None:
+        self.bar.update(self.bar.total - self.bar.n)
