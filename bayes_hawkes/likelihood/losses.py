@@ -18,7 +18,7 @@ class Expansion(NamedTuple):
     along: Callable[[Point], Callable[[Scalar], Scalar]]  # direction -> step -> the change in the loss
 
 
-class Likelihood(NamedTuple):
+class LikelihoodLoss(NamedTuple):
     """Minus the log-likelihood, less its value at `reference`."""
 
     design: Design
@@ -60,7 +60,7 @@ class LeastSquares(NamedTuple):
         return Expansion(gradient, hessian, along)
 
 
-Loss = Likelihood | LeastSquares
+Loss = LikelihoodLoss | LeastSquares
 
 
 @jax.jit

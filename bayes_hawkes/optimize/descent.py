@@ -7,7 +7,7 @@ import numpy as np
 
 from bayes_hawkes._arrays import Point
 from bayes_hawkes.execution.batching import fetched, in_batch
-from bayes_hawkes.likelihood.losses import LeastSquares, Likelihood, Loss
+from bayes_hawkes.likelihood.losses import LeastSquares, LikelihoodLoss, Loss
 from bayes_hawkes.optimize.newton import Solution
 from bayes_hawkes.optimize.target import Target
 
@@ -68,7 +68,7 @@ class Descent:
 
 def _has_costly_hessian(loss: Loss) -> bool:
     """On an accelerator, a Hessian costs less than the calls that would save it."""
-    if not isinstance(loss, Likelihood) or loss.design.has_corners or in_batch():
+    if not isinstance(loss, LikelihoodLoss) or loss.design.has_corners or in_batch():
         return False
     rows = loss.design.rows
     return len(rows.events) >= 16 and len(rows.events) * (rows.events.size + rows.grid.size) > _COSTLY_HESSIAN

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from bayes_hawkes._arrays import Array, Flag, Index, Point, Scalar, dot
 from bayes_hawkes.execution.batching import if_needed
 from bayes_hawkes.likelihood.columns import Columns
-from bayes_hawkes.likelihood.losses import Likelihood, Loss
+from bayes_hawkes.likelihood.losses import LikelihoodLoss, Loss
 from bayes_hawkes.optimize.terms import Term
 
 _MAX_NEWTON_STEPS = 200
@@ -82,7 +82,7 @@ def solve(
     def iterate(state: tuple) -> tuple:
         point, damping, active, last, closing = state
         local = objective.loss.expand(point)
-        if isinstance(objective.loss, Likelihood):  # the last small steps hardly change the costly Hessian
+        if isinstance(objective.loss, LikelihoodLoss):  # the last small steps hardly change the costly Hessian
             hessian = if_needed(~closing, lambda: objective.loss.expand(point).hessian, last.hessian, active)
             local = local._replace(hessian=hessian)
         pull = objective.precision * (point - objective.centre)

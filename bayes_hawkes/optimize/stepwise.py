@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from bayes_hawkes._arrays import Point
-from bayes_hawkes.likelihood.losses import Likelihood, derivatives
+from bayes_hawkes.likelihood.losses import LikelihoodLoss, derivatives
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.scales import poisson_information, target_scales
 from bayes_hawkes.optimize.newton import Solution
@@ -25,7 +25,7 @@ def sparse_pilot(target: Target, start: Point | None) -> Solution:
     problem, columns, scales = target.problem, target.problem.columns, target.scales
     if not problem.counts[target.node]:
         return target.pilot(start)
-    loss = cast(Likelihood, target.smoothed(0.1))
+    loss = cast(LikelihoodLoss, target.smoothed(0.1))
     subsets, used = Subsets(loss.design.pooled(), scales.rest, target.ridge), np.zeros(columns.size, bool)
     used[: columns.n_always_on] = True
     # A few false edges make a wider start for chains. Among time scales they would take long to switch off.

@@ -11,7 +11,7 @@ from bayes_hawkes.execution.workers import stop_if_interrupted
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.design import Design
 from bayes_hawkes.likelihood.gram import gram_matrix, moment
-from bayes_hawkes.likelihood.losses import LeastSquares, Likelihood, Loss
+from bayes_hawkes.likelihood.losses import LeastSquares, LikelihoodLoss, Loss
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.quadrature import COARSE, Level
 from bayes_hawkes.likelihood.scales import Scales, target_scales
@@ -45,7 +45,7 @@ class Target(NamedTuple):
     @classmethod
     def from_design(cls, problem: Problem, index: int, design: Design) -> "Target":
         scales = target_scales(problem, index)
-        return cls(problem, index, scales, Likelihood(design, scales.rest))
+        return cls(problem, index, scales, LikelihoodLoss(design, scales.rest))
 
     def restricted(self, blocks: Values) -> "Target":
         """The same target with edges held at zero outside `blocks`, which broadcasts to (block, basis)."""
@@ -54,7 +54,7 @@ class Target(NamedTuple):
 
     def smoothed(self, width: float = 0.01) -> Loss:
         """The loss, with any corner of the ReLU rounded over this share of the mean rate."""
-        if not isinstance(self.loss, Likelihood):
+        if not isinstance(self.loss, LikelihoodLoss):
             return self.loss
         return self.loss._replace(design=self.loss.design.rounded(width * self.problem.rates[self.node]))
 
@@ -72,7 +72,7 @@ class Target(NamedTuple):
         stop_if_interrupted()
         objective, within = self.objective(**changes), max(within or 0.0, tolerance())
         losses = [self.loss]
-        if isinstance(self.loss, Likelihood) and self.loss.design.has_corners:
+        if isinstance(self.loss, LikelihoodLoss) and self.loss.design.has_corners:
             # Newton needs curvature, so the corner is rounded, and less so at each stage.
             widths = [0.1] * (start is None or within >= _ROUGH) + [0.01] * (within < _ROUGH)
             widths += [0.001] * (within == tolerance())

@@ -10,7 +10,7 @@ from bayes_hawkes._arrays import Flag, Scalar, Values
 from bayes_hawkes.execution.batching import fetched, lazy
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.evaluate import design_log_likelihood
-from bayes_hawkes.likelihood.losses import Likelihood, Loss
+from bayes_hawkes.likelihood.losses import LikelihoodLoss, Loss
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.quadrature import COARSE, Level
 from bayes_hawkes.optimize.descent import Descent
@@ -77,7 +77,7 @@ class Task:
     def guide(self) -> Target:
         """The target itself, or a cheap stand-in for a costly exact one. Its answers are then polished."""
         problem, index, loss = self.target.problem, self.target.node, self.target.loss
-        costly = isinstance(loss, Likelihood) and loss.design.rows.grid.size > _COSTLY_RULE
+        costly = isinstance(loss, LikelihoodLoss) and loss.design.rows.grid.size > _COSTLY_RULE
         if costly and problem.exact and problem.condenses(index):
             return self.target._replace(loss=settle(problem, index).target.loss)
         return self.target
@@ -141,7 +141,7 @@ class Task:
     def _loss_on(self, prefix: Problem) -> Loss:
         """With the whole target's scale and origin, so that two prefixes' losses can be subtracted."""
         whole, loss = self.target, Target.of(prefix, self.target.node, self.estimator.loss, self.level).loss
-        if isinstance(loss, Likelihood):
+        if isinstance(loss, LikelihoodLoss):
             return loss._replace(reference=whole.scales.rest)
         return loss._replace(rate=whole.problem.rates[whole.node] / prefix.rates[whole.node])
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayes_hawkes._arrays import Array, Index, Point, Scalar
 from bayes_hawkes.likelihood.features import Blueprint, Common
-from bayes_hawkes.likelihood.losses import Likelihood
+from bayes_hawkes.likelihood.losses import LikelihoodLoss
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.quadrature import Level
 
@@ -23,6 +23,6 @@ class OpenLikelihood(NamedTuple):
     def of(cls, problem: Problem, index: int, level: Level, rest: np.ndarray) -> "OpenLikelihood":
         return cls(np.int32(index), problem.blueprint(index, level), rest, 0.01 * problem.rates[index])
 
-    def at(self, common: Common, shapes: dict[str, Array]) -> Likelihood:
+    def at(self, common: Common, shapes: dict[str, Array]) -> LikelihoodLoss:
         design = common.at(shapes, self.node).design(self.blueprint)
-        return Likelihood(design.rounded(self.rounding), self.rest)
+        return LikelihoodLoss(design.rounded(self.rounding), self.rest)

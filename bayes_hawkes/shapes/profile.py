@@ -10,7 +10,7 @@ from jaxtyping import Float
 from bayes_hawkes._arrays import Array, Point, Values
 from bayes_hawkes.execution.compilation import quickly_compiled
 from bayes_hawkes.likelihood.features import Blueprint, Common
-from bayes_hawkes.likelihood.losses import Likelihood
+from bayes_hawkes.likelihood.losses import LikelihoodLoss
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.scales import target_scales
 from bayes_hawkes.optimize.newton import Solution
@@ -117,7 +117,7 @@ def _averaged_loss(
     """The gradient, and then the loss and each point's."""
 
     def averaged(shapes: Shapes) -> tuple[jax.Array, tuple[Array, Array]]:
-        losses = jax.vmap(Likelihood(common.at(shapes).design(blueprint), rest).value)(points)
+        losses = jax.vmap(LikelihoodLoss(common.at(shapes).design(blueprint), rest).value)(points)
         loss = jnp.log(POINTS) - jax.nn.logsumexp(offsets - losses)
         return loss, (loss, losses)
 

@@ -16,7 +16,7 @@ from bayes_hawkes._warnings import AccuracyWarning, ConvergenceWarning
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.gram import gram_matrix, moment
-from bayes_hawkes.likelihood.losses import Likelihood
+from bayes_hawkes.likelihood.losses import LikelihoodLoss
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.hawkes import Hawkes
 from bayes_hawkes.optimize.settling import settle
@@ -177,10 +177,10 @@ def _squares_statistic(problem: Problem, index: int, null_fit: np.ndarray, contr
 
 def _likelihood_ratio(target: Target, rebase: np.ndarray, varying: np.ndarray) -> tuple[float, bool]:
     """For the links that least squares cannot serve. Both fits share one quadrature."""
-    likelihood: Likelihood = target.loss  # type: ignore[assignment]
+    likelihood: LikelihoodLoss = target.loss  # type: ignore[assignment]
     design = likelihood.design._with(rows=jax.tree.map(partial(dot, rebase), likelihood.design.rows))
     scales = target.scales._replace(rest=np.linalg.solve(rebase.T, target.scales.rest) * ~varying)
-    target = target._replace(scales=scales, loss=Likelihood(design, scales.rest))
+    target = target._replace(scales=scales, loss=LikelihoodLoss(design, scales.rest))
     null = target.solve(within=1e-3, free=scales.free & ~varying)
     full = target.solve(null.coefficients, within=1e-3)
     return max(2 * float(null.loss - full.loss), 0.0), bool(null.converged & full.converged)

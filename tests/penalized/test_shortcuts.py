@@ -5,9 +5,8 @@ import numpy as np
 import pytest
 
 import bayes_hawkes as bh
-from bayes_hawkes.likelihood import exponential_sums, features, gram, memo
+from bayes_hawkes.likelihood import exponential_sums, features, gram, memo, regressors
 from bayes_hawkes.likelihood import problem as problems
-from bayes_hawkes.likelihood import regressors
 from bayes_hawkes.model.kernels import recursive
 from bayes_hawkes.optimize import working_set
 from bayes_hawkes.penalized import task

@@ -23,7 +23,7 @@ from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.evaluate import design_log_likelihood
 from bayes_hawkes.likelihood.features import Common
-from bayes_hawkes.likelihood.losses import Likelihood
+from bayes_hawkes.likelihood.losses import LikelihoodLoss
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.hawkes import Hawkes, Params
 from bayes_hawkes.optimize.settling import settle
@@ -202,7 +202,7 @@ def _log_likelihood(
         design = member.likelihood
         if network.common is not None:
             design = network.common.at(shapes, member.node).design(design)
-        return -Likelihood(design, member.rest).value(point)
+        return -LikelihoodLoss(design, member.rest).value(point)
 
     # Each target's row, in the order of the groups. A network of one target has only its own.
     places = jnp.argsort(jnp.argsort(jnp.concatenate([group.node for group in network.groups])))
