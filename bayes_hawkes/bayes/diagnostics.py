@@ -19,6 +19,7 @@ from bayes_hawkes.results.monte_carlo import effective_size, probability_errors,
 R_HAT_LIMIT = 1.05
 LEAST_ESS = 100
 MOST_ERROR = 0.05  # of a probability: that of an even chance, from so many effective draws
+_OF_THE_SPLIT = ("scale", "concentration", "basis_inclusion")
 _SLACK = 1.4  # how far a run may end short of its aim. Without any, one target or another always would by chance
 
 Draws = Float[np.ndarray, "chain draw quantity"]
@@ -86,14 +87,20 @@ def reported_mixing(
     return Mixing(float(r_hat.max()), float(ess.min())), float(errors.max()), tuple(in_doubt.tolist())
 
 
-def watched(hyperparameters: Mapping[str, np.ndarray]) -> dict[str, Draws]:
-    """What is continuous: a membership can rightly stay the same for long.
+def hyperparameter_mixing(draws: Mapping[str, np.ndarray]) -> list[tuple[str, Mixing, Mixing]]:
+    """Each continuous one's name, its mixing, and that as it is judged. A membership can rightly stay the same.
 
-    Of the time scales' chances only the sum counts. How edges split between neighbouring scales is not reported.
+    Where edges pick their time scales, the slab and the scales' chances say how weights are split between neighbouring
+    scales, which no edge reports. They need an R-hat of 1.1 and an ESS of 40, and of the chances only the sum does.
     """
-    drawn = {name: each for name, each in hyperparameters.items() if each.dtype.kind == "f" and np.ptp(each)}
-    summed = {name: each.sum(axis=-1) for name, each in drawn.items() if name == "basis_inclusion"}
-    return {name: each.reshape(*each.shape[:2], -1) for name, each in (drawn | summed).items()}
+    found = []
+    for name, values in draws.items():
+        if values.dtype.kind == "f" and np.ptp(values):
+            values = values.sum(axis=-1) if name == "basis_inclusion" else values
+            own = mixing(values.reshape(*values.shape[:2], -1))
+            splits = "basis_inclusion" in draws and name.removeprefix("self_") in _OF_THE_SPLIT
+            found.append((name, own, Mixing((1 + own.r_hat) / 2, 2.5 * own.ess) if splits else own))
+    return found
 
 
 def target_mixing(columns: Columns, draws: Draws) -> Mixing:

@@ -1,10 +1,10 @@
 """Why a posterior has not converged, in words that name what is in doubt and a remedy."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from bayes_hawkes.bayes.diagnostics import LEAST_ESS, MOST_ERROR, R_HAT_LIMIT, Mixing, mixing, watched
+from bayes_hawkes.bayes.diagnostics import LEAST_ESS, MOST_ERROR, R_HAT_LIMIT, hyperparameter_mixing
 from bayes_hawkes.bayes.runs import Sampled
 from bayes_hawkes.results.base import Layout
 
@@ -48,28 +48,24 @@ def failures(layout: Layout, run: Sampled, watch_hyperparameters: bool) -> Itera
         )
     if run.quadrature_error > _ROUGHEST:
         yield "The quadrature is too rough for the draws to be the posterior's. Use fewer nodes or basis functions."
-    for name, found in _each_mixing(run.hyperparameters if watch_hyperparameters else {}):
-        if found.failed:
+    for name, found, judged in hyperparameter_mixing(run.hyperparameters if watch_hyperparameters else {}):
+        if judged.failed:
             yield (
                 f"The chains did not mix in {name} (R-hat {found.r_hat:.2f}, ESS {found.ess:.0f}). Raise draws, or "
                 "give its value in the prior, as `posterior.prior` does."
             )
-    for name, found in _each_mixing(run.shapes):
-        if found.failed:
+    for name, found, judged in hyperparameter_mixing(run.shapes):
+        if judged.failed:
             yield (
                 f"The chains did not mix in {name} (R-hat {found.r_hat:.2f}, ESS {found.ess:.0f}). Raise draws, "
                 "or plug it in with sample_shapes=False."
             )
-    for name, found in _each_mixing(run.plugged_in):
+    for name, found, _ in hyperparameter_mixing(run.plugged_in):
         if found.r_hat > _UNSETTLED:
             yield (
                 f"The {name} that was plugged in had not settled (R-hat {found.r_hat:.2f}). Raise warmup, or give its "
                 "value in the prior."
             )
-
-
-def _each_mixing(variables: Mapping[str, np.ndarray]) -> list[tuple[str, Mixing]]:
-    return [(name, mixing(each)) for name, each in watched(variables).items()]
 
 
 def _edges(layout: Layout, sources: Sequence[Sequence[int]]) -> str:

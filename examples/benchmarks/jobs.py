@@ -2,11 +2,12 @@
 
 import time
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import cai
+import jax
 import numpy as np
 import pandas as pd
 import peers
@@ -81,6 +82,21 @@ def continued(events: bh.Events, truth: bh.Params, method: Callable[..., Any], m
     return lambda: f"{share:.2f} of a fresh call's time; {differing} of {chosen[1].sum()} edges differ"
 
 
+@cache
+def _prepared(events: bh.Events, with_decay: bool) -> tuple[Callable[..., Any], bh.Likelihood]:
+    def value(params: bh.Params, decay: float, likelihood: bh.Likelihood) -> jax.Array:
+        return likelihood(params, bh.Hawkes(bh.kernels.Exponential(decay)) if with_decay else None)
+
+    return jax.jit(jax.value_and_grad(value, (0, 1))), bh.Likelihood(events, MODEL)
+
+
+def gradient(events: bh.Events, truth: bh.Params, with_decay: bool = False) -> Callable[[], str]:
+    """The first call prepares the `Likelihood` too."""
+    program, likelihood = _prepared(events, with_decay)
+    value, _ = jax.block_until_ready(program(truth, 1.0, likelihood))
+    return partial("log-likelihood {:.1f}".format, value)
+
+
 def simulated(events: bh.Events, truth: bh.Params) -> Callable[[], str]:
     return partial("{:,} events".format, len(bh.simulate(MODEL, truth, end=events.end)))
 
@@ -98,6 +114,8 @@ JOBS = {
     "tick-simulate": Job("large", peers.tick_simulation),
     "numpyro-horseshoe": Job("medium", peers.plain_horseshoe),
     "simulate": Job("large", simulated, True, "tick-simulate"),
+    "gradient": Job("large", gradient, True, "intensify-mle", "warm"),
+    "gradient-decay": Job("large", partial(gradient, with_decay=True), True, "intensify-mle", "warm"),
     "mle-tiny": Job("tiny", partial(fitted, model=None), True),
     "mle-medium": Job("medium", fitted, True),
     "mle-longer": Job("medium, ten times as long", fitted, True, "mle-medium", "warm"),

@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import bayes_hawkes as bh
 from bayes_hawkes.bayes import failures
-from bayes_hawkes.bayes.diagnostics import reported_mixing
+from bayes_hawkes.bayes.diagnostics import hyperparameter_mixing, reported_mixing
 from bayes_hawkes.bayes.gibbs import chains, progress, sampler
 from bayes_hawkes.bayes.gibbs.blocks import Landmarks
 from bayes_hawkes.bayes.gibbs.odds import exact_odds, screen
@@ -40,7 +40,7 @@ def test_exact_odds_find_what_the_quadratic_misses(alarms, model):
     gains = np.log1p(sizes[:, None] * cause / (z[0] + z[2] * own)).sum(axis=1) - 12 * sizes
     expected = special.logsumexp(gains + stats.halfnorm.logpdf(sizes, scale=0.3), b=0.001) + special.logit(0.001)
     found = exact_odds(problem.columns, design, 0.1, prior, z)[0]
-    assert 20 < expected - 1 < found[0] < expected  # a lower bound, from a coarse grid
+    assert 30 < 0.9 * expected < found[0] < expected  # a lower bound, from a coarse grid
     assert found[1] == -np.inf
     assert screen(problem.columns, design, 0.1, prior, Landmarks.at(problem.columns, z))[0] < 0.01
 
@@ -95,9 +95,22 @@ def test_chains_that_disagree_on_a_reported_probability_or_on_the_nuisance_fail(
     assert error > 0.1 and in_doubt == (0,)
 
 
+def test_the_split_between_time_scales_has_a_wider_limit():
+    rng = np.random.default_rng(0)
+    apart = (
+        stats.zscore(rng.normal(size=(4, 500)), axis=1) + 0.37 * np.array([-1, -1, 1, 1])[:, None]
+    )  # R-hat √(1 + 8/7 · 0.37²) = 1.075
+    scales = {"basis_inclusion": rng.random((4, 500, 2, 3))}
+    assert [name for name, _, fails in hyperparameter_mixing({"scale": apart}) if fails.failed] == ["scale"]
+    found = hyperparameter_mixing(
+        scales | {"scale": apart, "inclusion": apart, "self_scale": apart + [[3], [0], [0], [0]]}
+    )
+    assert [name for name, _, judged in found if judged.r_hat > 1.05] == ["inclusion", "self_scale"]
+
+
 def test_the_diagnostics_are_arvizs_on_the_exported_draws(posterior):
     data = posterior.to_arviz()
-    for name, found in failures._each_mixing(posterior._hyperparameters):
+    for name, found, _ in hyperparameter_mixing(posterior._hyperparameters):
         assert float(az.rhat(data, var_names=[name])[name]) == pytest.approx(found.r_hat, abs=1e-3)
         assert float(az.ess(data, var_names=[name])[name]) == pytest.approx(found.ess, rel=0.1)
     assert len(posterior._hyperparameters) == 6

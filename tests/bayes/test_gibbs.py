@@ -166,6 +166,7 @@ def test_shortlists_keep_the_whole_posterior(kernel, model, monkeypatch):
     prior, draws, lists = bh.priors.SpikeSlab(0.1, 0.2), [], []
     held = [each.plugged_in(4) for each in initial_hyperparameters(problem, prior, 4)]
     monkeypatch.setattr(shortlist, "SHORTEST", 16)
+    monkeypatch.setattr(gibbs, "has_many_edges", lambda _: True)
     for chances in (None, np.full(24, 0.2)):
         monkeypatch.setattr(shortlist, "listing_chances", lambda *_, chances=chances: lists.append(chances) or chances)
         drawn = sampler._alone(problem, 0, None, prior, held, schedule)[0].coefficients.toarray()

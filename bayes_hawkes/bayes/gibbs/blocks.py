@@ -231,12 +231,11 @@ def _lines(
     signed, index = design.link.signed, block_columns(columns)
     lead = giving_way(columns, signed)
     precision = surrogate.information + jnp.diag(prior.precision)
-    directions = block_directions(index, precision, landmarks.probes, prior.free, lead, signed) * real[:, :, None]
+    directions = block_directions(index, precision, landmarks.probes, prior.free, design.rows.whole[:, 0], lead, signed)
+    directions *= real[:, :, None]
     likelihood_pushes = dot(directions, surrogate.information)
-    pushes, features = (
-        likelihood_pushes + directions * prior.precision,
-        _along(columns, directions, design.rows, real, signed),
-    )
+    pushes = likelihood_pushes + directions * prior.precision
+    features = _along(columns, directions, design.rows, real, signed)
     return Lines(directions, features, likelihood_pushes, pushes, *_curvatures(directions, pushes, real, signed))
 
 

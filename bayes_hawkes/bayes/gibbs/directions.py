@@ -23,6 +23,7 @@ def block_directions(
     precision: Float[Array, "column column"],
     probes: Float[Array, "probe column"],
     free: Bool[Array, " column"],
+    totals: Float[Array, " column"],
     lead: int,
     signed: bool,
 ) -> Float[jax.Array, "block basis column"]:
@@ -37,4 +38,8 @@ def block_directions(
     block = np.nonzero(index >= 0)[0][:lead]
     among = jnp.where(block[:, None] > block, dot(factor * (block[:, None] == block), inverse), jnp.eye(lead))
     later = -dot(dot(precision[lead:, :lead] * free[:lead], inverse.T), inverse)
+    if not signed:
+        # The others lose no more events than a column gains. For an absent edge that rests on a few coincidences, the
+        # regression asks for thousands of times as many, and every birth would take the baseline below zero.
+        later *= jnp.minimum(totals[lead:] / jnp.maximum(-dot(later, totals[:lead]), 1e-30), 1.0)[:, None]
     return jnp.eye(free.size).at[:, :lead].set(jnp.vstack([among, later]))[index]

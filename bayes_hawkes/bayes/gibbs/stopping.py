@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from bayes_hawkes.bayes.diagnostics import Goal, Mixing, mixing, reported_mixing, watched
+from bayes_hawkes.bayes.diagnostics import Goal, Mixing, hyperparameter_mixing, reported_mixing
 from bayes_hawkes.bayes.gibbs.burn_in import regridded
 from bayes_hawkes.bayes.gibbs.chains import absent, missed_sources, restarted, tuned
 from bayes_hawkes.bayes.gibbs.course import Chains, Given
@@ -71,20 +71,23 @@ def keep_draws(
                 continue
         if state.coupled:
             goal, spent = Goal.of(schedule).for_hyperparameters(), rounds >= most_rounds
-            finished = finished and (goal.met(hyperparameter_mixing(state, histories)) or (spent and unchanged >= KEPT))
+            finished = finished and (goal.met(_worst_mixing(state, histories)) or (spent and unchanged >= KEPT))
             recent = histories[-unchanged:]
-            shortfall = goal.shortfall(hyperparameter_mixing(state, recent), len(recent) / KEPT)
-            if not finished and not spent and shortfall > 1:
-                rounds, unchanged = min(int(rounds * np.clip(shortfall, 1.5, 4)) + 1, most_rounds), 0
+            shortfall = goal.shortfall(_worst_mixing(state, recent), len(recent) / KEPT)
+            growth = max(size // SHORTEST_ROUND // rounds, 2)  # more rounds cost little until they lengthen the run
+            # One batch gives a poor estimate, which is trusted only while batches are short.
+            if not finished and not spent and shortfall > 1 and (unchanged > 1 or least == 1):
+                rounds, unchanged = min(int(np.ceil(rounds * np.clip(shortfall, 1.3, growth))), most_rounds), 0
         if finished and all(each.finished for each in records):
             break
     history = {name: own[:, -schedule.draws :] for name, own in joined(histories).items()}
     return state, [each.result for each in records if each.result is not None], history
 
 
-def hyperparameter_mixing(state: State, histories: list[History]) -> Mixing:
-    drawn = watched(named_draws(state, joined(histories))[1])
-    return mixing(np.dstack(list(drawn.values()))) if drawn else Mixing(1.0, np.inf)
+def _worst_mixing(state: State, histories: list[History]) -> Mixing:
+    judged = [each for *_, each in hyperparameter_mixing(named_draws(state, joined(histories))[1])]
+    r_hat, ess = np.array([Mixing(1.0, np.inf), *judged]).T
+    return Mixing(r_hat.max(), ess.min())
 
 
 def _reviewed(
