@@ -102,9 +102,7 @@ def test_the_split_between_time_scales_has_a_wider_limit():
     )  # R-hat √(1 + 8/7 · 0.37²) = 1.075
     scales = {"basis_inclusion": rng.random((4, 500, 2, 3))}
     assert [name for name, _, fails in hyperparameter_mixing({"scale": apart}) if fails.failed] == ["scale"]
-    found = hyperparameter_mixing(
-        scales | {"scale": apart, "inclusion": apart, "self_scale": apart + [[3], [0], [0], [0]]}
-    )
+    found = hyperparameter_mixing(scales | {"scale": apart, "inclusion": apart, "self_scale": apart + 3 * np.eye(4, 1)})
     assert [name for name, _, judged in found if judged.r_hat > 1.05] == ["inclusion", "self_scale"]
 
 

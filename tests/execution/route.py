@@ -36,6 +36,7 @@ def watched_jit(function=None, **options):
                 lowered[key] = exported(*arguments, **keywords).mlir_module()
         return program(*arguments, **keywords)
 
+    call.lower, call.eval_shape = program.lower, program.eval_shape
     return call
 
 

@@ -20,7 +20,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpyro.infer.mcmc import MCMCKernel
 
-from bayes_hawkes._arrays import Array, Index, Point, Scalar, Values
+from bayes_hawkes._arrays import Array, Index, Point, Values
 from bayes_hawkes.bayes.gibbs.blocks import Blocks
 from bayes_hawkes.bayes.gibbs.ellipse import joint_move, slice_move
 from bayes_hawkes.bayes.gibbs.metropolis import newton_move
@@ -37,15 +37,16 @@ _TRANSFERS = 3  # in an iteration, where edges pick their time scales: about one
 
 
 class Rates(NamedTuple):
-    """Chances for each block. They do not depend on the state."""
+    """How often each block is visited. They do not depend on the state."""
 
     wake: Float[Array, " block"]  # that it is awake though it is off
     surrogate: Float[Array, " block"]  # that the stage visits it, if it is awake
     exact: Float[Array, " block"]
+    pieces: Index = np.int32(1)  # that a sweep is cut into
 
 
 class Stats(NamedTuple):
-    sweep_accepted: Values  # one or zero
+    sweep_accepted: Values  # the share of its pieces
     acceptance_rate: Values  # of the exact moves
     log_likelihood: Values
 
@@ -83,32 +84,31 @@ class SpikeSlabGibbs(MCMCKernel):
         draws = blocks.slices or not model_args
         rng_key, key, own = jax.random.split(rng_key, 3) if draws else (rng_key,) * 3
         [uniforms] = model_args or [jax.random.uniform(own, noise_shape(blocks), z.dtype, jnp.finfo(z.dtype).epsneg)]
-        order, visits = self._visits(z, uniforms[0].ravel()[: 3 * len(blocks.real)].reshape(3, -1), uniforms[0, -1, -1])
+        order, visits = self._visits(z, uniforms[0, :-1, :3].T)
         sweep, exact = (Turn(order[k], visits[k], 0, self.listed, uniforms[1 + k], key) for k in (0, 1))
 
         given_awake = blocks._replace(log_odds=blocks.log_odds - jnp.log(self.rates.wake))
-        z, predictor, accepted, _ = sweep_move(given_awake, z, predictor, sweep)
+        sweep = sweep._replace(uniforms=jnp.hstack([sweep.uniforms, uniforms[0, :, -1:]]), pieces=self.rates.pieces)
+        z, predictor, accepted, _ = _repeated(sweep_move, sweep.pieces, given_awake, z, predictor, sweep)
         z, predictor, taken, misses = _repeated(_exact_move, exact.visits, given_awake, z, predictor, exact)
         for place, (move, times) in enumerate(_further_moves(blocks)):
             z, predictor, *_ = _repeated(
                 move, times, blocks, z, predictor, exact._replace(uniforms=uniforms[3 + place])
             )
-        stats = Stats(accepted.astype(z.dtype), taken / exact.visits, blocks.design.log_likelihood(predictor))
+        stats = Stats(accepted / sweep.pieces, taken / exact.visits, blocks.design.log_likelihood(predictor))
         return State(z, predictor, stats, surprise + jnp.stack([misses, misses > 0]), rng_key)
 
-    def _visits(
-        self, z: Point, ranks: Float[Array, "3 block"], coin: Scalar
-    ) -> tuple[Int[Array, "2 block"], Int[Array, " 2"]]:
+    def _visits(self, z: Point, ranks: Float[Array, "3 block"]) -> tuple[Int[Array, "2 block"], Int[Array, " 2"]]:
         """The order of the blocks and how many to visit, for the sweep and for the exact moves.
 
-        A block is picked if its uniform is under its rate. The picked ones come first, forwards or backwards.
+        A block is picked if its uniform is under its rate. The picked ones come first.
         """
-        blocks, ranks = self.blocks, ranks / jnp.maximum(jnp.stack(self.rates), 1e-30)
+        blocks, ranks = self.blocks, ranks / jnp.maximum(jnp.stack(self.rates[:3]), 1e-30)
         on = ((z[blocks.column] != 0) & blocks.real).any(axis=1) | jnp.isinf(blocks.log_odds)
         awake = (on | (ranks[0] < 1)) & blocks.real.any(axis=1) & (self.listed is None or self.listed)
         picked, index = awake & (ranks[1:] < 1), jnp.arange(awake.size)
         so_far = jnp.cumsum(picked, axis=1)
-        places = jnp.where(picked, jnp.where(coin < 0.5, so_far - 1, so_far[:, -1:] - so_far), awake.size)
+        places = jnp.where(picked, so_far - 1, awake.size)
         return jax.vmap(lambda own: (0 * index).at[own].set(index, mode="drop"))(places), so_far[:, -1]
 
 

@@ -27,6 +27,7 @@ class Turn(NamedTuple):
     listed: Bool[Array, " block"] | None  # those that may be switched on, if a `shortlist` says so
     uniforms: Float[Array, "block+1 basis+3"]  # in (0, 1)
     key: Any  # slices need many numbers and few blocks take one, so they draw their own
+    pieces: Index = 1  # of a sweep
 
     @property
     def block(self) -> Index:

@@ -49,7 +49,7 @@ def run_gibbs(
 ) -> tuple[Learned, Sampled]:
     everyone = list(range(problem.events.n_nodes))
     if problem.columns.selects_basis and problem.whole is problem and not workers.batches:
-        problem = problem.padded_snugly(_PADDING / problem.columns.size)
+        problem = problem.padded_snugly(_PADDING / problem.columns.size / (1 if problem.link.is_identity else 6))
     points: Any = earlier.points if earlier else [None] * len(everyone)
     with workers.meanwhile(partial(_rehearse, problem, prior, schedule, sample_shapes)), workers.context():
         learned = learn_shapes(problem, workers, sparse=True, start=earlier.shapes if earlier else None)

@@ -2,7 +2,8 @@
 
 Each step of the sweep is reversible for the surrogate posterior, and an order of blocks is as likely as its
 reverse, so the whole sweep is reversible too. As a proposal for the exact posterior, its Hastings ratio is then the
-exact likelihood ratio over the surrogate's. So the events are read once a sweep, and not once a block.
+exact likelihood ratio over the surrogate's. So the events are read once a sweep, and not once a block. Where
+the surrogate's errors would add up, the blocks are swept in several pieces, each accepted by itself.
 
 This is Liu's surrogate transition method (2001), a relative of delayed acceptance (Christen and Fox 2005).
 """
@@ -22,21 +23,23 @@ _SLICE = 512  # rows that are read at once of more
 
 
 def sweep_move(blocks: Blocks, z: Point, predictor: Rows, turn: Turn) -> Moved:
-    order, count, noise = turn.order, turn.visits, turn.uniforms
+    """Over the `step`th of so many `pieces` of the order. The last column of the uniforms is for the pieces."""
+    first, end = (turn.visits * each // turn.pieces for each in (turn.step, turn.step + 1))
+    backwards, chance = jnp.divmod(2 * turn.uniforms[turn.step, -1], 1.0)
     origin = blocks.surrogate.slope(z) + blocks.prior.slope(z)
     step = _gibbs_step if blocks.signed else _metropolis_step
 
     def visit(place: Index, current: Point) -> Point:
-        block = order[place]
+        block = turn.order[jnp.where(backwards, first + end - 1 - place, place)]
         line = blocks.lines.of_block(block)
         slope = (line.directions * origin - line.pushes * (current - z)).sum(axis=1)
-        return step(blocks, current, block, slope, noise[place])
+        return step(blocks, current, block, slope, turn.uniforms[place, :-1])
 
-    swept = jax.lax.fori_loop(0, count, visit, z)
+    swept = jax.lax.fori_loop(first, end, visit, z)
     move, fresh = swept - z, Rows(*(_product(swept, rows) for rows in blocks.design.rows))
     promised = dot(move, blocks.surrogate.slope(z + move / 2))  # a quadratic's change, by its slope halfway
     shift = fresh.plus(predictor, -1.0)._replace(whole=dot(move, blocks.design.rows.whole))
-    accepted = jnp.log(noise[-1, 0]) < blocks.design.gain(predictor, shift) - promised
+    accepted = jnp.log1p(-chance) < blocks.design.gain(predictor, shift) - promised
     return Moved.of(accepted, (swept, fresh), (z, predictor), 0.0)
 
 

@@ -21,6 +21,7 @@ _ROWS_PER_ITERATION = 3_000  # what exact moves may read where sweeps do well: a
 _ROWS_PER_MOVE = 500  # a move's fixed cost, counted in rows
 _FEW_ROWS = 1024  # up to which an exact move costs under two steps of a sweep, and so takes their place
 _STEP_ROWS = 1500
+_PIECE = 6  # blocks in the shortest piece of a sweep
 _MISLEADING = 0.5  # nats of mean error on one block's moves; a few such blocks would sink most sweeps
 _NEW_SUSPECTS = 2  # blocks that one tuning may take out of the sweeps, where edges pick their time scales
 _MOST_ROWS = 30_000  # that exact moves may then read: about the cost of the iteration's other moves
@@ -97,17 +98,27 @@ def tune(columns: Columns, outlook: Outlook, rates: Rates, trace: Trace, effort:
     moves = max(_ROWS_PER_ITERATION / (rows + _ROWS_PER_MOVE) * wary, wary) + wanted * need
     exact = np.where(misleading, 1.0, np.minimum(interest * effort * moves / wanted, 1.0))
 
+    # The log of the chance that a piece is accepted grows about as its length. Half is the aim.
+    judged, pieces = trace.draws.shape[1] >= _ENOUGH_DRAWS, int(rates.pieces)
+    if judged:
+        pieces = int(
+            np.clip(np.round(pieces * np.clip(-np.log2(trust + 1e-3), 0.5, 4) - 0.2), 1, max(wake.sum() // _PIECE, 1))
+        )
+
     if columns.selects_basis:  # the joint slice does most of the work, so these need only bring births and deaths
         # Where sweeps fail, as among bursts, they bring all of those. Under a signed link each costs too much for that.
         extra = need * (not design.link.signed) * max(_RESCUE_ROWS / rows, on.size / _COLUMNS_PER_MOVE)
         exact *= min((effort * max(_MOST_ROWS / rows, _NEW_SUSPECTS) + extra) / (wake @ exact), 1.0)
-        # A step of a sweep costs about as much as _STEP_ROWS, and is lost unless the whole sweep is accepted.
-        judged = trace.draws.shape[1] >= _ENOUGH_DRAWS
-        if rows <= _FEW_ROWS or (rates.surrogate < 1).all() or (judged and trust * (rows + 2000) < _STEP_ROWS):
-            misleading, exact = np.ones_like(misleading), np.ones_like(exact)
+        # A step of a sweep costs about as much as _STEP_ROWS, and is lost unless its piece is accepted.
+        if (
+            rows <= _FEW_ROWS
+            or (rates.surrogate < 1).all()
+            or (judged and max(trust, 0.2) * (rows + 2000) < _STEP_ROWS)
+        ):
+            misleading, exact, pieces = np.ones_like(misleading), np.ones_like(exact), 1
 
     wanders = (misleading | (trust < _TRUSTED / 2)) & (not design.link.signed)
-    rates = Rates(wake, np.where(misleading, _RARELY, 1.0), np.maximum(exact, outlook.overlooked))
+    rates = Rates(wake, np.where(misleading, _RARELY, 1.0), np.maximum(exact, outlook.overlooked), np.int32(pieces))
     return _landmarks(trace.draws, first, wanders, outlook.suggested), rates
 
 

@@ -104,11 +104,13 @@ def _programs(form: Form, warmup: int) -> tuple[Callable, Callable]:
         return state, step
 
     @jax.jit
+    @jax.default_matmul_precision("highest")  # NumPyro's own products would be rough on an accelerator
     def start(network: Network, seed: Index) -> Any:
         with NUMPYRO_LOCK:
             return kernels(network, jax.random.PRNGKey(seed))[0]
 
     @jax.jit
+    @jax.default_matmul_precision("highest")
     def advance(network: Network, state: Any) -> Any:
         def iterate(state: Any, _: None) -> tuple[Any, Any]:
             state = step(state)
