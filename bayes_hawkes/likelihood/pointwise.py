@@ -20,30 +20,39 @@ _BATCH = 2**22  # values held at once for a batch of draws
 
 def block_log_likelihoods(problem: Problem, draws: Callable[[int], np.ndarray], blocks: TimeBlocks) -> np.ndarray:
     """(draw, block, target), where `draws(target)` is that target's coefficients (draw, column)."""
-    targets = range(problem.events.n_nodes)
-    centres = np.array([draws(target).mean(axis=0, dtype=float) for target in targets])
-    expected = blocks.increments(integrated(problem, centres, blocks.closes(problem.timeline)))
 
     def logs(problem: Problem, target: int) -> np.ndarray:
         labels = blocks.of_events[(problem.events.nodes == target) & ~problem.events.given]
         at, adder = problem.timeline.of_node(target), blocks.adder(labels, np.ones(labels.size))
         return _sums(problem, target, draws(target).astype(float), at, adder, problem.link.log_intensity)
 
-    values = np.stack(Workers().map(logs, problem), axis=-1) - expected
-    if len(values) == 1:
-        return values
+    expected, error = _compensators(problem, draws, blocks)
+    if error > 0.1:
+        message = f"The log-likelihood of a block is only good to about {error:.2g}. Use a smoother kernel."
+        warnings.warn(message, AccuracyWarning, stacklevel=5)
+    return np.stack(Workers().map(logs, problem), axis=-1) - expected
+
+
+def block_compensators(problem: Problem, draws: Callable[[int], np.ndarray], blocks: TimeBlocks) -> np.ndarray:
+    """The same for the expected counts."""
+    return _compensators(problem, draws, blocks)[0]
+
+
+def _compensators(problem: Problem, draws: Callable[[int], np.ndarray], blocks: TimeBlocks) -> tuple[np.ndarray, float]:
+    targets, count = range(problem.events.n_nodes), len(draws(0))
+    centres = np.array([draws(target).mean(axis=0, dtype=float) for target in targets])
+    expected = blocks.increments(integrated(problem, centres, blocks.closes(problem.timeline)))
+    if count == 1:
+        return expected[None], 0.0
     # Building the features is most of the cost, so targets that have the same ones go together.
-    size = 1 if problem.per_target else max(_BATCH // (len(values) * problem.columns.size), 1)
+    size = 1 if problem.per_target else max(_BATCH // (count * problem.columns.size), 1)
 
     def excesses(problem: Problem, first: int) -> tuple[np.ndarray, float]:
         points = np.array([np.vstack([centres[each], draws(each)]) for each in targets[first : first + size]])
         return _excess(problem, first, points, blocks)
 
     excess, errors = zip(*Workers().map(excesses, problem, targets=targets[::size]), strict=True)
-    if max(errors) > 0.1:
-        message = f"The log-likelihood of a block is only good to about {max(errors):.2g}. Use a smoother kernel."
-        warnings.warn(message, AccuracyWarning, stacklevel=4)
-    return values - np.moveaxis(np.concatenate(excess), 0, -1)
+    return expected + np.moveaxis(np.concatenate(excess), 0, -1), max(errors)
 
 
 def _excess(problem: Problem, target: int, points: np.ndarray, blocks: TimeBlocks) -> tuple[np.ndarray, float]:

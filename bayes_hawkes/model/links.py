@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -66,19 +67,29 @@ class _ReLU(_Linear):
         return array_module(predictor).maximum(predictor, 0.0)
 
 
+@jax.custom_jvp
+def _softplus(x: Values) -> Values:
+    return jnp.maximum(x, 0.0) + jnp.log1p(jnp.exp(-jnp.abs(x)))
+
+
+# With the logistic as its slope, two derivatives take one more exponential. Those of `logaddexp` take several.
+_softplus.defjvps(lambda tangent, _, x: tangent * jax.nn.sigmoid(x))
+
+
 class Softplus(Link):
     """Additive at rates above the knee, and multiplicative below it."""
 
     knee: Values = 1.0
 
     def intensity(self, predictor: Values) -> Values:
-        return self.knee * array_module(self, predictor).logaddexp(predictor / self.knee, 0.0)
+        x = predictor / self.knee
+        return self.knee * (np.logaddexp(x, 0.0) if array_module(self, predictor) is np else _softplus(x))
 
     def log_intensity(self, predictor: Values) -> Values:
         # Far below zero, the log's derivatives would overflow, and two terms of its series are exact to rounding.
         x = predictor / self.knee
         low, high = jnp.minimum(x, -14.0), jnp.maximum(x, -16.0)
-        return jnp.log(self.knee) + jnp.where(x < -15, low - jnp.exp(low) / 2, jnp.log(jnp.logaddexp(high, 0.0)))
+        return jnp.log(self.knee) + jnp.where(x < -15, low - jnp.exp(low) / 2, jnp.log(_softplus(high)))
 
     def inverse(self, rate: Values) -> Values:
         return rate + self.knee * np.log(self.slope(rate))

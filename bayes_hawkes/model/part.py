@@ -26,6 +26,12 @@ class Unknown(NamedTuple):
     smooth: bool = True  # the likelihood has a gradient in it
     share: str = "all"
 
+    def drawn(self, shape: tuple[int, ...], rng: np.random.Generator) -> Any:
+        """From the samplers' prior: uniform over the range, on the log scale if it is positive."""
+        ends = np.array([self.lower, self.upper])
+        values = rng.uniform(*np.log(ends) if self.positive else ends, shape or None)
+        return np.exp(values) if self.positive else values
+
 
 def log_grid(lower: float, upper: float, ratio: float = 4.0) -> tuple[float, ...]:
     """Points spaced by about `ratio`, at the centres of equal cells on the log scale."""

@@ -52,6 +52,11 @@ def kernels(
     ax.axhline(0, color=style.BLACK, linewidth=0.7)
     _with_bands(ax, curves, "lag")
     ax.set(xlabel="lag", ylabel=_on_scale("effect", result), title=title)
+    if any(curve["lag"].iloc[0] > 0 for curve in curves.values()):
+        # A slow effect of the same weight is as many times lower. The linear part ends where the slowest is over.
+        at_bulk = [own["value"].abs()[(own["lag"] * own["value"]).abs().idxmax()] for own in curves.values()]
+        ax.set_xscale("log")
+        ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(min(filter(None, at_bulk), default=1.0) / 3)))
     return ax
 
 

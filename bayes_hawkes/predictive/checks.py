@@ -4,30 +4,27 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
-import jax
 import numpy as np
-import numpyro
 import pandas as pd
 
 from bayes_hawkes import _checks
-from bayes_hawkes._arrays import Index, Values
 from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.bayes.priors import SpikeSlab
-from bayes_hawkes.bayes.priors.base import Prior, Setting
-from bayes_hawkes.bayes.priors.slab import stretched
+from bayes_hawkes.bayes.priors.base import Prior
 from bayes_hawkes.data.events import Events
-from bayes_hawkes.execution.tracing import NUMPYRO_LOCK
 from bayes_hawkes.execution.workers import Workers
-from bayes_hawkes.likelihood.evaluate import require_shapes
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.likelihood.scales import target_scales
-from bayes_hawkes.model.hawkes import Hawkes
+from bayes_hawkes.model.hawkes import Hawkes, with_shapes
+from bayes_hawkes.model.part import NODE_AXES
 from bayes_hawkes.predictive.inputs import checked_events
 from bayes_hawkes.predictive.replicates import central_interval, replicates
 from bayes_hawkes.predictive.statistics import DEFAULTS, Statistic
 from bayes_hawkes.results.fit import Fit
 from bayes_hawkes.results.posterior import Posterior
 from bayes_hawkes.results.scoring import each_draw
+from bayes_hawkes.shapes.auto.choice import choose_model
+from bayes_hawkes.shapes.preparation import stand_in
+from bayes_hawkes.shapes.search import at_first_shapes
 
 
 def posterior_predictive_check(
@@ -76,7 +73,7 @@ def posterior_predictive_check(
 
 def prior_predictive_check(
     events: Events,
-    model: Hawkes,
+    model: Hawkes | str | None = None,
     *,
     prior: Prior | None = None,
     statistics: Mapping[str, Statistic] | None = None,
@@ -90,7 +87,7 @@ def prior_predictive_check(
 
     Args:
         events: They give the nodes, the windows, and the mean rates that default priors are scaled to.
-        model: A model with every shape given.
+        model: As in `sample`. A shape left as None is drawn over the range that would be searched.
         prior: `SpikeSlab()` by default. Values left as None are drawn from their own priors.
         statistics, draws, level, seed, marks, max_events: As in `posterior_predictive_check`.
 
@@ -99,10 +96,11 @@ def prior_predictive_check(
         >>> bh.prior_predictive_check(events, model, prior=prior, draws=20)["exploded"].max().item()
         0.0
     """
-    problem, prior = Problem(events, model), SpikeSlab() if prior is None else prior
+    problem, prior = Problem(events, stand_in(model)), SpikeSlab() if prior is None else prior
     _checks.instance("prior", prior, Prior, "priors.SpikeSlab()")
-    require_shapes(problem.model.unknowns(problem.timeline))
     rng, limit = _checked(events, draws, seed, max_events)
+    if isinstance(model, str):
+        problem = Problem(events, choose_model(problem.events, Workers.choose("float32", None, True)).model)
     runs = replicates(prior_draws(problem, prior, draws, rng), problem.columns, events, None, marks, limit, rng)
     return _compared(events, runs, statistics, level)
 
@@ -110,39 +108,13 @@ def prior_predictive_check(
 def prior_draws(
     problem: Problem, prior: Prior, count: int, rng: np.random.Generator
 ) -> Iterator[tuple[Hawkes, np.ndarray]]:
-    """The model with coefficients (target, column) from the prior, `count` times."""
-    columns, signed, targets = problem.columns, problem.link.signed, range(problem.events.n_nodes)
-    with Workers().context():
-        scales = [target_scales(problem, target) for target in targets]
-    always_on = np.stack([prior.always_on(columns, each, signed) for each in scales], axis=1)
-    prior = prior.resolved(problem.timeline)
-    unit, free = scales[0].weight, np.array([each.free for each in scales])
-    noise = np.array([[each.noise] for each in scales])
-    own = np.array([columns.is_self(target) for target in targets])
-    setting = Setting(columns, unit, noise, own, problem.model.min_scale or 0.0, signed)
-
-    switches = columns.switches.n_blocks, columns.switches.n_basis
-
-    @jax.jit
-    def hyperparameters(seed: Index) -> tuple[Values, ...]:
-        with NUMPYRO_LOCK, numpyro.handlers.seed(rng_seed=jax.random.key(seed)):
-            return (
-                *prior.block_scales(setting),
-                prior.sample_basis(setting),
-                *prior.sample_always_on(setting, *always_on),
-                prior.sample_concentration(setting),
-            )
-
-    for _ in range(count):
-        scale, on, used, centre, spread, concentration = jax.device_get(hyperparameters(rng.integers(2**31)))
-        edges = np.repeat(np.broadcast_to(scale * on, setting.is_self.shape), columns.n_basis, axis=1)
-        edges = (edges.reshape(*own.shape, -1) * used).reshape(edges.shape)
-        levels, normals = rng.normal(centre, spread), rng.normal(size=(len(own), *switches))
-        if concentration is not None:
-            each = np.repeat(concentration, switches[0] // columns.n_blocks, axis=1)
-            normals = np.asarray(stretched(normals, rng.gamma(each * switches[1] / 2), each))
-        coefficients = np.hstack([levels, edges * normals.reshape(edges.shape)]) * free
-        yield problem.model, coefficients if signed else np.abs(coefficients)
+    """The model with coefficients (target, column) from the prior, `count` times. Unknown shapes are drawn too."""
+    unknowns = problem.model.unknowns(problem.timeline)
+    sizes = {
+        k: (problem.events.n_nodes,) * NODE_AXES[own.share] + np.shape(own.starts[0]) for k, own in unknowns.items()
+    }
+    for coefficients, _ in prior._draws(at_first_shapes(problem) if unknowns else problem, count, rng):
+        yield with_shapes(problem.model, {k: own.drawn(sizes[k], rng) for k, own in unknowns.items()}), coefficients
 
 
 def _checked(events: Events, draws: int, seed: int, limit: int | None) -> tuple[np.random.Generator, int]:

@@ -160,7 +160,7 @@ class Result(ABC):
         Args:
             source: The name of the driving node.
             target: The name of the driven node.
-            lags: (lag,), in units of time; None spans the kernel.
+            lags: (lag,), in units of time; None spans the kernel, on a log scale if its time scales span decades.
             level: The mass of a posterior's pointwise band.
 
         Returns:
@@ -172,7 +172,7 @@ class Result(ABC):
         """
         j, i = self._layout.index(source), self._layout.index(target)
         if lags is None:
-            lags = np.linspace(0, self.model.kernel.for_target(i).for_sources(j).extent(), 201)
+            lags = self.model.kernel.for_target(i).for_sources(j).lags_to_draw()
         lags = np.atleast_1d(as_numbers(Clock.of(self._layout.clock), lags, "lags", length=True))
         weights = self._layout.columns.by_edge(self._draws(i))[:, j].sum(axis=1)
         groups = self._shape_groups(np.arange(len(weights)))

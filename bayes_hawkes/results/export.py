@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse
 import xarray as xr
 
 from bayes_hawkes.data.events import Events
@@ -15,6 +16,7 @@ from bayes_hawkes.model.hawkes import Hawkes
 from bayes_hawkes.model.part import NODE_AXES
 from bayes_hawkes.results.base import Layout, Result
 from bayes_hawkes.results.matching import arranged
+from bayes_hawkes.results.predictive_groups import from_prior, posterior_counts
 from bayes_hawkes.results.scoring import log_likelihoods
 from bayes_hawkes.results.stand_ins import with_stand_ins
 
@@ -99,15 +101,19 @@ def inference_data(
     return as_arviz({name: labelled(group, labels, attributes) for name, group in groups.items() if group})
 
 
-def observation_groups(posterior: Result, events: Events | None, blocks: int | str | None) -> dict[str, dict[str, Any]]:
-    """The variables of the groups `log_likelihood` and `observed_data`; none without events."""
+def observation_groups(
+    posterior: Result, events: Events | None, blocks: int | str | None, predictive: bool = False, edges: Any = None
+) -> dict[str, dict[str, Any]]:
+    """The variables of the groups `log_likelihood` and `observed_data`, and of the `predictive` ones."""
     if events is None:
+        if predictive:
+            raise ValueError("Predictions are held against the events. Pass them: to_arviz(events, predictive=True).")
         if blocks is not None:
             raise ValueError("blocks= divides the events. Pass them too, as in to_arviz(events, blocks=50).")
         return {}
     events = arranged(posterior, events)
     warn_of_ticks(events)
-    posterior = with_stand_ins(posterior, events)
+    layout, posterior = posterior._layout, with_stand_ins(posterior, events)
     problem = Problem(events, posterior.model, allow_empty=True)
     if not np.array_equal(problem.events.counts, posterior._layout.counts):
         raise ValueError(
@@ -119,9 +125,23 @@ def observation_groups(posterior: Result, events: Events | None, blocks: int | s
     counts = np.zeros(values.shape[1:], int)
     np.add.at(counts, (tiling.of_events, problem.events.nodes), ~problem.events.given)
     values = values.reshape(posterior.settings["chains"], -1, *counts.shape)
-    return {
-        "log_likelihood": {"events": ((*_DRAW, "block", "target"), values)},
-        "observed_data": {"events": (("block", "target"), counts)},
+    axes = (*_DRAW, "block", "target")
+    groups = {"log_likelihood": {"events": (axes, values)}, "observed_data": {"events": (axes[2:], counts)}}
+    if not predictive:
+        return groups
+    points, others, expected = from_prior(posterior, problem, tiling)
+    # Levels that stand in for unwatched sources come last in the baseline, and are not reported.
+    points = np.delete(points, slice(layout.columns.n_baseline, problem.columns.n_baseline), axis=2)
+    if edges is None:
+        prior = network_variables(layout, points[None])
+    else:
+        prior = edge_variables(layout, [*map(scipy.sparse.csr_array, points.swapaxes(0, 1))], (1, len(points)), edges)
+    for name, own in others.items():
+        prior[name] = (*_DRAW, *entry_labels(name, own[None], layout, posterior.model)), own[None]
+    return groups | {
+        "posterior_predictive": {"events": (axes, posterior_counts(posterior, problem, tiling).reshape(values.shape))},
+        "prior": prior,
+        "prior_predictive": {"events": (axes, expected[None])},
     }
 
 

@@ -157,7 +157,14 @@ class Posterior(Result):
         """
         return np.array([self._layout.spectral_radius(self._coefficients_at(k)) for k in self._spaced(draws)])
 
-    def to_arviz(self, events: Events | None = None, *, blocks: int | str | None = None, edges: Any = None) -> Any:
+    def to_arviz(
+        self,
+        events: Events | None = None,
+        *,
+        blocks: int | str | None = None,
+        edges: Any = None,
+        predictive: bool = False,
+    ) -> Any:
         """The draws as ArviZ wants them: an `InferenceData` under ArviZ 0.x, a `DataTree` from 1.0 on.
 
         The posterior has `weight` (chain, draw, target, source), `baseline`, and whatever else was
@@ -169,6 +176,9 @@ class Posterior(Result):
             blocks: The number of equal parts of the observed time, 50 by default, or "trials".
             edges: Only these, for a large network: (source, target) pairs, or rows of `edges()`. The posterior then
                 has `weight` (chain, draw, edge), and no weights by basis function or of the nuisance kernel.
+            predictive: With `events`, add the groups `prior`, of 500 draws, and `prior_predictive` and
+                `posterior_predictive`, with counts `events` (chain, draw, block, target). As an approximation, a
+                count is Poisson about the compensator of the observed past.
 
         Example:
             >>> bh.sample(events, model).to_arviz().posterior["weight"].dims
@@ -198,7 +208,7 @@ class Posterior(Result):
                 "approximate": int(self.approximate),
                 "converged": int(self.converged),
             },
-            observation_groups(self, events, blocks),
+            observation_groups(self, events, blocks, predictive, edges),
         )
 
     def _summary(self, target: int, by_mark: bool, tails: list[float], min_weight: float | None) -> np.ndarray:

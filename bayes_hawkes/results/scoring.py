@@ -1,6 +1,6 @@
 """A result's draws, applied to events that it may not have seen."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,14 +13,21 @@ from bayes_hawkes.results.base import Result
 
 def log_likelihoods(result: Any, problem: Problem, blocks: TimeBlocks, step: int = 1) -> np.ndarray:
     """(draw, block, target) for every `step`th of a posterior's draws, or for a fit as one draw."""
+    return by_draw(block_log_likelihoods, result, problem, blocks, step)
+
+
+def by_draw(
+    of_blocks: Callable[..., np.ndarray], result: Any, problem: Problem, blocks: TimeBlocks, step: int = 1
+) -> Any:
+    """`of_blocks(problem, draws, blocks)`, under each draw's own shapes."""
     indices = np.arange(0, draw_count(result), step)
     groups = result._shape_groups(indices)
     if len(groups) == 1:
-        return block_log_likelihoods(problem, lambda target: result._draws(target)[::step], blocks)
+        return of_blocks(problem, lambda target: result._draws(target)[::step], blocks)
     values = np.empty((indices.size, blocks.size, len(result.names)))
     for model, own in groups:
         draws = [samples[indices[own]].toarray() for samples in result._samples]
-        values[own] = block_log_likelihoods(problem.with_model(model), draws.__getitem__, blocks)
+        values[own] = of_blocks(problem.with_model(model), draws.__getitem__, blocks)
     return values
 
 

@@ -139,3 +139,11 @@ def test_bad_arguments_name_the_remedy(result, renamed):
         with pytest.raises(ValueError, match=message):
             call()
     assert not plt.get_fignums()
+
+
+def test_time_scales_that_span_decades_are_drawn_on_the_log_scale(events):
+    fit = bh.fit(events, bh.Hawkes(bh.kernels.Multiscale([0.01, 1.0, 30.0])))
+    curve = fit.kernel_curve("cause", "effect")
+    weight = fit.edges().query("source == 'cause' and target == 'effect'")["weight"].item()
+    assert np.trapezoid(curve["value"], curve["lag"]) == pytest.approx(weight, rel=0.02)
+    assert bh.plots.kernels(fit).get_xscale() == "log"

@@ -61,5 +61,9 @@ def test_an_explosive_prior_is_reported(events, model):
     with pytest.warns(bh.AccuracyWarning, match="exploded"):
         table = bh.prior_predictive_check(events, model, prior=bh.priors.Normal(2.0), draws=20)
     assert table["exploded"].min() > 0.5
-    with pytest.raises(ValueError, match="leaves decay as None"):
-        bh.prior_predictive_check(events, bh.Hawkes())
+
+
+@pytest.mark.parametrize("own", [None, bh.presets.goda(), pytest.param("auto", marks=pytest.mark.slow)], ids=repr)
+def test_the_prior_check_takes_a_model_that_is_still_open(events, own):
+    table = bh.prior_predictive_check(events, own, prior=bh.priors.Normal(0.02), draws=10, statistics={"all": len})
+    assert table["exploded"].item() == 0 < table["lower"].item() < table["upper"].item()

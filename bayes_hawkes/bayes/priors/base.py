@@ -1,9 +1,11 @@
 """What the samplers and `fit` ask of a prior."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import field
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -11,9 +13,13 @@ import numpyro.distributions as dist
 from jaxtyping import Bool, Float
 
 from bayes_hawkes import _checks
-from bayes_hawkes._arrays import Array, Values
+from bayes_hawkes._arrays import Array, Index, Values
+from bayes_hawkes.bayes.priors.slab import stretched
+from bayes_hawkes.execution.tracing import NUMPYRO_LOCK
+from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.columns import Columns
-from bayes_hawkes.likelihood.scales import Scales
+from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.likelihood.scales import Scales, target_scales
 from bayes_hawkes.model.part import Part
 from bayes_hawkes.penalized.penalties.base import Penalty
 
@@ -83,6 +89,39 @@ class Prior(Part, ABC):
     def sample_always_on(self, setting: Setting, centre: Values, spread: Values) -> tuple[Values, Values]:
         """`always_on` for all targets (target, column), with any hyperparameters of its own sampled by NumPyro."""
         return centre, spread
+
+    def _draws(self, problem: Problem, count: int, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, dict]]:
+        """Coefficients (target, column), with the values of the NumPyro sites that they were drawn under."""
+        columns, signed, targets = problem.columns, problem.link.signed, range(problem.events.n_nodes)
+        with Workers().context():
+            scales = [target_scales(problem, target) for target in targets]
+        always_on = np.stack([self.always_on(columns, each, signed) for each in scales], axis=1)
+        prior, free = self.resolved(problem.timeline), np.array([each.free for each in scales])
+        noise, own = np.array([[each.noise] for each in scales]), np.array([*map(columns.is_self, targets)])
+        setting = Setting(columns, scales[0].weight, noise, own, problem.model.min_scale or 0.0, signed)
+        switches = columns.switches.n_blocks, columns.switches.n_basis
+
+        @jax.jit
+        def hyperparameters(seed: Index) -> tuple[Any, ...]:
+            with NUMPYRO_LOCK, numpyro.handlers.seed(rng_seed=jax.random.key(seed)), numpyro.handlers.trace() as sites:
+                return (
+                    *prior.block_scales(setting),
+                    prior.sample_basis(setting),
+                    *prior.sample_always_on(setting, *always_on),
+                    prior.sample_concentration(setting),
+                    {name: site["value"] for name, site in sites.items() if name[0] != "_"},
+                )
+
+        for _ in range(count):
+            scale, on, used, centre, spread, concentration, sites = jax.device_get(hyperparameters(rng.integers(2**31)))
+            edges = np.repeat(np.broadcast_to(scale * on, own.shape), columns.n_basis, axis=1)
+            edges = (edges.reshape(*own.shape, -1) * used).reshape(edges.shape)
+            levels, normals = rng.normal(centre, spread), rng.normal(size=(len(own), *switches))
+            if concentration is not None:
+                each = np.repeat(concentration, switches[0] // columns.n_blocks, axis=1)
+                normals = np.asarray(stretched(normals, rng.gamma(each * switches[1] / 2), each))
+            coefficients = np.hstack([levels, edges * normals.reshape(edges.shape)]) * free
+            yield coefficients if signed else np.abs(coefficients), sites
 
 
 def given_or_learned(

@@ -187,6 +187,13 @@ class Kernel(Part, ABC):
         grid = self.lag_grid(1e3 / self.values(np.zeros(1)).max())
         return float(grid[np.searchsorted(self.mass_by(grid[:-1]).min(axis=1), 0.95)])
 
+    def lags_to_draw(self) -> np.ndarray:
+        """Evenly spaced from zero; or on the log scale, if the time scales are too far apart for that."""
+        scales = self.typical_lags(1) if self.n_basis > 1 and not self.kinks.size else np.ones(1)
+        if scales.max() > 30 * scales.min():
+            return np.geomspace(scales.min() / 10, 5 * scales.max(), 201)
+        return np.linspace(0, self.extent(), 201)
+
     def typical_lags(self, n_nodes: int) -> np.ndarray:
         """By when 1 - 1/e of each basis function's effect is over, as an exponential's is by its mean lag.
 
