@@ -1,11 +1,12 @@
 """The score tests of the edges into one target."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.optimize.newton import Solution
 from bayes_hawkes.optimize.settling import settle
 from bayes_hawkes.optimize.target import Target
 from bayes_hawkes.significance.decorrelation import Decorrelated, decorrelate, lasso_neighbours
@@ -44,7 +45,14 @@ def assess_incoming(
     neighbours: Neighbours = lasso_neighbours,
 ) -> Incoming:
     """Test groups of blocks, each grouping shaped (group, edge, block), around a sparse fit (column,)."""
-    target, *_, error = (Target.of(problem, index), 0.0) if problem.exact else settle(problem, index)
+
+    def pilot(target: Target, start: Any) -> Solution:
+        """A quadrature is good near the fit that it was settled on. With all time scales on, that is a wild one."""
+        if not problem.columns.selects_basis:
+            return target.pilot(start)
+        return target.restricted(problem.columns.blocks(first_fit) != 0).pilot(first_fit if start is None else start)
+
+    target, *_, error = (Target.of(problem, index), 0.0) if problem.exact else settle(problem, index, pilot)
     tester = _Tester(target, first_fit, neighbours)
     tests = {name: tester.test(blocks) for name, blocks in groupings.items() if blocks.size}
     return Incoming(tester.score.coefficients, tester.converged, tests, float(error))
@@ -97,7 +105,8 @@ class _Tester:
         return score_at(self.target, solution)
 
     def _decorrelate(self, score: Score, blocks: np.ndarray) -> Decorrelated:
-        columns, kept = self.columns, self.neighbours[blocks].any(axis=1)[:, :, None] | self.used
+        # A fitted edge's other time scales can hold misfit, such as a dead time's, which would leak into all tests.
+        columns, kept = self.columns, (self.neighbours[blocks].any(axis=1) & ~self.fitted)[:, :, None] | self.used
         always_on = np.ones((len(blocks), columns.n_always_on), bool)
         controls = np.hstack([always_on, kept.reshape(len(blocks), -1)])
         groups = columns.blocks(np.arange(columns.size))[blocks].reshape(len(blocks), -1)
