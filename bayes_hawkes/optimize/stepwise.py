@@ -15,7 +15,7 @@ from bayes_hawkes.optimize.target import Target
 
 # In standard errors. Among a few thousand candidates, chance alone brings about one to the first.
 _NEW_EDGE = 3.5
-_FURTHER_SCALE = 3.0
+FURTHER_SCALE = 3.0
 _MOST_ROUNDS = 20
 _FALSE_STARTS = 1.0  # columns that chance alone puts in a sparse pilot
 
@@ -56,7 +56,7 @@ def stepwise(
     """
     columns, scales, lead = problem.columns, target_scales(problem, index), problem.columns.n_always_on
     expected, background = poisson_information(problem, index), background[scales.free[background]]
-    further_z = min(least_z, _FURTHER_SCALE)
+    further_z = min(least_z, FURTHER_SCALE)
     unresolved = np.zeros(columns.size, bool) if trusted else subsets.unresolved
     fit, barred = subsets.fit(background), unresolved.copy()
     for rounds_left in range(_MOST_ROUNDS, -1, -1):

@@ -10,11 +10,9 @@ from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.baselines import Baseline
 from bayes_hawkes.optimize.subset import Chosen, SubsetFit
-from bayes_hawkes.shapes.auto.screen import Screened
+from bayes_hawkes.shapes.auto.screen import PRICE_EACH, Screened
 
-# In nats. Chance gains half a nat for each coefficient, so a useless part has to be many deviations out to pass.
-_PRICE_EACH = 1.5
-_PRICE_ONCE = 6.0
+_PRICE_ONCE = 6.0  # nats. With the price of each coefficient, a useless part has to be many deviations out to pass
 _MOST_TARGETS = 16
 _TRIED = 3  # of the most promising terms are fitted in each round, as the promise is only a quadratic's
 
@@ -59,7 +57,7 @@ def select_background(problem: Problem, screens: Sequence[Screened], workers: Wo
     lead, candidates = problem.columns.n_always_on, terms(problem)
 
     def price(chosen: list[Term]) -> float:
-        return sum(_PRICE_ONCE + _PRICE_EACH * len(screens) * max(term.columns.size - 1, 1) for term in chosen)
+        return sum(_PRICE_ONCE + PRICE_EACH * len(screens) * max(term.columns.size - 1, 1) for term in chosen)
 
     def fitted(chosen: list[Term], starts: Sequence[SubsetFit | None]) -> tuple[float, list[Term], list[SubsetFit]]:
         always_on = np.concatenate([_always(problem), *(term.columns for term in chosen)])

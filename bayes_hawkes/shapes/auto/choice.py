@@ -155,10 +155,7 @@ def _pruned(found: Evidence, refractory: bool, workers: Workers) -> tuple[Hawkes
         )
         both = allowing_for_unwatched(both, problem.events)
         targets = [each.node for each in found.screens]
-        if (
-            not problem.link.signed
-            and sum(workers.map(drive_over_edges, problem.with_model(both), targets=targets)) < 0
-        ):
+        if sum(workers.map(drive_over_edges, problem.with_model(both), targets=targets)) < 0:
             nuisance, pools, needed = None, None, needed | scales
     # A refractory node has a hidden state, through which unrecorded inputs leave slow, weak effects between nodes.
     haze = found.haze() & (refractory and problem.link.signed)

@@ -10,10 +10,11 @@ from jaxtyping import Float
 
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.scales import target_scales
-from bayes_hawkes.optimize.stepwise import stepwise
+from bayes_hawkes.optimize.stepwise import FURTHER_SCALE, stepwise
 from bayes_hawkes.optimize.subset import Chosen, Subsets
 
 _WEAK_Z = 2.0  # from which an edge is likelier than not, where a third of all pairs have one
+PRICE_EACH = 1.5  # nats for each coefficient of the background. Chance gains half a nat
 
 
 class Screened(NamedTuple):
@@ -40,9 +41,17 @@ def drive_over_edges(problem: Problem, index: int) -> float:
     """By how many nats the pools fit better than further edges do, when both pay alike for each weight.
 
     Many weak edges also look like a pool. But they come from some of the nodes, and a drive shows in all of them.
+    Weak edges of both signs can mimic any pool, so under a signed link only clear ones compete, at the usual prices.
     """
     columns, scales = problem.columns, target_scales(problem, index)
     subsets, values = Subsets(problem.design(index), scales.rest, 0.25 / scales.unit**2), []
+    if problem.link.signed:
+        for lead in (columns.n_always_on, columns.n_baseline):
+            fit = stepwise(problem, index, subsets, np.arange(lead))[0]
+            values.append(
+                fit.gain - FURTHER_SCALE**2 / 2 * (fit.active >= columns.n_always_on).sum() - PRICE_EACH * lead
+            )
+        return values[0] - values[1]
     for lead in (columns.n_always_on, columns.n_baseline):
         fit = stepwise(problem, index, subsets, np.arange(lead), _WEAK_Z)[0]
         weights = (fit.active >= columns.n_baseline).sum()
