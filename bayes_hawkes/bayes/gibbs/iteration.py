@@ -33,7 +33,6 @@ from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.design import Rows
 
 CHUNK = 25  # iterations per compiled call, between which a run can be interrupted
-_TRANSFERS = 3  # in an iteration, where edges pick their time scales: about one for each edge that is on
 
 
 class Rates(NamedTuple):
@@ -43,6 +42,7 @@ class Rates(NamedTuple):
     surrogate: Float[Array, " block"]  # that the stage visits it, if it is awake
     exact: Float[Array, " block"]
     pieces: Index = np.int32(1)  # that a sweep is cut into
+    swaps: Index = np.int32(3)  # `regroup` and `transfer` moves in an iteration, where edges pick their time scales
 
 
 class Stats(NamedTuple):
@@ -91,10 +91,9 @@ class SpikeSlabGibbs(MCMCKernel):
         sweep = sweep._replace(uniforms=jnp.hstack([sweep.uniforms, uniforms[0, :, -1:]]), pieces=self.rates.pieces)
         z, predictor, accepted, _ = _repeated(sweep_move, sweep.pieces, given_awake, z, predictor, sweep)
         z, predictor, taken, misses = _repeated(_exact_move, exact.visits, given_awake, z, predictor, exact)
-        for place, (move, times) in enumerate(_further_moves(blocks)):
-            z, predictor, *_ = _repeated(
-                move, times, blocks, z, predictor, exact._replace(uniforms=uniforms[3 + place])
-            )
+        for move, own in zip(_further_moves(blocks), uniforms[3:], strict=True):
+            times = 1 if move is joint_move else jnp.minimum(self.rates.swaps, len(own))
+            z, predictor, *_ = _repeated(move, times, blocks, z, predictor, exact._replace(uniforms=own))
         stats = Stats(accepted / sweep.pieces, taken / exact.visits, blocks.design.log_likelihood(predictor))
         return State(z, predictor, stats, surprise + jnp.stack([misses, misses > 0]), rng_key)
 
@@ -112,13 +111,13 @@ class SpikeSlabGibbs(MCMCKernel):
         return jax.vmap(lambda own: (0 * index).at[own].set(index, mode="drop"))(places), so_far[:, -1]
 
 
-def _further_moves(blocks: Blocks) -> list[tuple[Move, int]]:
-    """Where edges pick their time scales, these end an iteration, each so many times."""
+def _further_moves(blocks: Blocks) -> list[Move]:
+    """Where edges pick their time scales, these end an iteration."""
     if blocks.prior.opening is None:
         return []
     transfers = blocks.partners is not None
     regroups = blocks.prior.log_odds.size > blocks.prior.opening.size  # if an edge has several time scales
-    return [(regroup_move, _TRANSFERS)] * regroups + [(transfer_move, _TRANSFERS)] * transfers + [(joint_move, 1)]
+    return [regroup_move] * regroups + [transfer_move] * transfers + [joint_move]
 
 
 def _repeated(

@@ -91,7 +91,7 @@ class Shortlist:
     def rates(self, rates: Rates) -> Rates:
         """A block wakes as often as it would without a list."""
         wake, surrogate, exact = (each[self.blocks] for each in rates[:3])
-        return Rates(np.minimum(wake / self.by_block(self.chances, 1.0), 1.0), surrogate, exact, rates.pieces)
+        return Rates(np.minimum(wake / self.by_block(self.chances, 1.0), 1.0), surrogate, exact, *rates[3:])
 
 
 def has_many_edges(columns: Columns) -> bool:

@@ -132,12 +132,12 @@ def _reviewed(
         if (whole and whole.missed) or (moved.restarts != chains.restarts).any():
             lacked = lacked or absent(problem, index, given, chains, trace)
             return tuned(problem, index, given, moved, own, lacked, 2.0), Record(batches, result=record.result)
-    if record.finished or spent or not (record.unchanged == 1 or whole):
+    if record.finished or spent or not (record.unchanged > (thinning > 1) or whole):
         return chains, record
     count = min(record.unchanged, KEPT)
     recent = whole if whole and count == KEPT else diagnosed(count)
     if (shortfall := goal.shortfall(recent.mixing, count / KEPT, recent.probability_error)) <= 1:
         return chains, record
-    # At most fourfold, as a small ESS is itself a poor estimate.
-    chains = chains._replace(thinning=min(int(np.ceil(thinning * min(shortfall, 4))), _MOST_THINNING))
+    # At most threefold, as a small ESS is itself a poor estimate.
+    chains = chains._replace(thinning=min(int(np.ceil(thinning * min(shortfall, 3))), _MOST_THINNING))
     return tuned(problem, index, given, chains, trace, lacked, 2.0), record._replace(unchanged=0)

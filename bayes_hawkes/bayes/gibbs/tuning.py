@@ -21,6 +21,7 @@ _ROWS_PER_ITERATION = 3_000  # what exact moves may read where sweeps do well: a
 _ROWS_PER_MOVE = 500  # a move's fixed cost, counted in rows
 _FEW_ROWS = 1024  # up to which an exact move costs under two steps of a sweep, and so takes their place
 _STEP_ROWS = 1500
+_FEWEST_SWAPS = 2  # of each kind in an iteration. There is one for every two weights that are on
 _PIECE = 6  # blocks in the shortest piece of a sweep
 _MISLEADING = 0.5  # nats of mean error on one block's moves; a few such blocks would sink most sweeps
 _NEW_SUSPECTS = 2  # blocks that one tuning may take out of the sweeps, where edges pick their time scales
@@ -117,8 +118,9 @@ def tune(columns: Columns, outlook: Outlook, rates: Rates, trace: Trace, effort:
         ):
             misleading, exact, pieces = np.ones_like(misleading), np.ones_like(exact), 1
 
+    swaps = max(effort * by_chain.mean(axis=0)[first >= columns.n_always_on].sum() / 2, _FEWEST_SWAPS)
     wanders = (misleading | (trust < _TRUSTED / 2)) & (not design.link.signed)
-    rates = Rates(wake, np.where(misleading, _RARELY, 1.0), np.maximum(exact, outlook.overlooked), np.int32(pieces))
+    rates = Rates(wake, np.where(misleading, _RARELY, 1.0), np.maximum(exact, outlook.overlooked), *np.int32([pieces, swaps]))
     return _landmarks(trace.draws, first, wanders, outlook.suggested), rates
 
 
