@@ -58,7 +58,8 @@ class Weigher:
         alone = [self._climb(rows, [empty.best, empty.best_if_flat], sides, prior) for sides in _CASES[1:3]]
         each_alone = np.column_stack([fitted.best[:, side] for side, fitted in enumerate(alone)])
         # The second start adds the best other edge to the better single one.
-        in_turn: np.ndarray = np.where((alone[0].evidence > alone[1].evidence)[:, None], alone[0].best, alone[1].best)
+        first = np.asarray(alone[0].evidence > alone[1].evidence)
+        in_turn = np.where(first[:, None], np.asarray(alone[0].best), np.asarray(alone[1].best))
         both = self._climb(rows, [each_alone, in_turn, empty.best_if_flat], _CASES[3], prior)
         return jax.tree.map(lambda *each: np.stack(each), empty, *alone, both)
 

@@ -95,7 +95,7 @@ class Finder:
             return Details(nodes, masses, masses, counts, counts, counts, counts > 0)
         pairs = Pairs.of(self.correlograms, nodes)
         masses = plain_peaks(pairs.rows, pairs.causes, self.lags)
-        edges, strength = self._believed(pairs, masses, pairs.expected, masses.any(axis=-1))
+        edges, strength = self._believed(pairs, masses, pairs.expected, masses.sum(axis=-1) > 0)
         explained = self.relays(nodes[:, 0], nodes[:, 1], edges, np.where(strength.any(1), strength.max(1), np.inf))
         for index in self.workers.bar(range(_PASSES + 1), "Removing chains and forks", "pass"):
             pairs = Pairs.of(self.correlograms, nodes, explained)

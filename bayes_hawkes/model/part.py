@@ -28,8 +28,8 @@ class Unknown(NamedTuple):
 
     def drawn(self, shape: tuple[int, ...], rng: np.random.Generator) -> Any:
         """From the samplers' prior: uniform over the range, on the log scale if it is positive."""
-        ends = np.array([self.lower, self.upper])
-        values = rng.uniform(*np.log(ends) if self.positive else ends, shape or None)
+        lower, upper = np.log([self.lower, self.upper]) if self.positive else (self.lower, self.upper)
+        values = rng.uniform(lower, upper, shape or None)
         return np.exp(values) if self.positive else values
 
 

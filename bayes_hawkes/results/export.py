@@ -126,7 +126,8 @@ def observation_groups(
     np.add.at(counts, (tiling.of_events, problem.events.nodes), ~problem.events.given)
     values = values.reshape(posterior.settings["chains"], -1, *counts.shape)
     axes = (*_DRAW, "block", "target")
-    groups = {"log_likelihood": {"events": (axes, values)}, "observed_data": {"events": (axes[2:], counts)}}
+    groups: dict[str, Any] = {"log_likelihood": {"events": (axes, values)}}
+    groups["observed_data"] = {"events": (axes[2:], counts)}
     if not predictive:
         return groups
     points, others, expected = from_prior(posterior, problem, tiling)

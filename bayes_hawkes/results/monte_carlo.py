@@ -1,5 +1,7 @@
 """The Monte Carlo error of a mean over chains."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse
 from jaxtyping import Float
@@ -23,8 +25,11 @@ def effective_size(halves: Float[np.ndarray, "half draw quantity"]) -> Float[np.
     return np.where(ess < 0, most, np.minimum(np.nan_to_num(ess), most))
 
 
-def probability_errors(on: np.ndarray | scipy.sparse.sparray, chains: int) -> Float[np.ndarray, " edge"]:
-    """Of the share of draws (chain · draw, edge) that are true. It is at least one draw's worth, and NaN if too few."""
+def probability_errors(on: Any, chains: int) -> Float[np.ndarray, " edge"]:
+    """Of the share of draws (chain · draw, edge) that are true, dense or sparse.
+
+    It is at least one draw's worth, and NaN if the draws are too few.
+    """
     total, draws = on.shape[0], on.shape[0] // chains
     counts, size = np.ravel(on.sum(axis=0)), max(draws // _BATCHES, 1)
     errors = np.full(counts.size, 1 / total if draws >= 8 else np.nan)

@@ -136,13 +136,14 @@ def test_sparsity_and_scale_are_learned(model):
 
 @pytest.mark.parametrize("link", ["linear", pytest.param("exp", marks=pytest.mark.slow)])
 def test_rarely_woken_blocks_keep_their_probability(few_events, link, monkeypatch):
-    """Against the same sampler with every block awake, which the tests above hold to the integrals."""
+    """And sweeps in pieces: against the same sampler with every block awake, which the tests above hold to the integrals."""
     model, draws = bh.Hawkes(bh.kernels.Exponential(1.0), link=link), []
     for wake in (1.0, 0.3):
 
         def fixed(*arguments, wake=wake):
             landmarks, rates = tune(*arguments)
-            return landmarks, rates._replace(wake=np.full(3, wake), surrogate=np.ones(3), exact=np.full(3, 0.5))
+            rates = rates._replace(wake=np.full(3, wake), surrogate=np.ones(3), exact=np.full(3, 0.5))
+            return landmarks, rates._replace(pieces=np.int32(1 if wake == 1 else 2))
 
         monkeypatch.setattr(gibbs, "tune", fixed)
         posterior = bh.sample(few_events, model, prior=PRIOR, draws=4000)

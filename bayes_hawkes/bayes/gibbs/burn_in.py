@@ -70,7 +70,7 @@ def _refined(
     gibbs: Gibbs, state: State, prior: SpikeSlab, learned: Learned, traces: list[Trace], last: bool
 ) -> tuple[Gibbs, State, Learned]:
     assert gibbs.workers is not None
-    index = gibbs.targets.index.tolist()
+    index = gibbs.targets.nodes.tolist()
     draws = {target: np.vstack(list(trace.draws)) for target, trace in zip(index, traces, strict=True)}
     refined = refine_shapes(learned, gibbs.workers, draws)
     if refined.problem is learned.problem:
@@ -89,6 +89,6 @@ def _refined(
 
 def _shape_error(gibbs: Gibbs, traces: list[Trace]) -> float:
     """Roughly, of the log of a time scale. Its information is about the sum of the edges' squared z-scores."""
-    pairs = zip(gibbs.targets.index, traces, strict=True)
+    pairs = zip(gibbs.targets.nodes, traces, strict=True)
     squares = (own.draws.mean(axis=(0, 1)) ** 2 @ poisson_information(gibbs.problem, target) for target, own in pairs)
     return float(1 + sum(squares)) ** -0.5

@@ -135,7 +135,7 @@ def tuned(
         best, switches = lacked.log_odds.argmax(axis=0), np.arange(columns.switches.n_blocks)
         chances[-switches.size :] = likely = expit(lacked.log_odds[best, switches])
         suggested[columns.n_always_on :] = np.where(likely[:, None] > 0.5, lacked.weights[best, switches], 0.0).ravel()
-    real, design = ((blocks >= 0) & prior.free[blocks]).any(axis=1), design_of(problem, index, given, chains)
+    real, design = ((blocks >= 0) & prior.free[blocks]).sum(axis=1) > 0, design_of(problem, index, given, chains)
     outlook = Outlook(design, np.maximum(hints, chances), real, chances > 0.5, suggested)
     landmarks, rates = tune(columns, outlook, chains.rates, trace, effort)
     return chains._replace(landmarks=landmarks, rates=rates, prior=prior, arrangement=None)

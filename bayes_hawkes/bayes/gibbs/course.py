@@ -100,7 +100,7 @@ def arranged(problem: Problem, index: int, given: Given, chains: Chains) -> Arra
 
     def build() -> Arranged:
         few, knots = chains.shortlist, None if given.grid is None else given.grid.features(problem, index)
-        arguments = design_of(problem, index, given, chains), rounding(problem, index)
+        arguments: tuple = design_of(problem, index, given, chains), rounding(problem, index)
         if few is None:
             blocks = batched(arrange, problem.columns)(*arguments, chains.prior, chains.landmarks)
             return Arranged(blocks, jax.device_put(chains.rates), None, knots)
@@ -115,14 +115,8 @@ def arranged(problem: Problem, index: int, given: Given, chains: Chains) -> Arra
 def rehearse(problem: Problem, index: int, given: Given, chains: Chains, schedule: Schedule) -> None:
     """One iteration on blanks, which compiles the sampler."""
     rng, design = schedule.generator(), problem.design(index).pooled()
-    columns, prior, landmarks, rates, kept, listed = (
-        problem.columns,
-        given.prior,
-        chains.landmarks,
-        chains.rates,
-        None,
-        None,
-    )
+    columns, prior, landmarks, rates = problem.columns, given.prior, chains.landmarks, chains.rates
+    kept, listed = None, None
     if few := Shortlist.drawn(columns, rates, chains.points, rng):
         columns, prior, landmarks, rates = few.columns, few.prior(prior), few.landmarks(landmarks), few.rates(rates)
         kept, listed = few.kept, few.by_block(few.listed, True)

@@ -88,11 +88,12 @@ class SpikeSlabGibbs(MCMCKernel):
         sweep, exact = (Turn(order[k], visits[k], 0, self.listed, uniforms[1 + k], key) for k in (0, 1))
 
         given_awake = blocks._replace(log_odds=blocks.log_odds - jnp.log(self.rates.wake))
-        sweep = sweep._replace(uniforms=jnp.hstack([sweep.uniforms, uniforms[0, :, -1:]]), pieces=self.rates.pieces)
+        pieces, swaps = (jnp.minimum(each, uniforms.shape[1]) for each in self.rates[3:])  # each needs a row of them
+        sweep = sweep._replace(uniforms=jnp.hstack([sweep.uniforms, uniforms[0, :, -1:]]), pieces=pieces)
         z, predictor, accepted, _ = _repeated(sweep_move, sweep.pieces, given_awake, z, predictor, sweep)
         z, predictor, taken, misses = _repeated(_exact_move, exact.visits, given_awake, z, predictor, exact)
         for move, own in zip(_further_moves(blocks), uniforms[3:], strict=True):
-            times = 1 if move is joint_move else jnp.minimum(self.rates.swaps, len(own))
+            times = 1 if move is joint_move else swaps
             z, predictor, *_ = _repeated(move, times, blocks, z, predictor, exact._replace(uniforms=own))
         stats = Stats(accepted / sweep.pieces, taken / exact.visits, blocks.design.log_likelihood(predictor))
         return State(z, predictor, stats, surprise + jnp.stack([misses, misses > 0]), rng_key)

@@ -35,7 +35,7 @@ class BlockPrior(NamedTuple):
         each = columns.n_basis // dimension  # blocks of an edge
 
         def full(values: np.ndarray, axes: int = 1) -> np.ndarray:
-            return np.broadcast_to(values, (targets.index.size, chains, *values.shape[-axes:]))
+            return np.broadcast_to(values, (targets.nodes.size, chains, *values.shape[-axes:]))
 
         def by_column(always_on: np.ndarray, edges: np.ndarray) -> np.ndarray:
             return np.concatenate([full(always_on), full(edges).repeat(columns.n_basis, axis=2)], axis=2)

@@ -53,7 +53,7 @@ class Gibbs:
 
     def each(self, task: Callable[..., Any], state: State, *per_target: Sequence[Any], **options: Any) -> list[Any]:
         """`task(problem, target, given, ...)` for each target."""
-        prior, index = self.targets.always_on, self.targets.index.tolist()
+        prior, index = self.targets.always_on, self.targets.nodes.tolist()
         for hyperparameter in state.hyperparameters:
             prior = hyperparameter.give(self.targets, prior)
         priors, resident = BlockPrior.of(self.targets, prior, self.schedule.chains), self.workers is not None

@@ -57,7 +57,7 @@ def run_gibbs(
         together = _together(learned.problem, sample_shapes) if state.coupled or learned.shapes else []
         joint, each = together == everyone, _START + schedule.warmup + schedule.draws
         with workers.bar(each * (len(together) + len(everyone) * (not joint)), "Sampling", None) as bar:
-            progress, variables = Progress(bar, after=each * len(everyone) * (not joint)), {}
+            progress, variables = Progress(bar, after=each * len(everyone) * (not joint)), dict[str, np.ndarray]()
             if together:
                 own = schedule if joint else schedule._replace(draws=_FEW_DRAWS)
                 gibbs = Gibbs(learned.problem, Targets.of(learned.problem, prior, together), own, workers, progress.add)

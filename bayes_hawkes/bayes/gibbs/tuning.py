@@ -20,7 +20,7 @@ _FIRST_MOVES = 20  # exact ones in an iteration, before anything is known
 _ROWS_PER_ITERATION = 3_000  # what exact moves may read where sweeps do well: about the cost of a sweep
 _ROWS_PER_MOVE = 500  # a move's fixed cost, counted in rows
 _FEW_ROWS = 1024  # up to which an exact move costs under two steps of a sweep, and so takes their place
-_STEP_ROWS = 1500
+_STEP_ROWS = 1500  # the cost of such a step, where an exact move costs its rows and 2,000 more
 _FEWEST_SWAPS = 2  # of each kind in an iteration. There is one for every two weights that are on
 _PIECE = 6  # blocks in the shortest piece of a sweep
 _MISLEADING = 0.5  # nats of mean error on one block's moves; a few such blocks would sink most sweeps
@@ -47,7 +47,7 @@ class Trace(NamedTuple):
     @staticmethod
     def join(traces: "list[Trace]") -> "Trace":
         draws, stats, surprises = zip(*traces, strict=True)
-        return Trace(np.hstack(draws), Stats(*map(np.hstack, zip(*stats, strict=True))), sum(surprises))
+        return Trace(np.hstack(draws), Stats(*map(np.hstack, zip(*stats, strict=True))), np.sum(surprises, axis=0))
 
 
 class Outlook(NamedTuple):
@@ -100,28 +100,23 @@ def tune(columns: Columns, outlook: Outlook, rates: Rates, trace: Trace, effort:
     exact = np.where(misleading, 1.0, np.minimum(interest * effort * moves / wanted, 1.0))
 
     # The log of the chance that a piece is accepted grows about as its length. Half is the aim.
-    judged, pieces = trace.draws.shape[1] >= _ENOUGH_DRAWS, int(rates.pieces)
-    if judged:
-        pieces = int(
-            np.clip(np.round(pieces * np.clip(-np.log2(trust + 1e-3), 0.5, 4) - 0.2), 1, max(wake.sum() // _PIECE, 1))
-        )
+    judged = trace.draws.shape[1] >= _ENOUGH_DRAWS
+    growth = np.clip(-np.log2(trust + 1e-3), 0.5, 4) if judged else 1.0
+    pieces = np.clip(np.round(rates.pieces * growth - 0.2), 1, max(wake.sum() // _PIECE, 1))
 
     if columns.selects_basis:  # the joint slice does most of the work, so these need only bring births and deaths
         # Where sweeps fail, as among bursts, they bring all of those. Under a signed link each costs too much for that.
         extra = need * (not design.link.signed) * max(_RESCUE_ROWS / rows, on.size / _COLUMNS_PER_MOVE)
         exact *= min((effort * max(_MOST_ROWS / rows, _NEW_SUSPECTS) + extra) / (wake @ exact), 1.0)
-        # A step of a sweep costs about as much as _STEP_ROWS, and is lost unless its piece is accepted.
-        if (
-            rows <= _FEW_ROWS
-            or (rates.surrogate < 1).all()
-            or (judged and max(trust, 0.2) * (rows + 2000) < _STEP_ROWS)
-        ):
+        # A step of a sweep is lost unless its piece is accepted. With few rows, an exact move then costs less.
+        wasteful = judged and max(trust, 0.2) * (rows + 2000) < _STEP_ROWS
+        if wasteful or rows <= _FEW_ROWS or (rates.surrogate < 1).all():
             misleading, exact, pieces = np.ones_like(misleading), np.ones_like(exact), 1
 
     swaps = max(effort * by_chain.mean(axis=0)[first >= columns.n_always_on].sum() / 2, _FEWEST_SWAPS)
     wanders = (misleading | (trust < _TRUSTED / 2)) & (not design.link.signed)
-    rates = Rates(wake, np.where(misleading, _RARELY, 1.0), np.maximum(exact, outlook.overlooked), *np.int32([pieces, swaps]))
-    return _landmarks(trace.draws, first, wanders, outlook.suggested), rates
+    visits = wake, np.where(misleading, _RARELY, 1.0), np.maximum(exact, outlook.overlooked)
+    return _landmarks(trace.draws, first, wanders, outlook.suggested), Rates(*visits, np.int32(pieces), np.int32(swaps))
 
 
 def _landmarks(draws: np.ndarray, first: np.ndarray, wanders: Array, suggested: np.ndarray) -> Landmarks:

@@ -40,7 +40,7 @@ class Conditional(NamedTuple):
 class Targets(NamedTuple):
     """Those that are sampled together, as the hyperparameters see them. Two *kinds* are other nodes, and the target."""
 
-    index: Int[np.ndarray, " target"]
+    nodes: Int[np.ndarray, " target"]
     columns: Columns
     signed: bool
     unit: Float[np.ndarray, "target column"]
@@ -65,7 +65,7 @@ class Targets(NamedTuple):
         return cls(np.array(index), columns, signed, unit, free, is_self, kinds, first, sources, possible)
 
     def of_pairs(self, values: Float[np.ndarray, "chain node node"]) -> Float[np.ndarray, "target chain block"]:
-        return values[:, self.index[:, None], self.sources].swapaxes(0, 1).repeat(self.columns.n_channels, axis=2)
+        return values[:, self.nodes[:, None], self.sources].swapaxes(0, 1).repeat(self.columns.n_channels, axis=2)
 
     def by_block(self, values: Float[np.ndarray, "chain kind ..."]) -> Float[np.ndarray, "target chain block ..."]:
         return values[:, 1 * self.is_self].swapaxes(0, 1)

@@ -54,4 +54,4 @@ class NuisancePrior(Hyperparameter):
 
 
 def _kinds(targets: Targets) -> Int[np.ndarray, "target source"]:
-    return np.array([targets.columns.nuisance_kinds(target) for target in targets.index])
+    return np.array([targets.columns.nuisance_kinds(target) for target in targets.nodes])

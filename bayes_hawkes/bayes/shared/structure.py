@@ -41,8 +41,8 @@ def pair_counts(targets: Targets, points: Points) -> tuple[Pairs, Float[np.ndarr
     """How many of each pair's blocks are on, and how many can be. A target that is not sampled has none."""
     size = targets.possible.shape[1]
     on, blocks = np.zeros((points.shape[1], size, size)), np.zeros((size, size))
-    blocks[targets.index] = targets.possible
-    on[:, targets.index[:, None], targets.sources] = (
+    blocks[targets.nodes] = targets.possible
+    on[:, targets.nodes[:, None], targets.sources] = (
         targets.columns.by_edge(points).any(axis=4).sum(axis=3).swapaxes(0, 1)
     )
     return on * (blocks > 0), blocks
