@@ -61,7 +61,8 @@ class Posterior(Result):
     def diagnostics(self) -> pd.DataFrame:
         """Per target: the worst `r_hat` and least `ess`, NUTS's `divergences`, and the `restarts` of stuck chains.
 
-        They cover the baseline, the nuisance weights, the selected edges' weights and, under Gibbs, the log-likelihood.
+        They cover the baseline, the whole weight of each selected edge and of each source's nuisance and, under Gibbs,
+        the log-likelihood.
         """
         table = pd.DataFrame(self._mixing, pd.Index(self.names, name="target"), ["r_hat", "ess"])
         diverging, restarts = self._stats.get("diverging"), self._stats.get("restarts")

@@ -189,14 +189,17 @@ def reliability(end: float, count: int, n_nodes: int = 25) -> pd.DataFrame:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=["ranks", "reliability"])
-    only = parser.parse_args().only
+    parser.add_argument("--setting", choices=list(SETTINGS), help="only this one's ranks")
+    parser.add_argument("--networks", type=int, default=100, help="for each setting's ranks")
+    only, one, count = vars(parser.parse_args()).values()
     if only != "reliability":
-        print("Kolmogorov-Smirnov p-values for uniform ranks, from 100 networks of four targets each")
-        rows = {name: uniformity(ranks(setting, 100)) for name, setting in SETTINGS.items()}
-        with wrong_acceptance_ratio():
-            rows["linear, wrong on purpose"] = uniformity(ranks(SETTINGS["spike-and-slab, linear"], 100))
+        print(f"Kolmogorov-Smirnov p-values for uniform ranks, from {count} networks of four targets each")
+        rows = {name: uniformity(ranks(SETTINGS[name], count)) for name in ([one] if one else SETTINGS)}
+        if not one:
+            with wrong_acceptance_ratio():
+                rows["linear, wrong on purpose"] = uniformity(ranks(SETTINGS["spike-and-slab, linear"], count))
         print(pd.DataFrame(rows).T.to_string(float_format="{:.2g}".format), flush=True)
-    if only != "ranks":
+    if only != "ranks" and not one:
         for end in (170, 1700):
             print(f"\nTo time {end}: about {0.6 * end:.0f} events a node")
             print(reliability(end, 30).to_string(float_format="{:.3f}".format), flush=True)

@@ -90,7 +90,8 @@ def numpyro_model(events: Events, model: Hawkes | None = None, *, prior: Prior |
     as None, and `coefficients` (target, column). The factor `events` is the log-likelihood. The prior is on rescaled
     sites, which begin with an underscore, and the others are computed from those. So `condition` is refused on them.
     A value from `substitute` or `Predictive` takes the computed one's place in the likelihood and in the result, or is
-    refused. For priors of your own, use `Likelihood`.
+    refused. For priors of your own, use `Likelihood`. For a MAP fit use that or `fit`: the joint mode of a prior with
+    learned scales can be the empty network.
 
     Args:
         events: The observed events.
