@@ -56,12 +56,12 @@ class Pairwise(Result):
             fdr: Select the most edges whose expected share of false ones stays within this. By
                 default an edge is selected if its probability is over one half.
             min_weight: An edge is one whose weight exceeds this in size.
-            level: The mass of the central interval.
+            level: The least mass of the interval, whether or not the edge is taken to exist.
 
         Returns:
             The columns of `Posterior.edges`. `weight` is the target's extra events per event of the source, and is
-            negative for inhibition. It and its interval allow for the edge being absent. `lag` is the kernel's mean.
-            `probability_error` is zero, as nothing is sampled.
+            negative for inhibition. It allows for the edge being absent. So does its interval, which also holds the
+            weights that an unseen edge could have. `lag` is the kernel's mean, and `probability_error` is zero.
 
         Example:
             >>> bh.pairwise(spikes).edges(fdr=0.05).query("selected")["source"].tolist()
@@ -69,7 +69,9 @@ class Pairwise(Result):
         """
         targets, sources = np.nonzero(~np.eye(len(self.names), dtype=bool))
         present, share, mean, error, lag = (each[targets, sources].astype(float) for each in self._estimates)
-        lower, upper = (_quantile(tail, present, mean, error) for tail in _checks.tails(level))
+        # Averaging over its absence would give a real edge that is too weak to be seen the interval [0, 0].
+        ends = [_quantile(tail, chance, mean, error) for tail in _checks.tails(level) for chance in (present, 1.0)]
+        lower, upper = np.min(ends, axis=0), np.max(ends, axis=0)
         positive, negative = present * share, present * (1 - share)
         if _checks.positive_number("min_weight", min_weight, allow_zero=True):
             beyond = (present * ndtr((sign * mean - min_weight) / np.maximum(error, 1e-30)) for sign in (1, -1))

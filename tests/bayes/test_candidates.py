@@ -86,4 +86,5 @@ def test_the_spike_preset_finds_signed_synapses_under_shared_input():
     signs = np.sign(posterior.edges().eval("weight * selected").to_numpy()).reshape(12, 12) * (1 - np.eye(12))
     assert posterior.converged
     assert (signs[truth == 0] != 0).sum() <= 1 and (signs * truth >= 0).all()
-    assert (signs[truth > 0] == 1).mean() >= 0.9
+    # A peak of 0.85 adds about 55 spikes, with a standard error of 11. One of 0.5 is too weak for 300 s.
+    assert (signs[truth > 0.85] == 1).all()

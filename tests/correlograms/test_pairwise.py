@@ -50,6 +50,12 @@ def test_only_the_direct_edges_are_found(found):
     assert found.warnings == ()
 
 
+def test_an_unseen_edge_has_an_interval_for_what_could_hide(found):
+    unseen = found.edges().query("probability < 0.025")
+    assert len(unseen) and (unseen["lower"] <= 0).all() and (unseen["upper"] >= 0).all()
+    assert (unseen["upper"] > unseen["lower"]).all()
+
+
 def test_signs_lags_and_weights(found):
     for source, target, weight, lag in [("a", "b", 0.4, 0.003), ("b", "d", 0.3, 0.006), ("bursts", "f", 0.5, 0.0025)]:
         row = edge(found, source, target, level=0.999)
