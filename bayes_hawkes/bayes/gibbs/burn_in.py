@@ -30,6 +30,11 @@ def burn_in(
     # The first stage makes many exact moves, which is slow, so it is short. It only leaves the starts behind.
     first = max(-(-warmup // 20), 1)
     each = SHORTEST_ROUND if problem.columns.selects_basis else _ROUND
+    if learned is not None and sample_shape:  # the first stage holds it, but on the grid, so that one program serves
+        [(label, unknown)], spread = learned.unknowns.items(), _shape_error(gibbs, state)
+        centre, bounds = np.log(learned.shapes[label]), np.log([unknown.lower, unknown.upper]).tolist()
+        grid = ShapeGrid(label, *bounds, *bounds).around(centre, spread)
+        state = state._replace(grid=grid, cells=grid.nearest(np.full(gibbs.schedule.chains, centre)))
     for stage, length in enumerate([first] + [max(-(-(warmup - first) // later), 1)] * later):
         if dropped := length // (4 if stage else 2):
             state = gibbs.run(state, dropped, max(dropped // each, 1) * bool(stage))[0]
@@ -42,13 +47,8 @@ def burn_in(
             each.searched(gibbs.targets, points, rng) if each.sampled else each for each in state.hyperparameters
         ]
         state = state._replace(hyperparameters=searched)
-        if state.grid is not None:
+        if state.grid is not None and stage:
             state = regridded(state, state.grid.refitted(history["cells"]))
-        elif learned is not None and sample_shape:
-            [(label, unknown)], spread = learned.unknowns.items(), _shape_error(gibbs, traces)
-            centre, bounds = np.log(learned.shapes[label]), np.log([unknown.lower, unknown.upper]).tolist()
-            grid = ShapeGrid(label, *bounds, *bounds).around(centre, spread)
-            state = state._replace(grid=grid, cells=grid.nearest(np.full(gibbs.schedule.chains, centre)))
         elif learned is not None and refines and stage:
             gibbs, state, learned = _refined(gibbs, state, prior, learned, traces, last=stage == later - 1)
     return gibbs, state, learned
@@ -79,7 +79,7 @@ def _refined(
     moved = max((np.abs(np.log(refined.shapes[k] / learned.shapes[k])).max() for k in positive), default=0.0)
     if (
         last
-        and moved > max(_UNSETTLED * _shape_error(gibbs, traces), 0.1)
+        and moved > max(_UNSETTLED * _shape_error(gibbs, state), 0.1)
         and all(map(np.isscalar, refined.shapes.values()))
     ):
         refined = refined._replace(converged=False)
@@ -87,8 +87,8 @@ def _refined(
     return gibbs, state._replace(chains=gibbs.each(possible, state, state.chains)), refined
 
 
-def _shape_error(gibbs: Gibbs, traces: list[Trace]) -> float:
+def _shape_error(gibbs: Gibbs, state: State) -> float:
     """Roughly, of the log of a time scale. Its information is about the sum of the edges' squared z-scores."""
-    pairs = zip(gibbs.targets.nodes, traces, strict=True)
-    squares = (own.draws.mean(axis=(0, 1)) ** 2 @ poisson_information(gibbs.problem, target) for target, own in pairs)
+    pairs = zip(gibbs.targets.nodes, state.chains, strict=True)
+    squares = (own.landmarks.reference**2 @ poisson_information(gibbs.problem, target) for target, own in pairs)
     return float(1 + sum(squares)) ** -0.5
