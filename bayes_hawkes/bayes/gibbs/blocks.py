@@ -130,6 +130,11 @@ class Blocks(NamedTuple):
         tilts = self.tilt((z + move)[self.column], every) - self.tilt(z[self.column], every)
         return (move * self.prior.slope(z + move / 2)).sum() + tilts.sum()
 
+    def lines_slope(self, z: Point, blocks: Int[Array, " some"]) -> Float[Array, " some"]:
+        """The slope of the surrogate log-likelihood along the first direction of each of these blocks."""
+        directions, pushes = self.lines.directions[blocks, 0], self.lines.likelihood_pushes[blocks, 0]
+        return (directions * self.surrogate.gradient - pushes * (z - self.surrogate.reference)).sum(axis=1)
+
     def block_slope(self, z: Point, block: Index) -> Float[Array, " basis"]:
         """The slope of the surrogate log posterior along the block's directions."""
         reference, line = self.surrogate.reference, self.lines.of_block(block)

@@ -2,7 +2,7 @@
 
 Each of the two leaves the posterior invariant, as `sweeps`, `metropolis` and `ellipse` show. The exact moves carry
 the chain where the surrogate is poor, as it is with few events, or near the walls of the ReLU. Where edges pick
-their time scales, a few `regroup` and `transfer` moves and one slice of all the weights that are on end the iteration.
+their time scales, some `swaps` and one slice of all the weights that are on end the iteration.
 
 Both stages visit only the blocks that are *awake*: those that are on, and each of the others with a small chance r.
 Being awake is an auxiliary variable, drawn from its conditional at the start of an iteration. Given it, a sleeping
@@ -26,9 +26,10 @@ from bayes_hawkes.bayes.gibbs.ellipse import joint_move, slice_move
 from bayes_hawkes.bayes.gibbs.metropolis import newton_move
 from bayes_hawkes.bayes.gibbs.moves import Move, Moved, Turn, choose
 from bayes_hawkes.bayes.gibbs.prior import BlockPrior
-from bayes_hawkes.bayes.gibbs.regroup import regroup_move
+from bayes_hawkes.bayes.gibbs.regroup import regroup
+from bayes_hawkes.bayes.gibbs.swaps import swap_move
 from bayes_hawkes.bayes.gibbs.sweeps import sweep_move
-from bayes_hawkes.bayes.gibbs.transfer import transfer_move
+from bayes_hawkes.bayes.gibbs.transfer import transfer
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.design import Rows
 
@@ -42,7 +43,8 @@ class Rates(NamedTuple):
     surrogate: Float[Array, " block"]  # that the stage visits it, if it is awake
     exact: Float[Array, " block"]
     pieces: Index = np.int32(1)  # that a sweep is cut into
-    swaps: Index = np.int32(3)  # `regroup` and `transfer` moves in an iteration, where edges pick their time scales
+    swaps: Index = np.int32(3)  # of each kind in an iteration, against the exact likelihood
+    quick_swaps: Index = np.int32(0)  # and against the surrogate, in as many pieces as a sweep
 
 
 class Stats(NamedTuple):
@@ -88,13 +90,15 @@ class SpikeSlabGibbs(MCMCKernel):
         sweep, exact = (Turn(order[k], visits[k], 0, self.listed, uniforms[1 + k], key) for k in (0, 1))
 
         given_awake = blocks._replace(log_odds=blocks.log_odds - jnp.log(self.rates.wake))
-        pieces, swaps = (jnp.minimum(each, uniforms.shape[1]) for each in self.rates[3:])  # each needs a row of them
+        pieces, swaps, quick = (jnp.minimum(each, uniforms.shape[1]) for each in self.rates[3:])  # each needs a row
         sweep = sweep._replace(uniforms=jnp.hstack([sweep.uniforms, uniforms[0, :, -1:]]), pieces=pieces)
         z, predictor, accepted, _ = _repeated(sweep_move, sweep.pieces, given_awake, z, predictor, sweep)
         z, predictor, taken, misses = _repeated(_exact_move, exact.visits, given_awake, z, predictor, exact)
-        for move, own in zip(_further_moves(blocks), uniforms[3:], strict=True):
-            times = 1 if move is joint_move else swaps
-            z, predictor, *_ = _repeated(move, times, blocks, z, predictor, exact._replace(uniforms=own))
+        runs = jnp.minimum(pieces, quick := jnp.minimum(quick, uniforms.shape[1] - swaps))
+        for k, move in enumerate(_further_moves(blocks)):
+            own = jnp.hstack([uniforms[3 + k], uniforms[-1, :, k, None]])  # the joint slice leaves its own unused
+            turn = exact._replace(visits=quick, uniforms=own, pieces=jnp.maximum(runs, 1), alone=swaps)
+            z, predictor, *_ = _repeated(move, 1 if move is joint_move else swaps + runs, blocks, z, predictor, turn)
         stats = Stats(accepted / sweep.pieces, taken / exact.visits, blocks.design.log_likelihood(predictor))
         return State(z, predictor, stats, surprise + jnp.stack([misses, misses > 0]), rng_key)
 
@@ -118,7 +122,7 @@ def _further_moves(blocks: Blocks) -> list[Move]:
         return []
     transfers = blocks.partners is not None
     regroups = blocks.prior.log_odds.size > blocks.prior.opening.size  # if an edge has several time scales
-    return [regroup_move] * regroups + [transfer_move] * transfers + [joint_move]
+    return [partial(swap_move, each) for each in [regroup] * regroups + [transfer] * transfers] + [joint_move]
 
 
 def _repeated(

@@ -1,9 +1,9 @@
-"""The move that adds or drops one time scale of an edge, while the edge's other time scales make way.
+"""The proposal that adds or drops one time scale of an edge, while the edge's other time scales make way.
 
 A strong edge is fitted about as well by several sets of time scales, but no set is near another with the remaining
 weights held. So the others move by the regression of the one feature on theirs. That line depends only on which of the
 others are on, and they stay on. Along it this is an independence sampler with a Jacobian of one, as in `metropolis`.
-It does what integrating the other weights out would (George and McCulloch 1997), and the exact likelihood judges it.
+It does what integrating the other weights out would (George and McCulloch 1997).
 """
 
 import jax.numpy as jnp
@@ -12,14 +12,14 @@ import numpy as np
 from bayes_hawkes._arrays import Point, dot
 from bayes_hawkes.bayes.gibbs.blocks import Blocks
 from bayes_hawkes.bayes.gibbs.directions import JITTER
-from bayes_hawkes.bayes.gibbs.moves import Moved, Turn, combine, pick
+from bayes_hawkes.bayes.gibbs.moves import Turn, combine, pick
 from bayes_hawkes.bayes.gibbs.proposal import Proposal
-from bayes_hawkes.likelihood.design import Rows
+from bayes_hawkes.bayes.gibbs.swaps import Swap
 
 _STRONG = 100.0  # a squared z-score. Edges are picked by theirs, up to this
 
 
-def regroup_move(blocks: Blocks, z: Point, predictor: Rows, turn: Turn) -> Moved:
+def regroup(blocks: Blocks, z: Point, turn: Turn) -> Swap:
     """Every block is one column here, so the two are numbered alike."""
     assert blocks.prior.opening is not None
     noise = turn.noise
@@ -36,14 +36,11 @@ def regroup_move(blocks: Blocks, z: Point, predictor: Rows, turn: Turn) -> Moved
     shares = picked - jnp.linalg.solve(among, curvature[place] * others) * others
     direction, bend = combine(shares, lines.directions[:, 0]), dot(shares, dot(curvature, shares))
     emptied = z - z[block] * direction
-    pull = dot(direction, blocks.surrogate.slope(emptied) + blocks.prior.slope(emptied))
+    pull = dot(shares, blocks.lines_slope(emptied, own)) + dot(direction, blocks.prior.slope(emptied))
     proposal = Proposal.fit(pull[None], bend[None, None], blocks.log_odds[block], blocks.real[block], blocks.signed)
     old, new = z[block][None], proposal.draw(noise[2:])
 
     moved = emptied + new * direction
-    shift = Rows(*(combine((new - old) * shares, rows[:, 0]) for rows in lines.features))
-    log_ratio = blocks.design.gain(predictor, shift) + blocks.prior_gain(z, moved - z)
-    log_ratio += (1.0 * (new != 0) - (old != 0))[0] * blocks.log_odds[block]
+    log_ratio = (1.0 * (new != 0) - (old != 0))[0] * blocks.log_odds[block]
     log_ratio += proposal.log_density(old) - proposal.log_density(new)
-    possible = others.any() & (blocks.signed or moved.min() >= 0)
-    return Moved.of(possible & (jnp.log(noise[0]) < log_ratio), (moved, predictor.plus(shift)), (z, predictor), 0.0)
+    return Swap(moved, own, (new - old) * shares, log_ratio, others.any() & (blocks.signed or moved.min() >= 0))

@@ -1,4 +1,4 @@
-"""The move that takes an effect from one time scale or source to a similar one, without switching it off on the way.
+"""The proposal that takes an effect from one time scale or source to a similar one, and keeps it on all the way.
 
 It picks a basis function that is on, and a partner with similar features. Their weights, each in its own
 standard errors, keep their sum, and that is shared out anew: all to the one, all to the other, or split at a uniform
@@ -12,14 +12,14 @@ from jaxtyping import Float
 
 from bayes_hawkes._arrays import Array, Point, Scalar, dot
 from bayes_hawkes.bayes.gibbs.blocks import Blocks
-from bayes_hawkes.bayes.gibbs.moves import Moved, Turn, combine, pick
-from bayes_hawkes.likelihood.design import Rows
+from bayes_hawkes.bayes.gibbs.moves import Turn, combine, pick
+from bayes_hawkes.bayes.gibbs.swaps import Swap
 
 # From (row) and to (column) all on the first, all on the second, and split.
 _SHARINGS = ((0.0, 0.5, 0.5), (0.5, 0.0, 0.5), (0.25, 0.25, 0.5))
 
 
-def transfer_move(blocks: Blocks, z: Point, predictor: Rows, turn: Turn) -> Moved:
+def transfer(blocks: Blocks, z: Point, turn: Turn) -> Swap:
     """Every block is one column here, so the two are numbered alike. Only listed ones may be switched on."""
     assert blocks.partners is not None and blocks.prior.opening is not None
     noise, opening, lead = turn.noise, blocks.prior.opening, z.size - len(blocks.partners)
@@ -49,13 +49,11 @@ def transfer_move(blocks: Blocks, z: Point, predictor: Rows, turn: Turn) -> Move
         return 1.0 * (point[lead:] != 0).reshape(opening.size, -1).any(axis=1)
 
     moved = z + combine(new - old, line.directions[:, 0])
-    shift = Rows(*(combine(new - old, rows[:, 0]) for rows in line.features))
-    log_ratio = blocks.design.gain(predictor, shift) + blocks.prior_gain(z, moved - z)
-    log_ratio += log_mass(moved) - log_mass(z) + jnp.log(sharings[now, was] / sharings[was, now])
+    log_ratio = log_mass(moved) - log_mass(z) + jnp.log(sharings[now, was] / sharings[was, now])
     log_ratio += ((edges(moved) - edges(z)) * opening).sum()
     if blocks.prior.coupling is not None:
         log_ratio += dot(edges(moved) - edges(z), dot(blocks.prior.coupling, edges(moved) + edges(z))) / 2
     # No sharing leads to weights of opposite signs, so none may lead away from them.
     possible = (old[0] != 0) & blocks.real[pair].all() & (old[0] * old[1] >= 0) & (blocks.signed or moved.min() >= 0)
     possible &= turn.listed is None or turn.listed[pair[1]]
-    return Moved.of(possible & (jnp.log(noise[0]) < log_ratio), (moved, predictor.plus(shift)), (z, predictor), 0.0)
+    return Swap(moved, pair, new - old, log_ratio, possible)

@@ -22,6 +22,7 @@ _ROWS_PER_MOVE = 500  # a move's fixed cost, counted in rows
 _FEW_ROWS = 1024  # up to which an exact move costs under two steps of a sweep, and so takes their place
 _STEP_ROWS = 1500  # the cost of such a step, where an exact move costs its rows and 2,000 more
 _FEWEST_SWAPS = 2  # of each kind in an iteration. There is one for every two weights that are on
+_MANY_ROWS = 3000  # from which a swap costs far less under the surrogate
 _PIECE = 6  # blocks in the shortest piece of a sweep
 _MISLEADING = 0.5  # nats of mean error on one block's moves; a few such blocks would sink most sweeps
 _NEW_SUSPECTS = 2  # blocks that one tuning may take out of the sweeps, where edges pick their time scales
@@ -113,10 +114,13 @@ def tune(columns: Columns, outlook: Outlook, rates: Rates, trace: Trace, effort:
         if wasteful or rows <= _FEW_ROWS or (rates.surrogate < 1).all():
             misleading, exact, pieces = np.ones_like(misleading), np.ones_like(exact), 1
 
-    swaps = max(effort * by_chain.mean(axis=0)[first >= columns.n_always_on].sum() / 2, _FEWEST_SWAPS)
+    held = by_chain.mean(axis=0) * (first >= columns.n_always_on) * effort / 2
+    quick = held.sum() * (rows > _MANY_ROWS and trust > _TRUSTED / 2 and 2 * pieces < held.sum())
+    swaps = max(held @ misleading if quick else held.sum(), _FEWEST_SWAPS)
     wanders = (misleading | (trust < _TRUSTED / 2)) & (not design.link.signed)
     visits = wake, np.where(misleading, _RARELY, 1.0), np.maximum(exact, outlook.overlooked)
-    return _landmarks(trace.draws, first, wanders, outlook.suggested), Rates(*visits, np.int32(pieces), np.int32(swaps))
+    counts = np.int32(pieces), np.int32(swaps), np.int32(quick)
+    return _landmarks(trace.draws, first, wanders, outlook.suggested), Rates(*visits, *counts)
 
 
 def _landmarks(draws: np.ndarray, first: np.ndarray, wanders: Array, suggested: np.ndarray) -> Landmarks:
