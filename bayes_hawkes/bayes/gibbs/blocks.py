@@ -61,13 +61,10 @@ class Lines(NamedTuple):
 
     directions: Float[Array, "block basis column"]
     features: Rows  # the design's rows along the directions, each led by (block, basis)
-    likelihood_pushes: Float[Array, "block basis column"]  # directions · information
-    pushes: Float[Array, "block basis column"]  # directions · (information + prior precision)
-    curvatures: Float[Array, "block basis basis"]  # pushes · directionsᵀ
+    pushes: Float[Array, "block basis column"]  # directions · information; `Blocks.line` adds the prior's precision
+    bends: Float[Array, "block basis basis"]  # pushes · directionsᵀ, of the likelihood alone
+    curvatures: Float[Array, "block basis basis"]  # and with the prior
     whiteners: Float[Array, "block basis basis"]  # the inverses of their Cholesky factors; only if signed
-
-    def of_block(self, block: Index) -> "Lines":
-        return jax.tree.map(lambda rows: rows[block], self)
 
 
 class Blocks(NamedTuple):
@@ -104,13 +101,16 @@ class Blocks(NamedTuple):
     def given(self, columns: Columns, prior: BlockPrior, rows: Rows | None = None) -> "Blocks":
         """Under one chain's hyperparameters. If a shape is among them, `rows` are the chain's features."""
         directions, design, features = self.lines.directions, self.design, self.lines.features
-        pushes = directions * prior.precision + self.lines.likelihood_pushes
         if rows is not None:
             design, features = design._with(rows=rows), _along(columns.switches, directions, rows, self.real, False)
-        curvatures, whiteners = _curvatures(directions, pushes, self.real, self.signed)
-        lines = self.lines._replace(features=features, pushes=pushes, curvatures=curvatures, whiteners=whiteners)
+        curvatures, whiteners = _curvatures(directions, self.lines.bends, prior, self.real, self.signed)
+        lines = self.lines._replace(features=features, curvatures=curvatures, whiteners=whiteners)
         log_odds, concentration = _by_block(prior, len(self.real))
         return self._replace(design=design, prior=prior, lines=lines, log_odds=log_odds, concentration=concentration)
+
+    def line(self, block: Index) -> Lines:
+        line = jax.tree.map(lambda rows: rows[block], self.lines)
+        return line._replace(pushes=line.pushes + line.directions * self.prior.precision)
 
     def own(self, z: Point, block: Index) -> Float[jax.Array, " basis"]:
         return jnp.where(self.real[block], z[self.column[block]], 0.0)
@@ -132,12 +132,12 @@ class Blocks(NamedTuple):
 
     def lines_slope(self, z: Point, blocks: Int[Array, " some"]) -> Float[Array, " some"]:
         """The slope of the surrogate log-likelihood along the first direction of each of these blocks."""
-        directions, pushes = self.lines.directions[blocks, 0], self.lines.likelihood_pushes[blocks, 0]
+        directions, pushes = self.lines.directions[blocks, 0], self.lines.pushes[blocks, 0]
         return (directions * self.surrogate.gradient - pushes * (z - self.surrogate.reference)).sum(axis=1)
 
     def block_slope(self, z: Point, block: Index) -> Float[Array, " basis"]:
         """The slope of the surrogate log posterior along the block's directions."""
-        reference, line = self.surrogate.reference, self.lines.of_block(block)
+        reference, line = self.surrogate.reference, self.line(block)
         origin = self.surrogate.gradient + self.prior.slope(reference)
         return (line.directions * origin - line.pushes * (z - reference)).sum(axis=1)
 
@@ -193,7 +193,7 @@ def arrange(
         anchors=anchors,
         wander=landmarks.wander,
         hints=hints,
-        partners=_partners(edges, lines) if edges.selects_basis and columns.n_blocks > 1 else None,
+        partners=_partners(edges, lines, prior) if edges.selects_basis and columns.n_blocks > 1 else None,
     )
 
 
@@ -238,10 +238,9 @@ def _lines(
     precision = surrogate.information + jnp.diag(prior.precision)
     directions = block_directions(index, precision, landmarks.probes, prior.free, design.rows.whole[:, 0], lead, signed)
     directions *= real[:, :, None]
-    likelihood_pushes = dot(directions, surrogate.information)
-    pushes = likelihood_pushes + directions * prior.precision
-    features = _along(columns, directions, design.rows, real, signed)
-    return Lines(directions, features, likelihood_pushes, pushes, *_curvatures(directions, pushes, real, signed))
+    pushes, features = dot(directions, surrogate.information), _along(columns, directions, design.rows, real, signed)
+    bends = dot(pushes, directions.swapaxes(1, 2))
+    return Lines(directions, features, pushes, bends, *_curvatures(directions, bends, prior, real, signed))
 
 
 def _along(columns: Columns, directions: Array, rows: Rows, real: Bool[Array, "block basis"], signed: bool) -> Rows:
@@ -251,10 +250,10 @@ def _along(columns: Columns, directions: Array, rows: Rows, real: Bool[Array, "b
 
 
 def _curvatures(
-    directions: Array, pushes: Array, real: Bool[Array, "block basis"], signed: bool
+    directions: Array, bends: Array, prior: BlockPrior, real: Bool[Array, "block basis"], signed: bool
 ) -> tuple[Array, Array]:
     identity = np.eye(real.shape[1])
-    curvatures = dot(pushes, directions.swapaxes(1, 2)) * (1 + JITTER * identity)
+    curvatures = (bends + dot(directions[:, :, None] * directions[:, None], prior.precision)) * (1 + JITTER * identity)
     if not signed:
         return curvatures, curvatures[:, :0]
     padded = jnp.where(real[:, :, None] & real[:, None], curvatures, identity)
@@ -270,10 +269,10 @@ def _by_block(prior: BlockPrior, size: int) -> tuple[Array, Array]:
     return jnp.concatenate([jnp.inf * lead, prior.log_odds]), jnp.concatenate([lead, prior.concentration])
 
 
-def _partners(columns: Columns, lines: Lines) -> Float[Array, "weight weight"]:
+def _partners(columns: Columns, lines: Lines, prior: BlockPrior) -> Float[Array, "weight weight"]:
     """Weights pick each other by how alike their features are. A high power of the correlation favours near-copies."""
     pushes, directions = (part[columns.n_always_on :, 0] for part in (lines.pushes, lines.directions))
-    overlap = dot(pushes, directions.T)
+    overlap = dot(pushes + directions * prior.precision, directions.T)
     norms = jnp.sqrt(jnp.diag(overlap))
     likeness = jnp.abs(jnp.nan_to_num(overlap / norms / norms[:, None])) ** 4 * (norms > 0)
     edge = jnp.arange(norms.size) // columns.n_basis

@@ -45,7 +45,7 @@ class Bracket(NamedTuple):
 def slice_move(blocks: Blocks, z: Point, predictor: Rows, turn: Turn) -> Moved:
     """One block's weights. A block that is off stays off."""
     block, key = turn.block, jax.random.fold_in(turn.key, turn.step)
-    line, real, own = blocks.lines.of_block(block), blocks.real[block], blocks.own(z, block)
+    line, real, own = blocks.line(block), blocks.real[block], blocks.own(z, block)
     # The centre is found from the anchor, a point that the block's own weights do not affect.
     offset = own - blocks.anchors[block] * real
     slope = blocks.block_slope(z - combine(offset, line.directions), block)

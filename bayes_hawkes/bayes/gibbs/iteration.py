@@ -42,7 +42,7 @@ class Rates(NamedTuple):
     wake: Float[Array, " block"]  # that it is awake though it is off
     surrogate: Float[Array, " block"]  # that the stage visits it, if it is awake
     exact: Float[Array, " block"]
-    pieces: Index = np.int32(1)  # that a sweep is cut into
+    pieces: Index = np.int32(1)  # that a sweep is cut into; with none there is no sweep
     swaps: Index = np.int32(3)  # of each kind in an iteration, against the exact likelihood
     quick_swaps: Index = np.int32(0)  # and against the surrogate, in as many pieces as a sweep
 
@@ -83,8 +83,7 @@ class SpikeSlabGibbs(MCMCKernel):
 
     def sample(self, state: State, model_args: Any = (), model_kwargs: Any = None) -> State:
         blocks, (z, predictor, _, surprise, rng_key) = self.blocks, state
-        draws = blocks.slices or not model_args
-        rng_key, key, own = jax.random.split(rng_key, 3) if draws else (rng_key,) * 3
+        rng_key, key, own = jax.random.split(rng_key, 3) if blocks.slices or not model_args else (rng_key,) * 3
         [uniforms] = model_args or [jax.random.uniform(own, noise_shape(blocks), z.dtype, jnp.finfo(z.dtype).epsneg)]
         order, visits = self._visits(z, uniforms[0, :-1, :3].T)
         sweep, exact = (Turn(order[k], visits[k], 0, self.listed, uniforms[1 + k], key) for k in (0, 1))
@@ -94,12 +93,12 @@ class SpikeSlabGibbs(MCMCKernel):
         sweep = sweep._replace(uniforms=jnp.hstack([sweep.uniforms, uniforms[0, :, -1:]]), pieces=pieces)
         z, predictor, accepted, _ = _repeated(sweep_move, sweep.pieces, given_awake, z, predictor, sweep)
         z, predictor, taken, misses = _repeated(_exact_move, exact.visits, given_awake, z, predictor, exact)
-        runs = jnp.minimum(pieces, quick := jnp.minimum(quick, uniforms.shape[1] - swaps))
+        runs = jnp.minimum(jnp.maximum(pieces, 1), quick := jnp.minimum(quick, uniforms.shape[1] - swaps))
         for k, move in enumerate(_further_moves(blocks)):
             own = jnp.hstack([uniforms[3 + k], uniforms[-1, :, k, None]])  # the joint slice leaves its own unused
             turn = exact._replace(visits=quick, uniforms=own, pieces=jnp.maximum(runs, 1), alone=swaps)
             z, predictor, *_ = _repeated(move, 1 if move is joint_move else swaps + runs, blocks, z, predictor, turn)
-        stats = Stats(accepted / sweep.pieces, taken / exact.visits, blocks.design.log_likelihood(predictor))
+        stats = Stats(jnp.where(pieces, accepted / pieces, 1.0), taken / exact.visits, blocks.design.log_likelihood(predictor))
         return State(z, predictor, stats, surprise + jnp.stack([misses, misses > 0]), rng_key)
 
     def _visits(self, z: Point, ranks: Float[Array, "3 block"]) -> tuple[Int[Array, "2 block"], Int[Array, " 2"]]:
@@ -162,17 +161,19 @@ class Inputs(NamedTuple):
     prior: BlockPrior
     rows: Rows | None  # its features, if it samples a shape
     listed: Bool[Array, "chain block"] | None
-    uniforms: Float[Array, "chain iteration move block+1 basis+3"]
+    uniforms: Float[Array, "chain iteration move block+1 basis+3"] | None
     seed: Int[Array, "chain 2"] | None
 
 
-def chunk_noise(blocks: Blocks, chains: int, iterations: int, rng: np.random.Generator) -> tuple[Array, Array | None]:
-    """The uniforms and the seeds of `Inputs`."""
+def chunk_noise(blocks: Blocks, chains: int, iterations: int, rng: np.random.Generator) -> tuple[Any, Any]:
+    """The uniforms or the seeds of `Inputs`. Only slices need a generator in the program, which is slow to compile."""
+    if blocks.slices:
+        return None, rng.integers(2**32, size=(chains, 2), dtype=np.uint32)
     dtype = blocks.log_odds.dtype
     uniforms = np.zeros((chains, CHUNK, *noise_shape(blocks)), dtype)
     drawn = rng.random((chains, iterations, *uniforms.shape[2:]), dtype)
     np.maximum(drawn, np.finfo(dtype).epsneg, out=uniforms[:, :iterations])
-    return uniforms, rng.integers(2**32, size=(chains, 2), dtype=np.uint32) if blocks.slices else None
+    return uniforms, None
 
 
 @partial(jax.jit, static_argnames="columns")
@@ -186,7 +187,7 @@ def run_chains(
         key = None if own.seed is None else jax.random.wrap_key_data(jnp.asarray(own.seed), impl="threefry2x32")
 
         def iterate(step: Index, carry: tuple[State, jax.Array]) -> tuple[State, jax.Array]:
-            state = kernel.sample(carry[0], (own.uniforms[step],))
+            state = kernel.sample(carry[0], () if own.uniforms is None else (own.uniforms[step],))
             row = jnp.concatenate([state.z, jnp.stack(state.stats)])
             return state, jax.lax.dynamic_update_index_in_dim(carry[1], row, step, 0)
 

@@ -19,7 +19,7 @@ from bayes_hawkes.likelihood.design import Rows
 
 def newton_move(blocks: Blocks, z: Point, predictor: Rows, turn: Turn) -> Moved:
     block, noise = turn.block, turn.noise
-    line = blocks.lines.of_block(block)
+    line = blocks.line(block)
     features, directions = line.features, line.directions
     anchor = blocks.anchors[block] * jnp.exp(blocks.wander[block] * (2 * noise[1] - 1))
     to_anchor = anchor - blocks.own(z, block)

@@ -29,7 +29,7 @@ def regroup(blocks: Blocks, z: Point, turn: Turn) -> Swap:
     chances = jnp.repeat(jnp.clip(strengths, 1.0, _STRONG) * (z[edges] != 0).any(axis=1), edges.shape[1])
     edge, place = jnp.divmod(pick(chances, noise[1]), edges.shape[1])
     own, picked = edges[edge], jnp.arange(edges.shape[1]) == place
-    block, others, lines = own[place], (z[own] != 0) & ~picked, blocks.lines.of_block(own)
+    block, others, lines = own[place], (z[own] != 0) & ~picked, blocks.line(own)
 
     curvature = dot(lines.pushes[:, 0], lines.directions[:, 0].T) * (1 + JITTER * np.eye(own.size))
     among = jnp.where(others & others[:, None], curvature, jnp.eye(own.size))

@@ -31,7 +31,7 @@ def sweep_move(blocks: Blocks, z: Point, predictor: Rows, turn: Turn) -> Moved:
 
     def visit(place: Index, current: Point) -> Point:
         block = turn.order[jnp.where(backwards, first + end - 1 - place, place)]
-        line = blocks.lines.of_block(block)
+        line = blocks.line(block)
         slope = (line.directions * origin - line.pushes * (current - z)).sum(axis=1)
         return step(blocks, current, block, slope, turn.uniforms[place, :-1])
 
@@ -69,7 +69,7 @@ def _metropolis_step(blocks: Blocks, z: Point, block: Index, slope: Float[Array,
 
 def _gibbs_step(blocks: Blocks, z: Point, block: Index, slope: Float[Array, " basis"], noise: Uniforms) -> Point:
     """But for the tilt, which then accepts the draw, signed weights are zero or normal given the rest (Geweke 1996)."""
-    line, real, own = blocks.lines.of_block(block), blocks.real[block], blocks.own(z, block)
+    line, real, own = blocks.line(block), blocks.real[block], blocks.own(z, block)
     score = combine((slope + combine(own, line.curvatures)) * real, line.whiteners.T)
     log_volume = (jnp.log(np.sqrt(2 * np.pi) * jnp.diag(line.whiteners)) * real).sum()
     chance = jax.nn.sigmoid(blocks.odds(z, block) + log_volume + (score**2).sum() / 2)

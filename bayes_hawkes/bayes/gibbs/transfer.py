@@ -29,7 +29,7 @@ def transfer(blocks: Blocks, z: Point, turn: Turn) -> Swap:
         lead + jnp.stack([first, second]),
         jnp.stack([blocks.partners[first, second], blocks.partners[second, first]]),
     )
-    line = blocks.lines.of_block(pair)
+    line = blocks.line(pair)
     sharpness, old = jnp.sqrt(line.curvatures[:, 0, 0]), z[pair]
     total = (old * sharpness).sum()
 

@@ -112,10 +112,10 @@ def tune(columns: Columns, outlook: Outlook, rates: Rates, trace: Trace, effort:
         # A step of a sweep is lost unless its piece is accepted. With few rows, an exact move then costs less.
         wasteful = judged and max(trust, 0.2) * (rows + 2000) < _STEP_ROWS
         if wasteful or rows <= _FEW_ROWS or (rates.surrogate < 1).all():
-            misleading, exact, pieces = np.ones_like(misleading), np.ones_like(exact), 1
+            misleading, exact, pieces = np.ones_like(misleading), np.ones_like(exact), 0
 
     held = by_chain.mean(axis=0) * (first >= columns.n_always_on) * effort / 2
-    quick = held.sum() * (rows > _MANY_ROWS and trust > _TRUSTED / 2 and 2 * pieces < held.sum())
+    quick = 2 * held.sum() * (rows > _MANY_ROWS and trust > _TRUSTED / 2 and 2 * pieces < held.sum())
     swaps = max(held @ misleading if quick else held.sum(), _FEWEST_SWAPS)
     wanders = (misleading | (trust < _TRUSTED / 2)) & (not design.link.signed)
     visits = wake, np.where(misleading, _RARELY, 1.0), np.maximum(exact, outlook.overlooked)
