@@ -126,9 +126,11 @@ class Blocks(NamedTuple):
 
     def prior_gain(self, z: Point, move: Point) -> Scalar:
         """log prior(z + move) - log prior(z), but for the log odds."""
+        return (move * self.prior.slope(z + move / 2)).sum() + self.tilt_gain(z, z + move)
+
+    def tilt_gain(self, old: Point, new: Point) -> Scalar:
         every = jnp.arange(len(self.real))
-        tilts = self.tilt((z + move)[self.column], every) - self.tilt(z[self.column], every)
-        return (move * self.prior.slope(z + move / 2)).sum() + tilts.sum()
+        return (self.tilt(new[self.column], every) - self.tilt(old[self.column], every)).sum()
 
     def lines_slope(self, z: Point, blocks: Int[Array, " some"]) -> Float[Array, " some"]:
         """The slope of the surrogate log-likelihood along the first direction of each of these blocks."""

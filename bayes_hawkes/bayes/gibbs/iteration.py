@@ -2,7 +2,7 @@
 
 Each of the two leaves the posterior invariant, as `sweeps`, `metropolis` and `ellipse` show. The exact moves carry
 the chain where the surrogate is poor, as it is with few events, or near the walls of the ReLU. Where edges pick
-their time scales, some `swaps` and one slice of all the weights that are on end the iteration.
+their time scales, some `swaps`, a `collapsed` move if weights have signs, and one slice of all that are on follow.
 
 Both stages visit only the blocks that are *awake*: those that are on, and each of the others with a small chance r.
 Being awake is an auxiliary variable, drawn from its conditional at the start of an iteration. Given it, a sleeping
@@ -22,6 +22,7 @@ from numpyro.infer.mcmc import MCMCKernel
 
 from bayes_hawkes._arrays import Array, Index, Point, Values
 from bayes_hawkes.bayes.gibbs.blocks import Blocks
+from bayes_hawkes.bayes.gibbs.collapsed import collapsed_move
 from bayes_hawkes.bayes.gibbs.ellipse import joint_move, slice_move
 from bayes_hawkes.bayes.gibbs.metropolis import newton_move
 from bayes_hawkes.bayes.gibbs.moves import Move, Moved, Turn, choose
@@ -42,6 +43,7 @@ class Rates(NamedTuple):
     wake: Float[Array, " block"]  # that it is awake though it is off
     surrogate: Float[Array, " block"]  # that the stage visits it, if it is awake
     exact: Float[Array, " block"]
+    collapsed: Float[Array, " block"]  # that the move of that name may switch it: zero or one
     pieces: Index = np.int32(1)  # that a sweep is cut into; with none there is no sweep
     swaps: Index = np.int32(3)  # of each kind in an iteration, against the exact likelihood
     quick_swaps: Index = np.int32(0)  # and against the surrogate, in as many pieces as a sweep
@@ -57,8 +59,9 @@ class State(NamedTuple):
     z: Point  # the coefficients
     predictor: Rows
     stats: Stats
-    # For each block, how far the surrogate has misjudged its accepted exact moves in all, and how many they are.
-    surprise: Float[Array, "2 block"]
+    # For each block, how far the surrogate has misjudged its accepted exact moves in all, and how many they are;
+    # and how often it was switched in a collapsed move that the surrogate misjudged grossly.
+    surprise: Float[Array, "3 block"]
     rng_key: Any
 
 
@@ -72,13 +75,13 @@ class SpikeSlabGibbs(MCMCKernel):
 
     def __init__(self, blocks: Blocks, rates: Rates | None = None, listed: Bool[Array, " block"] | None = None) -> None:
         self.blocks, self.listed = blocks, listed
-        self.rates = Rates(*jnp.ones((3, len(blocks.real)))) if rates is None else rates
+        self.rates = Rates(*jnp.ones((4, len(blocks.real)))) if rates is None else rates
 
     def init(
         self, rng_key: Any, num_warmup: int, init_params: Point, model_args: Any = (), model_kwargs: Any = None
     ) -> State:
         z = self.blocks.surrogate.reference if init_params is None else init_params
-        stats, surprise = Stats(*jnp.zeros(3, z.dtype)), jnp.zeros((2, len(self.blocks.real)), z.dtype)
+        stats, surprise = Stats(*jnp.zeros(3, z.dtype)), jnp.zeros((3, len(self.blocks.real)), z.dtype)
         return State(z, self.blocks.design.predict(z), stats, surprise, rng_key)
 
     def sample(self, state: State, model_args: Any = (), model_kwargs: Any = None) -> State:
@@ -89,17 +92,25 @@ class SpikeSlabGibbs(MCMCKernel):
         sweep, exact = (Turn(order[k], visits[k], 0, self.listed, uniforms[1 + k], key) for k in (0, 1))
 
         given_awake = blocks._replace(log_odds=blocks.log_odds - jnp.log(self.rates.wake))
-        pieces, swaps, quick = (jnp.minimum(each, uniforms.shape[1]) for each in self.rates[3:])  # each needs a row
+        pieces, swaps, quick = (jnp.minimum(each, uniforms.shape[1]) for each in self.rates[4:])  # each needs a row
         sweep = sweep._replace(uniforms=jnp.hstack([sweep.uniforms, uniforms[0, :, -1:]]), pieces=pieces)
         z, predictor, accepted, _ = _repeated(sweep_move, sweep.pieces, given_awake, z, predictor, sweep)
         z, predictor, taken, misses = _repeated(_exact_move, exact.visits, given_awake, z, predictor, exact)
+        blunders, switchable = jnp.zeros_like(misses), self.rates.collapsed > 0
         runs = jnp.minimum(jnp.maximum(pieces, 1), quick := jnp.minimum(quick, uniforms.shape[1] - swaps))
         for k, move in enumerate(_further_moves(blocks)):
             own = jnp.hstack([uniforms[3 + k], uniforms[-1, :, k, None]])  # the joint slice leaves its own unused
-            turn = exact._replace(visits=quick, uniforms=own, pieces=jnp.maximum(runs, 1), alone=swaps)
-            z, predictor, *_ = _repeated(move, 1 if move is joint_move else swaps + runs, blocks, z, predictor, turn)
-        stats = Stats(jnp.where(pieces, accepted / pieces, 1.0), taken / exact.visits, blocks.design.log_likelihood(predictor))
-        return State(z, predictor, stats, surprise + jnp.stack([misses, misses > 0]), rng_key)
+            turn = Turn(exact.order, quick, 0, self.listed, own, key, jnp.maximum(runs, 1), swaps, switchable)
+            if move is collapsed_move:
+                z, predictor, _, blunders = move(blocks, z, predictor, turn)
+            else:
+                z, predictor, *_ = _repeated(
+                    move, 1 if move is joint_move else swaps + runs, blocks, z, predictor, turn
+                )
+        stats = Stats(
+            jnp.where(pieces, accepted / pieces, 1.0), taken / exact.visits, blocks.design.log_likelihood(predictor)
+        )
+        return State(z, predictor, stats, surprise + jnp.stack([misses, misses > 0, blunders]), rng_key)
 
     def _visits(self, z: Point, ranks: Float[Array, "3 block"]) -> tuple[Int[Array, "2 block"], Int[Array, " 2"]]:
         """The order of the blocks and how many to visit, for the sweep and for the exact moves.
@@ -121,7 +132,8 @@ def _further_moves(blocks: Blocks) -> list[Move]:
         return []
     transfers = blocks.partners is not None
     regroups = blocks.prior.log_odds.size > blocks.prior.opening.size  # if an edge has several time scales
-    return [partial(swap_move, each) for each in [regroup] * regroups + [transfer] * transfers] + [joint_move]
+    swaps: list[Move] = [partial(swap_move, each) for each in [regroup] * regroups + [transfer] * transfers]
+    return swaps + [collapsed_move] * blocks.signed + [joint_move]
 
 
 def _repeated(
@@ -179,7 +191,7 @@ def chunk_noise(blocks: Blocks, chains: int, iterations: int, rng: np.random.Gen
 @partial(jax.jit, static_argnames="columns")
 def run_chains(
     columns: Columns, blocks: Blocks, rates: Rates, inputs: Inputs, iterations: Index
-) -> tuple[Float[Array, "chain iteration column+3"], Float[Array, "2 block"]]:
+) -> tuple[Float[Array, "chain iteration column+3"], Float[Array, "3 block"]]:
     """Advance independent chains side by side. The first `iterations` of `CHUNK` rows get a draw and its `Stats`."""
 
     def run(own: Inputs) -> tuple[Array, Array]:

@@ -29,6 +29,7 @@ class Turn(NamedTuple):
     key: Any  # slices need many numbers and few blocks take one, so they draw their own
     pieces: Index = 1  # that the visits are cut into, under the surrogate
     alone: Index = 0  # swaps that are judged one by one, before those
+    switchable: Bool[Array, " block"] | None = None  # in the collapsed move
 
     @property
     def block(self) -> Index:

@@ -27,10 +27,14 @@ class Swap(NamedTuple):
     possible: Flag
 
 
-def swap_move(propose: Callable[[Blocks, Point, Turn], Swap], blocks: Blocks, z: Point, predictor: Rows, turn: Turn) -> Moved:
+def swap_move(
+    propose: Callable[[Blocks, Point, Turn], Swap], blocks: Blocks, z: Point, predictor: Rows, turn: Turn
+) -> Moved:
     """The first `alone` steps are single proposals. Each later one is a run, of one of the `pieces` of `visits` more."""
     single, piece = turn.step < turn.alone, turn.step - turn.alone
-    first, end = (jnp.where(single, turn.step + k, turn.alone + turn.visits * (piece + k) // turn.pieces) for k in (0, 1))
+    first, end = (
+        jnp.where(single, turn.step + k, turn.alone + turn.visits * (piece + k) // turn.pieces) for k in (0, 1)
+    )
 
     def visit(place: Index, carry: tuple[Swap, Scalar]) -> tuple[Swap, Scalar]:
         now, own = carry[0].moved, turn._replace(step=place, uniforms=turn.uniforms[:, :-1])
@@ -41,7 +45,9 @@ def swap_move(propose: Callable[[Blocks, Point, Turn], Swap], blocks: Blocks, z:
         swap = swap._replace(moved=jnp.where(taken, swap.moved, now), changes=jnp.where(taken, swap.changes, 0.0))
         return swap, carry[1] + jnp.where(taken, jnp.where(single, log_ratio, -promised), 0.0)
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(propose, blocks, z, turn._replace(uniforms=turn.uniforms[:, :-1])))
+    blank = jax.tree.map(
+        jnp.zeros_like, jax.eval_shape(propose, blocks, z, turn._replace(uniforms=turn.uniforms[:, :-1]))
+    )
     last, owed = jax.lax.fori_loop(first, end, visit, (blank._replace(moved=z), jnp.zeros((), z.dtype)))
     shift = jax.lax.cond(
         single,

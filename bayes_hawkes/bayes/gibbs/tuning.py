@@ -43,7 +43,7 @@ _WIDEST_WANDER = 2.0  # on the log scale: anchors from a seventh to seven times 
 class Trace(NamedTuple):
     draws: np.ndarray  # (chain, iteration, column)
     stats: Stats  # each (chain, iteration)
-    surprise: Float[np.ndarray, "2 block"]  # as in a chain's `State`, summed over all of them
+    surprise: Float[np.ndarray, "3 block"]  # as in a chain's `State`, summed over all of them
 
     @staticmethod
     def join(traces: "list[Trace]") -> "Trace":
@@ -65,12 +65,12 @@ def first_rates(columns: Columns, likely: Float[np.ndarray, " block"] | None = N
     """Every block is awake, or in a large network those that are `likely` to be on."""
     every = np.ones(len(block_columns(columns)))
     wake = every if likely is None else np.clip(_WAKE_FACTOR * likely, _SPARE_BLOCKS / every.size, 1.0)
-    return Rates(wake, every, every * min(_FIRST_MOVES / wake.sum(), 1.0))
+    return Rates(wake, every, every * min(_FIRST_MOVES / wake.sum(), 1.0), every)
 
 
 def tune(columns: Columns, outlook: Outlook, rates: Rates, trace: Trace, effort: float) -> tuple[Landmarks, Rates]:
     """Spend moves on the blocks that may be on, and exact ones where the surrogate misleads."""
-    first, (surprise, accepted), design = block_columns(columns)[:, 0], trace.surprise, outlook.design
+    first, (surprise, accepted, blunders), design = block_columns(columns)[:, 0], trace.surprise, outlook.design
     trust = trace.stats.sweep_accepted.mean()
     # One nat more than the limit, so that a single move does not decide.
     misleading = surprise > _MISLEADING * accepted + 1
@@ -116,9 +116,17 @@ def tune(columns: Columns, outlook: Outlook, rates: Rates, trace: Trace, effort:
 
     held = by_chain.mean(axis=0) * (first >= columns.n_always_on) * effort / 2
     quick = 2 * held.sum() * (rows > _MANY_ROWS and trust > _TRUSTED / 2 and 2 * pieces < held.sum())
-    swaps = max(held @ misleading if quick else held.sum(), _FEWEST_SWAPS)
+    # Under a signed link, the collapsed move does their work.
+    swaps = max((held @ misleading if quick else held.sum()) * (not design.link.signed), _FEWEST_SWAPS)
+    # The surrogate can think a weight idle that a few events need. Every collapsed move would then drop it, and fail.
+    culprits = blunders > max(0.7 * blunders.max(), 0.15 * trace.draws[..., 0].size)
     wanders = (misleading | (trust < _TRUSTED / 2)) & (not design.link.signed)
-    visits = wake, np.where(misleading, _RARELY, 1.0), np.maximum(exact, outlook.overlooked)
+    visits = (
+        wake,
+        np.where(misleading, _RARELY, 1.0),
+        np.maximum(exact, outlook.overlooked),
+        rates.collapsed * ~culprits,
+    )
     counts = np.int32(pieces), np.int32(swaps), np.int32(quick)
     return _landmarks(trace.draws, first, wanders, outlook.suggested), Rates(*visits, *counts)
 

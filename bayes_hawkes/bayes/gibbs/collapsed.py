@@ -1,0 +1,92 @@
+"""The move that switches many signed weights on and off, with all the others integrated out under the surrogate.
+
+Where sources and a shared drive can stand in for each other, very different sets of weights give nearly one intensity,
+and no set is near another with the remaining weights held. Under the surrogate the weights are normal, so each set has
+a marginal likelihood, and the sweep operator gives that of all its neighbours at once (Goodnight 1979). A Metropolis
+chain on the sets proposes neighbours by their odds (Zanella 2020). The weights then follow: they keep their normal
+scores, and new ones get fresh scores. That whole step is reversible for the surrogate, so it is accepted as a sweep is.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Bool, Float
+
+from bayes_hawkes._arrays import Array, Index, Point, dot
+from bayes_hawkes.bayes.gibbs.blocks import Blocks
+from bayes_hawkes.bayes.gibbs.directions import JITTER
+from bayes_hawkes.bayes.gibbs.moves import Moved, Turn, choose, pick
+from bayes_hawkes.likelihood.design import Rows
+
+_MOST = 160  # columns at work. Each switch costs their square
+_SWITCHES = 100  # that are proposed in one move
+_BLUNDER = 10.0  # nats
+
+Tableau = Float[Array, "work work+1"]  # their precision beside their slope at zero, swept on those that are on
+
+
+def collapsed_move(blocks: Blocks, z: Point, predictor: Rows, turn: Turn) -> Moved:
+    """Every block is one column here, so the two are numbered alike. The miss marks the switches of a blunder."""
+    uniforms, size = turn.uniforms, min(z.size, _MOST)
+    # In a larger network, columns are listed as in `shortlist`, and the others are held.
+    chance = 1.0 if size == z.size else size / 2 / z.size
+    always = jnp.isinf(blocks.log_odds)
+    listed = ((z != 0) | (uniforms[:-1, 0] < chance)) & blocks.real[:, 0] & (turn.listed is None or turn.listed)
+    work = jnp.arange(size) if chance == 1 else jax.lax.top_k(listed * (1 + always + uniforms[:-1, 1]), size)[1]
+    movable, on = listed[work], listed[work] & ((z != 0) | always)[work]
+
+    information = blocks.surrogate.information[work][:, work] * (1 + JITTER * np.eye(size))
+    precision = information + jnp.diag(blocks.prior.precision[work])
+    unit, reference = jnp.diag(precision) ** -0.5, blocks.surrogate.reference
+    jitter = jnp.zeros_like(z).at[work].set(JITTER * jnp.diag(blocks.surrogate.information)[work])
+
+    def slope(at: Point) -> Point:
+        return blocks.surrogate.slope(at) - jitter * (at - reference)
+
+    emptied = z.at[work].multiply(~movable)
+    precision, pull = precision * unit * unit[:, None], (slope(emptied) + blocks.prior.slope(emptied))[work] * unit
+
+    def whitening(on: Bool[Array, " work"]) -> tuple[Array, Array]:
+        factor = jnp.linalg.cholesky(jnp.where(on & on[:, None], precision, jnp.eye(size)))
+        return factor, solve_triangular(factor, pull * on, lower=True)
+
+    def chances(tableau: Tableau, on: Bool[Array, " work"]) -> Float[Array, " work"]:
+        """Barker's chance of switching each column."""
+        pivots, sign = jnp.abs(jnp.diag(tableau)), jnp.where(on, -1.0, 1.0)
+        others = jax.vmap(partial(blocks.prior.given_others, emptied.at[work].add(on)))(blocks.column[work])
+        odds = blocks.log_odds[work] + others + jnp.log(np.sqrt(2 * np.pi) * unit / chance)
+        log_ratio = sign * (odds + tableau[:, -1] ** 2 / pivots / 2) - jnp.log(pivots) / 2
+        return jnp.where(movable & (turn.switchable & ~always)[work], jax.nn.sigmoid(log_ratio), 0.0)
+
+    def switch(step: Index, now: tuple[Tableau, Array, Array]) -> tuple[Tableau, Array, Array]:
+        column = pick(now[2], turns[step, 0])
+        tableau, on = _swept(now[0], column), now[1] ^ (jnp.arange(size) == column)
+        new = tableau, on, chances(tableau, on)
+        return choose(turns[step, 1] * new[2].sum() < now[2].sum(), new, now)
+
+    factor, centre = whitening(on)
+    turns, root = uniforms[:, 2:4], solve_triangular(factor, jnp.diag(1.0 * on), lower=True)
+    whole = jnp.column_stack([precision, pull])
+    explained, inverse = dot(root, whole), jnp.pad(root, ((0, 0), (0, 1)))
+    rows = jnp.where(jnp.append(on, False), -inverse, explained)
+    tableau = jnp.where(on[:, None] | jnp.append(on, False), 0.0, whole) - dot(rows[:, :-1].T, rows)
+    scores = jnp.where(on, dot(factor.T, z[work] * on / unit) - centre, jax.scipy.special.ndtri(uniforms[work, 4]))
+    _, on, _ = jax.lax.fori_loop(0, min(_SWITCHES, size), switch, (tableau, on, chances(tableau, on)))
+
+    factor, centre = whitening(on)
+    moved = emptied.at[work].add(on * unit * solve_triangular(factor.T, centre + scores, lower=False))
+    move, shift = moved - z, blocks.design.predict(moved - z)
+    log_ratio = blocks.design.gain(predictor, shift) - dot(move, slope(z + move / 2)) + blocks.tilt_gain(z, moved)
+    made = Moved.of(jnp.log(uniforms[-1, 4]) < log_ratio, (moved, predictor.plus(shift)), (z, predictor), 0.0)
+    return made._replace(miss=(((z != 0) != (moved != 0)) & (log_ratio < -_BLUNDER)).astype(z.dtype))
+
+
+def _swept(tableau: Tableau, column: Index) -> Tableau:
+    """The symmetric sweep operator, forwards for a column that is off (a positive pivot) and else backwards."""
+    row, picked = tableau[column], jnp.arange(tableau.shape[1]) == column
+    pivot = row[column]
+    row = jnp.where(picked, -jnp.sign(pivot), row)
+    return jnp.where(picked | picked[:-1, None], 0.0, tableau) - row[:-1, None] * row / pivot
