@@ -51,6 +51,11 @@ def kept(values: Value) -> Value:
     return values if in_batch() else jax.device_put(values)
 
 
+def one_by_one(algebra: Callable[..., Value]) -> Callable[..., Value]:
+    """Under `vmap` on a CPU, a loop. LAPACK's batches can wait for each other for ever when every core calls one."""
+    return partial(jax.lax.platform_dependent, cpu=jax.custom_batching.sequential_vmap(algebra), default=algebra)
+
+
 @jax.custom_batching.custom_vmap
 def anywhere(flag: Flag) -> Flag:
     """The flag or, under `vmap`, whether any member's is set. A `cond` on that still skips a branch that none needs."""

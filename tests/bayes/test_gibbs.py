@@ -136,7 +136,7 @@ def test_sparsity_and_scale_are_learned(model):
 
 @pytest.mark.parametrize("link", ["linear", pytest.param("exp", marks=pytest.mark.slow)])
 def test_rarely_woken_blocks_keep_their_probability(few_events, link, monkeypatch):
-    """And sweeps in pieces: against the same sampler with every block awake, which the tests above hold to the integrals."""
+    """And sweeps in pieces: against the sampler with every block awake, which the tests above hold to integrals."""
     model, draws = bh.Hawkes(bh.kernels.Exponential(1.0), link=link), []
     for wake in (1.0, 0.3):
 

@@ -1,6 +1,7 @@
 """Edges that pick their own time scales."""
 
 import itertools
+from functools import partial
 
 import jax
 import numpy as np
@@ -9,11 +10,13 @@ import pytest
 from scipy import special, stats
 
 import bayes_hawkes as bh
+from bayes_hawkes.bayes.gibbs import collapsed
 from bayes_hawkes.bayes.gibbs.blocks import Landmarks, arrange
 from bayes_hawkes.bayes.gibbs.ellipse import joint_move
 from bayes_hawkes.bayes.gibbs.moves import Turn
-from bayes_hawkes.bayes.gibbs.regroup import regroup_move
-from bayes_hawkes.bayes.gibbs.transfer import transfer_move
+from bayes_hawkes.bayes.gibbs.regroup import regroup
+from bayes_hawkes.bayes.gibbs.swaps import swap_move
+from bayes_hawkes.bayes.gibbs.transfer import transfer
 from bayes_hawkes.bayes.priors.base import Setting
 from bayes_hawkes.likelihood.problem import Problem
 from tests.bayes.helpers import block_prior
@@ -35,6 +38,12 @@ def pattern_chances(kind):
     return np.r_[0.6, 0.4 * chances[1:] / chances[1:].sum()]
 
 
+def from_prior(rng, size):
+    patterns = [rng.choice(4, size, p=pattern_chances(kind)) for kind in (0, 1)]
+    on = np.column_stack([np.ones(size), *(bit for each in patterns for bit in divmod(each, 2))])
+    return on * np.column_stack([np.abs(rng.normal(size=size)), 0.5 * np.sqrt(rng.exponential(size=(size, 4)))])
+
+
 @pytest.fixture(scope="module")
 def weighted(few_events):
     """Target 1's posterior, as draws from the prior (draw, column) and their weights."""
@@ -44,9 +53,7 @@ def weighted(few_events):
     lags = [events.times[events.nodes == 1, None] - times for times, _ in pairs]
     features = [(law.pdf(lag) * (lag > 0)).sum(axis=1) for lag, (_, law) in zip(lags, pairs, strict=True)]
     features, totals = np.vstack([np.ones(len(lags[0])), *features]), [40, *(law.cdf(40 - t).sum() for t, law in pairs)]
-    patterns = [rng.choice(4, size, p=pattern_chances(kind)) for kind in (0, 1)]
-    on = np.column_stack([np.ones(size), *(bit for each in patterns for bit in divmod(each, 2))])
-    points = on * np.column_stack([np.abs(rng.normal(size=size)), 0.5 * np.sqrt(rng.exponential(size=(size, 4)))])
+    points = from_prior(rng, size)
     return points, special.softmax(np.log(points @ features).sum(axis=1) - points @ totals)
 
 
@@ -88,25 +95,51 @@ def test_under_the_softplus_it_matches_importance_sampling(few_events):
     assert_means_agree(draws, weights @ points[:, 1:])
 
 
-@pytest.mark.parametrize("name", ["transfer", "regroup", pytest.param("joint", marks=pytest.mark.slow)])
-def test_each_new_move_alone_keeps_the_posterior(few_events, weighted, name):
-    """Exact draws are moved ten times each. The other moves could hide an error in one of these."""
-    (points, weights), problem, size = weighted, Problem(few_events, MODEL), 20_000
-    starts, design = points[np.random.default_rng(1).choice(len(points), size, p=weights)], problem.design(1)
-    blocks = arrange(
-        problem.columns, design, 0.1, block_prior(problem, PRIOR, 1), Landmarks.at(problem.columns, weights @ points)
-    )
+def assert_keeps_the_posterior(move, problem, design, points, weights, **turn):
+    """Exact draws are moved ten times each. The other moves could hide an error in this one."""
+    size, landmarks = 20_000, Landmarks.at(problem.columns, weights @ points)
+    starts = points[np.random.default_rng(1).choice(len(points), size, p=weights)]
+    blocks = arrange(problem.columns, design, 0.1, block_prior(problem, PRIOR, 1), landmarks)
 
     def step(z, key):
-        move = {"joint": joint_move, "transfer": transfer_move, "regroup": regroup_move}[name]
-        turn = Turn(np.arange(5), 1, 0, None, jax.random.uniform(key, (1, 4)), jax.random.fold_in(key, 1))
-        return move(blocks, z, design.predict(z), turn).z, None
+        own = Turn(np.arange(5), 4, 0, None, jax.random.uniform(key, (6, 5)), jax.random.fold_in(key, 1), **turn)
+        return move(blocks, z, design.predict(z), own).z, None
 
     keys = jax.random.split(jax.random.key(0), (size, 10))
     ends = np.asarray(jax.jit(jax.vmap(lambda z, own: jax.lax.scan(step, z, own)[0]))(starts, keys), float)
     assert (np.abs(ends - starts).max(axis=1) > 0.01).mean() > 0.5
     change = np.hstack([1.0 * (ends != 0) - (starts != 0), ends - starts, ends**2 - starts**2])
     assert (np.abs(change.mean(axis=0)) <= 4 * change.std(axis=0) / np.sqrt(size)).all()
+
+
+@pytest.mark.slow
+@pytest.mark.sampler
+@pytest.mark.parametrize(
+    ("move", "alone"),
+    [(joint_move, 0), *itertools.product([partial(swap_move, transfer), partial(swap_move, regroup)], [1, 0])],
+    ids=["joint", "transfer", "a run of transfers", "regroup", "a run of regroups"],
+)
+def test_each_move_alone_keeps_the_posterior(few_events, weighted, move, alone):
+    problem = Problem(few_events, MODEL)
+    assert_keeps_the_posterior(move, problem, problem.design(1), *weighted, alone=alone)
+
+
+@pytest.mark.parametrize("most", [3, pytest.param(5, marks=[pytest.mark.slow, pytest.mark.sampler])])
+def test_the_collapsed_move_alone_keeps_the_posterior(few_events, monkeypatch, most):
+    """On all five columns or on a list of three. Any design will do, so this one has few rows."""
+    monkeypatch.setattr(collapsed, "_MOST", most)
+    problem, rng = Problem(few_events, bh.Hawkes(MODEL.kernel, link="softplus", knee=1.0)), np.random.default_rng(0)
+    design, count = problem.design(1), few_events.counts[1]
+    events, grid = np.asarray(design.rows.events)[:, :count], np.asarray(design.rows.grid)[:, design.widths > 0]
+    grid = grid[:, rng.choice(grid.shape[1], 32)]
+    design = design._with(
+        rows=design.rows._replace(events=events, grid=grid), counts=np.ones(count), widths=np.full(32, 40 / 32)
+    )
+    points = from_prior(rng, 500_000) * rng.choice([-1, 1], (500_000, 5))
+    fits = np.log(np.logaddexp(0, points @ events)).sum(axis=1) - np.logaddexp(0, points @ grid) @ design.widths
+    assert_keeps_the_posterior(
+        collapsed.collapsed_move, problem, design, points, special.softmax(fits), switchable=np.ones(5, bool)
+    )
 
 
 def test_numpyro_has_the_same_prior_over_time_scales(few_events):

@@ -12,12 +12,11 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float
 
 from bayes_hawkes._arrays import Array, Index, Point, dot
 from bayes_hawkes.bayes.gibbs.blocks import Blocks
-from bayes_hawkes.bayes.gibbs.directions import JITTER
+from bayes_hawkes.bayes.gibbs.directions import JITTER, whitener_of
 from bayes_hawkes.bayes.gibbs.moves import Moved, Turn, choose, pick
 from bayes_hawkes.likelihood.design import Rows
 
@@ -49,10 +48,6 @@ def collapsed_move(blocks: Blocks, z: Point, predictor: Rows, turn: Turn) -> Mov
     emptied = z.at[work].multiply(~movable)
     precision, pull = precision * unit * unit[:, None], (slope(emptied) + blocks.prior.slope(emptied))[work] * unit
 
-    def whitening(on: Bool[Array, " work"]) -> tuple[Array, Array]:
-        factor = jnp.linalg.cholesky(jnp.where(on & on[:, None], precision, jnp.eye(size)))
-        return factor, solve_triangular(factor, pull * on, lower=True)
-
     def chances(tableau: Tableau, on: Bool[Array, " work"]) -> Float[Array, " work"]:
         """Barker's chance of switching each column."""
         pivots, sign = jnp.abs(jnp.diag(tableau)), jnp.where(on, -1.0, 1.0)
@@ -67,17 +62,17 @@ def collapsed_move(blocks: Blocks, z: Point, predictor: Rows, turn: Turn) -> Mov
         new = tableau, on, chances(tableau, on)
         return choose(turns[step, 1] * new[2].sum() < now[2].sum(), new, now)
 
-    factor, centre = whitening(on)
-    turns, root = uniforms[:, 2:4], solve_triangular(factor, jnp.diag(1.0 * on), lower=True)
+    turns, root = uniforms[:, 2:4], whitener_of(precision, on) * on
     whole = jnp.column_stack([precision, pull])
     explained, inverse = dot(root, whole), jnp.pad(root, ((0, 0), (0, 1)))
     rows = jnp.where(jnp.append(on, False), -inverse, explained)
     tableau = jnp.where(on[:, None] | jnp.append(on, False), 0.0, whole) - dot(rows[:, :-1].T, rows)
-    scores = jnp.where(on, dot(factor.T, z[work] * on / unit) - centre, jax.scipy.special.ndtri(uniforms[work, 4]))
+    slopes = pull - dot(precision, z[work] * on / unit)
+    scores = jnp.where(on, dot(root, -slopes), jax.scipy.special.ndtri(uniforms[work, 4]))
     _, on, _ = jax.lax.fori_loop(0, min(_SWITCHES, size), switch, (tableau, on, chances(tableau, on)))
 
-    factor, centre = whitening(on)
-    moved = emptied.at[work].add(on * unit * solve_triangular(factor.T, centre + scores, lower=False))
+    root = whitener_of(precision, on) * on
+    moved = emptied.at[work].add(unit * dot(dot(root, pull) + scores, root))
     move, shift = moved - z, blocks.design.predict(moved - z)
     log_ratio = blocks.design.gain(predictor, shift) - dot(move, slope(z + move / 2)) + blocks.tilt_gain(z, moved)
     made = Moved.of(jnp.log(uniforms[-1, 4]) < log_ratio, (moved, predictor.plus(shift)), (z, predictor), 0.0)

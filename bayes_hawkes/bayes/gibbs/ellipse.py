@@ -21,7 +21,7 @@ from jaxtyping import Bool, Float
 
 from bayes_hawkes._arrays import Array, Flag, Index, Point, Scalar
 from bayes_hawkes.bayes.gibbs.blocks import Blocks
-from bayes_hawkes.bayes.gibbs.directions import JITTER
+from bayes_hawkes.bayes.gibbs.directions import JITTER, whitener_of
 from bayes_hawkes.bayes.gibbs.moves import Moved, Turn, choose, combine
 from bayes_hawkes.bayes.gibbs.proposal import is_on
 from bayes_hawkes.likelihood.design import Rows
@@ -72,9 +72,7 @@ def joint_move(blocks: Blocks, z: Point, predictor: Rows, turn: Turn) -> Moved:
     if not blocks.signed:  # the quadratic of log(weight) at its typical value stands in for the bound at zero
         slope, extra = slope + (2 * typical - z[chosen]) / typical**2, extra + typical**-2
     precision = blocks.surrogate.information[chosen][:, chosen] * (1 + JITTER * np.eye(chosen.size)) + jnp.diag(extra)
-    identity = jnp.eye(chosen.size)
-    factor = jnp.linalg.cholesky(jnp.where(real & real[:, None], precision, identity))
-    whitener = jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
+    whitener = whitener_of(precision, real)
     # The jitter is a pull towards the reference, so that the centre does not depend on where the chain is.
     slope -= JITTER * jnp.diag(blocks.surrogate.information)[chosen] * (z - blocks.surrogate.reference)[chosen]
 

@@ -43,7 +43,7 @@ class Rates(NamedTuple):
     wake: Float[Array, " block"]  # that it is awake though it is off
     surrogate: Float[Array, " block"]  # that the stage visits it, if it is awake
     exact: Float[Array, " block"]
-    collapsed: Float[Array, " block"]  # that the move of that name may switch it: zero or one
+    collapsed: Float[Array, " block"]  # that the move of that name may switch it
     pieces: Index = np.int32(1)  # that a sweep is cut into; with none there is no sweep
     swaps: Index = np.int32(3)  # of each kind in an iteration, against the exact likelihood
     quick_swaps: Index = np.int32(0)  # and against the surrogate, in as many pieces as a sweep
@@ -96,7 +96,7 @@ class SpikeSlabGibbs(MCMCKernel):
         sweep = sweep._replace(uniforms=jnp.hstack([sweep.uniforms, uniforms[0, :, -1:]]), pieces=pieces)
         z, predictor, accepted, _ = _repeated(sweep_move, sweep.pieces, given_awake, z, predictor, sweep)
         z, predictor, taken, misses = _repeated(_exact_move, exact.visits, given_awake, z, predictor, exact)
-        blunders, switchable = jnp.zeros_like(misses), self.rates.collapsed > 0
+        blunders, switchable = jnp.zeros_like(misses), uniforms[0, :-1, 2] < self.rates.collapsed
         runs = jnp.minimum(jnp.maximum(pieces, 1), quick := jnp.minimum(quick, uniforms.shape[1] - swaps))
         for k, move in enumerate(_further_moves(blocks)):
             own = jnp.hstack([uniforms[3 + k], uniforms[-1, :, k, None]])  # the joint slice leaves its own unused

@@ -30,7 +30,7 @@ class Swap(NamedTuple):
 def swap_move(
     propose: Callable[[Blocks, Point, Turn], Swap], blocks: Blocks, z: Point, predictor: Rows, turn: Turn
 ) -> Moved:
-    """The first `alone` steps are single proposals. Each later one is a run, of one of the `pieces` of `visits` more."""
+    """The first `alone` steps are single proposals. The later ones are runs: the `pieces` of `visits` more."""
     single, piece = turn.step < turn.alone, turn.step - turn.alone
     first, end = (
         jnp.where(single, turn.step + k, turn.alone + turn.visits * (piece + k) // turn.pieces) for k in (0, 1)

@@ -119,13 +119,14 @@ def tune(columns: Columns, outlook: Outlook, rates: Rates, trace: Trace, effort:
     # Under a signed link, the collapsed move does their work.
     swaps = max((held @ misleading if quick else held.sum()) * (not design.link.signed), _FEWEST_SWAPS)
     # The surrogate can think a weight idle that a few events need. Every collapsed move would then drop it, and fail.
-    culprits = blunders > max(0.7 * blunders.max(), 0.15 * trace.draws[..., 0].size)
+    culprits = blunders > max(0.7 * blunders.max(), 0.1 * trace.draws[..., 0].size)
+    switchable = np.minimum(rates.collapsed * np.where(culprits, 0.1, 2.0), 1.0)
     wanders = (misleading | (trust < _TRUSTED / 2)) & (not design.link.signed)
     visits = (
         wake,
         np.where(misleading, _RARELY, 1.0),
         np.maximum(exact, outlook.overlooked),
-        rates.collapsed * ~culprits,
+        switchable,
     )
     counts = np.int32(pieces), np.int32(swaps), np.int32(quick)
     return _landmarks(trace.draws, first, wanders, outlook.suggested), Rates(*visits, *counts)
