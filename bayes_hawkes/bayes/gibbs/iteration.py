@@ -92,25 +92,31 @@ class SpikeSlabGibbs(MCMCKernel):
         sweep, exact = (Turn(order[k], visits[k], 0, self.listed, uniforms[1 + k], key) for k in (0, 1))
 
         given_awake = blocks._replace(log_odds=blocks.log_odds - jnp.log(self.rates.wake))
-        pieces, swaps, quick = (jnp.minimum(each, uniforms.shape[1]) for each in self.rates[4:])  # each needs a row
+        pieces = jnp.minimum(self.rates.pieces, uniforms.shape[1])  # each needs a row
         sweep = sweep._replace(uniforms=jnp.hstack([sweep.uniforms, uniforms[0, :, -1:]]), pieces=pieces)
-        z, predictor, accepted, _ = _repeated(sweep_move, sweep.pieces, given_awake, z, predictor, sweep)
+        z, predictor, accepted, _ = _repeated(sweep_move, pieces, given_awake, z, predictor, sweep)
         z, predictor, taken, misses = _repeated(_exact_move, exact.visits, given_awake, z, predictor, exact)
-        blunders, switchable = jnp.zeros_like(misses), uniforms[0, :-1, 2] < self.rates.collapsed
-        runs = jnp.minimum(jnp.maximum(pieces, 1), quick := jnp.minimum(quick, uniforms.shape[1] - swaps))
-        for k, move in enumerate(_further_moves(blocks)):
-            own = jnp.hstack([uniforms[3 + k], uniforms[-1, :, k, None]])  # the joint slice leaves its own unused
-            turn = Turn(exact.order, quick, 0, self.listed, own, key, jnp.maximum(runs, 1), swaps, switchable)
-            if move is collapsed_move:
-                z, predictor, _, blunders = move(blocks, z, predictor, turn)
-            else:
-                z, predictor, *_ = _repeated(
-                    move, 1 if move is joint_move else swaps + runs, blocks, z, predictor, turn
-                )
-        stats = Stats(
-            jnp.where(pieces, accepted / pieces, 1.0), taken / exact.visits, blocks.design.log_likelihood(predictor)
-        )
+        z, predictor, blunders = self._among_time_scales(z, predictor, exact._replace(uniforms=uniforms))
+        swept = jnp.where(pieces, accepted / pieces, 1.0)
+        stats = Stats(swept, taken / exact.visits, blocks.design.log_likelihood(predictor))
         return State(z, predictor, stats, surprise + jnp.stack([misses, misses > 0, blunders]), rng_key)
+
+    def _among_time_scales(self, z: Point, predictor: Rows, turn: Turn) -> tuple[Point, Rows, Float[Array, " block"]]:
+        """With the collapsed move's blunders. The turn holds all of the iteration's uniforms."""
+        rates, uniforms, blunders = self.rates, turn.uniforms, jnp.zeros_like(self.blocks.hints)
+        alone = jnp.minimum(rates.swaps, uniforms.shape[1])
+        quick = jnp.minimum(rates.quick_swaps, uniforms.shape[1] - alone)
+        runs, switchable = jnp.minimum(jnp.maximum(rates.pieces, 1), quick), uniforms[0, :-1, 2] < rates.collapsed
+        turn = turn._replace(visits=quick, pieces=jnp.maximum(runs, 1), alone=alone, switchable=switchable)
+        for k, move in enumerate(_further_moves(self.blocks)):
+            # The joint slice, which comes last, has no use for its own uniforms.
+            own = turn._replace(uniforms=jnp.hstack([uniforms[3 + k], uniforms[-1, :, k, None]]))
+            if isinstance(move, partial):
+                z, predictor, *_ = _repeated(move, alone + runs, self.blocks, z, predictor, own)
+            else:
+                z, predictor, _, miss = move(self.blocks, z, predictor, own)
+                blunders = miss if move is collapsed_move else blunders
+        return z, predictor, blunders
 
     def _visits(self, z: Point, ranks: Float[Array, "3 block"]) -> tuple[Int[Array, "2 block"], Int[Array, " 2"]]:
         """The order of the blocks and how many to visit, for the sweep and for the exact moves.
