@@ -137,7 +137,7 @@ def _further_moves(blocks: Blocks) -> list[Move]:
     if blocks.prior.opening is None:
         return []
     transfers = blocks.partners is not None
-    regroups = blocks.prior.log_odds.size > blocks.prior.opening.size  # if an edge has several time scales
+    regroups = blocks.prior.log_odds.size > blocks.prior.opening.size and not blocks.signed  # with several to an edge
     swaps: list[Move] = [partial(swap_move, each) for each in [regroup] * regroups + [transfer] * transfers]
     return swaps + [collapsed_move] * blocks.signed + [joint_move]
 

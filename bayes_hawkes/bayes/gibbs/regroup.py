@@ -8,6 +8,7 @@ It does what integrating the other weights out would (George and McCulloch 1997)
 
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import cho_solve
 
 from bayes_hawkes._arrays import Point, dot
 from bayes_hawkes.bayes.gibbs.blocks import Blocks
@@ -33,7 +34,7 @@ def regroup(blocks: Blocks, z: Point, turn: Turn) -> Swap:
 
     curvature = dot(lines.pushes[:, 0], lines.directions[:, 0].T) * (1 + JITTER * np.eye(own.size))
     among = jnp.where(others & others[:, None], curvature, jnp.eye(own.size))
-    shares = picked - jnp.linalg.solve(among, curvature[place] * others) * others
+    shares = picked - cho_solve((jnp.linalg.cholesky(among), True), curvature[place] * others) * others
     direction, bend = combine(shares, lines.directions[:, 0]), dot(shares, dot(curvature, shares))
     emptied = z - z[block] * direction
     pull = dot(shares, blocks.lines_slope(emptied, own)) + dot(direction, blocks.prior.slope(emptied))
@@ -43,4 +44,4 @@ def regroup(blocks: Blocks, z: Point, turn: Turn) -> Swap:
     moved = emptied + new * direction
     log_ratio = (1.0 * (new != 0) - (old != 0))[0] * blocks.log_odds[block]
     log_ratio += proposal.log_density(old) - proposal.log_density(new)
-    return Swap(moved, own, (new - old) * shares, log_ratio, others.any() & (blocks.signed or moved.min() >= 0))
+    return Swap(moved, own, (new - old) * shares, log_ratio, others.any() & (moved.min() >= 0))

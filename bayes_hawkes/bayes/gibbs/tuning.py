@@ -114,10 +114,10 @@ def tune(columns: Columns, outlook: Outlook, rates: Rates, trace: Trace, effort:
         if wasteful or rows <= _FEW_ROWS or (rates.surrogate < 1).all():
             misleading, exact, pieces = np.ones_like(misleading), np.ones_like(exact), 0
 
-    held = by_chain.mean(axis=0) * (first >= columns.n_always_on) * effort / 2
+    # Under a signed link, the collapsed move does the work of the swaps.
+    held = by_chain.mean(axis=0) * (first >= columns.n_always_on) * effort / 2 * (not design.link.signed)
     quick = 2 * held.sum() * (rows > _MANY_ROWS and trust > _TRUSTED / 2 and 2 * pieces < held.sum())
-    # Under a signed link, the collapsed move does their work.
-    swaps = max((held @ misleading if quick else held.sum()) * (not design.link.signed), _FEWEST_SWAPS)
+    swaps = max(held @ misleading if quick else held.sum(), _FEWEST_SWAPS)
     # The surrogate can think a weight idle that a few events need. Every collapsed move would then drop it, and fail.
     culprits = blunders > max(0.7 * blunders.max(), 0.1 * trace.draws[..., 0].size)
     switchable = np.minimum(rates.collapsed * np.where(culprits, 0.1, 2.0), 1.0)
