@@ -29,7 +29,8 @@ Tableau = Float[Array, "work work+1"]  # their precision beside their slope at z
 
 def collapsed_move(blocks: Blocks, z: Point, predictor: Rows, turn: Turn) -> Moved:
     """Every block is one column here, so the two are numbered alike. The miss marks the switches of a blunder."""
-    uniforms, size = turn.uniforms, min(z.size, _MOST)
+    assert turn.switchable is not None
+    uniforms, size, switchable = turn.uniforms, min(z.size, _MOST), turn.switchable
     # In a larger network, columns are listed as in `shortlist`, and the others are held.
     chance = 1.0 if size == z.size else size / 2 / z.size
     always = jnp.isinf(blocks.log_odds)
@@ -45,7 +46,7 @@ def collapsed_move(blocks: Blocks, z: Point, predictor: Rows, turn: Turn) -> Mov
     def slope(at: Point) -> Point:
         return blocks.surrogate.slope(at) - jitter * (at - reference)
 
-    emptied = z.at[work].multiply(~movable)
+    emptied = jnp.asarray(z).at[work].multiply(~movable)
     precision, pull = precision * unit * unit[:, None], (slope(emptied) + blocks.prior.slope(emptied))[work] * unit
 
     def chances(tableau: Tableau, on: Bool[Array, " work"]) -> Float[Array, " work"]:
@@ -54,7 +55,7 @@ def collapsed_move(blocks: Blocks, z: Point, predictor: Rows, turn: Turn) -> Mov
         others = jax.vmap(partial(blocks.prior.given_others, emptied.at[work].add(on)))(blocks.column[work])
         odds = blocks.log_odds[work] + others + jnp.log(np.sqrt(2 * np.pi) * unit / chance)
         log_ratio = sign * (odds + tableau[:, -1] ** 2 / pivots / 2) - jnp.log(pivots) / 2
-        return jnp.where(movable & (turn.switchable & ~always)[work], jax.nn.sigmoid(log_ratio), 0.0)
+        return jnp.where(movable & (switchable & ~always)[work], jax.nn.sigmoid(log_ratio), 0.0)
 
     def switch(step: Index, now: tuple[Tableau, Array, Array]) -> tuple[Tableau, Array, Array]:
         column = pick(now[2], turns[step, 0])

@@ -115,7 +115,7 @@ class SpikeSlabGibbs(MCMCKernel):
                 z, predictor, *_ = _repeated(move, alone + runs, self.blocks, z, predictor, own)
             else:
                 z, predictor, _, miss = move(self.blocks, z, predictor, own)
-                blunders = miss if move is collapsed_move else blunders
+                blunders = jnp.asarray(miss) if move is collapsed_move else blunders
         return z, predictor, blunders
 
     def _visits(self, z: Point, ranks: Float[Array, "3 block"]) -> tuple[Int[Array, "2 block"], Int[Array, " 2"]]:
