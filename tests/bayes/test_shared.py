@@ -202,3 +202,22 @@ def test_what_few_events_leave_open_is_sampled_and_not_plugged_in(model):
     assert posterior.converged and not posterior.plugged_in
     # Five edges say little of the concentration, so its draws span most of the prior's range.
     assert np.ptp(np.quantile(np.log(posterior.to_arviz().posterior["concentration"]), [0.05, 0.95])) > 1.5
+
+
+def test_the_chances_of_time_scales_mix_when_every_edge_uses_one():
+    size, model = 30, bh.Hawkes(bh.kernels.Multiscale([1.0, 3.0, 9.0]))
+    problem, rng = Problem(bh.Events(np.arange(size), np.arange(size)), model), np.random.default_rng(0)
+    prior = bh.priors.SpikeSlab().resolved(problem.timeline)
+    targets, points = Targets.of(problem, prior, range(size)), np.tile([1.0, *[0.1, 0, 0] * size], (size, 4, 1))
+    [chances] = (each for each in initial_hyperparameters(problem, prior, 4) if "basis_inclusion" in each.values)
+    draws = []
+    for _ in range(300):
+        chances = replace(chances, values=chances.draw(targets, points, rng))
+        draws.append(chances.values["basis_inclusion"][:, 0, 0])
+    draws = np.transpose(draws[50:])
+    assert effective_sample_size(draws) > 100
+    # Importance sampling, with the other two near zero. Each prior is Beta(0.5, 1.5).
+    tried = np.column_stack([rng.beta(1.5, 0.5, 10**6), rng.uniform(0, 0.1, (10**6, 2)) ** 2])
+    odds, edges = tried / (1 - tried), size * (size - 1)
+    logs = edges * np.log(odds[:, 0] / ((1 + odds).prod(axis=1) - 1)) - np.log(odds[:, 0])
+    assert_agrees(draws.ravel(), tried[:, 0], logs + np.log1p(-tried[:, 1:]).sum(axis=1) / 2)

@@ -58,9 +58,9 @@ class Slab(Hyperparameter):
         # The two logs are orthogonal, so drawing them in turn mixes at once.
         scale, concentration = np.log(self.values["scale"] / self.guess), np.log(self.values["concentration"])
         information, bounds = 1 + 4 * count * half * np.exp(concentration), (max(self.floor / self.guess, 1e-30), 1e30)
-        drawn = _lattice_step(scale, lambda at: log_density(at, concentration), information, bounds, rng)
+        drawn = lattice_step(scale, lambda at: log_density(at, concentration), information, bounds, rng)
         scale, bounds = np.where(self.learned[:, 0], drawn, scale), (1.0, MOST_CONCENTRATION)
-        drawn = _lattice_step(concentration, lambda at: log_density(scale, at), 1 + count / 2, bounds, rng)
+        drawn = lattice_step(concentration, lambda at: log_density(scale, at), 1 + count / 2, bounds, rng)
         both = zip(_NAMES, self.learned.T, (np.exp(scale) * self.guess, np.exp(drawn)), strict=True)
         return {name: np.where(learned, new, self.values[name]) for name, learned, new in both}
 
@@ -73,7 +73,7 @@ class Slab(Hyperparameter):
         return prior._with(**{prefix + name: typical[name][kind].item() for name in _NAMES for kind, prefix in kinds})
 
 
-def _lattice_step(
+def lattice_step(
     logs: ByKind,
     log_density: Callable[[np.ndarray], np.ndarray],
     information: ByKind,

@@ -4,13 +4,15 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy.special import expit, logit
 
 from bayes_hawkes.bayes.priors.spike_slab import SpikeSlab, basis_counts
 from bayes_hawkes.bayes.shared.base import Conditional, Hyperparameter, Named, Points, Targets, for_each
+from bayes_hawkes.bayes.shared.slab import lattice_step
 from bayes_hawkes.likelihood.problem import Problem
 
 _NAME = "basis_inclusion"  # (kind, basis): between nodes, and for self-edges
-_STEPS = 8  # of data augmentation in one draw. Where most edges use one time scale, a step forgets little
+_STEPS = 4  # of data augmentation in one draw
 
 
 @dataclass(frozen=True)
@@ -28,13 +30,27 @@ class TimeScales(Hyperparameter):
         return prior._replace(basis_inclusion=targets.by_block(self.values[_NAME]))
 
     def draw(self, targets: Targets, points: Points, rng: np.random.Generator) -> Named:
-        """Conjugate, once the edges that came out empty and were drawn again are filled in."""
+        """Conjugate, once the edges that came out empty and were drawn again are filled in.
+
+        Where most edges use one time scale, that hardly moves the chances' common level, which gets a step of its own.
+        """
         on, chances = targets.columns.blocks(points) != 0, self.values[_NAME]
         uses, edges = (targets.kinds.mT[:, None] @ on).sum(axis=0), targets.totals(on.any(axis=3))[..., None]
+        log_odds, (a, b) = logit(chances), self.counts
+
+        def log_density(shift: np.ndarray) -> np.ndarray:
+            shifted = log_odds + shift[..., None]
+            minus_log_none = np.logaddexp(0, shifted).sum(axis=-1)
+            patterns = edges[..., 0] * (minus_log_none + np.log(-np.expm1(-minus_log_none)))
+            return ((a + uses) * shifted).sum(axis=-1) - (a + b) * minus_log_none - patterns
+
+        information = (a + uses).sum(axis=2) - edges[..., 0]
+        shift = lattice_step(0 * information, log_density, information, (1e-30, 1e30), rng)
+        chances = np.clip(expit(log_odds + shift[..., None]), 1e-9, 1 - 1e-9)
         for _ in range(_STEPS):
             some = -np.expm1(np.log1p(-chances).sum(axis=2, keepdims=True))
             tries = edges + rng.poisson(rng.gamma(edges) * (1 - some) / some)  # a negative binomial, even of no edges
-            chances = np.clip(rng.beta(self.counts[0] + uses, self.counts[1] + tries - uses), 1e-9, 1 - 1e-9)
+            chances = np.clip(rng.beta(a + uses, b + tries - uses), 1e-9, 1 - 1e-9)
         return {_NAME: chances}
 
     def typical(self) -> Named:
