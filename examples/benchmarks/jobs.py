@@ -139,4 +139,4 @@ JOBS = {
     "power-law": Job("long", power_law, True),
     "power-law-cut": Job("long", partial(power_law, support=100.0), True),
 }
-ON_REQUEST = "posterior-probe"  # it takes longer than all the others together, and 12 GB
+ON_REQUEST = "posterior-probe"  # it is by far the longest
