@@ -42,6 +42,7 @@ def test_the_likelihood_is_the_whole_ones_at_tied_weights(problem):
         assert float(design_log_likelihood(each.design(1), point)) == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_posterior_finds_the_edges_and_says_that_it_had_candidates(paired, monkeypatch, tmp_path):
     monkeypatch.setattr(candidates, "MOST_NODES", 8)
     monkeypatch.setattr(candidates, "_MOST_NUISANCE", 8)

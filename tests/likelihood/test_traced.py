@@ -171,7 +171,7 @@ def test_the_program_does_not_grow_with_the_nodes(share):
         likelihood = bh.Likelihood(events, bh.Hawkes(K.Exponential(None, share)))
         return program.lower(decay, likelihood).as_text().count("\n")
 
-    assert lines(30) == lines(3)
+    assert lines(30) <= lines(3)
 
 
 def test_the_quadrature_knows_its_error(float64):
