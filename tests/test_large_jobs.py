@@ -8,7 +8,8 @@ import pytest
 import bayes_hawkes as bh
 from bayes_hawkes import _memory as memory
 from bayes_hawkes.execution.workers import Workers
-from bayes_hawkes.shapes import preparation, search
+from bayes_hawkes.preparation import entry
+from bayes_hawkes.shapes import search
 
 
 def forbidden(*_, **__):
@@ -38,7 +39,7 @@ def test_a_posterior_from_an_earlier_one_agrees_with_a_fresh_one(events, model, 
 @pytest.mark.slow
 def test_auto_keeps_its_earlier_choice(events, monkeypatch):
     start = bh.sample(events.split(fraction=0.9)[0], "auto")
-    monkeypatch.setattr(preparation, "choose_model", forbidden)
+    monkeypatch.setattr(entry, "choose_model", forbidden)
     again = bh.sample(events, "auto", start=start)
     assert again.model.kernel == start.model.kernel
     assert again.edges()["selected"].tolist() == [False, False, True, False]

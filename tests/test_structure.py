@@ -16,8 +16,9 @@ from bayes_hawkes.bayes.priors.base import Prior, sample_each
 from bayes_hawkes.penalized.penalties.base import Penalty, separable
 
 PACKAGE = Path(bh.__file__).parent
-LAYERS = ["data", "model", "execution", "likelihood", "optimize", "shapes", "results", "correlograms"]
-LAYERS += ["penalized", "bayes", "significance", "predictive", "plots", "reports", "__init__", "device_check", "cli"]
+LAYERS = ["data", "model", "execution", "likelihood", "optimize", "shapes", "selection", "results", "correlograms"]
+LAYERS += ["preparation", "penalized", "bayes", "significance", "predictive", "plots", "reports"]
+LAYERS += ["__init__", "device_check", "cli"]
 WITH_MEMBERS = (bh.Events, bh.Fit, bh.Posterior, bh.EdgeTests, bh.Pairwise, bh.Forecast, bh.Comparison, bh.Likelihood)
 
 

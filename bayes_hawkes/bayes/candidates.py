@@ -15,7 +15,7 @@ from bayes_hawkes.correlograms.lags import Lags
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.restricted import Restricted
-from bayes_hawkes.shapes.auto.candidates import tick
+from bayes_hawkes.selection.candidates import tick
 
 MOST_NODES = 64  # that are sampled whole
 _MOST_NUISANCE = 384  # weights of a target that are affordable, however many nodes they come from

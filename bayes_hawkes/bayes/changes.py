@@ -20,9 +20,9 @@ from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.model import marks
 from bayes_hawkes.model.baselines.conditions import InEachCondition
 from bayes_hawkes.model.hawkes import Hawkes
+from bayes_hawkes.preparation.entry import stand_in
 from bayes_hawkes.results.posterior import Posterior, within_fdr
-from bayes_hawkes.shapes.auto.choice import choose_model
-from bayes_hawkes.shapes.preparation import stand_in
+from bayes_hawkes.selection.choice import choose_model
 
 _CONCENTRATION = 2.0  # of the slab: a change of next to nothing is no change, but a weight can still dwindle away
 

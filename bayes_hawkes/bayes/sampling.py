@@ -21,11 +21,11 @@ from bayes_hawkes.data.events import Events
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.hawkes import Hawkes, with_shapes
+from bayes_hawkes.preparation.entry import prepared, stand_in
 from bayes_hawkes.results.base import Layout, Result
 from bayes_hawkes.results.cautions import announce
 from bayes_hawkes.results.earlier import chosen_earlier, earlier
 from bayes_hawkes.results.posterior import Posterior
-from bayes_hawkes.shapes.preparation import prepared, stand_in
 from bayes_hawkes.shapes.search import learn_shapes
 
 _MOST_FEATURES = 1e8  # beyond which a shape is known to a fraction of a percent, and sampling it would double the time

@@ -21,7 +21,7 @@ from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.results.base import Layout
-from bayes_hawkes.shapes.auto.candidates import tick as grid_step
+from bayes_hawkes.selection.candidates import tick as grid_step
 
 BLIND, _MOST_BLIND = 0.025, 0.5  # of the window
 

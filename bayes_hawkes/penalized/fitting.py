@@ -14,6 +14,7 @@ from bayes_hawkes.data.events import Events
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.hawkes import Hawkes
+from bayes_hawkes.optimize.support import sparse_support
 from bayes_hawkes.penalized.estimate import Estimate, estimate
 from bayes_hawkes.penalized.options import HasMode, Options, checked_options
 from bayes_hawkes.penalized.palm.settings import PALM
@@ -21,12 +22,11 @@ from bayes_hawkes.penalized.path import Path
 from bayes_hawkes.penalized.penalties import GroupLasso, Lasso
 from bayes_hawkes.penalized.penalties.base import Penalty
 from bayes_hawkes.penalized.standard_errors import observed_errors
+from bayes_hawkes.preparation.entry import prepared, stand_in
 from bayes_hawkes.results.base import Layout, Result
 from bayes_hawkes.results.cautions import announce
 from bayes_hawkes.results.earlier import chosen_earlier, earlier
 from bayes_hawkes.results.fit import Fit
-from bayes_hawkes.shapes.auto.support import sparse_support
-from bayes_hawkes.shapes.preparation import prepared, stand_in
 
 _MOST_IN_BATCH = 1024  # threads. A fit's answers come back in one piece, so short of this only memory limits a batch
 

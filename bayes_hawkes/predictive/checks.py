@@ -19,11 +19,11 @@ from bayes_hawkes.model.part import NODE_AXES
 from bayes_hawkes.predictive.inputs import checked_events
 from bayes_hawkes.predictive.replicates import central_interval, replicates
 from bayes_hawkes.predictive.statistics import DEFAULTS, Statistic
+from bayes_hawkes.preparation.entry import stand_in
 from bayes_hawkes.results.fit import Fit
 from bayes_hawkes.results.posterior import Posterior
 from bayes_hawkes.results.scoring import each_draw
-from bayes_hawkes.shapes.auto.choice import choose_model
-from bayes_hawkes.shapes.preparation import stand_in
+from bayes_hawkes.selection.choice import choose_model
 from bayes_hawkes.shapes.search import at_first_shapes
 
 

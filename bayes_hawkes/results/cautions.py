@@ -13,13 +13,13 @@ from bayes_hawkes.data.silences import silence_warning
 from bayes_hawkes.data.sites import coupling_warning
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.optimize.support import sparse_fit
 from bayes_hawkes.results import advice
 from bayes_hawkes.results.base import Result
 from bayes_hawkes.results.fit import Fit
 from bayes_hawkes.results.floors import weight_floors
 from bayes_hawkes.results.misfit import misfits
 from bayes_hawkes.results.stand_ins import without_stand_ins
-from bayes_hawkes.shapes.auto.support import sparse_fit
 
 AnyResult = TypeVar("AnyResult", bound=Result)
 

@@ -24,8 +24,8 @@ from bayes_hawkes.optimize.target import Target
 from bayes_hawkes.penalized.path import follow_path
 from bayes_hawkes.penalized.penalties import GroupLasso
 from bayes_hawkes.penalized.selection import CRITERIA
+from bayes_hawkes.preparation.entry import prepared
 from bayes_hawkes.results.edge_tests import chi_squared_tail, corrected
-from bayes_hawkes.shapes.preparation import prepared
 from bayes_hawkes.shapes.search import learn_shapes
 from bayes_hawkes.significance.incoming import ENOUGH_EVENTS
 from bayes_hawkes.significance.information import product_rule, rank_tolerance, standardized

@@ -14,14 +14,14 @@ from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.hawkes import Hawkes
+from bayes_hawkes.optimize.support import sparse_fit
 from bayes_hawkes.penalized.fitting import fit
 from bayes_hawkes.penalized.penalties import Lasso
 from bayes_hawkes.penalized.selection import CRITERIA
+from bayes_hawkes.preparation.entry import prepared, stand_in
 from bayes_hawkes.results.base import Layout
 from bayes_hawkes.results.cautions import announce
 from bayes_hawkes.results.edge_tests import EdgeTests, JointTest, chi_squared_tail
-from bayes_hawkes.shapes.auto.support import sparse_fit
-from bayes_hawkes.shapes.preparation import prepared, stand_in
 from bayes_hawkes.shapes.search import learn_shapes
 from bayes_hawkes.significance.decorrelation import kernel_spans
 from bayes_hawkes.significance.incoming import Incoming, assess_incoming

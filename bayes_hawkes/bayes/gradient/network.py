@@ -27,8 +27,8 @@ from bayes_hawkes.likelihood.losses import LikelihoodLoss
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.hawkes import Hawkes, Params
 from bayes_hawkes.optimize.settling import settle
+from bayes_hawkes.preparation.true_times import with_true_times
 from bayes_hawkes.shapes.search import Learned, learn_shapes
-from bayes_hawkes.shapes.true_times import with_true_times
 
 _SHAPE_STEP = 0.03  # of a shape's logit within its range, per unit of the sampled variable
 

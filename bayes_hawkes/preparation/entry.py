@@ -14,9 +14,9 @@ from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.baselines.unwatched import allowing_for_unwatched
 from bayes_hawkes.model.hawkes import Hawkes
 from bayes_hawkes.optimize.settling import FIRST_FINENESS
-from bayes_hawkes.shapes.auto.candidates import tick
-from bayes_hawkes.shapes.auto.choice import choose_model
-from bayes_hawkes.shapes.true_times import with_true_times
+from bayes_hawkes.preparation.true_times import with_true_times
+from bayes_hawkes.selection.candidates import tick
+from bayes_hawkes.selection.choice import choose_model
 
 _DRAWN = "were drawn once, and plugged in."
 _MANY_NODES, _FEW_EVENTS = 200, 10  # together, they suggest the wrong column

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.shapes.auto.candidates import RATIO
-from bayes_hawkes.shapes.auto.screen import Screened
+from bayes_hawkes.selection.candidates import RATIO
+from bayes_hawkes.selection.screen import Screened
 
 CLEAR = 4.5  # standard errors: chance reaches it about once in 300,000 tries
 _FEWEST_PAIRS = 20  # from which the spread of their z-scores is worth estimating

@@ -10,7 +10,7 @@ from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.baselines import Baseline
 from bayes_hawkes.optimize.subset import Chosen, SubsetFit
-from bayes_hawkes.shapes.auto.screen import PRICE_EACH, Screened
+from bayes_hawkes.selection.screen import PRICE_EACH, Screened
 
 _PRICE_ONCE = 6.0  # nats. With the price of each coefficient, a useless part has to be many deviations out to pass
 _MOST_TARGETS = 16

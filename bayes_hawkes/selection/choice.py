@@ -13,10 +13,10 @@ from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model import baselines, kernels, marks
 from bayes_hawkes.model.baselines.unwatched import allowing_for_unwatched
 from bayes_hawkes.model.hawkes import Hawkes
-from bayes_hawkes.shapes.auto import candidates
-from bayes_hawkes.shapes.auto.background import richest, select_background
-from bayes_hawkes.shapes.auto.evidence import CLEAR, Evidence
-from bayes_hawkes.shapes.auto.screen import drive_over_edges, screen
+from bayes_hawkes.selection import candidates
+from bayes_hawkes.selection.background import richest, select_background
+from bayes_hawkes.selection.evidence import CLEAR, Evidence
+from bayes_hawkes.selection.screen import drive_over_edges, screen
 from bayes_hawkes.shapes.search import learn_shapes
 
 _SCREEN_WORK = 3e8  # features; a larger network is screened on some of its targets

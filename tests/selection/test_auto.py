@@ -14,8 +14,8 @@ from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.optimize import subset
 from bayes_hawkes.results import misfit
-from bayes_hawkes.shapes.auto import candidates
-from bayes_hawkes.shapes.auto.choice import choose_model
+from bayes_hawkes.selection import candidates
+from bayes_hawkes.selection.choice import choose_model
 from examples.validation.conditions import CONDITIONS
 
 OTHERS = ~np.eye(12, dtype=bool)

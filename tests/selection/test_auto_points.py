@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bayes_hawkes as bh
-from tests.shapes.test_auto import chosen, errors, matrix, recording
+from tests.selection.test_auto import chosen, errors, matrix, recording
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::bayes_hawkes.AccuracyWarning")]
 

@@ -11,7 +11,7 @@ from bayes_hawkes.likelihood.ticks import TooCoarse, TrueTimes
 from bayes_hawkes.model.baselines import Constant
 from bayes_hawkes.model.hawkes import Hawkes
 from bayes_hawkes.model.kernels import Exponential
-from bayes_hawkes.shapes.auto.support import stepwise_fit
+from bayes_hawkes.optimize.support import stepwise_fit
 from bayes_hawkes.shapes.search import learn_shapes
 
 _MOST_ROUNDS = 40
