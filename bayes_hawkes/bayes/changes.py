@@ -19,7 +19,7 @@ from bayes_hawkes.data.observation import grouped, joined, throughout
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.model import marks
 from bayes_hawkes.model.baselines.conditions import InEachCondition
-from bayes_hawkes.model.hawkes import Hawkes
+from bayes_hawkes.model.hawkes import Hawkes, is_auto
 from bayes_hawkes.preparation.entry import stand_in
 from bayes_hawkes.results.posterior import Posterior, within_fdr
 from bayes_hawkes.selection.choice import choose_model
@@ -74,9 +74,9 @@ def edge_changes(
             "edge_changes takes no marks, and no baseline that is tied to one recording's clock. Use 'auto', or a "
             "baseline such as Constant(), Periodic(period, size) or BSpline(size)."
         )
-    if isinstance(model, str):
+    if is_auto(model):
         exact = both if both.resolution is None else both.dithered(both.resolution)
-        exact, chosen, _ = choose_model(exact, Workers.choose("float32", None, progress))
+        exact, chosen, _ = choose_model(exact, Workers.choose("float32", None, progress), model)
         both = exact if both.resolution is None else both
     late = both.trials >= before.n_trials
     both = both._with(marks=1.0 * np.column_stack([late | ~late, ~late, late]), mark_names=("both", "before", "after"))

@@ -22,7 +22,7 @@ from bayes_hawkes.likelihood.features import (
 from bayes_hawkes.likelihood.hops import heard
 from bayes_hawkes.likelihood.quadrature import COARSE, Level, Panels, Rule
 from bayes_hawkes.likelihood.regressors import Regressors
-from bayes_hawkes.model.hawkes import Hawkes
+from bayes_hawkes.model.hawkes import Hawkes, require_concrete
 
 RULE_BYTES = 2**31  # of features in the finest rule
 _POINTS_A_COLUMN = 80  # of a condensed rule, which gives standard errors to a few percent
@@ -38,7 +38,7 @@ class Problem(Regressors):
     def __init__(self, events: Events, model: Hawkes | None, *, allow_empty: bool = False) -> None:
         model = Hawkes() if model is None else model
         _checks.instance("events", events, Events, "Events(times, nodes) or read_events(path)")
-        _checks.instance("model", model, Hawkes, "Hawkes(kernels.Exponential())")
+        require_concrete(model)
         if not len(events) and not allow_empty:
             raise ValueError("There are no events to learn from. Use a longer window or higher rates.")
         if not events.durations.sum() > 0:

@@ -12,7 +12,7 @@ from bayes_hawkes._arrays import Flag, Values, is_traced, plain
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.likelihood.features import Filters
-from bayes_hawkes.model.hawkes import Hawkes
+from bayes_hawkes.model.hawkes import Hawkes, require_concrete
 from bayes_hawkes.model.part import NODE_AXES, Part
 
 _ROLES = ("kernel", "nuisance", "marks")
@@ -39,7 +39,7 @@ def require_shapes(unknowns: Any) -> None:
 def for_planning(events: Events, model: Hawkes) -> Hawkes:
     """The model with a typical value in the place of each smooth shape that is traced or None; else itself."""
     _checks.instance("events", events, Events, "Events(times, nodes) or read_events(path)")
-    _checks.instance("model", model, Hawkes, "Hawkes(kernels.Exponential())")
+    require_concrete(model)
     timeline = Timeline(events)
     if not is_traced(model) and not model.unknowns(timeline):
         return model
@@ -84,7 +84,7 @@ class Prepared(NamedTuple):
 
     def reshaped(self, model: Hawkes) -> Reshaped:
         """The filters of a model that differs in its smooth shapes alone, or an error that says what else does."""
-        _checks.instance("model", model, Hawkes, "Hawkes(kernels.Exponential(decay))")
+        require_concrete(model, "Hawkes(kernels.Exponential(decay))")
         possible: list[Flag] = []
         served: list[Flag] = []
 

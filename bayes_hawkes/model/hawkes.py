@@ -25,11 +25,19 @@ Owner = TypeVar("Owner", bound=Part)
 _PREFIXES = {"kernel": "", "nuisance": "nuisance_", "marks": "mark_"}
 
 
+class _Default(str):
+    """Equal to the name that a user would write, but told from it."""
+
+
+_CONSTANT, _LINEAR = Constant(), _Default("linear")
+
+
 class Hawkes(Part):
     """intensity[i](t) = link(baseline[i](t) + Σ weights[i, j, m] · source j's past filtered by basis m).
 
     Args:
-        kernel: From `kernels`. A shape left as None is learned.
+        kernel: From `kernels`. A shape left as None is learned. "auto" chooses the kernel from the events, and every
+            other part that is not given. Beside covariates alone, it may add a drift or rhythms to the baseline.
         baseline: From `baselines`.
         link: "linear", where weights are not negative, or the signed "relu", "softplus" or "exp".
         nuisance: A slower kernel that is always on between all nodes and never counts as an edge.
@@ -51,11 +59,13 @@ class Hawkes(Part):
     Example:
         >>> Hawkes(Exponential(decay=2.0), link="relu")
         Hawkes(kernel=Exponential(decay=2), baseline=Constant(), link='relu')
+        >>> Hawkes("auto", link="linear", self_edges=False)
+        Hawkes(kernel='auto', link='linear', self_edges=False)
     """
 
-    kernel: Kernel = Exponential()
-    baseline: Baseline = Constant()
-    link: str = "linear"
+    kernel: Kernel | Any = Exponential()
+    baseline: Baseline = _CONSTANT
+    link: str = _LINEAR
     _: KW_ONLY
     nuisance: Kernel | None = None
     marks: MarkFunction | None = None
@@ -68,14 +78,21 @@ class Hawkes(Part):
     hops: int | None = None
 
     def __post_init__(self) -> None:
-        _checks.instance("kernel", self.kernel, Kernel, "kernels.Exponential()")
-        _checks.instance("baseline", self.baseline, Baseline, "baselines.Constant()")
-        _checks.one_of("link", self.link, LINKS)
+        if not (auto := isinstance(self.kernel, str) and self.kernel == "auto"):
+            _checks.instance("kernel", self.kernel, Kernel, 'kernels.Exponential() or "auto"')
+        if self.baseline is None or self.baseline is _CONSTANT:  # under "auto", None marks what is to be chosen
+            self._set(baseline=None if auto else Constant())
+        else:
+            _checks.instance("baseline", self.baseline, Baseline, "baselines.Constant()")
+        if self.link is None or self.link is _LINEAR:
+            self._set(link=None if auto else "linear")
+        else:
+            _checks.one_of("link", self.link, LINKS)
         if self.nuisance is not None:
             _checks.instance("nuisance", self.nuisance, Kernel, "kernels.BSpline(0.1, 4)")
         if self.marks is not None:
             _checks.instance("marks", self.marks, MarkFunction, "marks.Linear()")
-        if not self.link_function.signed and self.baseline.least_value < 0:
+        if self.link and self.baseline and not self.link_function.signed and self.baseline.least_value < 0:
             raise ValueError(
                 f"A covariate is {self.baseline.least_value:g}, which could make a linear intensity "
                 "negative. Shift the covariates to start at zero, or use link='exp', 'softplus' or 'relu'."
@@ -99,10 +116,10 @@ class Hawkes(Part):
         )
         if self.hops is not None:
             self._set(hops=_checks.whole("hops", self.hops, 0))
-        if self.knee is not None and not hasattr(LINKS[self.link], "knee"):
+        if self.knee is not None and self.link and not hasattr(LINKS[self.link], "knee"):
             raise ValueError(f"link={self.link!r} has no knee. Use link='softplus', or set knee=None.")
         if self.pools is not None and (
-            self.nuisance is None or np.ndim(self.pools) != 2 or not self.pools.any(axis=1).all()
+            (self.nuisance is None and not auto) or np.ndim(self.pools) != 2 or not self.pools.any(axis=1).all()
         ):
             raise ValueError(
                 "pools must be a (pool, node) matrix with a member in every row, and needs a nuisance kernel to act "
@@ -115,8 +132,15 @@ class Hawkes(Part):
         ):
             raise ValueError(f"{self.nuisance!r} cannot act on pools. Use a sum over events, with one shape for all.")
         self._set(pools=self.pools if frame is None else frame)
+        if np.ndim(self.min_z) and auto:
+            raise ValueError('min_z must be one number under "auto", as the basis functions are yet to be chosen.')
         if np.ndim(self.min_z) and np.shape(self.min_z) != (self.kernel.n_basis,):
             raise ValueError(f"min_z has shape {np.shape(self.min_z)}. Give one number, or {self.kernel.n_basis}.")
+
+    def _is_default(self, name: str) -> bool:
+        return (
+            getattr(self, name) is None if is_auto(self) and name in ("baseline", "link") else super()._is_default(name)
+        )
 
     @property
     def link_function(self) -> Link:
@@ -163,6 +187,20 @@ class Hawkes(Part):
             if getattr(self, role) is not None
             for name, unknown in getattr(self, role).unknowns(timeline).items()
         }
+
+
+def is_auto(model: Any) -> bool:
+    """Whether a `model` argument is yet to be chosen from the events: "auto", or `Hawkes("auto", ...)`."""
+    return isinstance(model.kernel if isinstance(model, Hawkes) else model, str)
+
+
+def require_concrete(model: Any, example: str = "Hawkes(kernels.Exponential())") -> None:
+    if is_auto(model) and getattr(model, "kernel", model) == "auto":
+        raise (TypeError if isinstance(model, str) else ValueError)(
+            f'model must be a Hawkes with a kernel here, such as {example}: only methods that find edges take "auto". '
+            "To use what it chooses, pass the `model` of a result of sample or fit."
+        )
+    _checks.instance("model", model, Hawkes, example)
 
 
 def with_shapes(owner: Owner, shapes: dict[str, Values], share: str | None = None) -> Owner:

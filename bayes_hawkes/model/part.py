@@ -138,12 +138,12 @@ class Part:
     def __hash__(self) -> int:
         return hash(type(self))
 
+    def _is_default(self, name: str) -> bool:
+        value = getattr(self, name)
+        return _is_static(value) and value == self.__dataclass_fields__[name].default
+
     def __repr__(self) -> str:
-        shown = (
-            f"{field.name}={_show(value)}"
-            for field, value in zip(dataclasses.fields(self), self._fields().values(), strict=True)
-            if not (_is_static(value) and value == field.default)
-        )
+        shown = (f"{name}={_show(value)}" for name, value in self._fields().items() if not self._is_default(name))
         return f"{type(self).__name__}({', '.join(shown)})"
 
 

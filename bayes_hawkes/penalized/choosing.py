@@ -14,7 +14,7 @@ from bayes_hawkes.data.events import Events
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model import kernels
-from bayes_hawkes.model.hawkes import Hawkes
+from bayes_hawkes.model.hawkes import Hawkes, require_concrete
 from bayes_hawkes.model.part import Part
 from bayes_hawkes.penalized.fitting import fit
 from bayes_hawkes.penalized.penalties import GroupLasso, Lasso
@@ -40,7 +40,7 @@ def choose_window(events: Events, model: Hawkes, *, ratio: float = 0.7, steps: i
         >>> fit.search.columns.tolist()
         ['width', 'log_likelihood']
     """
-    _checks.instance("model", model, Hawkes, "presets.gao(width=3.0)")
+    require_concrete(model, "presets.gao(width=3.0)")
     if not isinstance(model.kernel, kernels.Window) or model.kernel.width is None:
         raise ValueError(f"The kernel must be a Window of the widest width to try, got {model.kernel!r}.")
     widths = model.kernel.width * _checks.fraction("ratio", ratio) ** np.arange(_checks.whole("steps", steps, 1) + 1)
@@ -85,7 +85,7 @@ def choose_basis_sizes(
         >>> bh.choose_basis_sizes(events, steps, kernel=[1, 2]).model.kernel.size
         2
     """
-    _checks.instance("model", model, Hawkes, "presets.cai(support=0.01)")
+    require_concrete(model, "presets.cai(support=0.01)")
     if baseline is None and kernel is None:
         raise ValueError("Give the sizes to try, as in baseline=[4, 6, 8] or kernel=[4, 5, 6].")
     pairs = itertools.product(_resized("baseline", model.baseline, baseline), _resized("kernel", model.kernel, kernel))

@@ -13,7 +13,7 @@ from bayes_hawkes._arrays import pad
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.model.hawkes import Hawkes
+from bayes_hawkes.model.hawkes import Hawkes, is_auto
 from bayes_hawkes.optimize.support import sparse_support
 from bayes_hawkes.penalized.estimate import Estimate, estimate
 from bayes_hawkes.penalized.options import HasMode, Options, checked_options
@@ -108,7 +108,7 @@ def fit(
     if choices:  # the arguments must suit the chosen model too
         options = checked(problem)
     options = options._replace(estimator=options.estimator._replace(earlier=earlier(start, problem, 1)))
-    if isinstance(model, str) and options.estimator.penalty is None:
+    if is_auto(model) and options.estimator.penalty is None:
         options = options._replace(estimator=options.estimator._replace(support=sparse_support(problem, workers)))
     if workers.batches:
         workers = dataclasses.replace(workers, most_in_batch=_MOST_IN_BATCH)

@@ -14,7 +14,7 @@ from bayes_hawkes.bayes.priors.base import Prior
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.model.hawkes import Hawkes, with_shapes
+from bayes_hawkes.model.hawkes import Hawkes, is_auto, with_shapes
 from bayes_hawkes.model.part import NODE_AXES
 from bayes_hawkes.predictive.inputs import checked_events
 from bayes_hawkes.predictive.replicates import central_interval, replicates
@@ -99,8 +99,8 @@ def prior_predictive_check(
     problem, prior = Problem(events, stand_in(model)), SpikeSlab() if prior is None else prior
     _checks.instance("prior", prior, Prior, "priors.SpikeSlab()")
     rng, limit = _checked(events, draws, seed, max_events)
-    if isinstance(model, str):
-        problem = Problem(events, choose_model(problem.events, Workers.choose("float32", None, True)).model)
+    if is_auto(model):
+        problem = Problem(events, choose_model(problem.events, Workers.choose("float32", None, True), model).model)
     runs = replicates(prior_draws(problem, prior, draws, rng), problem.columns, events, None, marks, limit, rng)
     return _compared(events, runs, statistics, level)
 

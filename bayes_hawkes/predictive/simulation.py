@@ -15,7 +15,7 @@ from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.columns import Columns, checked_coefficients
 from bayes_hawkes.likelihood.evaluate import require_shapes
-from bayes_hawkes.model.hawkes import Hawkes, Params
+from bayes_hawkes.model.hawkes import Hawkes, Params, require_concrete
 from bayes_hawkes.predictive.branching import branch
 from bayes_hawkes.predictive.mark_sources import MarkSource, mark_source
 from bayes_hawkes.predictive.process import Process, TrialEvents
@@ -61,7 +61,7 @@ def simulate(
         >>> bh.simulate(model, params, end=100, names=["cause", "effect"]).names
         ('cause', 'effect')
     """
-    _checks.instance("model", model, Hawkes, "Hawkes(kernels.Exponential(1.0))")
+    require_concrete(model, "Hawkes(kernels.Exponential(1.0))")
     _checks.instance("params", params, Params, "Params(baseline, weights)")
     n_nodes = len(params.baseline)
     if history is not None and not (start is None and trials is None and names is None and neighbours is None):

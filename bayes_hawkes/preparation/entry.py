@@ -1,7 +1,8 @@
 """From a user's events and `model` argument to the problem that a method works on."""
 
 import warnings
-from typing import NamedTuple
+from dataclasses import replace
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -12,11 +13,12 @@ from bayes_hawkes.execution.devices import smallest
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.baselines.unwatched import allowing_for_unwatched
-from bayes_hawkes.model.hawkes import Hawkes
+from bayes_hawkes.model.hawkes import Hawkes, is_auto
 from bayes_hawkes.optimize.settling import FIRST_FINENESS
 from bayes_hawkes.preparation.true_times import with_true_times
 from bayes_hawkes.selection.candidates import tick
 from bayes_hawkes.selection.choice import choose_model
+from bayes_hawkes.selection.given import given_parts, with_given
 
 _DRAWN = "were drawn once, and plugged in."
 _MANY_NODES, _FEW_EVENTS = 200, 10  # together, they suggest the wrong column
@@ -32,9 +34,11 @@ class Prepared(NamedTuple):
 
 def stand_in(model: Hawkes | str | None) -> Hawkes | None:
     """A model to check the other arguments against, before the time is spent on choosing one."""
-    if isinstance(model, str) and model != "auto":
-        raise ValueError(f"model is {model!r}. Give 'auto', None, or a Hawkes such as presets.spike_trains().")
-    return None if isinstance(model, str) else model
+    if not is_auto(model):
+        return cast(Hawkes | None, model)
+    given = given_parts(model)
+    slow = given.nuisance or (None if given.pools is None else Hawkes.kernel)
+    return replace(given, kernel=Hawkes.kernel, nuisance=slow)
 
 
 def prepared(
@@ -56,11 +60,11 @@ def prepared(
     choices: tuple[str, ...] = ()
     doubts: list[str] = []
     found, chosen = checked.events, checked.model
-    if isinstance(model, str) and known is not None:
-        step, (chosen, choices) = tick(checked.timeline), known
+    if is_auto(model) and known is not None:
+        step, chosen, choices = tick(checked.timeline), with_given(known[0], given_parts(model)), known[1]
         found, choices = found.dithered(step) if step else found, tuple(each for each in choices if _DRAWN not in each)
-    elif isinstance(model, str):
-        found, chosen, choices = choose_model(found, workers)
+    elif is_auto(model):
+        found, chosen, choices = choose_model(found, workers, model)
     chosen = allowing_for_unwatched(chosen, found)
     if events.resolution is not None:
         found, doubts = with_true_times(events, chosen, workers)
@@ -75,7 +79,7 @@ def _is_long_for_spikes(problem: Problem, model: Hawkes | str | None) -> bool:
     events = problem.events
     if events.n_nodes < _MANY_NEURONS or len(events) * events.n_nodes < _MUCH_WORK:
         return False
-    if not isinstance(model, str):
+    if not is_auto(model):
         return problem.link.multiplicative and problem.columns.n_nuisance > 0 and not problem.columns.n_pools
     gaps = [
         np.diff(events.elapsed[own]) * rate for own, rate in zip(problem.timeline.places, problem.rates, strict=True)

@@ -23,7 +23,8 @@ def for_false_edges(result: Result, lags: Mapping[str, np.ndarray]) -> str:
     if any("not chosen anew" in text for text in result.choices):
         return 'Leave out start=, so that "auto" chooses the model for these events.'
     if not is_like_auto(model):
-        return _AUTO
+        measured = any(isinstance(term, baselines.Covariates) for term in model.baseline.terms)
+        return _AUTO.replace('"auto"', 'Hawkes("auto", covariates)') if measured else _AUTO
     if "all" in lags and model.nuisance is None:
         changes += [f"nuisance=kernels.Exponential({_listed(1 / _around(lags['all']))})"]
         changes += [f"pools=np.ones((1, {len(result.names)}))"]

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,12 +12,13 @@ from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model import baselines, kernels, marks
 from bayes_hawkes.model.baselines.unwatched import allowing_for_unwatched
-from bayes_hawkes.model.hawkes import Hawkes
+from bayes_hawkes.model.hawkes import Hawkes, shape_of, with_shapes
 from bayes_hawkes.selection import candidates
-from bayes_hawkes.selection.background import richest, select_background
+from bayes_hawkes.selection.background import flat, richest, select_background
 from bayes_hawkes.selection.evidence import CLEAR, Evidence
+from bayes_hawkes.selection.given import given_parts, may_extend_baseline, summed
 from bayes_hawkes.selection.screen import drive_over_edges, screen
-from bayes_hawkes.shapes.search import learn_shapes
+from bayes_hawkes.shapes.search import at_first_shapes, learn_shapes
 
 _SCREEN_WORK = 3e8  # features; a larger network is screened on some of its targets
 _FEWEST_TARGETS = 24
@@ -40,24 +41,29 @@ class Choice(NamedTuple):
     reasons: tuple[str, ...]
 
 
-def choose_model(events: Events, workers: Workers) -> Choice:
-    reasons = []
+def choose_model(events: Events, workers: Workers, model: Hawkes | str | None = "auto") -> Choice:
+    """The parts that `model` gives are in every model that is tried."""
+    given, reasons = given_parts(model), []
     if tick := candidates.tick(Timeline(events)):
         events = events.dithered(tick)
         reasons.append(f"Times are rounded to {tick:.3g}, so each was spread at random over its tick.")
-    screened = partial(_screened, events, workers=workers)
-    found = screened(_candidate(events, tick))
-    kernel: Any = found.problem.model.kernel
-    if abs(offset := found.offset(kernel.lags.size)) > 0.1:
-        found = screened(_rescaled(found.problem.model, np.exp(offset)))
-    for marked in map(screened, _marked(found, workers)):
+    screened = partial(_screened, events, given=given, workers=workers)
+    candidate = _candidate(events, tick, given)
+    found = screened(at_first_shapes(Problem(events, candidate)).model)
+    if abs(offset := found.offset(found.problem.model.kernel.lags.size)) > 0.1:
+        found = screened(_rescaled(found.problem.model, np.exp(offset), given))
+    if unknowns := candidate.unknowns(found.problem.timeline):
+        shaped = _with_learned_shapes(found, candidate, found.weights.any(axis=0) | found.needed(), workers)
+        found = screened(with_shapes(found.problem.model, {label: shape_of(shaped, label)[0] for label in unknowns}))
+        reasons.append(f"The given parts' {' and '.join(unknowns)} was learned with this choice, and plugged in.")
+    for marked in map(screened, _marked(found, workers) if given.marks is None else []):
         if (gain := marked.score - found.score) > np.log(len(events)):
             found = marked
             reasons.append(f"Marks scale the effects, which gains {gain:,.0f} nats.")
     refractory = found.refractory()
-    if (found.z < -CLEAR).any() and not any(hop.is_merged for hop in found.problem.hops):  # its quadrature is too large
-        knee = _KNEE * float(np.median(found.problem.rates[events.nodes[~events.given]]))
-        signed = screened(replace(found.problem.model, link="softplus", knee=knee))
+    merged = any(hop.is_merged for hop in found.problem.hops)  # then a signed link's quadrature is too large
+    if given.link is None and (found.z < -CLEAR).any() and not merged:
+        signed = screened(replace(found.problem.model, link="softplus", knee=_knee(found.problem)))
         inhibitions = signed.inhibitions(found.deficits())
         gain = signed.gain_over(found)
         if gain > (-_BEARABLE_LOSS if inhibitions else 0.0 if refractory >= _REFRACTORY else _PLAIN_GAIN):
@@ -69,45 +75,61 @@ def choose_model(events: Events, workers: Workers) -> Choice:
     if found.problem.link.signed and candidates.succession(events) > _PLAIN_GAIN:
         kernel = found.problem.model.kernel._with(latest=candidates.latest_lags(found.problem.timeline))
         # Without pools, which would be much the same as the sum of those effects.
-        resetting = screened(replace(found.problem.model, kernel=kernel, nuisance=None, pools=None))
+        without = {"nuisance": None, "pools": None} if given.nuisance is None and given.pools is None else {}
+        resetting = screened(replace(found.problem.model, kernel=kernel, **without))
         if (gain := resetting.gain_over(found)) > _RESET_GAIN:
             found = resetting
             reasons.append(f"Some effects last only until the next event, which gains {gain:.2f} nats an event.")
-    model, more = _pruned(found, refractory >= _REFRACTORY, workers)
-    if 3 * tick > model.kernel.typical_lags(1).min():
+    chosen, more = _pruned(found, refractory >= _REFRACTORY, given, workers)
+    if 3 * tick > chosen.kernel.typical_lags(1).min():
         reasons.append(
             f"Some lags are within three ticks, so edges may be reversed. Events(resolution={tick:.6g}) mends that."
         )
-    return Choice(events, model, (*more, *reasons))
+    if kept := [name for name in given._fields() if name != "kernel" and not given._is_default(name)]:
+        asked = [name for name in kept if getattr(model, name) is not None]
+        reasons.append(f"As given: {', '.join(asked)}." + " The link is signed, to suit them." * (asked != kept))
+    return Choice(events, chosen, (*more, *reasons))
 
 
-def _candidate(events: Events, tick: float) -> Hawkes:
-    """Every part that might be needed."""
+def _candidate(events: Events, tick: float, given: Hawkes) -> Hawkes:
+    """Every part that might be needed, after those that are given."""
     timeline, heard = Timeline(events), events.counts > 0
     shortest, longest = candidates.lag_range(timeline, tick)
-    kernel = candidates.ladder(shortest, longest)
-    most = np.median(events.counts[heard]) / _EVENTS_EACH
-    parts = [baselines.Constant(), *(baselines.BSpline(size) for size in (4, 8, 16) if size <= most)]
-    for period in candidates.periods(timeline):
-        parts += [baselines.Periodic(period, size) for size in (6, 12, 24, 48) if size <= max(most, 6)]
-    if 1 < events.n_trials <= min(3 * most, _MOST_LEVELS) and events._links is None:
-        parts.append(baselines.PerTrial())
-    pools = candidates.pools(events)
-    nuisance = None if pools is None else kernels.Exponential(1 / kernel.lags)
-    return Hawkes(kernel, baselines.Sum(parts), nuisance=nuisance, pools=pools, hops=candidates.hops(events))
+    kernel, baseline = candidates.ladder(shortest, longest), given.baseline
+    if may_extend_baseline(given):
+        most = np.median(events.counts[heard]) / _EVENTS_EACH
+        parts = [baseline or baselines.Constant(), *(baselines.BSpline(size) for size in (4, 8, 16) if size <= most)]
+        for period in candidates.periods(timeline):
+            parts += [baselines.Periodic(period, size) for size in (6, 12, 24, 48) if size <= max(most, 6)]
+        if 1 < events.n_trials <= min(3 * most, _MOST_LEVELS) and events._links is None:
+            parts.append(baselines.PerTrial())
+        baseline = baselines.Sum(parts)
+    pools = candidates.pools(events) if given.nuisance is None and given.pools is None else given.pools
+    nuisance = given.nuisance or (None if pools is None else kernels.Exponential(1 / kernel.lags))
+    hops = candidates.hops(events) if given.hops is None else given.hops
+    model = replace(given, kernel=kernel, baseline=baseline, nuisance=nuisance, pools=pools, hops=hops)
+    if model.knee is None and hasattr(model.link_function, "knee"):
+        return replace(model, knee=_knee(Problem(events, None)))
+    return model
 
 
-def _rescaled(model: Any, factor: float) -> Hawkes:
+def _knee(problem: Problem) -> float:
+    return _KNEE * float(np.median(problem.rates[problem.events.nodes[~problem.events.given]]))
+
+
+def _rescaled(model: Any, factor: float, given: Hawkes) -> Hawkes:
     lags, delays = (None if part is None else factor * part for part in (model.kernel.lags, model.kernel.delays))
     kernel = kernels.Multiscale(lags, delays)
-    return replace(model, kernel=kernel, nuisance=model.nuisance and kernels.Exponential(1 / kernel.lags))
+    slow = model.nuisance if given.nuisance else model.nuisance and kernels.Exponential(1 / kernel.lags)
+    return replace(model, kernel=kernel, nuisance=slow)
 
 
-def _screened(events: Events, model: Hawkes, workers: Workers) -> Evidence:
+def _screened(events: Events, model: Hawkes, given: Hawkes, workers: Workers) -> Evidence:
     problem = Problem(events, allowing_for_unwatched(model, events))
     most = max(int(_SCREEN_WORK * events.n_nodes / (len(events) * problem.columns.size)), _FEWEST_TARGETS)
     targets = [target for target in problem.spread_targets(most) if problem.counts[target]]
-    screens = workers.map(partial(screen, background=richest(problem)), problem, targets=targets, label="Choosing")
+    task = partial(screen, background=richest(problem, given), flat=flat(problem, given))
+    screens = workers.map(task, problem, targets=targets, label="Choosing")
     return Evidence.of(problem.with_model(problem.model), screens)  # without the features, which are done with
 
 
@@ -118,18 +140,8 @@ def _marked(found: Evidence, workers: Workers) -> list[Hawkes]:
         return []
     if values.shape[1] > 1:
         return [replace(problem.model, marks=marks.Linear())] if values.min() >= 0 else []
-    used = np.asarray(found.weights.any(axis=0))
-    support = np.zeros((problem.events.n_nodes, problem.columns.n_blocks, used.sum()), bool)
-    for each in found.screens:
-        support[each.node] = problem.columns.blocks(np.isin(np.arange(problem.columns.size), each.chosen))[:, used]
-    few = problem.with_model(
-        Hawkes(
-            cast(kernels.Multiscale, problem.model.kernel).keeping(used),
-            marks=marks.Exponential(),
-            hops=problem.model.hops,
-        )
-    )
-    law: Any = learn_shapes(few, workers, sparse=True, support=support).problem.model.marks
+    plain = Hawkes(marks=marks.Exponential(), hops=problem.model.hops)
+    law: Any = _with_learned_shapes(found, plain, found.weights.any(axis=0), workers).marks
     # With the mean factor at one, a weight is what a typical event causes.
     typical = (
         law.reference + np.log(law.evaluate(values).mean()) / law.coefficient if law.coefficient else values.mean()
@@ -137,19 +149,31 @@ def _marked(found: Evidence, workers: Workers) -> list[Hawkes]:
     return [replace(problem.model, marks=replace(law, reference=typical))]
 
 
-def _pruned(found: Evidence, refractory: bool, workers: Workers) -> tuple[Hawkes, list[str]]:
+def _with_learned_shapes(found: Evidence, model: Hawkes, used: Any, workers: Workers) -> Hawkes:
+    """The shapes that the model leaves as None, on the edges that were found and the basis functions `used`."""
+    problem = found.problem
+    support = np.zeros((problem.events.n_nodes, problem.columns.n_blocks, used.sum()), bool)
+    for each in found.screens:
+        support[each.node] = problem.columns.blocks(np.isin(np.arange(problem.columns.size), each.chosen))[:, used]
+    few = problem.with_model(replace(model, kernel=problem.model.kernel.keeping(used)))
+    return learn_shapes(few, workers, sparse=True, support=support).problem.model
+
+
+def _pruned(found: Evidence, refractory: bool, given: Hawkes, workers: Workers) -> tuple[Hawkes, list[str]]:
     """The candidate without the parts that the events do not need."""
     problem, needed, reasons = found.problem, found.needed(), []
     model: Any = problem.model
-    chosen, gain = select_background(problem, found.screens, workers)
-    parts = [term.baseline for term in chosen if term.baseline is not None]
-    baseline = baselines.Sum(parts) if len(parts) > 1 else parts[0] if parts else baselines.Constant()
-    nuisance: Any = None
-    pools = None
-    if pooled := [term for term in chosen if term.baseline is None]:
-        scales = np.isin(np.arange(needed.size), [term.scale for term in pooled])
+    chosen, gain = select_background(problem, found.screens, given, workers)
+    parts = [option.baseline for option in chosen if option.baseline is not None]
+    baseline = summed([given.baseline, *parts] if given.baseline else parts)
+    nuisance, pools = given.nuisance and model.nuisance, given.pools
+    pooled = [option for option in chosen if option.baseline is None]
+    scales = np.isin(np.arange(needed.size), [option.scale for option in pooled])
+    if given.pools is not None and given.nuisance is None:  # where no time scale is needed, the slowest does least harm
+        nuisance = kernels.Exponential(1 / (found.lags[scales] if pooled else found.lags.max(keepdims=True)))
+    elif pooled:
         nuisance = kernels.Exponential(1 / found.lags[scales])
-        pools = model.pools[sorted({term.pool for term in pooled})]
+        pools = model.pools[sorted({option.pool for option in pooled})]
         both = replace(
             model, kernel=model.kernel.keeping(needed | scales), baseline=baseline, nuisance=nuisance, pools=pools
         )
@@ -158,7 +182,7 @@ def _pruned(found: Evidence, refractory: bool, workers: Workers) -> tuple[Hawkes
         if sum(workers.map(drive_over_edges, problem.with_model(both), targets=targets)) < 0:
             nuisance, pools, needed = None, None, needed | scales
     # A refractory node has a hidden state, through which unrecorded inputs leave slow, weak effects between nodes.
-    haze = found.haze() & (refractory and problem.link.signed)
+    haze = found.haze() & (refractory and problem.link.signed and given.nuisance is None and given.pools is None)
     if (haze & needed).any() and (needed & ~haze).any():
         needed, pools = needed & ~haze, None
         nuisance = kernels.BSpline(knots=found.lags[needed].max() * _HAZE_KNOTS, degree=2)
@@ -170,20 +194,22 @@ def _pruned(found: Evidence, refractory: bool, workers: Workers) -> tuple[Hawkes
     reasons.insert(0, f"Edges use {kernel.n_basis} of the {lags.size} time scales and delays tried, at lags of {span}.")
     if parts:
         reasons.append(f"The rates vary, as {' + '.join(map(repr, parts))}.")
-    if pools is not None:
+    if pools is not None and given.pools is None:
         sizes = " and ".join(f"{size:.0f}" for size in pools.sum(axis=1))
         reasons.append(f"The pooled past of {sizes} nodes stands in for a shared drive.")
-    varies = bool(parts) or nuisance is not None
-    reasons.append(
-        f"That background gains {gain:,.0f} nats." if varies else "No drift, rhythm or shared drive was found."
-    )
-    min_z, unmapped = None, bool(model.hops and found.hops()) and isinstance(problem.events._links, str)
+    if parts or (nuisance is not None and given.nuisance is None):
+        reasons.append(f"That background gains {gain:,.0f} nats.")
+    elif sought := ["drift, rhythm"] * may_extend_baseline(given) + ["shared drive"] * (given.nuisance is None):
+        reasons.append(f"No {' or '.join(sought)} was found.")
+    hops = found.hops() if model.hops and given.hops is None else model.hops
+    min_z, unmapped = given.min_z, bool(hops) and isinstance(problem.events._links, str)
+    varies = not baseline.constant or nuisance is not None
     # Without a background to leave anything over, the floor is only for networks whose edges are all far above it.
-    if varies or unmapped or problem.link.signed or found.typical_z() > 2 * _LEAST_Z:
+    if min_z is None and (varies or unmapped or problem.link.signed or found.typical_z() > 2 * _LEAST_Z):
         min_z = (_LEAST_Z * found.spreads()[needed]).round(1)
         reasons.append(f"Effects under {min_z.min():g} standard errors are taken for leftovers, and not for edges.")
-    if model.hops:
-        model = replace(model, hops=found.hops())
+    if model.hops and given.hops is None:
+        model = replace(model, hops=hops)
         reasons.append(f"Edges act within a site, and across {model.hops} of the {len(problem.hops)} hops tried.")
     if unmapped:
         reasons.append(

@@ -81,7 +81,7 @@ class Evidence(NamedTuple):
 
     def _worth(self) -> Float[np.ndarray, "pair basis"]:
         """In nats. It is capped, so that many uses outweigh one."""
-        return (self.weights != 0) * np.clip(self.z**2 / 2 - np.log(len(self.z)), 0.0, CLEAR**2)
+        return (self.weights != 0) * np.clip(self.z**2 / 2 - np.log(max(len(self.z), 1)), 0.0, CLEAR**2)
 
     def offset(self, n_lags: int) -> float:
         """The log of the factor that would put an exponential at the commonest time scale.

@@ -26,10 +26,10 @@ class Screened(NamedTuple):
     z: Float[np.ndarray, "block basis"]  # each given the chosen ones but itself; NaN for what is ruled out
 
 
-def screen(problem: Problem, index: int, background: Chosen) -> Screened:
-    """`background` lists the always-on columns to fit. The first column must be a constant."""
+def screen(problem: Problem, index: int, background: Chosen, flat: Float[np.ndarray, " column"]) -> Screened:
+    """`background` lists the always-on columns to fit, and `flat` combines some of them to the constant one."""
     columns, scales, lead = problem.columns, target_scales(problem, index), problem.columns.n_always_on
-    reference = np.eye(columns.size)[0] * problem.link.inverse(problem.rates[index])
+    reference = flat * problem.link.inverse(problem.rates[index])
     subsets = Subsets(problem.design(index), reference, 0.25 / scales.unit**2)
     fit, z = stepwise(problem, index, subsets, background)
     kept = fit.active[fit.active >= lead]
