@@ -12,7 +12,7 @@ from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model import baselines, kernels, marks
 from bayes_hawkes.model.baselines.unwatched import allowing_for_unwatched
-from bayes_hawkes.model.hawkes import Hawkes, shape_of, with_shapes
+from bayes_hawkes.model.hawkes import Hawkes
 from bayes_hawkes.selection import candidates
 from bayes_hawkes.selection.background import flat, richest, select_background
 from bayes_hawkes.selection.evidence import CLEAR, Evidence
@@ -49,13 +49,14 @@ def choose_model(events: Events, workers: Workers, model: Hawkes | str | None = 
         reasons.append(f"Times are rounded to {tick:.3g}, so each was spread at random over its tick.")
     screened = partial(_screened, events, given=given, workers=workers)
     candidate = _candidate(events, tick, given)
-    found = screened(at_first_shapes(Problem(events, candidate)).model)
+    unshaped = candidate.marks is not None and candidate.marks.unknowns(Timeline(events))
+    found = screened(at_first_shapes(Problem(events, candidate)).model if unshaped else candidate)
     if abs(offset := found.offset(found.problem.model.kernel.lags.size)) > 0.1:
         found = screened(_rescaled(found.problem.model, np.exp(offset), given))
-    if unknowns := candidate.unknowns(found.problem.timeline):
-        shaped = _with_learned_shapes(found, candidate, found.weights.any(axis=0) | found.needed(), workers)
-        found = screened(with_shapes(found.problem.model, {label: shape_of(shaped, label)[0] for label in unknowns}))
-        reasons.append(f"The given parts' {' and '.join(unknowns)} was learned with this choice, and plugged in.")
+    if unshaped:
+        law = _with_learned_shapes(found, candidate, found.weights.any(axis=0) | found.needed(), workers).marks
+        found = screened(replace(found.problem.model, marks=law))
+        reasons.append(f"The marks' effect, {law!r}, was learned with this choice and plugged in.")
     for marked in map(screened, _marked(found, workers) if given.marks is None else []):
         if (gain := marked.score - found.score) > np.log(len(events)):
             found = marked
@@ -94,6 +95,11 @@ def choose_model(events: Events, workers: Workers, model: Hawkes | str | None = 
 def _candidate(events: Events, tick: float, given: Hawkes) -> Hawkes:
     """Every part that might be needed, after those that are given."""
     timeline, heard = Timeline(events), events.counts > 0
+    if given.nuisance is not None and given.nuisance.unknowns(timeline):
+        raise ValueError(
+            f'Under "auto", the nuisance kernel {given.nuisance!r} would learn the time scale of the edges, and take '
+            "their place. Give it a slow shape, or leave it out: with pools= alone, their time scales are chosen."
+        )
     shortest, longest = candidates.lag_range(timeline, tick)
     kernel, baseline = candidates.ladder(shortest, longest), given.baseline
     if may_extend_baseline(given):
@@ -199,8 +205,8 @@ def _pruned(found: Evidence, refractory: bool, given: Hawkes, workers: Workers) 
         reasons.append(f"The pooled past of {sizes} nodes stands in for a shared drive.")
     if parts or (nuisance is not None and given.nuisance is None):
         reasons.append(f"That background gains {gain:,.0f} nats.")
-    elif sought := ["drift, rhythm"] * may_extend_baseline(given) + ["shared drive"] * (given.nuisance is None):
-        reasons.append(f"No {' or '.join(sought)} was found.")
+    elif may_extend_baseline(given) and given.nuisance is None:
+        reasons.append("No drift, rhythm or shared drive was found.")
     hops = found.hops() if model.hops and given.hops is None else model.hops
     min_z, unmapped = given.min_z, bool(hops) and isinstance(problem.events._links, str)
     varies = not baseline.constant or nuisance is not None

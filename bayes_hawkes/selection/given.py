@@ -1,7 +1,6 @@
 """The parts that a user gives in `Hawkes("auto", ...)`. What is None there is to be chosen."""
 
 from dataclasses import replace
-from typing import Any
 
 from bayes_hawkes.model import baselines
 from bayes_hawkes.model.hawkes import Hawkes
@@ -30,16 +29,11 @@ def with_given(chosen: Hawkes, given: Hawkes) -> Hawkes:
         parts["baseline"] = summed([*(given.baseline.terms if given.baseline else ()), *added])
     if given.link not in (None, chosen.link):
         parts["knee"] = given.knee
-    # Shapes that are left as None were learned with the earlier choice.
-    learned = {name for name in parts.keys() - {"baseline"} if _fills(getattr(chosen, name), parts[name])}
-    return replace(chosen, **{name: part for name, part in parts.items() if name not in learned})
+    if given.marks is not None and type(chosen.marks) is type(given.marks):  # what is None was learned earlier
+        learned = {name: getattr(chosen.marks, name) for name, value in given.marks._fields().items() if value is None}
+        parts["marks"] = replace(given.marks, **learned)
+    return replace(chosen, **parts)
 
 
 def summed(parts: list[baselines.Baseline]) -> baselines.Baseline:
     return baselines.Sum(parts) if len(parts) > 1 else parts[0] if parts else baselines.Constant()
-
-
-def _fills(chosen: Any, given: Any) -> bool:
-    if type(chosen) is not type(given) or not hasattr(given, "_fields"):
-        return False
-    return given._with(**{k: getattr(chosen, k) for k, v in given._fields().items() if v is None}) == chosen

@@ -132,14 +132,15 @@ def test_a_start_does_not_bring_its_old_covariates():
 
 
 @pytest.mark.slow
-def test_the_shapes_of_given_parts_are_learned():
+def test_the_coefficient_of_given_marks_is_learned():
     truth = bh.Hawkes(kernels.Exponential(2.0), marks=bh.marks.Exponential(0.8, reference=0.0))
     params = bh.Params([0.5, 0.2], [[0, 0], [0.4, 0]])
     events = bh.simulate(truth, params, end=END, marks=lambda rng, node: rng.uniform(0, 2))
-    fit = bh.fit(events, bh.Hawkes("auto", marks=bh.marks.Exponential(), nuisance=kernels.Exponential()))
-    assert fit.model.marks.coefficient == pytest.approx(0.8, abs=0.25)  # three standard errors
-    assert fit.model.nuisance.decay > 0
+    model = bh.Hawkes("auto", marks=bh.marks.Exponential())
+    fit = bh.fit(events, model)
+    assert fit.model.marks.coefficient == pytest.approx(0.8, abs=0.2)  # three standard errors of the true model's fit
     assert selected(fit) == {(0, 1)}
+    assert bh.fit(events, model, start=fit).model.marks == fit.model.marks
 
 
 def test_a_default_that_is_written_out_counts_as_given():
@@ -163,6 +164,8 @@ def test_what_needs_a_kernel_refuses_auto(events, model):
     ):
         with pytest.raises(ValueError, match="pass the `model` of a result"):
             call()
+    with pytest.raises(ValueError, match="Give it a slow shape"):
+        bh.fit(events, bh.Hawkes("auto", nuisance=kernels.Exponential()))
     with pytest.raises(ValueError, match="one number"):
         bh.Hawkes("auto", min_z=[3, 3])
     with pytest.raises(TypeError, match="kernel"):
