@@ -1,5 +1,5 @@
 """Cai, Zhang and Guan, "Latent network structure learning from high dimensional multivariate point
-processes": tables 1 and 2.
+processes": tables 1 and 2, and appendix B2.
 
 The paper stops its path while the fit is sparse, but does not say where. That matters: on a full path the
 GIC often takes every source of a target with many parents, to undo their shrinkage. So there are three
@@ -9,13 +9,19 @@ made on separate replications of Setting 1; and our own default for `select="gic
 Also guessed: in Setting 2 each pair of nodes has at most one edge, in a random direction, and half of the
 edges inhibit. The numbers of splines are chosen by the paper's rule, on one extra replication for
 each row of Setting 1 and one for all of Setting 2.
+
+The scale-free networks are given only as pictures. The error rates of table 2 imply about 99 edges for both
+exponents, so ours are trees grown by preferential attachment. Both directions are run: from the hubs, and to
+them. B2 does not give its T, so both of Setting 1 are run.
 """
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.interpolate
 from study import Cache, Scores, Study, main, parser, recovery
 
 import bayes_hawkes as bh
@@ -83,6 +89,10 @@ def simulate(
     return bh.Events.from_lists(events, start=0, end=end)
 
 
+def sizes_of(result: Any) -> dict[str, float]:
+    return {"baseline size": result.model.baseline.n_basis, "kernel size": result.model.kernel.n_basis}
+
+
 def study(
     name: str,
     replications: int,
@@ -109,8 +119,7 @@ def study(
         )
 
     def scores(result: Any) -> dict[str, float]:
-        sizes = {"baseline size": result.model.baseline.n_basis, "kernel size": result.model.kernel.n_basis}
-        return recovery(result, weights) | sizes
+        return recovery(result, weights) | sizes_of(result)
 
     def estimators(events: bh.Events, cache: Cache) -> Scores:
         return {k: scores(bh.fit(events, model(cache), **ESTIMATOR | VARIANTS[k])) for k in variants}
@@ -121,16 +130,50 @@ def study(
     return Study(name, replications, draw, estimators, posterior, {(method, "F1"): f1 for method in VARIANTS})
 
 
-def setting_1(name: str, inhibitors: int, end: float, f1: tuple[float, float]) -> Study:
+def network_1(inhibitors: int) -> np.ndarray:
     weights = np.zeros((21, 21))
     weights[0, 1:11] = [EXCITE] * (10 - inhibitors) + [INHIBIT] * inhibitors
+    return weights
 
-    def draw(seed: int) -> bh.Events:
-        rng = np.random.default_rng(seed)
-        levels = rng.normal(30, 5, 20)
-        return simulate(weights, np.append(60, levels), np.append(50, levels), 1, end, rng)
 
-    return study(name, 20, weights, draw, 3, {"baseline": [4, 5, 6], "kernel": [4, 5, 6]}, f1)
+def draw_1(weights: np.ndarray, end: float, seed: int) -> bh.Events:
+    rng = np.random.default_rng(seed)
+    levels = rng.normal(30, 5, 20)
+    return simulate(weights, np.append(60, levels), np.append(50, levels), 1, end, rng)
+
+
+def setting_1(name: str, inhibitors: int, end: float, f1: tuple[float, float]) -> Study:
+    weights = network_1(inhibitors)
+    return study(name, 20, weights, partial(draw_1, weights, end), 3, {"baseline": [4, 5, 6], "kernel": [4, 5, 6]}, f1)
+
+
+class QuadraticSpline(bh.baselines.BSpline):
+    """The baseline of B2."""
+
+    def breaks(self, start: float, end: float) -> np.ndarray:
+        return np.linspace(self.span[0], self.span[1], self.size - 1)
+
+    def basis(self, moments: Any) -> np.ndarray:
+        knots = np.pad(self.breaks(*self.span), 2, mode="edge")
+        return scipy.interpolate.BSpline(knots, np.eye(self.size), 2)(moments.clock)
+
+
+def basis_sizes(end: float) -> Study:
+    """B2: Setting 1.2 with 3 to 6 quadratic splines, of which the paper's rule takes 4 and 3. On the short path."""
+    weights, options = network_1(5), ESTIMATOR | VARIANTS["short path"]
+    f1 = {(4, 3): 0.909, (3, 3): 0.727, (4, 6): 0.822}
+
+    def model(baseline: int, kernel: int) -> bh.Hawkes:
+        return bh.Hawkes(bh.kernels.BSpline(SUPPORT, kernel, 2), QuadraticSpline(baseline), "relu")
+
+    def estimators(events: bh.Events, _: Cache) -> Scores:
+        chosen = bh.choose_basis_sizes(events, model(3, 3), baseline=range(3, 7), kernel=range(3, 7), **options)
+        given = {f"sizes {sizes}": recovery(bh.fit(events, model(*sizes), **options), weights) for sizes in f1}
+        return {"chosen": recovery(chosen, weights) | sizes_of(chosen)} | given
+
+    published = {(f"sizes {sizes}", "F1"): (figure, np.nan) for sizes, figure in f1.items()}
+    published |= {("chosen", "baseline size"): (4, np.nan), ("chosen", "kernel size"): (3, np.nan)}
+    return Study(f"B2-T{end}", 10, partial(draw_1, weights, end), estimators, None, published)
 
 
 def network_2(probability: float) -> np.ndarray:
@@ -140,9 +183,16 @@ def network_2(probability: float) -> np.ndarray:
     return upper * flipped + (upper * ~flipped).T
 
 
-def setting_2(name: str, probability: float, f1: tuple[float, float]) -> Study:
-    weights = network_2(probability)
+def scale_free(power: float) -> np.ndarray:
+    """Each new node is driven by one earlier node, picked in proportion to 1 + its children ** power."""
+    rng, weights = np.random.default_rng(0), np.zeros((100, 100))
+    for node in range(1, 100):
+        appeal = 1.0 + np.count_nonzero(weights[:, :node], axis=0) ** power
+        weights[node, rng.choice(node, p=appeal / appeal.sum())] = rng.choice([EXCITE, INHIBIT])
+    return weights
 
+
+def setting_2(name: str, weights: np.ndarray, f1: tuple[float, float]) -> Study:
     def draw(seed: int) -> bh.Events:
         rng = np.random.default_rng(seed)
         levels = rng.normal(100, 5, 100)
@@ -157,8 +207,14 @@ STUDIES = [
     setting_1("1.2-T10", 5, 10, (0.835, 0.007)),
     setting_1("1.1-T20", 0, 20, (0.908, 0.006)),
     setting_1("1.2-T20", 5, 20, (0.924, 0.006)),
-    setting_2("2-sparse", 0.025, (0.935, 0.002)),
-    setting_2("2-dense", 0.05, (0.909, 0.001)),
+    setting_2("2-sparse", network_2(0.025), (0.935, 0.002)),
+    setting_2("2-dense", network_2(0.05), (0.909, 0.001)),
+    setting_2("2-from-hubs-1", scale_free(1), (0.928, 0.002)),
+    setting_2("2-to-hubs-1", scale_free(1).T, (0.928, 0.002)),
+    setting_2("2-from-hubs-2", scale_free(2), (0.870, 0.001)),
+    setting_2("2-to-hubs-2", scale_free(2).T, (0.870, 0.001)),
+    basis_sizes(10),
+    basis_sizes(20),
 ]
 
 if __name__ == "__main__":

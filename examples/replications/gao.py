@@ -1,4 +1,4 @@
-"""Gao, Zhang and Zhou's simulations: tables II, III and IX.
+"""Gao, Zhang and Zhou's simulations: tables II, III, VI and IX.
 
 The paper gives its networks only as pictures. Ours are drawn once, with the same numbers of nodes and
 of edges of each sign: in layers, with one or two parents in the layer before.
@@ -35,13 +35,21 @@ def layered(sizes: list[int], excitatory: int, inhibitory: int) -> np.ndarray:
     return weights
 
 
-def study(name: str, weights: np.ndarray, end: float, replications: int, table: dict[str, tuple]) -> Study:
+def simulate(weights: np.ndarray, end: float, seed: int) -> bh.Events:
+    params = bh.Params(np.full(len(weights), -0.8), weights)
+    return bh.simulate(bh.presets.gao(width=1.0, cap=10), params, end=end, seed=seed)
+
+
+def published(table: dict[str, tuple]) -> dict[tuple[str, str], tuple[float, float]]:
     """`table` has, for each method, the edges found and the false ones, each with its standard error."""
+    return {
+        (method, measure): figure
+        for method, figures in table.items()
+        for measure, figure in zip(("found", "false"), figures, strict=True)
+    }
 
-    def simulate(seed: int) -> bh.Events:
-        params = bh.Params(np.full(len(weights), -0.8), weights)
-        return bh.simulate(bh.presets.gao(width=1.0, cap=10), params, end=end, seed=seed)
 
+def study(name: str, weights: np.ndarray, end: float, replications: int, table: dict[str, tuple]) -> Study:
     def estimators(events: bh.Events, _: Any) -> Scores:
         # Single precision halves the time at 50 nodes, and solves to 0.003 standard errors.
         fit = partial(bh.fit, events, MODEL, select="gao", precision="float32", progress=False)
@@ -53,12 +61,20 @@ def study(name: str, weights: np.ndarray, end: float, replications: int, table: 
     def posterior(events: bh.Events, _: Any) -> Scores:
         return {"posterior": recovery(bh.sample(events, MODEL, progress=False), weights)}
 
-    published = {
-        (method, measure): figure
-        for method, figures in table.items()
-        for measure, figure in zip(("found", "false"), figures, strict=True)
-    }
-    return Study(name, replications, simulate, estimators, posterior, published)
+    return Study(name, replications, partial(simulate, weights, end), estimators, posterior, published(table))
+
+
+def chosen_window(end: float, table: dict[str, tuple]) -> Study:
+    """Table VI: the width is narrowed from 3. The nearest that it can come to the true 1 is 1.029."""
+
+    def scores(result: Any) -> dict[str, float]:
+        return recovery(result, SMALL) | {"nearest width %": 100 * np.isclose(result.model.kernel.width, 1.029)}
+
+    def estimators(events: bh.Events, _: Any) -> Scores:
+        choose = partial(bh.choose_window, events, bh.presets.gao(width=3.0), select="gao", progress=False)
+        return {method: scores(choose(**OPTIONS[method])) for method in table}
+
+    return Study(f"window-T{end}", 20, partial(simulate, SMALL, end), estimators, None, published(table))
 
 
 SMALL, LARGE = layered([3, 4, 3], 6, 4), layered([10] * 5, 30, 30)
@@ -83,7 +99,9 @@ STUDIES = [
         20,
         {"lasso": ((58.44, 0.14), (22.48, 0.43)), "adaptive lasso": ((59.72, 0.05), (6.56, 0.25))},
     ),
+    chosen_window(500, {"lasso": ((5.85, 0.19), (4.13, 0.24)), "adaptive lasso": ((6.50, 0.22), (1.81, 0.15))}),
+    chosen_window(1000, {"lasso": ((9.41, 0.08), (3.59, 0.21)), "adaptive lasso": ((9.38, 0.08), (0.99, 0.11))}),
 ]
 
 if __name__ == "__main__":
-    main(STUDIES, ["found", "false", "F1"], parser(__doc__).parse_args())
+    main(STUDIES, ["found", "false", "F1", "nearest width %"], parser(__doc__).parse_args())

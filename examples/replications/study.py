@@ -19,13 +19,16 @@ Scores = dict[str, dict[str, float]]  # method -> measure -> value
 
 @dataclass(frozen=True)
 class Study:
-    """Replication k uses the seed k. `estimators` and `posterior` each score one set of events."""
+    """Replication k uses the seed k. `estimators` and `posterior` each score one set of events.
+
+    A study that checks only a rule of the paper's has no `posterior`.
+    """
 
     name: str
     replications: int
     simulate: Callable[[int], bh.Events]
     estimators: Callable[[bh.Events, "Cache"], Scores]
-    posterior: Callable[[bh.Events, "Cache"], Scores]
+    posterior: Callable[[bh.Events, "Cache"], Scores] | None
     # (method, measure) -> the paper's mean and its standard error
     published: dict[tuple[str, str], tuple[float, float]] = field(default_factory=dict)
 
@@ -91,7 +94,7 @@ def main(studies: Sequence[Study], measures: Sequence[str], options: argparse.Na
     for part in ("estimators", "posterior"):
         for study in studies if options.only in (None, part) else ():
             for seed in range(options.replications or study.replications):
-                if time.monotonic() < deadline:
+                if getattr(study, part) and time.monotonic() < deadline:
                     _replicate(study, part, seed, cache)
     for study in studies:
         print(f"\n{study.name}\n{report(study, measures, cache)}")
