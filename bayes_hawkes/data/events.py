@@ -18,6 +18,7 @@ from bayes_hawkes.data.readers.cells import Spelling
 from bayes_hawkes.data.readers.containers import list_arguments
 from bayes_hawkes.data.readers.formats import load_spans
 from bayes_hawkes.data.readers.frames import COUNT_MARK, ColumnChoice, LabelColumn, frame_arguments
+from bayes_hawkes.data.shuffling import uniform_times
 from bayes_hawkes.data.silences import active_spans
 from bayes_hawkes.data.split import split_by_time, split_by_trial
 from bayes_hawkes.data.windows import Floats
@@ -459,6 +460,28 @@ class Events:
             inside = np.maximum(closes - np.abs(closes - opens - np.abs(elapsed - opens)), opens)
             elapsed = np.where(np.isnan(opens), elapsed, inside)
         return self._with(elapsed=elapsed, times=self.starts[self.trials] + elapsed, resolution=None)
+
+    def shuffled(self, *, seed: int = 0) -> Self:
+        """Give each event a new time, uniform over all the time in which its node was watched, in any trial.
+
+        That is a permutation of each node's time bins, as they grow narrow. It keeps the counts and leaves no
+        edges, so it shows how many a method finds by chance. It also removes drift and shared input, and so says
+        nothing of the false edges that those cause. Events keep their marks, and `given` ones their times.
+
+        Args:
+            seed: The same seed gives the same times.
+
+        Example:
+            >>> Events([1, 2, 3], ["a", "b", "a"], start=0, end=10).shuffled().counts.tolist()
+            [2, 1]
+        """
+        rng, moved = np.random.default_rng(_checks.whole("seed", seed, 0)), ~self.given
+        trials, elapsed = self.trials.copy(), self.elapsed.copy()
+        trials[moved], elapsed[moved] = uniform_times(
+            self.nodes[moved], self._spans, self.durations, self.resolution, rng
+        )
+        times = np.where(moved, self.starts[trials] + elapsed, self.times)
+        return self._with(trials=trials, elapsed=elapsed, times=times)
 
     def to_frame(self) -> pd.DataFrame:
         """Give one row per event: `time`, `node`, `trial` and `given` if there are any, and the marks.

@@ -14,7 +14,8 @@ from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.optimize.newton import Objective, solve
 from bayes_hawkes.optimize.target import Target
 from bayes_hawkes.optimize.terms import Separable
-from bayes_hawkes.significance.information import Score, standardized
+from bayes_hawkes.significance.folds import Folds
+from bayes_hawkes.significance.information import Score, product_rule, standardized
 
 _RIDGE = 1e-12
 _BLIND = 1e8  # a direction whose variance the other columns inflate this much is not identified
@@ -69,11 +70,12 @@ def kernel_spans(problem: Problem, target: int) -> float:
     return float(problem.durations[target] * np.median(height / area))
 
 
-def lasso_neighbours(target: Target, score: Score, fitted: np.ndarray) -> np.ndarray:
+def lasso_neighbours(target: Target, score: Score, fitted: np.ndarray, *, cross_validate: bool = False) -> np.ndarray:
     """Which blocks a lasso keeps to explain each block's features: (block, block).
 
     The regressions are weighted as the information is. The always-on columns and the `fitted` blocks
-    are not penalized. The strength is the correlation from which the BIC admits a regressor.
+    are not penalized. The strength is the correlation from which the BIC admits a regressor, unless it is
+    cross-validated for each regression.
 
     Projecting off all columns would be simpler, but is biased: that many regressors fit the target's
     own later events, and drag its self-edge down as fixed effects do in a short panel.
@@ -82,7 +84,7 @@ def lasso_neighbours(target: Target, score: Score, fitted: np.ndarray) -> np.nda
     if columns.n_pools:
         # A pool is the sum of its members, so the others would explain each one whole. It stands in for them.
         return np.zeros((columns.n_blocks,) * 2, bool)
-    gram, _ = standardized(score.information)
+    gram, scale = standardized(score.information)
     explained = (gram[:lead] * (np.linalg.pinv(gram[:lead, :lead], hermitian=True) @ gram[:lead])).sum(axis=0)
     spread = np.sqrt(np.maximum(1 - explained, 1e-4))
     spread[:lead] = 1.0
@@ -95,11 +97,15 @@ def lasso_neighbours(target: Target, score: Score, fitted: np.ndarray) -> np.nda
         unit=np.ones(columns.size),
         signed=np.True_,
     )
-    return np.asarray(_regress_each(columns, objective))
+    folds = None
+    if cross_validate:
+        rows = score.influence * np.sqrt(score.masses) / (scale * spread)[:, None]
+        folds = Folds.of(rows, product_rule(target.problem, target.node).widths)
+    return np.asarray(_regress_each(columns, objective, folds))
 
 
 @partial(jax.jit, static_argnames="columns")
-def _regress_each(columns: Columns, objective: Objective) -> jax.Array:
+def _regress_each(columns: Columns, objective: Objective, folds: Folds | None) -> jax.Array:
     squares: LeastSquares = objective.loss  # type: ignore[assignment]
     block = (jnp.arange(columns.size) - columns.n_always_on) // columns.n_basis
 
@@ -107,6 +113,8 @@ def _regress_each(columns: Columns, objective: Objective) -> jax.Array:
         own = objective._replace(
             loss=squares._replace(moment=squares.gram[column]), free=objective.free & (block != block[column])
         )
+        if folds is not None:
+            own = own._replace(strength=folds.best_strength(columns, own, column))
         coefficients = solve(columns, own, jnp.zeros_like(objective.unit), 1e-3).coefficients
         return (columns.blocks(coefficients) != 0).any(axis=1)
 

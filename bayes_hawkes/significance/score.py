@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +24,7 @@ from bayes_hawkes.results.base import Layout
 from bayes_hawkes.results.cautions import announce
 from bayes_hawkes.results.edge_tests import EdgeTests, JointTest, chi_squared_tail
 from bayes_hawkes.shapes.search import learn_shapes
-from bayes_hawkes.significance.decorrelation import kernel_spans
+from bayes_hawkes.significance.decorrelation import kernel_spans, lasso_neighbours
 from bayes_hawkes.significance.incoming import Incoming, assess_incoming
 
 _ENOUGH_SPANS = 50  # a self-edge is biased by about 1 / √spans standard errors for each regressor
@@ -54,6 +55,7 @@ def score_test(
             one by one and jointly. The other edges stay in the model.
         select: How the first fit, a lasso, picks its strength: "bic", "ebic", "gic", or "cv" for
             sequential cross-validation. Under a `Multiscale` kernel the first fit is a stepwise search instead.
+            "wang" cross-validates the decorrelating lassos too, as the paper does, and is several times slower.
         precision: "float64" or "float32"; by default float64 on a CPU and float32 elsewhere.
         devices: JAX devices to spread the targets over.
         progress: Show bars for steps that take over a second.
@@ -68,7 +70,7 @@ def score_test(
         2
     """
     problem = Problem(events, stand_in(model))
-    _checks.one_of("select", select, (*CRITERIA, "cv"))
+    _checks.one_of("select", select, (*CRITERIA, "cv", "wang"))
     tested = problem.model.candidates(events.n_nodes)
     pairs = None if edges is None else _locate(edges, events.names, tested)
     if pairs is not None:
@@ -80,11 +82,13 @@ def score_test(
     problem, choices, cautions = prepared(events, problem, model, workers)
     learned = learn_shapes(problem, workers, sparse=True)
     problem = learned.problem
-    first = _stepwise(problem, workers) if problem.columns.selects_basis else _lasso(problem, select, workers)
+    rule = "cv" if select == "wang" else select
+    first = _stepwise(problem, workers) if problem.columns.selects_basis else _lasso(problem, rule, workers)
     with workers.context():
         layout = Layout.of(problem)
     groupings = [_groupings(problem.columns, sources, joint=pairs is not None) for sources in tested]
-    outcomes = workers.map(assess_incoming, problem, list(first.coefficients), groupings, label="Testing")
+    assess = partial(assess_incoming, neighbours=partial(lasso_neighbours, cross_validate=select == "wang"))
+    outcomes = workers.map(assess, problem, list(first.coefficients), groupings, label="Testing")
 
     by_edge, n_channels = _gather(outcomes, tested, "edges", 1), problem.columns.n_channels
     result = EdgeTests(
@@ -93,7 +97,7 @@ def score_test(
         shapes=dict.fromkeys(learned.shapes, "plugged in"),
         quadrature_error=max(first.quadrature_error, *(outcome.quadrature_error for outcome in outcomes)),
         settings={
-            "method": f"decorrelated score tests after {first.method}",
+            "method": f"{'cross-validated ' * (select == 'wang')}decorrelated score tests after {first.method}",
             "select": select,
             "precision": workers.precision,
         },

@@ -62,6 +62,16 @@ def wang(structure: str, end: float, seed: int) -> Row:
     return row | {"oracle size": oracle[~present].mean(), "oracle power": oracle[present].mean()}
 
 
+def cross_validated(structure: str, end: float, seed: int) -> Row:
+    """With the paper's choice of both strengths, beside our default on the same events."""
+    params = bh.Params(np.full(50, 0.2), wang_network(structure, seed))
+    events = bh.simulate(WANG, params, end=end, seed=seed)
+    theirs, ours = (
+        measure(bh.score_test(events, WANG, select=k, progress=False).edges(), params) for k in ("wang", "bic")
+    )
+    return theirs | {f"{name}, by the BIC": ours[name] for name in ("size", "power")}
+
+
 def other(model: bh.Hawkes, params: bh.Params, window: dict[str, Any], select: str, seed: int) -> Row:
     events = bh.simulate(model, params, seed=seed, **window)
     return measure(bh.score_test(events, model, select=select, progress=False).edges(), params)
@@ -105,6 +115,11 @@ TABLES = {
         f"{structure}, T = {end}": (partial(wang, structure, end), count)
         for structure in ("chain", "block", "random")
         for end, count in ((200, 10), (1000, 5), (2000, 20))
+    },
+    "cross-validated": {
+        f"{structure}, T = {end}": (partial(cross_validated, structure, end), 3)
+        for structure in ("chain", "block", "random")
+        for end in (200, 1000, 2000)
     },
     "models": other_studies(),
     "empty": {
