@@ -77,6 +77,10 @@ KERNELS = {
     "per-edge": Filter(K.Exponential(EDGE_DECAYS, "edge"), decaying(lambda i, j: EDGE_DECAYS[i, j])),
     "power-law": Filter(K.PowerLaw(1.8, 0.3), lambda t, *_: (0.8 * 0.3**0.8 * (t + 0.3) ** -1.8)[:, None]),
     "cut-power-law": Filter(K.PowerLaw(1.0, 0.2, 2.13), normalized([lambda t: 1 / (t + 0.2)], 2.13), [2.13]),
+    "power-laws": Filter(
+        K.PowerLaw([1.3, 2.5], 0.4),
+        lambda t, *_: np.column_stack([(p - 1) * 0.4 ** (p - 1) * (t + 0.4) ** -p for p in (1.3, 2.5)]),
+    ),
     "polynomial": Filter(
         K.ExpPolynomial(2, 2.0), normalized([lambda t, p=p: t**p * np.exp(-2 * t) for p in range(3)], 40)
     ),
@@ -150,6 +154,7 @@ MARKS = {
     "none": (None, 2, lambda marks: np.ones((len(marks), 1))),
     "topics": (bh.marks.Linear(), 2, lambda marks: marks),
     "magnitude": (bh.marks.Exponential(1.2, 0.5), 1, lambda marks: np.exp(1.2 * (marks - 0.5))),
+    "squares": (bh.marks.Quadratic(), 2, lambda marks: np.array([[1, x * x, y * y] for x, y in marks]).reshape(-1, 3)),
     "user": (bh.marks.Function(lambda marks: marks.max(axis=1)), 2, lambda marks: marks.max(axis=1)[:, None]),
 }
 

@@ -74,7 +74,8 @@ def offspring(problem: Problem) -> np.ndarray:
         areas: list[Any] = [
             k.mass_by(np.array([problem.timeline.horizon]))[0] if k.heavy_tailed else 1.0 for k in kernels
         ]
-        per_event = columns.join(0.0, areas[0], _by_hop(problem, mean_factors(problem)) * areas[-1])
+        slow = areas[0] if columns.n_nuisance else 0.0
+        per_event = columns.join(0.0, slow, _by_hop(problem, mean_factors(problem)) * areas[-1])
     else:
         per_event = np.asarray(problem.totals(0))[:, 0] / causes
     return np.outer(problem.link.slope(problem.rates) * np.ones(columns.n_nodes), per_event)

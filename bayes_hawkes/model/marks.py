@@ -10,7 +10,7 @@ from bayes_hawkes._arrays import Values, array_module
 from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.model.part import Part, Unknown
 
-__all__ = ["Exponential", "Function", "Linear"]
+__all__ = ["Exponential", "Function", "Linear", "Quadratic"]
 
 
 class MarkFunction(Part, ABC):
@@ -68,6 +68,27 @@ class Linear(MarkFunction):
 
     def channel_names(self, mark_names: tuple[str, ...], n_channels: int) -> tuple[str, ...]:
         return mark_names or super().channel_names(mark_names, n_channels)
+
+
+class Quadratic(MarkFunction):
+    """Goda's Example 3.1: an event's effect is scaled by `1 + Σ m · mark²`, with each edge's own coefficients m.
+
+    `Params.weights` is shaped (target, source, 1 + mark column[, basis]). The first channel is the weight of an
+    event whose marks are zero, and the others are that weight times each m. Each is selected on its own.
+
+    Example:
+        >>> Quadratic().evaluate(np.array([[-2.0, 3.0]]))
+        array([[1., 4., 9.]])
+    """
+
+    def inputs(self, marks: np.ndarray) -> np.ndarray:
+        return np.column_stack([np.ones(len(marks)), marks**2])
+
+    def factors(self, marks: Values) -> Values:
+        return marks
+
+    def channel_names(self, mark_names: tuple[str, ...], n_channels: int) -> tuple[str, ...]:
+        return ("constant", *(f"{name}^2" for name in mark_names or range(n_channels - 1)))
 
 
 class Exponential(MarkFunction):

@@ -61,8 +61,8 @@ def fit(
         prior: `priors.Laplace`, `Normal` or `Horseshoe`, for the MAP. Baselines get a flat prior.
         loss: "likelihood", or "least_squares" for the linear and ReLU links.
         select: How each target picks its strength: "ebic", "bic", "gic", or "cv" (training on the past
-            and scoring on what follows). "gao" and "cai" are those papers' exact rules, which depend on
-            the unit of time. Or a function to minimize, which gets a record with `loss`, `df`,
+            and scoring on what follows). "gao", "gao-gic" and "cai" are those papers' exact rules, which
+            depend on the unit of time. Or a function to minimize, which gets a record with `loss`, `df`,
             `n_edges`, `n_events`, `n_candidates`, `n_nodes` and `duration`.
         solver: "auto" is proximal Newton. "palm", "ipalm", "aa-ipalm" or a `PALM` are slower, but keep
             the objective's history and learn the shapes under the penalty.
@@ -138,6 +138,7 @@ def fit(
         _sum_errors=spread and spread.sums,
     )
     doubts = [*cautions, *learned.doubts(), *found.doubts]
+    doubts += options.solver.doubts(learned.problem, found.coefficients) if options.solver else []
     if spread and spread.singular:
         doubts.append(
             f"The data do not determine every parameter of the targets {layout.listed(spread.singular)}, so "

@@ -86,8 +86,12 @@ def checked_options(
         )
     if acyclic and penalty and penalty.ties_targets:
         raise ValueError("acyclic=True fits targets one by one, and Nuclear ties them together. Use Lasso.")
-    errors = is_mle and cuts if standard_errors is None else bool(standard_errors)
-    rule = "a custom rule" if callable(select) else {"gao": "Gao's BIC", "cai": "Cai's GIC"}.get(select, select.upper())
+    boxed = isinstance(solver, PALM) and bool(solver.box)
+    if standard_errors and boxed:
+        raise ValueError("Standard errors do not allow for bounds on baselines or weights. Leave out one of the two.")
+    errors = is_mle and cuts and not boxed if standard_errors is None else bool(standard_errors)
+    named = {"gao": "Gao's BIC", "gao-gic": "Gao's GIC", "cai": "Cai's GIC"}
+    rule = "a custom rule" if callable(select) else named.get(select, select.upper())
     return Options(estimator, _solver(problem, solver, estimator, acyclic), prior, rule, refit, bool(acyclic), errors)
 
 
@@ -140,7 +144,8 @@ def _solver(problem: Problem, solver: Any, estimator: Estimator, acyclic: bool) 
             "the horseshoe. Use solver='auto'."
         )
     solver.ranges(problem)
-    if estimator.loss != "likelihood" and (solver.bounds or solver.start):
+    solver.limits(problem)
+    if estimator.loss != "likelihood" and (solver.shape_bounds or solver.start):
         raise ValueError(
             "Under least squares the shapes are learned beforehand, by likelihood, so PALM's bounds and "
             "start do not reach them. Leave those out, or use loss='likelihood'."

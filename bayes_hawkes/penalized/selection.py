@@ -44,10 +44,15 @@ def gao(step: Step) -> float:
     return 2 * step.loss + step.df * np.log(step.duration)
 
 
+def gao_gic(step: Step) -> float:
+    """The GIC of Gao, Zhang and Zhou's recording, whose price V log T is their BIC's times the number of nodes."""
+    return 2 * step.loss + step.df * step.n_nodes * np.log(step.duration)
+
+
 def cai(step: Step) -> float:
     """Cai, Zhang and Guan's (9) times the duration, with the constant of their simulations."""
     return 2 * step.loss + step.n_edges * np.log(step.n_nodes) ** 2 * np.log(step.duration) / 2
 
 
-CRITERIA: dict[str, Criterion] = {"bic": bic, "ebic": ebic, "gic": gic, "gao": gao, "cai": cai}
-PATHS = {"gao": 0.7 ** np.arange(13)}  # the rules that come with strengths of their own
+CRITERIA: dict[str, Criterion] = {"bic": bic, "ebic": ebic, "gic": gic, "gao": gao, "gao-gic": gao_gic, "cai": cai}
+PATHS = dict.fromkeys(("gao", "gao-gic"), 0.7 ** np.arange(13))  # the rules that come with strengths of their own

@@ -62,4 +62,6 @@ def _marks(events: Events, model: Hawkes, channels: tuple[str, ...]) -> dict[str
             f"The events' marks give the channels {preview(given)}, but the result has {preview(channels)}. "
             "Load the same mark columns, under the same names."
         )
-    return {"marks": events.marks[:, [given.index(name) for name in channels]], "mark_names": channels}
+    width = events.marks.shape[1]  # the last channels are the columns', after any that takes no mark
+    order = [given[-width:].index(name) for name in channels[-width:]]
+    return {"marks": events.marks[:, order], "mark_names": tuple(events.mark_names[column] for column in order)}

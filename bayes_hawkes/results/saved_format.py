@@ -44,6 +44,7 @@ CLASSES = {
     "marks.Exponential": "model.marks:Exponential",
     "marks.Function": "model.marks:Function",
     "marks.Linear": "model.marks:Linear",
+    "marks.Quadratic": "model.marks:Quadratic",
     "priors.Communities": "bayes.priors:Communities",
     "priors.EdgeCovariates": "bayes.priors:EdgeCovariates",
     "priors.Horseshoe": "bayes.priors:Horseshoe",
@@ -83,6 +84,7 @@ MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
         "Posterior": _with_plugged_in,
     },
     2: {
+        "kernels.PowerLaw": _adding(size=1),
         "Fit": _adding(_stand_ins=None, _unshrunk=None),
         **dict.fromkeys(("EdgeTests", "Posterior"), _adding(_stand_ins=None)),
     },

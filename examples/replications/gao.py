@@ -72,7 +72,9 @@ def chosen_window(end: float, table: dict[str, tuple]) -> Study:
 
     def estimators(events: bh.Events, _: Any) -> Scores:
         choose = partial(bh.choose_window, events, bh.presets.gao(width=3.0), select="gao", progress=False)
-        return {method: scores(choose(**OPTIONS[method])) for method in table}
+        known = partial(bh.fit, events, MODEL, select="gao", progress=False)
+        chosen = {method: scores(choose(**OPTIONS[method])) for method in table}
+        return chosen | {f"{method}, true width": recovery(known(**OPTIONS[method]), SMALL) for method in table}
 
     return Study(f"window-T{end}", 20, partial(simulate, SMALL, end), estimators, None, published(table))
 

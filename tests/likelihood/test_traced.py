@@ -63,6 +63,7 @@ SHAPES = {
     "per-edge": (lambda x: bh.Hawkes(K.Exponential(x.reshape(3, 3), "edge")), np.linspace(0.5, 4, 9)),
     "power-law": (lambda x: bh.Hawkes(K.PowerLaw(x[0], x[1])), [1.8, 0.3]),
     "cut-power-law": (lambda x: bh.Hawkes(K.PowerLaw(x[0], x[1], 2.13)), [0.9, 0.2]),
+    "power-laws": (lambda x: bh.Hawkes(K.PowerLaw([x[0], x[1]], x[2], 2.13)), [0.9, 2.5, 0.2]),
     "oscillating": (lambda x: bh.Hawkes(K.ExpPolynomial(1, x[0], x[1])), [1.5, 4.0]),
     "multiscale": (lambda x: bh.Hawkes(K.Multiscale(x[:2], x[2], [x[3]])), [0.4, 2.0, 1.1, 0.3]),
     "alpha": (lambda x: bh.Hawkes(K.Alpha(x[0], [0.0, 0.37])), [0.21]),

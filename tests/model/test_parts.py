@@ -10,6 +10,7 @@ import bayes_hawkes as bh
 from tests.reference import BASELINES, KERNELS
 
 K = bh.kernels
+EXPONENTS = st.floats(0.1, 3.0)
 
 
 @pytest.mark.parametrize(
@@ -19,6 +20,9 @@ K = bh.kernels
         (lambda: K.Exponential([1.0, np.nan]), "got nan"),
         (lambda: K.Exponential(1.0, share="edge"), r"\(target, source\) matrix"),
         (lambda: K.PowerLaw(0.9), "infinite integral"),
+        (lambda: K.PowerLaw([2.0, 0.9]), "exponent=0.9 has an infinite integral"),
+        (lambda: K.PowerLaw([2.0, 3.0], size=3), "size=3"),
+        (lambda: K.ExpPolynomial(0, frequency="learn"), "Use 'auto' to learn it"),
         (lambda: K.BSpline(1.0, 3), "4 or more, got 3"),
         (lambda: K.Window(1.0, shape="sqrt"), "'log1p', 'linear'"),
         (lambda: bh.Hawkes(link="probit"), "'linear', 'relu', 'softplus', 'exp'"),
@@ -71,7 +75,11 @@ def test_models_are_immutable_values():
 
 
 @settings(derandomize=True, max_examples=50, deadline=None)
-@given(exponent=st.floats(0.1, 3.0), decades=st.floats(0, 9), cutoff=st.floats(1e-6, 1e3))
+@given(
+    exponent=EXPONENTS | st.lists(EXPONENTS, min_size=2, max_size=3),
+    decades=st.floats(0, 9),
+    cutoff=st.floats(1e-6, 1e3),
+)
 def test_the_power_laws_modes_keep_their_stated_error(exponent, decades, cutoff):
     horizon = cutoff * 10**decades
     kernel, lags = K.PowerLaw(exponent, cutoff, horizon), np.r_[0, np.geomspace(1e-3 * cutoff, horizon, 200)]

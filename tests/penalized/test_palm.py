@@ -54,6 +54,48 @@ def test_bounds_hold_and_are_reported(chain):
     np.testing.assert_allclose(rows_of(fit), rows_of(fixed), atol=1e-4)
 
 
+def test_a_box_on_the_coefficients_gives_the_constrained_optimum(chain, direct):
+    solver = bh.PALM(bounds={"baseline": (0.25, np.inf), "weights": (-1.0, 0.3), "decay": (0.1, 10.0)})
+    with pytest.warns(bh.AccuracyWarning) as caught:
+        fit = bh.fit(chain, penalty=RIDGE, solver=solver)
+    assert all(any(f"params.{name}" in str(each.message) for each in caught) for name in ("baseline", "weights"))
+
+    def objective(x):
+        parts = [direct.loss(target, row, x[12])[0] for target, row in enumerate(x[:12].reshape(3, 4))]
+        return sum(parts) + 15 * (x[:12].reshape(3, 4)[:, 1:] ** 2).sum()
+
+    point = np.append(rows_of(fit), fit.model.kernel.decay)
+    lower, upper = np.array([(0.25, np.inf), *[(0.0, 0.3)] * 3] * 3 + [(0.1, 10.0)]).T
+    assert fit.converged and (point == lower)[::4].any() and (point == upper).any()
+    # At a constrained optimum, a step down the gradient is projected back on the point.
+    slope = scipy.optimize.approx_fprime(point, objective, 1e-7)
+    np.testing.assert_allclose(np.clip(point - 1e-3 * slope, lower, upper), point, atol=2e-5)
+
+
+@pytest.mark.slow
+def test_a_box_spares_masked_edges_and_is_saved(chain, tmp_path):
+    model = bh.Hawkes(bh.kernels.Exponential(1.0), mask=np.tri(3, k=-1))
+    with pytest.warns(bh.AccuracyWarning, match="hold back 1 of"):
+        fit = bh.fit(chain, model, loss="least_squares", solver=bh.PALM(bounds={"weights": (0.2, np.inf)}))
+    assert fit.converged and fit.params.weights[2, 0] == 0.2 and not np.triu(fit.params.weights).any()
+    fit.save(tmp_path / "fit.nc")
+    assert tuple(bh.load(tmp_path / "fit.nc").settings["solver"].bounds["weights"]) == (0.2, np.inf)
+
+
+@pytest.mark.parametrize(
+    ("bounds", "options", "message"),
+    [
+        ({"weights": (-1, 0)}, {}, "no room"),
+        ({"amplitude": (0, 1)}, {}, "'baseline' and 'weights'"),
+        ({"baseline": (0.1, 1)}, {"standard_errors": True}, "do not allow for bounds"),
+        ({"weights": (0, 1)}, {"penalty": bh.penalties.GroupLasso(1.0, standardize=False)}, "each weight by itself"),
+    ],
+)
+def test_a_box_that_cannot_work_is_refused(chain, bounds, options, message):
+    with pytest.raises(ValueError, match=message):
+        bh.fit(chain, bh.Hawkes(bh.kernels.Exponential([1.0, 4.0])), solver=bh.PALM(bounds=bounds), **options)
+
+
 def test_too_few_iterations_warn(chain):
     with pytest.warns(bh.ConvergenceWarning, match="iterations"):
         fit = bh.fit(chain, penalty=RIDGE, solver=bh.PALM(iterations=3))

@@ -20,6 +20,7 @@ def until(events, end):
         ("ebic", lambda count: np.log(count) + np.log(3)),
         ("gic", lambda count: np.log(count) + np.log(3) ** 2),
         ("gao", lambda count: np.log(500)),
+        ("gao-gic", lambda count: 3 * np.log(500)),
         ("cai", lambda count: np.log(3) ** 2 * np.log(500) / 2),
     ],
 )

@@ -6,8 +6,10 @@ import numpy as np
 
 from bayes_hawkes import _checks
 from bayes_hawkes._arrays import Values, array_module
+from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.model.kernels.decaying import DecayingKernel
 from bayes_hawkes.model.kernels.recursive import Modes
+from bayes_hawkes.model.part import Unknown, log_grid
 
 
 class ExpPolynomial(DecayingKernel):
@@ -19,7 +21,7 @@ class ExpPolynomial(DecayingKernel):
     Args:
         degree: The highest power.
         decay: A rate, in 1 / time, shaped as `share` asks; None learns it.
-        frequency: In radians per unit of time; None for no oscillation.
+        frequency: In radians per unit of time, the same for all edges; "auto" learns it. None for no oscillation.
         share: Who shares a decay: "all", each "target", or each "edge" has its own.
 
     Example:
@@ -29,15 +31,19 @@ class ExpPolynomial(DecayingKernel):
 
     degree: int
     decay: Any = None
-    frequency: float | None = None
+    frequency: Any = None
     share: str = "all"
 
     def __post_init__(self) -> None:
         self._check_decay(sums=False)
-        self._set(
-            degree=_checks.whole("degree", self.degree, 0),
-            frequency=_checks.positive_number("frequency", self.frequency, "Use None for no oscillation."),
-        )
+        self._set(degree=_checks.whole("degree", self.degree, 0))
+        if not self._learns_frequency:
+            remedy = "Use 'auto' to learn it, or None for no oscillation."
+            self._set(frequency=_checks.positive_number("frequency", self.frequency, remedy))
+
+    @property
+    def _learns_frequency(self) -> bool:
+        return isinstance(self.frequency, str) and self.frequency == "auto"
 
     @property
     def n_basis(self) -> int:
@@ -46,6 +52,15 @@ class ExpPolynomial(DecayingKernel):
     @property
     def smooth_shapes(self) -> dict[str, float]:
         return {"decay": 0.0, "frequency": 0.0}
+
+    def unknowns(self, timeline: Timeline) -> dict[str, Unknown]:
+        unknowns = super().unknowns(timeline)
+        if self._learns_frequency:
+            shortest, longest = timeline.time_scales()
+            lower, upper = 1 / longest, 2 / shortest
+            # The likelihood's peak is only about as wide as the decay, so the scan is finer than a decay's.
+            unknowns["frequency"] = Unknown(lower, upper, log_grid(lower, upper, 1.25))
+        return unknowns
 
     def modes(self, horizon: Values) -> Modes:
         xp, decay = array_module(self), self.rates

@@ -9,6 +9,8 @@ from bayes_hawkes import _checks
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.part import Part, Unknown
 
+_COEFFICIENTS = ("baseline", "weights")
+
 
 class PALM(Part):
     """Proximal alternating linearized minimization, for `fit(solver=...)`. By default it is AA-iPALM.
@@ -21,7 +23,8 @@ class PALM(Part):
         memory: How many past steps the Anderson acceleration uses; 0 turns it off.
         iterations: The most to run. A fit that needs more warns.
         bounds: (lower, upper) for learned shapes, by name, as in `{"decay": (0.1, 10)}`. They narrow
-            the range that the data can resolve.
+            the range that the data can resolve. "baseline" and "weights" bound every entry of those `Params`,
+            in their units, but an edge that is ruled out stays at zero. A fit that ends on a bound warns.
         start: Starting values for learned shapes, by name. By default the best of a coarse scan.
 
     Example:
@@ -50,16 +53,59 @@ class PALM(Part):
             if np.shape(pair) != (2,) or not pair[0] < pair[1]:
                 raise ValueError(f"The bounds of {label} must be two increasing numbers, got {pair!r}.")
 
+    @property
+    def box(self) -> dict[str, Any]:
+        """The bounds on coefficients."""
+        return {label: pair for label, pair in (self.bounds or {}).items() if label in _COEFFICIENTS}
+
+    @property
+    def shape_bounds(self) -> dict[str, Any]:
+        return {label: pair for label, pair in (self.bounds or {}).items() if label not in _COEFFICIENTS}
+
+    def limits(self, problem: Problem) -> np.ndarray:
+        """The least and the greatest value of each of a target's coefficients: (2, column)."""
+        least = -np.inf if problem.link.signed else 0.0
+        limits = np.tile([[least], [np.inf]], problem.columns.size)
+        for label, (lower, upper) in self.box.items():
+            if upper <= least:
+                raise ValueError(
+                    f"The bounds {(lower, upper)!r} leave the {label} no room, as the linear link allows nothing "
+                    "below zero. Raise the upper one, or use link='relu'."
+                )
+            limits[:, _places(problem, label)] = [[max(lower, least)], [upper]]
+        return limits
+
+    def doubts(self, problem: Problem, coefficients: np.ndarray) -> list[str]:
+        """On the coefficients (target, column) that a bound other than zero holds back."""
+        held = np.isclose(coefficients[:, None], self.limits(problem), rtol=1e-4, atol=0).any(axis=1)
+        return [
+            f"The bounds {pair!r} hold back {count} of the entries of params.{label}, so the data do not settle "
+            "those. Widen the bounds, unless they are known to hold."
+            for label, pair in self.box.items()
+            if (count := (held & (coefficients != 0))[:, _places(problem, label)].sum())
+        ]
+
     def ranges(self, problem: Problem) -> dict[str, Unknown]:
         """The model's unknown shapes, within the bounds and with the starts that were asked for."""
-        unknowns, bounds, starts = problem.model.unknowns(problem.timeline), self.bounds or {}, self.start or {}
+        unknowns, bounds, starts = problem.model.unknowns(problem.timeline), self.shape_bounds, self.start or {}
         if odd := {*bounds, *starts} - unknowns.keys():
             learned = ", ".join(unknowns) or "no shape"
-            raise ValueError(f"The solver names {min(odd)!r}, but the model learns {learned}. Leave it None.")
+            raise ValueError(
+                f"The solver names {min(odd)!r}, but the model learns {learned}. Leave it None. The bounds of "
+                "coefficients go by 'baseline' and 'weights'."
+            )
         return {k: _narrowed(k, unknown, bounds.get(k), starts.get(k)) for k, unknown in unknowns.items()}
 
 
 SOLVERS = {"palm": PALM(0.0, 0), "ipalm": PALM(memory=0), "aa-ipalm": PALM()}
+
+
+def _places(problem: Problem, label: str) -> slice:
+    """The columns of the baseline, without any levels that stand in for unwatched sources, or of the weights."""
+    columns = problem.columns
+    if label == "baseline":
+        return slice(columns.n_baseline - problem.model.baseline.stand_ins)
+    return slice(columns.n_always_on, None)
 
 
 def _narrowed(label: str, unknown: Unknown, bounds: Any, start: Any) -> Unknown:

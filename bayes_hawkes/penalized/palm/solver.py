@@ -13,7 +13,7 @@ from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.hawkes import with_shapes
 from bayes_hawkes.model.part import NODE_AXES, Unknown
 from bayes_hawkes.optimize.target import Target, tolerance
-from bayes_hawkes.optimize.terms import Term
+from bayes_hawkes.optimize.terms import Separable, Term
 from bayes_hawkes.penalized.palm.anderson import Memory
 from bayes_hawkes.penalized.palm.iteration import (
     LONGEST_RUN,
@@ -107,13 +107,17 @@ class _Solver:
         rest, unit, free = (
             np.ravel([getattr(task.target.scales, name) for task in tasks]) for name in ("rest", "unit", "free")
         )
-        self.first = np.append(rest, packing.pack(start.shapes))
+        separable = problem.columns.n_basis == 1 or all(isinstance(term, Separable) for term in penalized.terms)
+        if "weights" in solver.box and not separable:  # only then is the clipped proximal step the box's own
+            raise ValueError("Bounds on the weights need a penalty on each weight by itself. Use Lasso or Ridge.")
+        least, greatest = np.where(free, np.tile(solver.limits(problem), len(tasks)), 0.0)
+        self.first = np.append(np.clip(rest, least, greatest), packing.pack(start.shapes))
         lower, upper = packing.bounds(moving)
         self.joint = Joint(
             jax.device_put(stack_alike(list(map(self._member, tasks, penalized.terms, penalized.strengths)))),
             jax.device_put(problem.common()),
-            np.append(np.where(free & problem.link.signed, -np.inf, 0.0), lower),
-            np.append(np.where(free, np.inf, 0.0), upper),
+            np.append(least, lower),
+            np.append(greatest, upper),
             np.append(unit, np.ones(lower.size)),
             np.bool_(problem.link.signed),
             np.float64(solver.momentum),
