@@ -22,8 +22,9 @@ from bayes_hawkes.penalized.palm.settings import PALM
 from bayes_hawkes.predictive.attribution import attribute, influence
 from bayes_hawkes.predictive.checks import posterior_predictive_check, prior_predictive_check
 from bayes_hawkes.predictive.forecasting import Forecast, forecast
-from bayes_hawkes.predictive.held_out import fitted_intensity, held_out_log_likelihood
+from bayes_hawkes.predictive.held_out import held_out_log_likelihood
 from bayes_hawkes.predictive.next_event import next_events
+from bayes_hawkes.predictive.rates import fitted_intensity
 from bayes_hawkes.predictive.rescaling import goodness_of_fit
 from bayes_hawkes.predictive.simulation import simulate
 from bayes_hawkes.reports.page import report

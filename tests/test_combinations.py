@@ -2,6 +2,7 @@
 
 import itertools
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -53,12 +54,15 @@ def answers(result, events, unit):
     """What involves no simulation, without its unit, its origin or its order of nodes."""
     train, test = events.split(fraction=0.8)
     trial, scored = events.trial_names[-1], (~test.given).sum()
-    rates = bh.fitted_intensity(result, events, events.starts[-1] + unit * np.array([10.0, 55.0]), trial=trial)
+    times = events.starts[-1] + unit * np.array([10.0, 55.0])
+    rates, parts = (bh.fitted_intensity(result, events, times, trial=trial, by=by) for by in (None, "source"))
+    np.testing.assert_allclose(parts.groupby(["time", "node"], sort=False)["value"].sum(), rates["value"], atol=1e-9)
     found = {
         "edges": result.edges().sort_values(["source", "target"])["weight"],
         "influence": bh.influence(result).sort_values(["source", "target"])["total"],
         "expected": bh.goodness_of_fit(result, events).sort_values("node")["expected"],
         "intensity": unit * rates.sort_values(["time", "node"])["value"],
+        "parts": unit * parts.sort_values(["time", "node", "part", "source"])["value"],
         "background": np.sort(bh.attribute(result, events)["background"]),
         "held out": bh.held_out_log_likelihood(result, train, test) + scored * np.log(unit),
         "by event": bh.held_out_log_likelihood(result, train, test, by="event").sum() + scored * np.log(unit),
@@ -78,8 +82,17 @@ def use_the_rest(result, events, folder):
             bh.forecast(result, events, 5.0, draws=2)
     else:
         assert np.isfinite(bh.forecast(result, events, 5.0, draws=2).counts()["expected"]).all()
+        when = pd.Timestamp("1970") + pd.Timedelta(hours=events.end + 1) if events.end > 1e5 else events.end + 1
+        pulse = {"time": [when] * 2000, "node": "a", "trial": events.trial_names[-1], "size": 0.5}
+        change = {"without_nodes": "a", "with_events": pulse}
+        driven, cut = (
+            bh.forecast(result, events, 5.0, draws=1, **change, without_edges=edges).futures[0].counts
+            for edges in (None, [("a", name) for name in events.names])
+        )
+        assert driven[0] == cut[0] == 0 and driven[1] > cut[1] + 4 * np.sqrt(driven[1] + cut[1])
         counts = bh.posterior_predictive_check(result, events, draws=2).query("statistic == 'count'")
         assert counts["observed"].tolist() == events.counts.tolist()
+    plt.close(bh.plots.fitted_intensity(result, events).figure)
     bh.report(result, events, folder / "report.html", lasso=result if isinstance(result, bh.Fit) else None)
     result.save(folder / "result.nc")
     assert bh.goodness_of_fit(bh.load(folder / "result.nc"), events).equals(bh.goodness_of_fit(result, events))

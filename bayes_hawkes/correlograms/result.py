@@ -143,7 +143,9 @@ class Pairwise(Result):
         columns = {name: each[pair, :: 1 - 2 * side] for name, each in (columns | {"used": details.seen}).items()}
         return pd.DataFrame({"lag": self._bins.signed, "width": both_signs(self._bins.widths)} | columns)
 
-    def baseline_curve(self, target: Any, times: Any, *, trial_index: int = 0, level: float = 0.95) -> NoReturn:
+    def baseline_curve(
+        self, target: Any, times: Any, *, trial_index: int = 0, level: float = 0.95, as_rate: bool = False
+    ) -> NoReturn:
         """Refused, since correlograms say nothing of the time of day.
 
         Example:

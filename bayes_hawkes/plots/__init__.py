@@ -8,12 +8,13 @@ from bayes_hawkes.plots.checks import goodness_of_fit, predictive_check
 from bayes_hawkes.plots.curves import baselines, kernels, path
 from bayes_hawkes.plots.graphs import network, networks
 from bayes_hawkes.plots.tables import matrix, weights
-from bayes_hawkes.plots.timelines import forecast, raster
+from bayes_hawkes.plots.timelines import fitted_intensity, forecast, raster
 
 __all__ = [
     "baselines",
     "cascade",
     "changes",
+    "fitted_intensity",
     "forecast",
     "goodness_of_fit",
     "kernels",

@@ -64,7 +64,7 @@ def kernels(
 def baselines(
     result: Result, events: Events, ax: Axes | None = None, *, nodes: Sequence[Any] | None = None, level: float = 0.95
 ) -> Axes:
-    """Baselines over the window of the events, with a posterior's pointwise bands.
+    """The rates with no earlier events over the window of the events, with a posterior's pointwise bands.
 
     Baselines that do not change with time are drawn as one point and interval for each node.
 
@@ -82,18 +82,21 @@ def baselines(
     _checks.instance("result", result, Result, "sample(events) or fit(events)")
     _checks.instance("events", events, Events, "Events(times, nodes)")
     timeline = Timeline(events)
-    times = clock_origin(timeline) + np.linspace(0, timeline.horizon, 401)
+    times, quantity = (
+        clock_origin(timeline) + np.linspace(0, timeline.horizon, 401),
+        "baseline rate, with no earlier events",
+    )
     names = [result.names[node] for node in style.positions(result.names, nodes)]
-    curves = [result.baseline_curve(name, times, level=level) for name in names]
+    curves = [result.baseline_curve(name, times, level=level, as_rate=True) for name in names]
     if all(np.ptp(curve["value"]) == 0 for curve in curves):
-        return _levels(ax, names, pd.DataFrame([curve.iloc[0] for curve in curves]), _on_scale("baseline", result))
+        return _levels(ax, names, pd.DataFrame([curve.iloc[0] for curve in curves]), quantity)
     ranked = np.argsort([-curve["value"].max() for curve in curves], kind="stable")
     named = sorted(ranked[: len(style.PALETTE) if nodes is None else None])
     ax = style.axes(ax)
     for node in ranked[len(named) :]:
         ax.plot(times, curves[node]["value"], **style.BACKGROUND)
     _with_bands(ax, {style.label(names[node]): curves[node] for node in named}, "time")
-    ax.set(xlabel="time in the trial" if events.has_trials else "time", ylabel=_on_scale("baseline", result))
+    ax.set(xlabel="time in the trial" if events.has_trials else "time", ylabel=quantity)
     return ax
 
 

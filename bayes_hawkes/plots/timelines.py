@@ -1,24 +1,32 @@
-"""Figures of events in time, observed and forecast."""
+"""Figures of events in time: observed, explained and forecast."""
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from bayes_hawkes import _checks
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.labels import preview
-from bayes_hawkes.data.timeline import Timeline
+from bayes_hawkes.data.timeline import Instants, Timeline
 from bayes_hawkes.plots import style
 from bayes_hawkes.predictive.forecasting import Forecast
+from bayes_hawkes.predictive.rates import Rates
+from bayes_hawkes.results.fit import Fit
+from bayes_hawkes.results.posterior import Posterior
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _TICKS_PER_ROW = 120  # on average; many more merge into a bar
 _STEPS = 60
+_NAMED_SOURCES = 4
+_DRAWS = 20  # that the parts of a rate are averaged over
+_COLORS = {"baseline": "0.8", "unwatched sources": "0.4", "shared drive": style.SKY, "own past": style.BLUE}
 
 
 @style.with_fonts
@@ -47,10 +55,7 @@ def raster(
         >>> ax = bh.plots.raster(events, start=0, end=50)
     """
     _checks.instance("events", events, Events, "Events(times, nodes)")
-    trials = [str(name) for name in events.trial_names]
-    if trial is not None and str(trial) not in trials:
-        raise ValueError(f"There is no trial {trial!r}. The trials are {preview(events.trial_names)}.")
-    code, shown = 0 if trial is None else trials.index(str(trial)), style.positions(events.names, nodes)
+    code, shown = 0 if trial is None else _trial_code(events, trial), style.positions(events.names, nodes)
     rows = np.full(events.n_nodes, -1)
     rows[shown] = np.arange(shown.size)
     start = events.starts[code] if start is None else events._time(start, "start")
@@ -76,9 +81,97 @@ def raster(
         )
     ax.vlines(events.times[kept], row - 0.4, row + 0.4, color=colors, lw=0.6, rasterized=row.size > 20_000)
     style.name_ticks(ax.yaxis, [events.names[node] for node in shown], style.inches(ax)[1])
-    title = f"{row.size:,} of {len(events):,} events" + f", trial {style.label(trials[code])}" * events.has_trials
+    title = (
+        f"{row.size:,} of {len(events):,} events"
+        + f", trial {style.label(events.trial_names[code])}" * events.has_trials
+    )
     ax.set(xlim=(start, end), ylim=(shown.size - 0.5, -0.5), xlabel="time", title=title)
     return ax
+
+
+def _trial_code(events: Events, trial: Any) -> int:
+    trials = [str(name) for name in events.trial_names]
+    if str(trial) not in trials:
+        raise ValueError(f"There is no trial {trial!r}. The trials are {preview(events.trial_names)}.")
+    return trials.index(str(trial))
+
+
+@style.with_fonts
+def fitted_intensity(
+    result: Fit | Posterior,
+    events: Events,
+    ax: Axes | None = None,
+    *,
+    node: Any = None,
+    trial: Any = None,
+    start: Any = None,
+    end: Any = None,
+    bins: int = 60,
+) -> Axes:
+    """What explains a node's rate: the parts of `fitted_intensity(by="source")`, stacked, and the observed rate.
+
+    All are means over bins of the watched time. What lowers the rate is stacked below zero. The four largest sources
+    are named. A posterior is averaged over 20 draws.
+
+    Args:
+        result: From `fit` or `sample`.
+        events: The fitted events, or new ones.
+        ax: The axes to draw on.
+        node: A node's name; by default the busiest.
+        trial: A trial's name. By default trials are averaged, which shows the response to what each begins with.
+        start: The first time shown. With trials, it counts from a trial's start.
+        end: The last time shown, likewise.
+        bins: The number of bins.
+
+    Example:
+        >>> ax = bh.plots.fitted_intensity(bh.fit(events, model), events, node="effect", end=100)
+    """
+    rates = Rates.of(result, events, _DRAWS)
+    events, timeline = rates.problem.events, rates.problem.timeline
+    target = int(rates.problem.counts.argmax() if node is None else style.positions(result.names, [node])[0])
+    trials = np.arange(events.n_trials) if trial is None else np.array([_trial_code(events, trial)])
+    origins, read = events._origins, events._length if events.has_trials else events._time
+    start = origins[trials].min() if start is None else read(start, "start")
+    end = (origins + events.durations)[trials].max() if end is None else read(end, "end")
+    bounds = np.linspace(start, end, _checks.whole("bins", bins, 1) + 1)
+
+    def bin_of(at: Instants) -> np.ndarray:
+        clock = at.elapsed + origins[at.trial]
+        shown = np.isin(at.trial, trials) & (clock >= start) & (clock <= end)
+        return np.where(shown, np.searchsorted(bounds[1:-1], clock, side="right"), -1)
+
+    cuts = Instants(trials.repeat(bounds.size), (bounds - origins[trials, None]).ravel())
+    parts, exposure = rates.means(target, cuts, bin_of, bins)
+    observed = np.bincount(bin_of(timeline.of_node(target)) + 1, minlength=bins + 1)[1:] / exposure
+    ax, drawn, stacks = style.axes(ax, 8.0), [], np.zeros((2, bins))
+    for name, color, values in _layers(rates.labels(target), parts):
+        for stack, own in zip(stacks, (np.minimum(values, 0), np.maximum(values, 0)), strict=True):
+            sides = stack.repeat(2), (stack + own).repeat(2)
+            layer = ax.fill_between(bounds.repeat(2)[1:-1], *sides, color=color, lw=0, label=name)
+            stack += own
+        drawn.insert(0, layer)
+    lines = ax.plot((bounds[1:] + bounds[:-1]) / 2, observed, ".", color=style.BLACK, markersize=4, label="observed")
+    lines += ax.plot(bounds.repeat(2)[1:-1], parts.sum(axis=1).repeat(2), color=style.BLACK, lw=0.8, label="fitted")
+    title = f"The rate of {style.label(result.names[target])}"
+    if events.has_trials:
+        title += f", mean of {trials.size:,} trials" if trial is None else f", trial {style.label(trial)}"
+    xlabel = "time in the trial" if events.has_trials else "time"
+    ax.set(xlim=(start, end), xlabel=xlabel, ylabel="events per unit of time", title=title)
+    style.legend(ax, lines + drawn)
+    return ax
+
+
+def _layers(labels: pd.DataFrame, parts: np.ndarray) -> list[tuple[str, str, np.ndarray]]:
+    """Each layer's name, colour and values (bin,), from the bottom. Small sources go together."""
+    layers = [(name, _COLORS[name], parts[:, k]) for k, name in enumerate(labels["part"]) if name in _COLORS]
+    sizes = np.nansum(np.abs(parts), axis=0) * (labels["part"] == "source").to_numpy()
+    ranked = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
+    for source, color in zip(ranked[:_NAMED_SOURCES], style.PALETTE[1:], strict=False):
+        layers.append((f"from {style.label(labels['source'][source])}", color, parts[:, source]))
+    if (rest := ranked[_NAMED_SOURCES:]).size:
+        name = f"{rest.size:,} more" if rest.size > 1 else style.label(labels["source"][rest[0]])
+        layers.append((f"from {name}", style.GREY, parts[:, rest].sum(axis=1)))
+    return layers
 
 
 @style.with_fonts
@@ -117,6 +210,7 @@ def forecast(
         ax.set_ylim(top=0.95 * top)
     ax.axvline(0, color=style.GREY, linewidth=0.7)
     title = "All nodes" if node is None else style.label(node)
+    title += f", {textwrap.fill(prediction.what_if, 45)}".replace("$", r"\$") * bool(prediction.what_if)
     title += f" ({prediction.exploded:,} futures exploded)" * bool(prediction.exploded)
     ax.set(xlabel="time since the end of the history", ylabel="events since then", title=title)
     ax.margins(x=0)

@@ -11,8 +11,10 @@ def branch(
 ) -> TrialEvents:
     """New events in (begin, end]; the baseline's clock reads `origin` at time zero."""
 
-    def marked(times: np.ndarray, nodes: np.ndarray) -> TrialEvents:
-        return TrialEvents(times, nodes, None if process.marks is None else process.marks.several(rng, nodes))
+    def marked(times: np.ndarray, nodes: np.ndarray, caused: np.ndarray | bool = True) -> TrialEvents:
+        happens = caused & process.scenarios.fires.T[nodes]
+        marks = None if process.marks is None else process.marks.several(rng, nodes)
+        return TrialEvents(times, nodes, marks, happens).take(happens.any(axis=1))
 
     channels = process.channels()
     born = [marked(*_immigrants(process, trial, origin, begin, end, rng))]
@@ -47,8 +49,11 @@ def _children(
     end: float,
     count: int,
     rng: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each parent has a Poisson brood; a child's lag is a draw from the basis function that made it."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each parent has a Poisson brood; a child's lag is a draw from the basis function that made it.
+
+    With the children's times and nodes come the scenarios in which they are caused.
+    """
     n_targets, _, n_channels, n_basis = channel.weights.shape
     # One row of cumulative weights per source and channel, over its (target, basis) outlets.
     outlets = np.cumsum(np.moveaxis(channel.weights, 0, 2).reshape(-1, n_targets * n_basis), axis=1)
@@ -71,4 +76,8 @@ def _children(
         times[own] += kernel.quantile(level[own], index[own], end - times[own])
     kept = (times > begin) & (times < end)
     process.check_size(count + kept.sum())
-    return times[kept], target[kept]
+    parent, target = parent[kept], target[kept]
+    caused, edges = parents.happens[parent], process.scenarios.edges
+    if channel.has_edges:
+        return times[kept], target, caused & edges[:, target, parents.nodes[parent]].T
+    return times[kept], target, caused[:, :1].repeat(len(edges), axis=1)

@@ -17,7 +17,9 @@ from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.model.baselines import clock_end
 from bayes_hawkes.predictive.inputs import exact_events
+from bayes_hawkes.predictive.mark_sources import mark_source
 from bayes_hawkes.predictive.replicates import central_interval, replicates
+from bayes_hawkes.predictive.what_if import Change
 from bayes_hawkes.results import storage
 from bayes_hawkes.results.fit import Fit
 from bayes_hawkes.results.posterior import Posterior
@@ -38,6 +40,7 @@ class Forecast:
         exploded: How many further futures were stopped at `max_events`.
         parameter_uncertainty: False for a fit, whose futures all share one set of parameters.
         warnings: The text of every warning that was issued.
+        what_if: In words, any nodes and edges that were left out, and any events that were added.
 
     Example:
         >>> future = bh.forecast(bh.fit(events, model), events, horizon=10, draws=20).futures[0]
@@ -51,6 +54,7 @@ class Forecast:
     exploded: int
     parameter_uncertainty: bool
     warnings: tuple[str, ...]
+    what_if: str = ""
 
     def counts(self, *, level: float = 0.95, steps: int = 1, total: bool = False) -> pd.DataFrame:
         """The number of events from the end of the history until some time, summed over any trials.
@@ -102,6 +106,7 @@ class Forecast:
         count = len(self.futures) + self.exploded
         return [
             f"Forecast of counts {self.horizon:g} ahead, with 95% intervals: {count:,} futures from {source}.",
+            *[f"What if: {self.what_if}."] * bool(self.what_if),
             *(f"Warning: {text}" for text in self.warnings),
         ]
 
@@ -127,8 +132,14 @@ def forecast(
     seed: int = 0,
     marks: Callable[..., Any] | None = None,
     max_events: int | None = None,
+    without_nodes: Any = None,
+    without_edges: Any = None,
+    with_events: Any = None,
 ) -> Forecast:
     """Simulate what follows the observed events, with a different posterior draw for each future.
+
+    The last three arguments ask "what if", from the end of the history on. What a nuisance kernel explains stands for
+    a hidden drive, and stays as it would have been. The answer is that of an intervention only if the edges are causes.
 
     Args:
         result: From `sample`. One from `fit` works too, but leaves out the parameters' uncertainty.
@@ -141,6 +152,10 @@ def forecast(
             resamples each node's observed ones, so none exceeds the largest seen.
         max_events: A future with more events is stopped and counted as exploded. The default is 10,000,
             plus the observed events, plus 100 times the number expected at the observed rate.
+        without_nodes: The names of nodes that have no more events. Their earlier ones still act.
+        without_edges: (source, target) pairs, or rows of `edges()`, that no longer carry any event's effect.
+        with_events: `Events`, or a frame or a dict with `time`, `node`, and any `trial` and marks, on the history's
+            clock. They act as any others do, even those of a node that is left out, and are not counted.
 
     Raises:
         RuntimeError: If most futures explode.
@@ -149,6 +164,9 @@ def forecast(
     Example:
         >>> bh.forecast(bh.fit(events, model), events, horizon=10, draws=100).counts().columns.tolist()
         ['node', 'ahead', 'expected', 'median', 'lower', 'upper']
+        >>> pulse = {"time": [401.0, 401.5], "node": "cause"}
+        >>> bh.forecast(bh.fit(events, model), events, horizon=10, draws=20, with_events=pulse).what_if
+        'with 2 added events'
     """
     events = exact_events(result, events)
     horizon = None if horizon is None else events._length(horizon, "horizon")
@@ -156,13 +174,15 @@ def forecast(
     if horizon is None or (events._ends + horizon <= events._ends).any():
         raise ValueError(f"horizon is {horizon}, which does not move the clock. Give a length of time.")
     rng, draws = np.random.default_rng(_checks.whole("seed", seed, 0)), _checks.whole("draws", draws, 1)
-    expected = len(events) * horizon / events.durations.mean()
+    marked = mark_source(marks, result.model, events) is not None
+    change = Change.of(result, events, horizon, without_nodes, without_edges, with_events, marked)
+    expected = len(events) * horizon / events.durations.mean() + (change.frame.given.sum() if change else 0)
     job = f"{draws:,} futures of about {expected:.3g} events, over a horizon of {horizon:.3g},"
     require_memory(_EVENT_BYTES * expected * (draws + 4), job, "Shorten the horizon, check its unit, or lower draws.")
     if max_events is None:
         max_events = 10_000 + int(len(events) + 100 * expected)
     columns, futures, exploded = result._layout.columns, [], 0
-    for future in replicates(each_draw(result, draws), columns, events, horizon, marks, max_events, rng):
+    for future in replicates(each_draw(result, draws), columns, events, horizon, marks, max_events, rng, change):
         futures += [] if future is None else [future]
         exploded += future is None
         if exploded >= min(_MOST_EXPLOSIONS, draws // 2 + 1) and exploded > len(futures):
@@ -172,7 +192,7 @@ def forecast(
                 "the horizon, or fit a baseline that can drift. If such counts are plausible, raise "
                 "max_events."
             )
-    doubts = list(_doubts(result, events))
+    doubts = list(_doubts(result, events, change))
     if exploded:
         doubts.append(
             f"{exploded} of {draws} futures passed {max_events:,} events and were stopped. The intervals "
@@ -182,14 +202,22 @@ def forecast(
     for text in doubts:
         warnings.warn(text, AccuracyWarning, stacklevel=2)
     uncertain = isinstance(result, Posterior)
-    return Forecast(result.names, horizon, tuple(futures), exploded, uncertain, tuple(doubts))
+    return Forecast(
+        result.names, horizon, tuple(futures), exploded, uncertain, tuple(doubts), change.words if change else ""
+    )
 
 
-def _doubts(result: Fit | Posterior, events: Events) -> Iterator[str]:
+def _doubts(result: Fit | Posterior, events: Events, change: Change | None) -> Iterator[str]:
     if not result.converged:
         yield "The result did not converge, so neither can its forecast be trusted. See its warnings."
     if result.model.link_function.is_identity and result.model.kernel.additive:
-        radii = result.spectral_radii(50) if isinstance(result, Posterior) else np.array([result.spectral_radius])
+        layout, draws = result._layout, [result._coefficients]
+        if isinstance(result, Posterior):
+            draws = [result._coefficients_at(index) for index in result._spaced(50)]
+        # Beside a hidden drive the unchanged network is simulated too, and may explode.
+        alone = change is not None and result.model.nuisance is None
+        kept = change.edges & change.fires if change and alone else True
+        radii = np.array([np.abs(np.linalg.eigvals(kept * layout.effects(each))).max() for each in draws])
         if (radii >= 1).any():
             yield (
                 f"The spectral radius is one or more in {(radii >= 1).mean():.0%} of the draws. Their counts "

@@ -13,13 +13,10 @@ from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.observation import Spans, changed, throughout
 from bayes_hawkes.data.timeline import Instants, Timeline
-from bayes_hawkes.execution.workers import Workers
-from bayes_hawkes.likelihood.evaluate import instants_at
-from bayes_hawkes.likelihood.integration import predictors
 from bayes_hawkes.likelihood.pointwise import TimeBlocks
-from bayes_hawkes.likelihood.problem import Problem, warn_of_ticks
+from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.baselines import PerTrial
-from bayes_hawkes.predictive.inputs import checked_events, exact_events, exact_events_and_rows
+from bayes_hawkes.predictive.inputs import exact_events, exact_events_and_rows
 from bayes_hawkes.results.fit import Fit
 from bayes_hawkes.results.posterior import Posterior
 from bayes_hawkes.results.scoring import draw_count, log_likelihoods
@@ -160,47 +157,3 @@ def _joined(train: Events, test: Events) -> tuple[Events, TimeBlocks]:
         own = test._spans or Spans(np.zeros(test.n_nodes, int), (trials,), (starts_at,), (ends_at,))
         spans = changed(own, lambda trial, *ends: (trial, *(end + lengths[trial] for end in ends)), durations)
     return test._with(**state, starts=starts, durations=durations, _spans=spans, _began=train._began + began), blocks
-
-
-def fitted_intensity(
-    result: Fit | Posterior, events: Events, times: Any, *, trial: Any = None, level: float = 0.95, draws: int = 200
-) -> pd.DataFrame:
-    """Every node's rate given the strictly earlier events, in events per unit of time.
-
-    Args:
-        result: From `fit` or `sample`.
-        events: The history, fitted or new. Nodes are matched by name.
-        times: (time,) on the events' clock, within the window and in any order.
-        trial: The trial's name, or a name for each time; needed if there are several trials.
-        level: The mass of a posterior's pointwise band.
-        draws: The most draws of a posterior to use.
-
-    Returns:
-        One row per `time` and `node`, with the mean `value`, and for a posterior `lower` and `upper`.
-
-    Example:
-        >>> bh.fitted_intensity(bh.fit(events, model), events, [10.0, 20.0]).shape
-        (4, 3)
-    """
-    events = checked_events(result, events)
-    warn_of_ticks(events)
-    result = with_stand_ins(result, events)
-    problem = Problem(events, result.model, allow_empty=True)
-    tails = _checks.tails(level)
-    times = np.atleast_1d(events._time(times, "times"))
-    at, restore = instants_at(problem, times, trial)
-    total = draw_count(result)
-    count = min(_checks.whole("draws", draws, 1), total)
-    spaced = np.arange(count) * total // count
-    groups = result._shape_groups(spaced)
-    varied = [(problem if len(groups) == 1 else problem.with_model(model), rows) for model, rows in groups]
-
-    def summary(problem: Problem, target: int) -> np.ndarray:
-        own = result._draws(target)[spaced].astype(float)
-        rates = problem.link.intensity(np.hstack([predictors(each, target, own[rows], at) for each, rows in varied]))
-        return np.vstack([rates.mean(axis=1), np.quantile(rates, tails, axis=1)])[:, restore]
-
-    value, lower, upper = np.stack(Workers().map(summary, problem), axis=-1).reshape(3, -1)
-    names = pd.Index(result.names)
-    table = pd.DataFrame({"time": times.repeat(names.size), "node": np.tile(names, times.size), "value": value})
-    return table.assign(lower=lower, upper=upper) if isinstance(result, Posterior) else table

@@ -14,7 +14,7 @@ from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.model.baselines import Moments
 from bayes_hawkes.predictive.held_out import with_history
 from bayes_hawkes.predictive.inputs import exact_events_and_rows
-from bayes_hawkes.predictive.process import Process, TrialEvents
+from bayes_hawkes.predictive.process import Process, Scenarios, TrialEvents
 from bayes_hawkes.results.fit import Fit
 from bayes_hawkes.results.posterior import Posterior
 from bayes_hawkes.results.stand_ins import with_stand_ins
@@ -56,7 +56,8 @@ def next_events(result: Fit | Posterior, train: Events | None, test: Events) -> 
     workers = Workers(progress=True)
     with workers.context(), workers.bar(wanted.size, "Looking ahead", "event") as bar:
         model = result.model.resolved(Timeline(whole))
-        process = Process(model, result._layout.columns, result._coefficients, None, 0, False)
+        unchanged = Scenarios.unchanged(whole.n_nodes)
+        process = Process(model, result._layout.columns, result._coefficients, None, 0, False, unchanged)
         for row, values in zip(rows[~exact.given], _foreseen(process, whole, wanted, opens), strict=True):
             found[row] = values
             bar.update()
@@ -73,7 +74,7 @@ def _foreseen(process: Process, events: Events, wanted: np.ndarray, opens: np.nd
     origins, known = events._origins, timeline.count_before(timeline.instants)
     shortest = min(each.kernel.lag_grid(timeline.horizon)[0] for each in channels)
     shortest = min(shortest, timeline.horizon / len(events)) / 10
-    everything = TrialEvents(events.elapsed, events.nodes, events.marks)
+    everything = TrialEvents(events.elapsed, events.nodes, events.marks, np.ones((len(events), 1), bool))
     factors, trial, taken = [each.factors(everything) for each in channels], -1, 0
     for index in wanted:
         if events.trials[index] != trial:

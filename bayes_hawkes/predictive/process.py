@@ -18,17 +18,32 @@ class TrialEvents(NamedTuple):
     times: np.ndarray  # since the trial's start
     nodes: np.ndarray
     marks: np.ndarray | None
+    happens: np.ndarray  # (event, scenario)
 
-    def until(self, time: float) -> "TrialEvents":
-        """Those up to a time, in order."""
-        kept = np.argsort(self.times, kind="stable")[: np.count_nonzero(self.times <= time)]
-        return TrialEvents(self.times[kept], self.nodes[kept], None if self.marks is None else self.marks[kept])
+    def take(self, index: np.ndarray | slice) -> "TrialEvents":
+        marks = None if self.marks is None else self.marks[index]
+        return TrialEvents(self.times[index], self.nodes[index], marks, self.happens[index])
 
     @staticmethod
     def join(runs: Sequence["TrialEvents"]) -> "TrialEvents":
         marks = [run.marks for run in runs if run.marks is not None]
-        times, nodes = (np.concatenate([run.times for run in runs]), np.concatenate([run.nodes for run in runs]))
-        return TrialEvents(times, nodes, np.concatenate(marks) if marks else None)
+        times, nodes, happens = map(np.concatenate, zip(*((*run[:2], run.happens) for run in runs), strict=True))
+        return TrialEvents(times, nodes, np.concatenate(marks) if marks else None, happens)
+
+
+class Scenarios(NamedTuple):
+    """Versions of a network that are simulated together, from the same noise. The last is the one that is wanted.
+
+    A nuisance kernel stands for a hidden drive, which no change to the nodes can move. So beside a changed network
+    the unchanged one is simulated, and in both the nuisance kernel hears the events of that first one.
+    """
+
+    fires: np.ndarray  # (scenario, node)
+    edges: np.ndarray  # (scenario, target, source)
+
+    @classmethod
+    def unchanged(cls, n_nodes: int) -> "Scenarios":
+        return cls(np.ones((1, n_nodes), bool), np.broadcast_to(True, (1, n_nodes, n_nodes)))
 
 
 class Channel(NamedTuple):
@@ -37,6 +52,7 @@ class Channel(NamedTuple):
     kernel: Kernel
     weights: np.ndarray
     marks: MarkFunction | None
+    has_edges: bool = True  # or else it stands for a hidden drive
 
     def factors(self, run: TrialEvents) -> np.ndarray:
         """How much each of a run's events counts: (event, channel)."""
@@ -68,6 +84,7 @@ class Process(NamedTuple):
     marks: MarkSource | None
     limit: int
     branches: bool
+    scenarios: Scenarios
     produced: int = 0  # in earlier trials
 
     @property
@@ -81,7 +98,7 @@ class Process(NamedTuple):
             slow = self.coefficients[:, columns.nuisance_slice]
             slow = slow.reshape(columns.n_nodes, columns.n_nuisance_sources, -1)
             slow = slow if model.pools is None else model.pools.T @ slow
-            channels.append(Channel(model.nuisance, slow[:, :, None], None))
+            channels.append(Channel(model.nuisance, slow[:, :, None], None, has_edges=False))
         return channels
 
     def remembered(self, past: TrialEvents, begin: float, end: float) -> TrialEvents:
@@ -89,8 +106,7 @@ class Process(NamedTuple):
         if not past.times.size:
             return past
         memory = max(channel.memory(end) for channel in self.channels())
-        first = past.times.searchsorted(min(begin - memory, past.times[-1]))
-        return TrialEvents(past.times[first:], past.nodes[first:], None if past.marks is None else past.marks[first:])
+        return past.take(slice(past.times.searchsorted(min(begin - memory, past.times[-1])), None))
 
     def check_size(self, count: float) -> None:
         if not count + self.produced <= self.limit:

@@ -14,6 +14,7 @@ from bayes_hawkes.model.hawkes import Hawkes
 from bayes_hawkes.predictive.mark_sources import mark_source
 from bayes_hawkes.predictive.process import Explosion
 from bayes_hawkes.predictive.simulation import draw_events, make_process
+from bayes_hawkes.predictive.what_if import Change
 
 
 def replicates(
@@ -24,6 +25,7 @@ def replicates(
     marks: Callable[..., Any] | None,
     limit: int,
     rng: np.random.Generator,
+    change: Change | None = None,
 ) -> Iterator[Events | None]:
     """Each draw's future over `horizon`, or without one a rerun of the observed windows. None exploded."""
     if horizon is None:
@@ -32,13 +34,14 @@ def replicates(
         np.minimum.at(firsts, *edges)
         frame, begins, ends = observed._subset(observed.given), observed.starts + firsts, observed._ends
     else:
-        frame, begins, ends = observed, observed._ends, observed._ends + horizon
+        frame, begins, ends = observed if change is None else change.frame, observed._ends, observed._ends + horizon
     process = None
     for model, coefficients in draws:
         with Workers().context():
             if process is None:
                 source = mark_source(marks, model, observed)
                 process = make_process(model, columns.unpack(coefficients), observed, source, limit)
+                process = process if change is None else change.applied(process)
             try:
                 events = draw_events(
                     process._replace(model=model._with(baseline=process.model.baseline), coefficients=coefficients),

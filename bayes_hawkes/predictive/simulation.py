@@ -1,6 +1,5 @@
 """Exact simulation of any model."""
 
-import itertools
 import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -18,7 +17,7 @@ from bayes_hawkes.likelihood.evaluate import require_shapes
 from bayes_hawkes.model.hawkes import Hawkes, Params, require_concrete
 from bayes_hawkes.predictive.branching import branch
 from bayes_hawkes.predictive.mark_sources import MarkSource, mark_source
-from bayes_hawkes.predictive.process import Process, TrialEvents
+from bayes_hawkes.predictive.process import Process, Scenarios, TrialEvents
 from bayes_hawkes.predictive.sites import as_one_network, at_their_sites
 from bayes_hawkes.predictive.thinning import thin
 
@@ -105,30 +104,32 @@ def make_process(model: Hawkes, params: Params, frame: Events, marks: MarkSource
         and not (model.baseline.follows_events or (marks is not None and marks.chained))
     )
     limit = (20_000_000 if branches else 2_000_000) if limit is None else _checks.whole("max_events", limit, 1)
-    return Process(model, columns, np.asarray(coefficients), marks, limit, branches)
+    return Process(model, columns, np.asarray(coefficients), marks, limit, branches, Scenarios.unchanged(frame.n_nodes))
 
 
 def draw_events(
     process: Process, frame: Events, begins: np.ndarray, ends: np.ndarray, rng: np.random.Generator
 ) -> Events:
-    """New events from `begins` to `ends` (trial,), after the events of `frame`."""
+    """New events from `begins` to `ends` (trial,), after the events of `frame`.
+
+    Its given events may come at any time, and happen only in the last scenario.
+    """
     if process.model.hops:
         return at_their_sites(draw_events(*as_one_network(process, frame), begins[:1], ends[:1], rng), frame)
     runs: list[TrialEvents] = []
+    wanted = np.eye(len(process.scenarios.fires), dtype=bool)[-1]
     for trial, (zero, origin) in enumerate(zip(frame.starts, frame._origins, strict=True)):
         own = slice(*np.searchsorted(frame.trials, [trial, trial + 1]))
-        past = TrialEvents(frame.elapsed[own], frame.nodes[own], None if frame.marks is None else frame.marks[own])
-        engine = branch if process.branches else thin
+        marks = None if frame.marks is None else frame.marks[own]
+        past = TrialEvents(frame.elapsed[own], frame.nodes[own], marks, ~frame.given[own, None] | wanted)
         begin, end = begins[trial] - zero, ends[trial] - zero
-        # Branching takes causes from any time. Thinning stops at each given event, to take it in.
-        cuts = np.unique(
-            [begin, end, *([] if process.branches else past.times[(past.times > begin) & (past.times < end)])]
-        )
-        pieces: list[TrialEvents] = []
-        for first, last in itertools.pairwise(cuts) if end > begin else [(begin, end)]:
-            known = past if process.branches else TrialEvents.join([past.until(first), *pieces]).until(first)
-            pieces.append(engine(process, process.remembered(known, first, last), trial, origin, first, last, rng))
-        run = TrialEvents.join(pieces)
+        if process.branches:
+            run = branch(process, process.remembered(past, begin, end), trial, origin, begin, end, rng)
+        else:
+            earlier, later = past.take(past.times <= begin), past.take(past.times > begin)
+            given = TrialEvents.join([process.remembered(earlier, begin, end), later])
+            run = thin(process, given, trial, origin, begin, end, rng)
+        run = run.take(run.happens[:, -1])
         runs.append(run._replace(times=run.times + zero))
         process = process._replace(produced=process.produced + run.times.size)
     joined = TrialEvents.join(runs)

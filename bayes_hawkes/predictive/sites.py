@@ -8,7 +8,7 @@ from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.sites import hops_between, merged
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.predictive.mark_sources import MarkSource
-from bayes_hawkes.predictive.process import Process
+from bayes_hawkes.predictive.process import Process, Scenarios
 
 _MOST_WEIGHTS = 5e7
 
@@ -57,6 +57,7 @@ def as_one_network(process: Process, frame: Events) -> tuple[Process, Events]:
         columns=Columns.of(whole, size, columns.n_channels // hops),
         coefficients=np.hstack([np.tile(process.baseline, (sites, 1)), slow, edges]),
         marks=marks,
+        scenarios=Scenarios(np.tile(process.scenarios.fires, sites), np.tile(process.scenarios.edges, (sites, sites))),
     )
     nodes = frame.trials * columns.n_nodes + frame.nodes
     return joined, merged(frame._with(nodes=nodes, names=tuple(range(size)), _spans=None))

@@ -179,14 +179,17 @@ class Result(ABC):
         values = [weights[own] @ model.kernel.for_target(i).for_sources(j).values(lags).T for model, own in groups]
         return self._curve("lag", lags, np.vstack(values), level)
 
-    def baseline_curve(self, target: Any, times: Any, *, trial_index: int = 0, level: float = 0.95) -> pd.DataFrame:
-        """One node's baseline, before the link.
+    def baseline_curve(
+        self, target: Any, times: Any, *, trial_index: int = 0, level: float = 0.95, as_rate: bool = False
+    ) -> pd.DataFrame:
+        """One node's baseline, before the link unless `as_rate`.
 
         Args:
             target: The node's name.
             times: (time,); with trials, counted from a trial's start.
             trial_index: The trial's position, for covariates that differ between trials.
             level: The mass of a posterior's pointwise band.
+            as_rate: Give the rate with no earlier events, in events per unit of time.
 
         Returns:
             A frame with `time` and `value`, and for a posterior `lower` and `upper`.
@@ -197,7 +200,8 @@ class Result(ABC):
         """
         times = np.atleast_1d(as_numbers(Clock.of(self._layout.clock), times, "times"))
         basis = self.model.baseline.basis(Moments(np.full(times.size, trial_index), times))
-        return self._curve("time", times, self._draws(self._layout.index(target))[:, : basis.shape[1]] @ basis.T, level)
+        values = self._draws(self._layout.index(target))[:, : basis.shape[1]] @ basis.T
+        return self._curve("time", times, self.model.link_function.intensity(values) if as_rate else values, level)
 
     def _draws(self, target: int) -> np.ndarray:
         """A target's coefficients (draw, column); a point estimate is one draw."""

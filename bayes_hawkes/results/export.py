@@ -51,10 +51,17 @@ def network_variables(layout: Layout, coefficients: np.ndarray) -> dict[str, Any
     return variables
 
 
+def edge_pairs(edges: Any, name: str) -> list[Any]:
+    """(source, target) names, from a user's pairs or rows of `edges()`."""
+    pairs = list(zip(edges["source"], edges["target"], strict=True)) if isinstance(edges, pd.DataFrame) else list(edges)
+    if any(np.shape(pair) != (2,) for pair in pairs):
+        raise ValueError(f"{name} must hold (source, target) pairs, as in [('a', 'b')], or rows of edges().")
+    return pairs
+
+
 def edge_variables(layout: Layout, samples: Sequence[Any], shape: tuple[int, int], edges: Any) -> dict[str, Any]:
     """The baselines, and only these edges' weights, from each target's sparse draws."""
-    pairs = list(zip(edges["source"], edges["target"], strict=True)) if isinstance(edges, pd.DataFrame) else list(edges)
-    if not pairs or any(isinstance(pair, str) or len(pair) != 2 for pair in pairs):
+    if not (pairs := edge_pairs(edges, "edges")):
         raise ValueError("edges must hold (source, target) pairs, or rows of edges(), and one at least.")
     columns, labels = layout.columns, np.array([f"{source} → {target}" for source, target in pairs])
     places = columns.by_edge(np.arange(columns.size)).reshape(columns.n_nodes, -1)

@@ -86,6 +86,7 @@ MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
     2: {
         "kernels.PowerLaw": _adding(size=1),
         "Fit": _adding(_stand_ins=None, _unshrunk=None),
+        "Forecast": _adding(what_if=""),
         **dict.fromkeys(("EdgeTests", "Posterior"), _adding(_stand_ins=None)),
     },
 }

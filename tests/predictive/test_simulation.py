@@ -83,7 +83,8 @@ def test_events_follow_each_baseline(name, link):
 def test_only_history_that_no_longer_acts_is_forgotten(name, kept):
     case, history = Case(name), bh.Events(np.arange(1023.0), names=[0, 1, 2], nodes=np.zeros(1023, int), end=1023)
     process = make_process(case.model, case.params(np.random.default_rng(0)), history, None, None)
-    assert process.remembered(TrialEvents(history.times, history.nodes, None), 1023, 1024).times.size == kept
+    past = TrialEvents(history.times, history.nodes, None, np.ones((len(history), 1), bool))
+    assert process.remembered(past, 1023, 1024).times.size == kept
 
 
 def test_a_mark_function_may_have_settings():
