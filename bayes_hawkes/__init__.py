@@ -8,6 +8,8 @@ from bayes_hawkes.bayes import priors
 from bayes_hawkes.bayes.changes import edge_changes
 from bayes_hawkes.bayes.gradient.network import numpyro_model
 from bayes_hawkes.bayes.sampling import sample
+from bayes_hawkes.comparisons.lasso import compare_lasso
+from bayes_hawkes.comparisons.result import LassoComparison
 from bayes_hawkes.correlograms.finding import pairwise
 from bayes_hawkes.correlograms.result import Pairwise
 from bayes_hawkes.data import Events, read_events
@@ -48,6 +50,7 @@ __all__ = [
     "Fit",
     "Forecast",
     "Hawkes",
+    "LassoComparison",
     "Likelihood",
     "Pairwise",
     "Params",
@@ -58,6 +61,7 @@ __all__ = [
     "choose_basis_sizes",
     "choose_window",
     "compare_edges",
+    "compare_lasso",
     "compensator",
     "edge_changes",
     "fit",

@@ -17,9 +17,9 @@ import pandas as pd
 import bayes_hawkes as bh
 from bayes_hawkes import _checks, device_check
 from bayes_hawkes._files import atomic_path, require_writable
-from bayes_hawkes.penalized.fitting import comparable_lasso
 
 _FIT_FILES = ("edges.csv", "posterior.nc", "lasso.nc", "networks.png", "goodness_of_fit.png", "report.html")
+_FIT_FILES += ("disagreements.csv", "agreement.png")
 _PAIRWISE_FILES = ("edges.csv", "pairwise.nc", "networks.png", "report.html")
 _READ_OPTIONS = {
     "time": "the column of times, by name or position",
@@ -78,7 +78,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=bh.__version__)
     commands = parser.add_subparsers(required=True, metavar="{demo,fit,check-device}")
     demo = commands.add_parser("demo", help="simulate a network, and recover it by posterior and by lasso")
-    demo.set_defaults(command=_demo, auto=False)
+    demo.set_defaults(command=_demo)
     demo.add_argument("--out", type=Path, default=Path(), metavar="DIR", help="the figure's folder (default: here)")
     fit = commands.add_parser("fit", help="find the network behind a file of events")
     fit.set_defaults(command=_fit)
@@ -95,6 +95,7 @@ def _parser() -> argparse.ArgumentParser:
     for name, settings in _MODEL_OPTIONS.items():
         fit.add_argument("--" + name.replace("_", "-"), **settings)
     fit.add_argument("--draws", type=int, default=500, help="draws per chain (default: 500)")
+    fit.add_argument("--hold-out", type=float, metavar="SHARE", help="keep back this last share, to score both on")
     check = commands.add_parser("check-device", help="hold a GPU's or TPU's results to the CPU's, and time both")
     check.set_defaults(command=_check_device)
     check.add_argument("--nodes", type=int, default=100, help="the size of the simulated network (default: 100)")
@@ -114,8 +115,10 @@ def _demo(options: argparse.Namespace) -> None:
     model = bh.Hawkes(bh.kernels.Exponential(1.0))
     events = bh.simulate(model, truth, end=1500, seed=options.seed, names=list("ABCDEFGHIJKL"))
     print(f"Simulated {np.count_nonzero(weights)} edges with decay 1: {events}\n")
-    results = _both_ways(events, "auto", options)
-    print(bh.compare_edges(truth=truth, **results))
+    posterior = _sampled(events, "auto", options)
+    comparison = bh.compare_lasso(posterior, events, truth=truth, progress=not options.quiet)
+    results: dict[str, Any] = {"posterior": posterior, "lasso": comparison.lasso}
+    print(comparison)
     names = (f"networks{f'-{number}' * (number > 1)}.png" for number in range(1, sys.maxsize))
     figure = next(options.out / name for name in names if not (options.out / name).exists())
     _write(figure, _plots().networks(truth=truth, **results).savefig)
@@ -143,26 +146,33 @@ def _fit(options: argparse.Namespace) -> None:
 def _write_pairwise(result: bh.Pairwise, events: bh.Events, out: Path) -> None:
     print(result)
     result.save(out / "pairwise.nc")
-    _write(out / "edges.csv", lambda path: _spreadsheet_safe(result.edges()).to_csv(path, index=False))
+    _write_table(out / "edges.csv", result.edges())
     _write(out / "networks.png", _plots().networks(pairwise=result).savefig)
     bh.report(result, events, out / "report.html")
 
 
 def _write_both_ways(events: bh.Events, model: bh.Hawkes | str, options: argparse.Namespace, out: Path) -> None:
-    results = _both_ways(events, model, options, draws=options.draws)
-    for name, result in results.items():
-        result.save(out / f"{name}.nc")
-    lasso = results["lasso"].edges()[["weight", "selected"]].add_prefix("lasso_")
-    edges = results["posterior"].edges().join(lasso)
+    test = None
+    if options.hold_out is not None:
+        events, test = events.split(fraction=1 - _checks.fraction("--hold-out", options.hold_out))
+    posterior = _sampled(events, model, options, draws=options.draws)
+    posterior.save(out / "posterior.nc")
+    comparison = bh.compare_lasso(posterior, events, test=test, progress=not options.quiet)
+    comparison.lasso.save(out / "lasso.nc")
+    results: dict[str, Any] = {"posterior": posterior, "lasso": comparison.lasso}
+    lasso = comparison.lasso.edges()[["weight", "selected"]].add_prefix("lasso_")
+    edges = posterior.edges().join(lasso)
     for name in "lag", "probability_error":  # last, so that the other columns keep their places
         edges[name] = edges.pop(name)
-    _write(out / "edges.csv", lambda path: _spreadsheet_safe(edges).to_csv(path, index=False))
-    print(bh.compare_edges(**results))
-    rejected = bh.goodness_of_fit(results["posterior"], events)["rejected"]
+    _write_table(out / "edges.csv", edges)
+    _write_table(out / "disagreements.csv", comparison.disagreements)
+    print(comparison)
+    rejected = bh.goodness_of_fit(posterior, events)["rejected"]
     print(f"\nThe goodness-of-fit test rejects {rejected.sum()} of {rejected.size} nodes.")
     _write(out / "networks.png", _plots().networks(**results).savefig)
-    _write(out / "goodness_of_fit.png", _plots().goodness_of_fit(results["posterior"], events).figure.savefig)
-    bh.report(results["posterior"], events, out / "report.html", lasso=results["lasso"])
+    _write(out / "goodness_of_fit.png", _plots().goodness_of_fit(posterior, events).figure.savefig)
+    _write(out / "agreement.png", _plots().agreement(comparison).savefig)
+    bh.report(posterior, events, out / "report.html", lasso=comparison)
 
 
 def _check_device(options: argparse.Namespace) -> None:
@@ -183,6 +193,8 @@ def _model(options: argparse.Namespace) -> bh.Hawkes | str | dict[str, Any]:
     owner = "--auto" if options.auto else f"--preset {options.preset}" if options.preset else "the plain model"
     if options.pairwise:
         wanted, owner = {name: wanted[name] for name in ("window", "blind")}, "--pairwise"
+        if options.hold_out is not None:
+            raise ValueError("--hold-out is not for --pairwise, which predicts nothing. Leave it out.")
     if odd := given.keys() - wanted.keys():
         raise ValueError(f"--{min(odd).replace('_', '-')} is not for {owner}. Leave it out; --help says what takes it.")
     if missing := [name for name, each in wanted.items() if each.default is each.empty and name not in given]:
@@ -199,15 +211,11 @@ def _model(options: argparse.Namespace) -> bh.Hawkes | str | dict[str, Any]:
     return model
 
 
-def _both_ways(
-    events: bh.Events, model: bh.Hawkes | str, options: argparse.Namespace, **settings: Any
-) -> dict[str, Any]:
+def _sampled(events: bh.Events, model: bh.Hawkes | str, options: argparse.Namespace, **settings: Any) -> bh.Posterior:
     began = time.perf_counter()
     posterior = bh.sample(events, model, seed=options.seed, progress=not options.quiet, **settings)
     print(f"{posterior}\n  {'time':<16} {time.perf_counter() - began:.0f} s\n")
-    same = model if options.auto else posterior.model  # "auto" repeats its choice, and its treatment of the clock
-    lasso = comparable_lasso(events, same, posterior.model, progress=not options.quiet)
-    return {"posterior": posterior, "lasso": lasso}
+    return posterior
 
 
 def _plots() -> Any:
@@ -245,10 +253,14 @@ def _spreadsheet_safe(edges: pd.DataFrame) -> pd.DataFrame:
     """Spreadsheets run a cell that begins with =, +, - or @; an apostrophe in front makes it text."""
     formula = r"^(?![+-]?\d+(?:\.\d+)?$)(?=\s*[=+\-@]|[\t\r])"
     names = {
-        column: edges[column].astype(str).map(lambda name: re.sub(formula, "'", name))
-        for column in ("source", "target")
+        column: edges[column].map(lambda name: re.sub(formula, "'", str(name)), na_action="ignore")
+        for column in edges.filter(["source", "target", "rival"])
     }
     return edges.assign(**names)
+
+
+def _write_table(path: Path, edges: pd.DataFrame) -> None:
+    _write(path, lambda scratch: _spreadsheet_safe(edges).to_csv(scratch, index=False))
 
 
 def _write(path: Path, writer: Callable[[Path], Any]) -> None:

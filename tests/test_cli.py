@@ -34,6 +34,17 @@ def test_fit_writes_its_results_and_keeps_them(file, tmp_path, capsys):
     assert (out / "edges.csv").read_text().startswith("source,target")
 
 
+def test_held_out_events_are_kept_from_both_fits(file, events, tmp_path, capsys):
+    options = ["--time", "when", "--node", "who", "--decay", "1", "--hold-out", "0.1", "--out", str(tmp_path / "out")]
+    assert main(["fit", str(file), *options]) == 0
+    assert "On the held-out events" in capsys.readouterr().out
+    early = (events.times < events.times[0] + 0.9 * (events.times[-1] - events.times[0])).sum()
+    assert [bh.load(tmp_path / "out" / name)._layout.counts.sum() for name in ("posterior.nc", "lasso.nc")] == [
+        early
+    ] * 2
+    assert "reason" in pd.read_csv(tmp_path / "out" / "disagreements.csv")
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [(["--time", "clock"], "clock"), (["--time", "when", "--node", "who", "--decay", "-2"], "got -2")],
@@ -52,6 +63,7 @@ def test_bad_input_gets_one_line(file, arguments, message, capsys, tmp_path):
         (["--preset", "cai"], "needs --support"),
         (["--preset", "earthquakes"], "--marks"),
         (["--auto", "--decay", "1"], "--decay is not for --auto"),
+        (["--pairwise", "--hold-out", "0.2"], "--hold-out is not for --pairwise"),
         (["--width", "1"], "--width is not for the plain model"),
     ],
 )

@@ -19,7 +19,6 @@ from bayes_hawkes.penalized.estimate import Estimate, estimate
 from bayes_hawkes.penalized.options import HasMode, Options, checked_options
 from bayes_hawkes.penalized.palm.settings import PALM
 from bayes_hawkes.penalized.path import Path
-from bayes_hawkes.penalized.penalties import GroupLasso, Lasso
 from bayes_hawkes.penalized.penalties.base import Penalty
 from bayes_hawkes.penalized.standard_errors import observed_errors
 from bayes_hawkes.preparation.entry import prepared, stand_in
@@ -145,13 +144,6 @@ def fit(
             "their standard errors are infinite. Use fewer basis functions, or share or fix the shapes."
         )
     return announce(result, learned.problem, workers, [*learned.failures(), *_failures(layout, found, options)], doubts)
-
-
-def comparable_lasso(events: Events, model: Hawkes | str, chosen: Hawkes, *, progress: bool = True) -> Fit:
-    """With a posterior's kernel and precision: the two then differ in the method alone, and share compiled code."""
-    grouped = chosen.kernel.n_basis > 1 and not chosen.kernel.selects_basis
-    penalty = GroupLasso(standardize=False) if grouped else Lasso()
-    return fit(events, model, penalty=penalty, precision="float32", progress=progress)
 
 
 def _settings(options: Options, workers: Workers) -> dict[str, Any]:

@@ -5,12 +5,14 @@ Matplotlib is imported when the first figure is drawn.
 
 from bayes_hawkes.plots.answers import cascade, changes, next_events
 from bayes_hawkes.plots.checks import goodness_of_fit, predictive_check
+from bayes_hawkes.plots.comparisons import agreement
 from bayes_hawkes.plots.curves import baselines, kernels, path
 from bayes_hawkes.plots.graphs import network, networks
 from bayes_hawkes.plots.tables import matrix, weights
 from bayes_hawkes.plots.timelines import fitted_intensity, forecast, raster
 
 __all__ = [
+    "agreement",
     "baselines",
     "cascade",
     "changes",

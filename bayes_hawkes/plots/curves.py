@@ -27,10 +27,13 @@ def kernels(
 ) -> Axes:
     """The effect of one source event on the target over time, with a posterior's pointwise bands.
 
+    A kernel that spans decades of lags gets log axes, of which the upright one is linear near zero.
+
     Args:
         result: Any result.
         ax: The axes to draw on.
-        edges: (source, target) pairs of names; by default the six strongest selected edges.
+        edges: (source, target) pairs of names; by default the selected edges, or if they are over six, the
+            strongest between different nodes.
         level: The mass of the bands.
 
     Example:
@@ -39,9 +42,12 @@ def kernels(
     _checks.instance("result", result, Result, "sample(events) or fit(events)")
     title = ""
     if edges is None:
-        selected = result.edges().query("selected").sort_values("weight", key=abs, ascending=False)
+        selected, kind = result.edges().query("selected").sort_values("weight", key=abs, ascending=False), "edges"
+        between = selected[selected["source"] != selected["target"]]
+        if len(selected) > len(style.PALETTE) and len(between):  # self-edges, mostly the strongest, would be all
+            selected, kind = between, "edges between nodes"
         edges = list(zip(selected["source"], selected["target"], strict=True))[: len(style.PALETTE)]
-        title = f"The strongest {len(edges)} of {len(selected):,} selected edges" if edges else "No edge is selected"
+        title = f"The strongest {len(edges)} of {len(selected):,} selected {kind}" if edges else "No edge is selected"
     if any(isinstance(pair, str) or np.shape(pair) != (2,) for pair in edges):
         raise ValueError(f"edges must be a list of (source, target) pairs, got {edges!r}.")
     curves = {
@@ -49,14 +55,14 @@ def kernels(
         for source, target in edges
     }
     ax = style.axes(ax)
-    ax.axhline(0, color=style.BLACK, linewidth=0.7)
-    _with_bands(ax, curves, "lag")
-    ax.set(xlabel="lag", ylabel=_on_scale("effect", result), title=title)
     if any(curve["lag"].iloc[0] > 0 for curve in curves.values()):
         # A slow effect of the same weight is as many times lower. The linear part ends where the slowest is over.
         at_bulk = [own["value"].abs()[(own["lag"] * own["value"]).abs().idxmax()] for own in curves.values()]
         ax.set_xscale("log")
         ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(min(filter(None, at_bulk), default=1.0) / 3)))
+    ax.axhline(0, color=style.BLACK, linewidth=0.7)
+    _with_bands(ax, curves, "lag")
+    ax.set(xlabel="lag", ylabel=_on_scale("effect", result), title=title)
     return ax
 
 

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _CHANCES = {"probability": "Greys", "positive": "Blues", "negative": "Oranges"}
 _CHANCES |= {"selected": "Greys", "p_value": "Greys_r", "q_value": "Greys_r"}
+_MOST_DOTTED = 40  # nodes
 
 
 @style.with_fonts
@@ -25,6 +26,8 @@ def matrix(
     result: Result, ax: Axes | None = None, *, value: str = "weight", nodes: Sequence[Any] | None = None
 ) -> Axes:
     """A column of the edge table as a heat map, with a row per target. Ruled-out edges are hatched.
+
+    Up to 40 nodes, a dot marks each selected edge. A "lag" or "decay" is shown only for those, on the log scale.
 
     Args:
         result: Any result.
@@ -36,29 +39,38 @@ def matrix(
         >>> bh.plots.matrix(bh.fit(events, model)).get_ylabel()
         'target'
     """
-    from matplotlib.colors import LinearSegmentedColormap
+    from matplotlib.colors import LinearSegmentedColormap, LogNorm
 
     _checks.instance("result", result, Result, "sample(events) or fit(events)")
     edges, index = result.edges(), pd.Index(result.names)
     _checks.one_of("value", value, list(edges.drop(columns=["source", "target"]).select_dtypes(["number", bool])))
-    cells, shown = np.full((index.size, index.size), np.nan), style.positions(result.names, nodes)
-    cells[index.get_indexer(edges["target"]), index.get_indexer(edges["source"])] = edges[value]
-    cells = cells[np.ix_(shown, shown)]
+    layers, shown = np.full((index.size, index.size, 2), np.nan), style.positions(result.names, nodes)
+    layers[index.get_indexer(edges["target"]), index.get_indexer(edges["source"])] = edges[[value, "selected"]]
+    layers, extend = layers[np.ix_(shown, shown)], "neither"
+    cells, selected = layers[..., 0], layers[..., 1] == 1
     if value in _CHANCES:
         scale: dict[str, Any] = {"cmap": _CHANCES[value], "vmin": 0.0, "vmax": 1.0}
+    elif value in ("lag", "decay") and selected.any():
+        cells, scale = np.where(selected, cells, np.nan), {"cmap": "viridis", "norm": LogNorm()}
     else:
-        signed, top = bool((cells < 0).any()), np.abs(cells[np.isfinite(cells)]).max(initial=0.0) or 1.0
+        sizes, signed = np.where(np.isfinite(cells), np.abs(cells), 0.0), bool((cells < 0).any())
+        # Self-edges are often far the largest, and must not bleach the rest.
+        between = ~np.eye(shown.size, dtype=bool)
+        top = sizes[between | ~(selected & between).any()].max() or 1.0
+        extend = "neither" if top >= sizes.max() else "both" if signed else "max"
         colours = ["#7F3B08", style.ORANGE] * signed + ["white", style.SKY, "#003A5C"]
         scale = {"cmap": LinearSegmentedColormap.from_list(value, colours), "vmin": -top * signed, "vmax": top}
     ax = style.axes(ax, style.side(shown.size) + 1.1, style.side(shown.size))
     ax.patch.set(hatch="xxxx", edgecolor="0.75")
     image = ax.imshow(cells, interpolation="nearest", **scale)
+    if shown.size <= _MOST_DOTTED:
+        ax.plot(*np.nonzero(selected.T), "o", color="white", mec=style.BLACK, mew=0.5, markersize=3)
     # The layout has yet to stretch the axes, hence the factor.
     names, length = [result.names[node] for node in shown], 1.15 * min(style.inches(ax))
     style.name_ticks(ax.xaxis, names, length, rotation=90)
     style.name_ticks(ax.yaxis, names, length)
     ax.set(xlabel="source", ylabel="target")
-    ax.figure.colorbar(image, ax=ax, label=value, shrink=0.8)
+    ax.figure.colorbar(image, ax=ax, label=value, shrink=0.8, extend=extend)
     return ax
 
 

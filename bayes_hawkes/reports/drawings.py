@@ -68,10 +68,15 @@ def _matrix(names: Sequence[Any], edges: pd.DataFrame) -> list[Markup]:
     return marks
 
 
-def curve(frame: pd.DataFrame, title: str) -> Markup:
-    """A kernel's `value` by `lag`, with its band if it has `lower` and `upper`."""
+def curve(frame: pd.DataFrame, title: str, *, log: bool = False) -> Markup:
+    """A kernel's `value` by `lag`, with its band if it has `lower` and `upper`.
+
+    On the log scale, values are multiplied by their lags, so that equal weights still have equal areas.
+    """
+    if log:
+        frame, title = frame.mul(frame["lag"], axis=0).assign(lag=frame["lag"]), f"{title} times its lag"
     band = frame.filter(["lower", "upper"])
-    axes = _Axes(frame["lag"], np.append(frame.drop(columns="lag"), 0.0))
+    axes = _Axes(frame["lag"], np.append(frame.drop(columns="lag"), 0.0), log=log)
     marks = [axes.line(frame["lag"], 0 * frame["lag"], GREY), axes.line(frame["lag"], frame["value"], BLUE, 2.0)]
     if band.size:
         outline = axes.place(np.append(frame["lag"], frame["lag"][::-1]), np.append(band["lower"], band["upper"][::-1]))
@@ -105,33 +110,44 @@ def beside_lasso(edges: pd.DataFrame) -> Markup:
     return axes.svg(marks, "posterior weight", "lasso weight")
 
 
-class _Axes:
-    """From data to the picture. Points are complex numbers."""
+def lines(curves: Sequence[tuple[Any, Any, str]], title: str, along: str, *, log: bool, mark: Any = ()) -> Markup:
+    """Each curve is its x, its y and its colour. Dashed lines stand at each x in `mark`."""
+    xs, ys, _ = zip(*curves, strict=True)
+    axes = _Axes(np.concatenate([*xs, [] if log else [0.0]]), np.concatenate([*ys, [0.0]]), height=220, log=log)
+    marks = [axes.line(np.full(2, x), axes.y, "#222", dashes="4 3") for x in mark]
+    return axes.svg([*marks, *(axes.line(x, y, colour, 2.0) for x, y, colour in curves)], title, along)
 
-    def __init__(self, x: Any, y: Any, width: int = 380, height: int = 170) -> None:
+
+class _Axes:
+    """From data to the picture, with x on the log scale if `log`. Points are complex numbers."""
+
+    def __init__(self, x: Any, y: Any, width: int = 380, height: int = 170, *, log: bool = False) -> None:
         self.x, self.y = (np.min(each) + np.array([0.0, np.ptp(each) or 1.0]) for each in (x, y))
-        self.width, self.height = width, height
+        self.width, self.height, self.log = width, height, log
 
     def place(self, x: Any, y: Any) -> np.ndarray:
-        return np.interp(x, self.x, [56, self.width - 22]) + 1j * np.interp(y, self.y, [self.height - 36, 26])
+        x, ends = (np.log(each) if self.log else each for each in (x, self.x))
+        return np.interp(x, ends, [56, self.width - 22]) + 1j * np.interp(y, self.y, [self.height - 36, 26])
 
     def line(self, x: Any, y: Any, colour: str, width: float = 1.0, dashes: str = "none") -> Markup:
         look = {"stroke": colour, "stroke_width": width, "stroke_dasharray": dashes}
         return tag("polyline", points=_points(self.place(x, y)), fill="none", **look)
 
     def svg(self, marks: list[Markup], title: str, along: str) -> Markup:
-        from matplotlib.ticker import MaxNLocator
+        from matplotlib.ticker import LogLocator, MaxNLocator
 
         texts = [
             tag("text", title, x=56, y=14),
             tag("text", along, x=self.width / 2 + 17, y=self.height - 3, text_anchor="middle"),
         ]
+        across = LogLocator(numticks=7) if self.log and self.x[1] > 30 * self.x[0] else MaxNLocator(4)
         xs, ys = (
-            [t for t in MaxNLocator(4).tick_values(*ends) if ends[0] <= t <= ends[1]] for ends in (self.x, self.y)
+            [t for t in locator.tick_values(*ends) if ends[0] <= t <= ends[1]]
+            for locator, ends in ((across, self.x), (MaxNLocator(4), self.y))
         )
         for value, at in zip(xs, self.place(xs, 0).real, strict=True):
             texts.append(tag("text", f"{value:.3g}", x=at, y=self.height - 20, text_anchor="middle"))
-        for value, at in zip(ys, self.place(0, ys).imag, strict=True):
+        for value, at in zip(ys, self.place(self.x[0], ys).imag, strict=True):
             texts.append(tag("text", f"{value:.3g}", x=50, y=at + 4, text_anchor="end"))
         box = f"0 0 {self.width} {self.height}"
         return tag(

@@ -38,6 +38,8 @@ def evidence(result: Result, events: Events, chosen: pd.DataFrame) -> Markup | N
             "as it was recorded. The dashed line is its mean rate. A real edge shows on the right of zero only; a hump "
             "on both sides points to a shared drive."
         )
+        if result.model.kernel.for_target(0).for_sources(0).lags_to_draw()[0]:
+            text += " The effect's lags are on the log scale, and its area shows the weight at each time scale."
         text += " The rate is averaged over the sites that an edge can reach." * bool(result.model.hops)
         text += " Times are spread over their tick, which blurs an edge to both sides." * bool(events.resolution)
     opening = (
@@ -63,11 +65,13 @@ def _raw_panels(
 ) -> tuple[Markup, Markup]:
     kinks = result.model.kernel.kinks
     reach = min(4 * lag, kinks[-1] if kinks.size else np.inf, timeline.horizon / 2)
-    kernel = result.kernel_curve(source, target, np.linspace(reach / 1e4, reach, 60))
     ends = result._layout.index(source), result._layout.index(target)
+    lags = result.model.kernel.for_target(ends[1]).for_sources(ends[0]).lags_to_draw()
+    spans_decades = bool(lags[0] > 0)
+    kernel = result.kernel_curve(source, target, lags[::2] if spans_decades else np.linspace(reach / 1e4, reach, 60))
     rates, mean = rates_around(timeline, *ends, reach, result.model.hops or 0)
     panel = drawings.correlogram(np.linspace(-reach, reach, _BINS + 1), rates, mean, "target's raw rate")
-    return drawings.curve(kernel, "fitted effect"), panel
+    return drawings.curve(kernel, "fitted effect", log=spans_decades), panel
 
 
 def rates_around(

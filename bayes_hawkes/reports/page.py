@@ -12,48 +12,49 @@ import pandas as pd
 
 from bayes_hawkes import _checks
 from bayes_hawkes._files import atomic_path
+from bayes_hawkes.comparisons.lasso import compare_lasso
+from bayes_hawkes.comparisons.result import LassoComparison
 from bayes_hawkes.correlograms.result import Pairwise
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.labels import counted
-from bayes_hawkes.penalized.fitting import comparable_lasso
 from bayes_hawkes.predictive.rescaling import goodness_of_fit
 from bayes_hawkes.reports import drawings
 from bayes_hawkes.reports.evidence import evidence
+from bayes_hawkes.reports.lasso import beside_lasso
 from bayes_hawkes.reports.markup import Markup, facts, joined, table, tag
 from bayes_hawkes.results.base import Result
-from bayes_hawkes.results.comparison import compare_edges
 from bayes_hawkes.results.fit import Fit
-from bayes_hawkes.results.matching import arranged
+from bayes_hawkes.results.matching import fitted_events
 from bayes_hawkes.results.posterior import Posterior
 
 _MOST_ROWS = 3000
 _DOUBTFUL = 0.2  # the probability from which an edge that is not selected is still drawn
 
 
-def report(result: Result, events: Events, path: str | os.PathLike, *, lasso: Fit | None = None) -> None:
+def report(
+    result: Result, events: Events, path: str | os.PathLike, *, lasso: Fit | LassoComparison | None = None
+) -> None:
     """Write one HTML file that opens offline: what was found, how far to trust it, and the evidence.
 
     Args:
         result: From `sample`, `fit`, `score_test` or `pairwise`.
         events: The events that it was made from.
         path: The file. An existing one is replaced whole or not at all.
-        lasso: A fit to show beside a posterior. By default one is made, with the posterior's model.
+        lasso: A fit to show beside a posterior, or what `compare_lasso` made of it. By default that is called.
 
     Example:
         >>> bh.report(bh.fit(events, model), events, "report.html")
     """
     _checks.instance("result", result, Result, "sample(events) or fit(events)")
-    path, events = Path(path).expanduser(), arranged(result, events)
+    path, events = Path(path).expanduser(), fitted_events(result, events)
     if not path.parent.is_dir():
         raise FileNotFoundError(f"The folder {str(path.parent)!r} does not exist. Create it first.")
-    if not np.array_equal(events.counts, result._layout.counts):
-        raise ValueError("These are not the events that the result was made from. Pass those.")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         checks = goodness_of_fit(result, events) if isinstance(result, Fit | Posterior) else None
         complaints = [str(each.message) for each in caught if issubclass(each.category, UserWarning)]
-        if lasso is None and isinstance(result, Posterior):
-            lasso = comparable_lasso(events, result.model, result.model)
+        if isinstance(result, Posterior) and not isinstance(lasso, LassoComparison):
+            lasso = compare_lasso(result, events, lasso=lasso)
     edges = result.edges()
     edges = edges.assign(sureness=edges.get("probability", 1.0 * edges["selected"]))
     edges = edges.iloc[np.lexsort((-edges["weight"].abs(), -edges["sureness"].round(2)))]
@@ -64,7 +65,7 @@ def report(result: Result, events: Events, path: str | os.PathLike, *, lasso: Fi
         "The network": _network(result, edges),
         "The edges": _edges(result, edges),
         "The evidence for each edge": evidence(result, events, edges.query("selected")),
-        "The posterior beside the lasso": lasso and _beside(result, lasso),
+        "The posterior beside the lasso": lasso and beside_lasso(result, lasso),
         "The checks": None if checks is None else _checked(result, checks),
     }
     with atomic_path(path) as scratch:
@@ -151,20 +152,6 @@ def _edges(result: Result, edges: pd.DataFrame) -> Markup:
     part = f" These are the {len(listed):,} likeliest of {len(edges):,} candidates." * (len(listed) < len(edges))
     text = f"{result._weight_meaning()}{part} Click a heading to sort."
     return joined([tag("p", text), table(listed.drop(columns=["sureness", "positive", "negative"], errors="ignore"))])
-
-
-def _beside(result: Result, lasso: Fit) -> Markup:
-    edges = compare_edges(own=result, lasso=lasso).edges.rename(columns=lambda name: name.removeprefix("own_"))
-    edges, kinds = (
-        edges.query("selected | lasso_selected"),
-        ("selected & lasso_selected", "~lasso_selected", "~selected"),
-    )
-    both, ours, theirs = (len(edges.query(kind)) for kind in kinds)
-    text = (
-        f"The lasso is another way to pick edges, and shrinks their weights. Both pick {both:,} (blue), only the "
-        f"posterior {ours:,} (green), and only the lasso {theirs:,} (red)."
-    ) + " The lasso did not converge." * (not lasso.converged)
-    return joined([tag("p", text), drawings.beside_lasso(edges)])
 
 
 def _checked(result: Any, checks: pd.DataFrame) -> Markup:

@@ -41,6 +41,14 @@ def arranged(result: Result, events: Events) -> Events:
     return events._renumbered(names, places, **_marks(events, result.model, own))
 
 
+def fitted_events(result: Result, events: Events) -> Events:
+    """`arranged`, and refused unless they are the events that the result was made from."""
+    events = arranged(result, events)
+    if (events.counts != result._layout.counts).any():
+        raise ValueError("These are not the events that the result was made from. Pass those.")
+    return events
+
+
 def check_unit(result: Result, events: Events) -> None:
     """Refuse events in another unit of time than the result's, if both are known."""
     fitted, given = Clock.of(result._layout.clock).seconds_per_unit, events._seconds_per_unit

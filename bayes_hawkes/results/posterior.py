@@ -97,9 +97,8 @@ class Posterior(Result):
             ['cause']
         """
         tails = _checks.tails(level)
-        default = _checks.positive_number("min_weight", min_weight, allow_zero=True) is None
-        if default and self._floors is None:
-            min_weight = 0.0 if self._exact_zeros else _THRESHOLD * self._layout.weight_unit
+        if _checks.positive_number("min_weight", min_weight, allow_zero=True) is None:
+            min_weight = self._least_weight
         rows = [self._summary(target, by_mark, tails, min_weight) for target in range(len(self.names))]
         lower, upper, positive, negative, error = np.stack(rows, axis=1)
         probability = np.minimum(positive + negative, 1.0)
@@ -211,6 +210,13 @@ class Posterior(Result):
             },
             observation_groups(self, events, blocks, predictive, edges),
         )
+
+    @property
+    def _least_weight(self) -> float | None:
+        """The default of `min_weight`, or None where the model's `min_z` decides."""
+        if self._floors is not None:
+            return None
+        return 0.0 if self._exact_zeros else _THRESHOLD * self._layout.weight_unit
 
     def _summary(self, target: int, by_mark: bool, tails: list[float], min_weight: float | None) -> np.ndarray:
         """The interval, the chance of each sign and their sum's error (5, source, channel), from the sparse draws."""

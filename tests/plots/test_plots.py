@@ -146,4 +146,23 @@ def test_time_scales_that_span_decades_are_drawn_on_the_log_scale(events):
     curve = fit.kernel_curve("cause", "effect")
     weight = fit.edges().query("source == 'cause' and target == 'effect'")["weight"].item()
     assert np.trapezoid(curve["value"], curve["lag"]) == pytest.approx(weight, rel=0.02)
-    assert bh.plots.kernels(fit).get_xscale() == "log"
+    ax = bh.plots.kernels(fit)
+    assert ax.get_xscale() == "log"
+    assert ax.transData.transform((1, 0))[1] < ax.bbox.y0 + 0.1 * ax.bbox.height  # no room for what is never negative
+
+
+def test_a_power_laws_grid_resolves_its_peak(events):
+    result = known(events, bh.Hawkes(bh.kernels.PowerLaw(exponent=1.5, cutoff=0.01)), PARAMS)
+    curve = result.kernel_curve("cause", "effect")
+    reached = 1 - (1 + curve["lag"].iloc[-1] / 0.01) ** -0.5
+    assert np.trapezoid(curve["value"], curve["lag"]) == pytest.approx(0.6 * reached, rel=0.02)
+
+
+def test_self_edges_crowd_out_neither_kernels_nor_colours(model):
+    events = bh.Events(np.arange(12.0), np.arange(12) % 6)
+    result = known(events, model, bh.Params(np.ones(6), 0.8 * np.eye(6) + 0.1 * np.eye(6, k=-5)))
+    assert [text.get_text() for text in bh.plots.kernels(result).get_legend().get_texts()] == ["0 → 5"]
+    ax = bh.plots.matrix(result)
+    assert ax.images[0].get_clim() == (0, 0.1) and ax.images[0].colorbar.extend == "max"
+    assert [0, 5] in ax.lines[0].get_xydata().tolist()
+    assert bh.plots.matrix(result, value="lag").images[0].get_array().count() == 7

@@ -192,7 +192,10 @@ class Kernel(Part, ABC):
         scales = self.typical_lags(1) if self.n_basis > 1 and not self.kinks.size else np.ones(1)
         if scales.max() > 30 * scales.min():
             return np.geomspace(scales.min() / 10, 5 * scales.max(), 201)
-        return np.linspace(0, self.extent(), 201)
+        evenly = np.linspace(0, self.extent(), 201)
+        if self.heavy_tailed and (self.values(evenly[1:2]) < self.values(evenly[:1]) / 2).any():
+            return np.geomspace(min(0.01 / self.values(evenly[:1]).max(), evenly[1] / 10), evenly[-1], 201)
+        return evenly
 
     def typical_lags(self, n_nodes: int) -> np.ndarray:
         """By when 1 - 1/e of each basis function's effect is over, as an exponential's is by its mean lag.

@@ -1,0 +1,1 @@
+"""A posterior beside the lasso, on equal terms."""
