@@ -11,7 +11,8 @@ from bayes_hawkes.results.base import Result
 from bayes_hawkes.results.fit import Fit
 from bayes_hawkes.results.posterior import Posterior
 
-_THRESHOLDS_PER_DECADE, _DECADES = 8, 4
+_THRESHOLDS_PER_DECADE = 8
+_DECADES = (2, 4)  # the fewest and the most below the largest weight
 
 
 def places(result: Result, edges: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
@@ -54,7 +55,7 @@ def across_thresholds(posterior: Posterior, edges: pd.DataFrame) -> pd.DataFrame
     ours, theirs = medians[places(posterior, edges)][:, None], edges[["lasso_weight"]].abs().to_numpy()
     sizes, least = np.log10([size for size in np.append(ours, theirs) if size]), np.zeros(1)
     if sizes.size:
-        ends = _THRESHOLDS_PER_DECADE * np.array([max(sizes.min(), sizes.max() - _DECADES), sizes.max()])
+        ends = _THRESHOLDS_PER_DECADE * (sizes.max() - np.array([np.clip(np.ptp(sizes), *_DECADES), 0.0]))
         least = np.append(0.0, 10 ** (np.arange(np.floor(ends[0]), np.floor(ends[1]) + 2) / _THRESHOLDS_PER_DECADE))
     lasso = pd.DataFrame((theirs >= least) & (theirs > 0), columns=pd.Index(least, name="min_weight"))
     return agreement(ours > least, lasso)

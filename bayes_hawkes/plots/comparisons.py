@@ -21,7 +21,7 @@ KINDS = {"both": style.BLUE} | {f"{method}_only": colour for method, colour in M
 def agreement(comparison: LassoComparison) -> Figure:
     """A figure of who selects how many edges, along the lasso's path and under each least weight.
 
-    With a truth, a further panel has precision against recall, with a dot for what each selected.
+    With a truth, a further panel has precision against recall, with a marker for what each selected.
 
     Args:
         comparison: From `compare_lasso`.
@@ -47,7 +47,7 @@ def agreement(comparison: LassoComparison) -> Figure:
         for (method, colour), dashes, marker in zip(METHODS.items(), ("--", ":"), "^s", strict=True):
             own = comparison.precision_recall[comparison.precision_recall["method"] == method]
             ax.plot(own["recall"], own["precision"], dashes, color=colour, marker=".", markersize=3, label=method)
-            ax.plot(*comparison.summary.loc[method, ["recall", "precision"]], marker, color=colour)
+            ax.plot(*comparison.summary.loc[method, ["recall", "precision"]], marker, color=colour, mfc="none", ms=10)
         ax.set(xlabel="recall", ylabel="precision", xlim=(-0.03, 1.03), ylim=(-0.03, 1.03))
         ax.legend(loc="lower left", frameon=False)
     return figure
