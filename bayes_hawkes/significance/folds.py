@@ -9,11 +9,13 @@ from jaxtyping import Float
 
 from bayes_hawkes._arrays import Array, Index, Point, dot
 from bayes_hawkes.likelihood.columns import Columns
+from bayes_hawkes.likelihood.losses import LeastSquares
 from bayes_hawkes.optimize.newton import Objective, solve
 from bayes_hawkes.penalized.task import FOLD_ENDS
 
 # Correlations, down to a third of what chance gives on the quadrature's 4,096 instants.
 STRENGTHS = np.geomspace(1, 0.005, 12)
+_PATIENCE = 2  # strengths worse than the best, after which the path ends: its dense end is most of its cost
 
 
 class Folds(NamedTuple):
@@ -32,15 +34,28 @@ class Folds(NamedTuple):
     def best_strength(self, columns: Columns, objective: Objective, column: Index) -> Array:
         """The strength at which the regression of `column` on the free others predicts best."""
 
-        def errors(fold: tuple[Array, Array, Array]) -> Array:
-            train, test, share = fold
-            own = objective._replace(loss=objective.loss._replace(gram=train, moment=train[column]))  # type: ignore[call-arg]
+        strengths, shares = jnp.asarray(STRENGTHS), jnp.asarray(FOLD_ENDS)
 
-            def step(start: Point, strength: Array) -> tuple[Point, Array]:
+        def advance(state: tuple) -> tuple:
+            step, points, errors = state
+
+            def validated(fold: tuple[Array, Array, Array, Point]) -> tuple[Point, Array]:
+                train, test, share, start = fold
                 # The noise in the gradient, which the strength must beat, grows as √time.
-                point = solve(columns, own._replace(strength=strength * jnp.sqrt(share)), start, 1e-3).coefficients
+                own = objective._replace(
+                    loss=LeastSquares(train, train[column], np.float64(1.0)), strength=strengths[step] * jnp.sqrt(share)
+                )
+                point = solve(columns, own, start, 1e-3).coefficients
                 return point, dot(point, dot(test, point) - 2 * test[column])
 
-            return jax.lax.scan(step, jnp.zeros_like(objective.unit), jnp.asarray(STRENGTHS))[1]
+            points, error = jax.lax.map(validated, (*self, shares, points))
+            return step + 1, points, errors.at[step].set(error.sum())
 
-        return jnp.asarray(STRENGTHS)[jax.lax.map(errors, (*self, jnp.asarray(FOLD_ENDS))).sum(axis=0).argmin()]
+        def going(state: tuple) -> Array:
+            step, _, errors = state
+            # While no regressor has entered, the errors differ only by the solver's tolerance.
+            worse = (jnp.arange(errors.size) > errors.argmin()) & jnp.isfinite(errors) & (errors > errors.min() + 1e-4)
+            return (step < errors.size) & (worse.sum() < _PATIENCE)
+
+        start = (0, jnp.zeros_like(self.train[:, 0]), jnp.full_like(strengths, jnp.inf))
+        return strengths[jax.lax.while_loop(going, advance, start)[2].argmin()]

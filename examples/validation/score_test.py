@@ -117,9 +117,9 @@ TABLES = {
         for end, count in ((200, 10), (1000, 5), (2000, 20))
     },
     "cross-validated": {
-        f"{structure}, T = {end}": (partial(cross_validated, structure, end), 3)
+        f"{structure}, T = {end}": (partial(cross_validated, structure, end), 2)
         for structure in ("chain", "block", "random")
-        for end in (200, 1000, 2000)
+        for end in (200, 2000)
     },
     "models": other_studies(),
     "empty": {

@@ -21,7 +21,8 @@ class ExpPolynomial(DecayingKernel):
     Args:
         degree: The highest power.
         decay: A rate, in 1 / time, shaped as `share` asks; None learns it.
-        frequency: In radians per unit of time, the same for all edges; "auto" learns it. None for no oscillation.
+        frequency: In radians per unit of time, the same for all edges; None for no oscillation. "auto" learns
+            it by a scan in steps of 5%, which can miss a frequency of over 50 times the decay.
         share: Who shares a decay: "all", each "target", or each "edge" has its own.
 
     Example:
@@ -58,8 +59,8 @@ class ExpPolynomial(DecayingKernel):
         if self._learns_frequency:
             shortest, longest = timeline.time_scales()
             lower, upper = 1 / longest, 2 / shortest
-            # The likelihood's peak is only about as wide as the decay, so the scan is finer than a decay's.
-            unknowns["frequency"] = Unknown(lower, upper, log_grid(lower, upper, 1.25))
+            # The likelihood's peak is only about as wide as the decay, and no climb finds it from afar.
+            unknowns["frequency"] = Unknown(lower, upper, log_grid(lower, upper, 1.05))
         return unknowns
 
     def modes(self, horizon: Values) -> Modes:
