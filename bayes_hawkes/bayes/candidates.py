@@ -28,7 +28,7 @@ def restricted(problem: Problem, workers: Workers) -> tuple[Problem, tuple[str, 
     large = columns.n_nodes > MOST_NODES and columns.n_nodes * columns.n_nuisance > _MOST_NUISANCE
     if not large or columns.n_pools or not problem.link.multiplicative or model.unknowns(problem.timeline):
         return problem, ()
-    if model.min_z is not None or model.hops or problem.per_target or problem.exact:
+    if model.min_z is not None or problem.edges.n_groups > 1 or problem.per_target or problem.exact:
         return problem, ()
     window, step = 3 * float(model.kernel.typical_lags(1).max()), tick(problem.timeline)
     if any(window_doubts(events, window, step)):

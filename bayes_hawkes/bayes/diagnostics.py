@@ -72,14 +72,14 @@ def reported_mixing(
 ) -> tuple[Mixing, float, tuple[int, ...]]:
     """For one target: its mixing, the largest error of an edge's probability, and the sources whose edges fail.
 
-    It watches the baseline, the log-likelihood, and the whole weight of each selected edge and each source's nuisance.
+    It watches the baseline, the log-likelihood, and the whole weight of each selected edge and always-on source.
     As in `edges()`, what is under the `floors` (column,) is no edge.
     """
     weights = columns.by_edge(draws).sum(axis=(3, 4))
     on = weights != 0 if floors is None else np.abs(columns.by_edge(draws / floors).sum(axis=(3, 4))) > 1
     errors = np.nan_to_num(probability_errors(on.reshape(-1, columns.n_nodes), len(on)))
     selected = np.flatnonzero(on.mean(axis=(0, 1)) > 0.5)
-    slow = draws[..., columns.nuisance_slice].reshape(*draws.shape[:2], -1, max(columns.n_nuisance, 1)).sum(axis=3)
+    slow = columns.by_source(draws).sum(axis=3)
     others = np.dstack([draws[..., : columns.n_baseline], slow, *([] if log_likelihood is None else [log_likelihood])])
     # One of those can be held at zero.
     r_hat, ess = _each_mixing(np.dstack([weights[..., selected], others[..., others.any(axis=(0, 1))]]))

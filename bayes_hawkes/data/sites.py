@@ -43,15 +43,6 @@ def echoes(events: Events, hop: int) -> Events:
     return events._subset(origin, trials=listener[link], _links=None)
 
 
-def heard_at(events: Events, hop: int) -> tuple[Events, Int[np.ndarray, " echo"]]:
-    """The echoes, or at hop zero the events themselves; and the row among the events that each comes from."""
-    rows = np.arange(len(events))
-    if not hop:
-        return events, rows
-    heard = echoes(events._with(marks=1.0 * rows[:, None]), hop)  # each echo carries its row as a mark
-    return heard, np.ravel(heard.marks).astype(int)  # type: ignore[arg-type]
-
-
 def merged(events: Events) -> Events:
     """All events at one site."""
     first = {key: vars(events)[key][:1] for key in ("starts", "_ends", "durations", "trial_names")}

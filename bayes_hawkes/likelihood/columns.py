@@ -1,5 +1,9 @@
-"""The order of one target's coefficients: baseline, then nuisance, then edges."""
+"""The order of one target's coefficients: baseline, then the always-on terms, then edges.
 
+The always-on terms' sources are laid end to end. Users know their weights as `nuisance`.
+"""
+
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +11,7 @@ from jaxtyping import Float, Int
 
 from bayes_hawkes._arrays import Array, Values, array_module
 from bayes_hawkes.model.hawkes import Hawkes, Params
+from bayes_hawkes.model.terms.base import Term
 
 
 class Columns(NamedTuple):
@@ -17,18 +22,20 @@ class Columns(NamedTuple):
     n_nuisance: int  # basis functions per source
     n_channels: int
     n_basis: int
-    n_pools: int = 0  # if there are any, they are the nuisance kernel's sources
+    n_pools: int = 0  # if there are any, they are the always-on terms' sources
     selects_basis: bool = False  # whether each basis function of a block is on or off by itself
 
     @classmethod
     def of(cls, model: Hawkes, n_nodes: int, n_marks: int) -> "Columns":
         """`n_marks` is the number of the mark function's channels."""
-        n_channels = n_marks * (1 + (model.hops or 0))
-        n_nuisance = 0 if model.nuisance is None else model.nuisance.n_basis
-        n_pools, kernel = 0 if model.pools is None else len(model.pools), model.kernel
-        return cls(
-            n_nodes, model.baseline.n_basis, n_nuisance, n_channels, kernel.n_basis, n_pools, kernel.selects_basis
-        )
+        *always_on, edges = model.terms
+        sizes = {term.kernel.n_basis for term in always_on} or {0}
+        if len(sizes) > 1:
+            raise ValueError(f"The always-on terms have {sorted(sizes)} basis functions. Give them equally many.")
+        by_node = len(always_on) == 1 and always_on[0].pools is None
+        n_pools = 0 if by_node else sum(term.n_sources(n_nodes) for term in always_on)
+        n_channels, kernel = n_marks * edges.n_groups, edges.kernel
+        return cls(n_nodes, model.baseline.n_basis, *sizes, n_channels, kernel.n_basis, n_pools, kernel.selects_basis)
 
     @property
     def n_nuisance_sources(self) -> int:
@@ -80,6 +87,16 @@ class Columns(NamedTuple):
         """The edges' part of (..., column), as (..., source, channel, basis)."""
         edges = coefficients[..., self.n_always_on :]
         return edges.reshape(*edges.shape[:-1], self.n_nodes, self.n_channels, self.n_basis)
+
+    def by_source(self, coefficients: Float[Array, "... column"]) -> Values:
+        """The always-on terms' part of (..., column), as (..., source, basis)."""
+        shape = (*coefficients.shape[:-1], self.n_nuisance_sources, self.n_nuisance)
+        return coefficients[..., self.nuisance_slice].reshape(shape)
+
+    def by_term(self, coefficients: np.ndarray, terms: Sequence[Term]) -> list[np.ndarray]:
+        """Each term's part of (..., column), as (..., source, channel, basis)."""
+        ends = np.cumsum([term.n_sources(self.n_nodes) for term in terms[:-1]], dtype=int)
+        return [*np.split(self.by_source(coefficients)[..., None, :], ends, axis=-3)[:-1], self.by_edge(coefficients)]
 
     def join(self, baseline: Values, nuisance: Values, blocks: Values) -> Values:
         """One vector from parts that broadcast to (basis,), (source, basis) and (block, basis)."""

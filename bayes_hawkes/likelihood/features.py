@@ -1,47 +1,35 @@
 """The jitted step from plans, which hold only time differences, to feature columns."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from bayes_hawkes._arrays import Array, Index, Scalar, Values
+from bayes_hawkes._arrays import Array, Index
 from bayes_hawkes.likelihood.design import Design, Rows
 from bayes_hawkes.model.hawkes import Hawkes, with_shapes
-from bayes_hawkes.model.kernels.base import Kernel, Sources
+from bayes_hawkes.model.kernels.base import Kernel
 from bayes_hawkes.model.links import Link
-from bayes_hawkes.model.marks import MarkFunction
 from bayes_hawkes.model.part import Part
+from bayes_hawkes.model.terms.base import Causes, Quantity
 
-
-class Stream(NamedTuple):
-    """All events, padded to a bucket."""
-
-    node: Int[Array, " event"]
-    present: Float[Array, "event 1"]  # zero for padding
-    marks: Float[Array, "event column"] | None  # as the mark function wants them
-    across: tuple["Stream", ...] = ()  # the causes of each hop
+Stream = tuple[tuple[Causes, ...], ...]  # the events, as each term hears them
 
 
 class Recipe(NamedTuple):
     """All that the features at some instants need, or else their integrals up to those, other than the shapes."""
 
     baseline: Float[Array, "instant basis"]
-    plans: tuple[Any, ...]  # one for each of `Filters.kernels`
-    # Each hop's plan. A merged one also has each instant's place in its order, or those of each stretch's two ends.
-    across: tuple[tuple[Any, Int[Array, "instant ..."] | None], ...] = ()
+    plans: tuple[Any, ...]  # one for each term
 
 
 class Totals(NamedTuple):
     """All that the features' integrals over the watched time need: plans for whole windows, or else `spans`."""
 
     baseline: Float[Array, " basis"]
-    whole: tuple[Any, ...] = ()
-    across: tuple[Any, ...] = ()  # each hop's plan
-    others: Scalar | None = None  # in their place, if every site hears all: how many other sites there are
+    plans: tuple[Any, ...] = ()
     spans: Recipe | None = None  # for the integrals up to each opening and each closing, in turn
 
 
@@ -49,80 +37,53 @@ class Filters(Part):
     """The parts of a model that turn past events into a design."""
 
     n_nodes: int
-    kernel: Kernel
-    nuisance: Kernel | None
-    marks: MarkFunction | None
-    pools: Float[Array, "pool source"] | None
+    model: Hawkes  # only what its terms are built from, so that models share compiled code
     link: Link
     relaxes: bool  # whether the predictor is one exponential relaxation under the ReLU
 
     @classmethod
     def of(cls, model: Hawkes, n_nodes: int) -> Self:
         link, kernel = model.link_function, model.kernel
-        alone = link.has_corner and model.nuisance is None and model.baseline.constant and kernel.n_basis == 1
+        alone = link.has_corner and len(model.terms) == 1 and model.baseline.constant and kernel.n_basis == 1
         relaxes = alone and kernel.for_target(0).plain_decays() is not None
-        return cls(n_nodes, kernel, model.nuisance, model.marks, model.pools, link, relaxes)
+        unused = ("baseline", "link", "knee", "mask", "self_edges", "min_scale", "min_z")
+        return cls(n_nodes, model._with(**dict.fromkeys(unused)), link, relaxes)
 
     @property
-    def kernels(self) -> tuple[Kernel, ...]:
-        """In the order of the columns."""
-        return (self.kernel,) if self.nuisance is None else (self.nuisance, self.kernel)
+    def kernels(self) -> list[Kernel]:
+        return [term.kernel for term in self.model.terms]
 
     @property
     def per_target(self) -> bool:
         return any(kernel.per_target for kernel in self.kernels)
 
     def for_target(self, target: Index) -> Self:
-        nuisance = None if self.nuisance is None else self.nuisance.for_target(target)
-        return self._with(kernel=self.kernel.for_target(target), nuisance=nuisance)
+        own = {role: part.for_target(target) for role, part in self.model._shaped.items() if isinstance(part, Kernel)}
+        return self._with(model=self.model._with(**own))
 
-    def sources(self, stream: Stream) -> list[Sources]:
-        """The events as each of `kernels` sees them."""
-        plain = Sources(stream.node, stream.present)
-        marked = plain
-        if self.marks is not None:
-            marked = Sources(stream.node, stream.present * self.marks.factors(stream.marks))
-        return [marked] if self.nuisance is None else [plain, marked]
-
-    def pooled(self, parts: list[Values]) -> list[Values]:
-        """Each of `kernels`' values (..., source, channel, basis), with the nuisance kernel's summed by pool."""
-        if self.pools is None:
-            return parts
-        return [(self.pools[:, :, None, None] * parts[0][..., None, :, :, :]).sum(axis=-3), *parts[1:]]
+    def joined(self, quantity: Quantity, stream: Stream, recipe: Recipe | Totals) -> jax.Array:
+        """The baseline's values and then each term's: ([instant,] column)."""
+        parts = zip(self.model.terms, recipe.plans, stream, strict=True)
+        values = [recipe.baseline, *(term.evaluate(quantity, plan, own, self.n_nodes) for term, plan, own in parts)]
+        return jnp.concatenate([each.reshape(*recipe.baseline.shape[:-1], -1) for each in values], axis=-1)
 
     def design(self, rows: Rows, counts: Float[Array, " event"], widths: Float[Array, " grid"]) -> Design:
         if not self.relaxes:
             return Design(self.link, rows, counts, widths)
         resting_level = np.eye(len(rows.whole), 1)
-        return Design(self.link, rows._replace(whole=resting_level), counts, widths, self.kernel.plain_decays())
+        return Design(self.link, rows._replace(whole=resting_level), counts, widths, self.model.kernel.plain_decays())
 
 
 @jax.jit
 def feature_columns(filters: Filters, stream: Stream, recipe: Recipe) -> jax.Array:
     """The features at a recipe's instants: (column, instant)."""
-    return _columns(filters, stream, recipe, lambda kernel: kernel.features, lambda values, order: values[order])
+    return filters.joined("features", stream, recipe).T
 
 
 @jax.jit
 def feature_integrals(filters: Filters, stream: Stream, recipe: Recipe) -> jax.Array:
     """Their integrals up to each instant, from the one before or from its trial's start: (column, instant)."""
-
-    def between(values: jax.Array, ends: Array) -> jax.Array:
-        so_far = jnp.cumulative_sum(values, axis=0, include_initial=True)
-        return so_far[ends[:, 1]] - so_far[ends[:, 0]]
-
-    return _columns(filters, stream, recipe, lambda kernel: kernel.integrals, between)
-
-
-def _columns(filters: Filters, stream: Stream, recipe: Recipe, method: Callable, restored: Callable) -> jax.Array:
-    parts = zip(filters.kernels, recipe.plans, filters.sources(stream), strict=True)
-    filtered = filters.pooled([method(kernel)(plan, sources, filters.n_nodes) for kernel, plan, sources in parts])
-    channels = [own := filtered.pop()]
-    for (plan, order), causes in zip(recipe.across, stream.across, strict=True):
-        values = method(filters.kernel)(plan, filters.sources(causes)[-1], filters.n_nodes)
-        channels.append(values if order is None else jnp.maximum(restored(values, order) - own, 0.0))
-    filtered.append(jnp.concatenate(channels, axis=-2))
-    return jnp.concatenate([part.reshape(len(part), -1) for part in (recipe.baseline, *filtered)], axis=1).T
+    return filters.joined("integrals", stream, recipe).T
 
 
 @jax.jit
@@ -130,13 +91,7 @@ def feature_totals(filters: Filters, stream: Stream, recipe: Totals) -> jax.Arra
     """The features' integrals over the watched time: (column, 1)."""
     if recipe.spans is not None:
         return feature_integrals(filters, stream, recipe.spans)[:, 1::2].sum(axis=1, keepdims=True)
-    parts = zip(filters.kernels, recipe.whole, filters.sources(stream), strict=True)
-    totals = filters.pooled([kernel.total(plan, sources, filters.n_nodes) for kernel, plan, sources in parts])
-    channels = [totals[-1]] if recipe.others is None else [totals[-1], recipe.others * totals[-1]]
-    for plan, causes in zip(recipe.across, stream.across, strict=False):
-        channels.append(filters.kernel.total(plan, filters.sources(causes)[-1], filters.n_nodes))
-    totals[-1] = jnp.concatenate(channels, axis=-2)
-    return jnp.concatenate([recipe.baseline, *map(jnp.ravel, totals)])[:, None]
+    return filters.joined("total", stream, recipe)[:, None]
 
 
 class Blueprint(NamedTuple):
@@ -158,7 +113,7 @@ class Common(NamedTuple):
 
     def at(self, shapes: dict[str, Array], target: Index | None = None) -> "Common":
         """With these shapes, which are all targets' if one `target` is named and otherwise a target's own."""
-        filters = with_shapes(self.filters, shapes)
+        filters = self.filters._with(model=with_shapes(self.filters.model, shapes))
         return self._replace(filters=filters if target is None else filters.for_target(target))
 
     def design(self, blueprint: Blueprint) -> Design:

@@ -31,18 +31,24 @@ def _integrate(problem: Problem, target: int) -> np.ndarray:
     model = problem.model
     if (decays := _plain_decays(problem)) is not None:
         return _exponential_gram(problem, decays)
-    if problem.events._spans is not None or problem.hops:
-        return _panel_gram(problem, target)
-    if model.nuisance is None and model.kernel.is_spline:
+    if _is_plain(problem) and model.kernel.is_spline:
         return _spline_gram(problem, cast(BSpline, model.kernel))
     return _panel_gram(problem, target)
 
 
+def _is_plain(problem: Problem) -> bool:
+    """Whether the features are one kernel's, of each trial's own events, and were watched throughout."""
+    return sum(term.n_groups for term in problem.terms) == 1 and problem.events._spans is None
+
+
 def _plain_decays(problem: Problem) -> np.ndarray | None:
     """The decays, if the features are a constant and exponentials that all targets share."""
-    model = problem.model
-    plain = model.nuisance is None and model.baseline.constant and not model.kernel.per_target
-    return model.kernel.plain_decays() if plain and problem.events._spans is None and not problem.hops else None
+    kernel = problem.model.kernel
+    return (
+        kernel.plain_decays()
+        if _is_plain(problem) and problem.model.baseline.constant and not kernel.per_target
+        else None
+    )
 
 
 def moment(problem: Problem, target: int) -> np.ndarray:
@@ -57,7 +63,7 @@ def _weighted_moments(problem: Problem, node: int) -> np.ndarray:
 
     def build() -> np.ndarray:
         own = problem.events.nodes == node
-        at, factors = problem.timeline.instants.take(np.flatnonzero(own)), _factors(problem, own)
+        at, factors = problem.timeline.instants.take(np.flatnonzero(own)), _factors(problem)[own]
         size = problem.sizes[node] if at.size <= problem.sizes[node] else bucket(at.size)
         features = np.asarray(problem.features(node, at, size))[:, : at.size]
         return features @ np.column_stack([~problem.events.given[own], factors])
@@ -66,7 +72,7 @@ def _weighted_moments(problem: Problem, node: int) -> np.ndarray:
 
 
 def _all_moments(problem: Problem, decays: np.ndarray) -> np.ndarray:
-    events, factors = problem.events, _factors(problem, np.ones(len(problem.events), bool))
+    events, factors = problem.events, _factors(problem)
     weights = np.column_stack([~events.given, factors])
     distinct = factors if (weights == 1).all() and factors.shape[1] == 1 else weights
     sums = np.stack([exponential_sums(problem.timeline, decay, distinct, factors) for decay in decays], axis=-1)
@@ -75,11 +81,8 @@ def _all_moments(problem: Problem, decays: np.ndarray) -> np.ndarray:
     return np.broadcast_to(moments, (*moments.shape[:2], weights.shape[1]))
 
 
-def _factors(problem: Problem, chosen: np.ndarray) -> np.ndarray:
-    marks = problem.model.marks
-    if marks is None or problem.events.marks is None:
-        return np.ones((chosen.sum(), 1))
-    return marks.evaluate(problem.events.marks[chosen])
+def _factors(problem: Problem) -> np.ndarray:
+    return problem.remember("factors", None, lambda: problem.edges.factors(problem.events), always=True)
 
 
 def _exponential_gram(problem: Problem, decays: np.ndarray) -> np.ndarray:
@@ -91,7 +94,7 @@ def _exponential_gram(problem: Problem, decays: np.ndarray) -> np.ndarray:
         return np.repeat(per_block, columns.n_basis, axis=0) * rates[:, None]
 
     met = per_column(np.vstack([_weighted_moments(problem, node)[1:, 1:].T for node in range(events.n_nodes)]))
-    factors = _factors(problem, np.ones(len(events), bool))
+    factors = _factors(problem)
     instant = np.repeat(timeline.count_before(timeline.instants), columns.n_channels)
     block = (events.nodes[:, None] * columns.n_channels + np.arange(columns.n_channels)).ravel()
     jumps = scipy.sparse.csr_array((factors.ravel(), (instant, block)), (len(events), columns.n_blocks))
@@ -106,7 +109,7 @@ def _exponential_gram(problem: Problem, decays: np.ndarray) -> np.ndarray:
 
 
 def _spline_gram(problem: Problem, kernel: BSpline) -> np.ndarray:
-    factors, lead = _factors(problem, np.ones(len(problem.events), bool)), problem.columns.n_baseline
+    factors, lead = _factors(problem), problem.columns.n_baseline
     gram = -_outer_sum(problem, 0, *spline_gram.overrun(problem.timeline, kernel))
     gram[lead:, lead:] += spline_gram.edge_products(problem.timeline, kernel, factors)
     gram[:, :lead] = spline_gram.baseline_products(problem, kernel, factors)

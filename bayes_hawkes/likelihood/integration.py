@@ -50,7 +50,7 @@ def _throughout(problem: Problem, target: int, coefficients: np.ndarray, at: Ins
     if problem.relaxes:
         panels = problem.panels_with(at)
         start = predictors(problem, target, coefficients, panels.openings().start)
-        decay, size = problem.filters.for_target(target).kernel.plain_decays(), bucket(len(start))
+        decay, size = problem.model.kernel.for_target(target).plain_decays(), bucket(len(start))
         masses = jax.jit(relu_relaxation)(pad(start, size), coefficients[:, 0], decay, pad(panels.width, size)[:, None])
         masses = np.asarray(masses)[: len(start)]
     elif problem.stepwise:

@@ -16,10 +16,7 @@ from bayes_hawkes.data.timeline import Instants, Timeline
 from bayes_hawkes.execution.batching import fetched, kept
 from bayes_hawkes.likelihood import quadrature
 from bayes_hawkes.likelihood.design import Design, Rows
-from bayes_hawkes.likelihood.features import (
-    Blueprint,
-)
-from bayes_hawkes.likelihood.hops import heard
+from bayes_hawkes.likelihood.features import Blueprint
 from bayes_hawkes.likelihood.quadrature import COARSE, Level, Panels, Rule
 from bayes_hawkes.likelihood.regressors import Regressors
 from bayes_hawkes.model.hawkes import Hawkes, require_concrete
@@ -86,7 +83,7 @@ class Problem(Regressors):
         events, model, blocks = self.events, self.model, self.columns.by_edge(coefficients)
         nodes = np.union1d(np.flatnonzero(blocks.any(axis=(1, 2))), target)
         size = bucket(nodes.size, smallest=_FEWEST_NODES)
-        needs_all = model.nuisance is not None or self.filters.per_target or model.baseline.follows_events
+        needs_all = len(self.terms) > 1 or self.filters.per_target or model.baseline.follows_events
         if needs_all or events._spans is not None or not self.link.is_identity or _NARROWING * size > events.n_nodes:
             return self, target, coefficients
         kept = np.sort(np.concatenate([self.timeline.places[node] for node in nodes]), kind="stable")
@@ -198,12 +195,9 @@ class Problem(Regressors):
 
     def panels_with(self, *extra: Instants, kinks: bool = True) -> Panels:
         cuts = [self.timeline.instants, *extra, *quadrature.baseline_cuts(self.timeline, self.model.baseline)]
-        for kernel in () if self.relaxes else self.filters.kernels:
-            cuts += quadrature.kernel_cuts(self.timeline, kernel, kinks=kinks)
-        for causes in heard(self.timeline, self.model):
-            cuts += (
-                [causes.instants] if self.relaxes else quadrature.kernel_cuts(causes, self.model.kernel, kinks=kinks)
-            )
+        for term in self.terms:
+            for heard in term.heard(self.timeline):
+                cuts += [heard.instants] if self.relaxes else quadrature.kernel_cuts(heard, term.kernel, kinks=kinks)
         return quadrature.tile(self.timeline, cuts)
 
     def design(self, target: int, level: Level = COARSE) -> Design:

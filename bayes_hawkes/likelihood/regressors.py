@@ -14,19 +14,10 @@ from bayes_hawkes.data.timeline import Instants, Timeline
 from bayes_hawkes.execution.batching import batched, in_batch, jointly, kept
 from bayes_hawkes.likelihood import quadrature
 from bayes_hawkes.likelihood.columns import Columns
-from bayes_hawkes.likelihood.features import (
-    Common,
-    Filters,
-    Recipe,
-    Stream,
-    Totals,
-    feature_columns,
-    feature_totals,
-)
-from bayes_hawkes.likelihood.hops import hops_of
+from bayes_hawkes.likelihood.features import Common, Filters, Recipe, Stream, Totals, feature_columns, feature_totals
 from bayes_hawkes.likelihood.memo import Memo
 from bayes_hawkes.model.hawkes import Hawkes
-from bayes_hawkes.model.marks import required_marks
+from bayes_hawkes.model.terms.base import Quantity
 
 _CHUNK_ON_CPU, _CHUNK_IN_BATCH = 2**19, 2**26  # numbers: what fits a cache, and what fills an accelerator
 
@@ -38,9 +29,10 @@ class Regressors:
         """`sizes` are the rows that each target's events are padded to."""
         self.events, self.timeline, self.sizes = timeline.events, timeline, sizes
         self.model = model.resolved(timeline)
-        self.hops = hops_of(timeline, self.model)
-        self.stream = self._stream(timeline)._replace(across=tuple(self._stream(hop.timeline) for hop in self.hops))
-        marks = self.stream.marks
+        self.terms = self.model.terms
+        self.edges = self.terms[-1]
+        self.stream: Stream = tuple(term.causes(timeline) for term in self.terms)
+        marks = self.stream[-1][0].marks
         self.columns = Columns.of(self.model, self.events.n_nodes, 1 if marks is None else marks.shape[1])
         self.remember = Memo()
 
@@ -55,15 +47,12 @@ class Regressors:
 
     def totals_recipe(self, target: int) -> Totals:
         def build() -> Totals:
-            timeline, kernel, edges = self.timeline, self.model.kernel, self.timeline.edges(target)
+            timeline, edges = self.timeline, self.timeline.edges(target)
             if self.events._spans is not None:
                 spans = self.integrals_recipe(edges, bucket(edges.size, smallest=8))
                 return Totals(spans.baseline[1::2].sum(axis=0), spans=spans)
             baseline = quadrature.baseline_integrals(timeline, self.model.baseline, timeline.ends()).sum(axis=0)
-            own = tuple(each.plan_total(timeline) for each in self.filters.kernels)
-            across = tuple(kernel.plan_total(hop.timeline) for hop in self.hops if not hop.is_merged)
-            others = np.float64(self.events.n_trials - 1) if len(across) < len(self.hops) else None
-            return jax.device_put(Totals(baseline, own, across, others))
+            return jax.device_put(Totals(baseline, self._plans("total")))
 
         return self.remember("totals recipe", self.timeline.group(target), build, always=self.events._spans is None)
 
@@ -73,30 +62,20 @@ class Regressors:
         least = 2 * len(self.events) // self.events.n_nodes
         if not in_batch():
             return bucket(max(least, _CHUNK_ON_CPU // self.columns.size))
-        causes = [self.timeline, *(hop.timeline for hop in self.hops)]
-        pairs = (kernel.pairs_per_instant(each) for kernel in self.filters.kernels for each in causes)
+        pairs = (term.kernel.pairs_per_instant(each) for term in self.terms for each in term.planned_on(self.timeline))
         width = self.remember("width", None, lambda: max(self.columns.size, *(4 * each for each in pairs)), always=True)
         return bucket(max(least, _CHUNK_IN_BATCH // width))
 
+    def _plans(self, quantity: Quantity, *where: Any) -> tuple[Any, ...]:
+        return tuple(term.plan(quantity, self.timeline, *where) for term in self.terms)
+
     def recipe(self, at: Instants, size: int) -> Recipe:
-        plans = tuple(kernel.plan(self.timeline, at, size) for kernel in self.filters.kernels)
-        across = tuple(
-            (self.model.kernel.plan(hop.timeline, placed, size), None if order is None else pad(order, size))
-            for hop in self.hops
-            for placed, order in [hop.placed(at)]
-        )
-        return Recipe(pad(self.model.baseline.at(self.timeline, at), size), plans, across)
+        return Recipe(pad(self.model.baseline.at(self.timeline, at), size), self._plans("features", at, size))
 
     def integrals_recipe(self, at: Instants, size: int) -> Recipe:
-        plans = tuple(kernel.plan_integrals(self.timeline, at, size) for kernel in self.filters.kernels)
-        across = tuple(
-            (self.model.kernel.plan_integrals(hop.timeline, placed, size), None if ends is None else pad(ends, size))
-            for hop in self.hops
-            for placed, ends in [hop.stretches(at)]
-        )
         so_far = quadrature.baseline_integrals(self.timeline, self.model.baseline, at)
         before = np.roll(so_far, 1, axis=0) * (np.diff(at.trial, prepend=-1) == 0)[:, None]
-        return Recipe(pad(so_far - before, size), plans, across)
+        return Recipe(pad(so_far - before, size), self._plans("integrals", at, size))
 
     def feature_chunks(
         self, target: int, at: Instants, size: int | None = None, *, own: bool = False
@@ -165,11 +144,6 @@ class Regressors:
         """Remember something that targets have in common, unless their shapes or their watched spans differ."""
         key = target if self.filters.per_target else self.timeline.group(target)
         return self.remember(kind, key, build, always=not self.per_target)
-
-    def _stream(self, timeline: Timeline) -> Stream:
-        events, size, marks = timeline.events, timeline.padded_size, self.model.marks
-        inputs = None if marks is None else pad(marks.inputs(required_marks(timeline, marks)), size)
-        return Stream(pad(events.nodes.astype(np.int32), size), pad(np.ones((len(events), 1)), size), inputs)
 
 
 @jax.jit

@@ -15,7 +15,6 @@ from bayes_hawkes.likelihood.features import Filters
 from bayes_hawkes.model.hawkes import Hawkes, require_concrete
 from bayes_hawkes.model.part import NODE_AXES, Part
 
-_ROLES = ("kernel", "nuisance", "marks")
 _IGNORED = ("min_scale", "min_z")  # they act on priors and reports, and not on the likelihood
 _ROUNDING = 1e-6  # of a number that has passed through float32
 
@@ -43,14 +42,12 @@ def for_planning(events: Events, model: Hawkes) -> Hawkes:
     timeline = Timeline(events)
     if not is_traced(model) and not model.unknowns(timeline):
         return model
-    if any(
-        is_traced(kernel) and is_traced(getattr(kernel, "support", None)) for kernel in (model.kernel, model.nuisance)
-    ):
+    if any(is_traced(term.kernel) and is_traced(getattr(term.kernel, "support", None)) for term in model.terms):
         raise ValueError(
             "The kernel's support is traced, and it decides which pairs of events are summed. Prepare "
             "Likelihood(events, model) with the longest support that you need, and call that with the traced model."
         )
-    parts = {role: _filled(getattr(model, role), timeline) for role in _ROLES if getattr(model, role) is not None}
+    parts = {role: _filled(part, timeline) for role, part in model._shaped.items()}
     planned = model._with(**parts, knee=1.0 if is_traced(model.knee) else model.knee)
     require_shapes(planned.unknowns(timeline))
     if is_traced(planned):
@@ -107,9 +104,9 @@ class Prepared(NamedTuple):
             return resolved._with(**changes)
 
         model = merged(model, self.given, self.resolved, "")
-        for kernel, planned in (model.kernel, self.resolved.kernel), (model.nuisance, self.resolved.nuisance):
+        for role, planned in self.resolved._shaped.items():
             if (longest := getattr(planned, "support", None)) is not None:
-                served.append(getattr(kernel, "support") <= longest * (1 + _ROUNDING))  # noqa: B009
+                served.append((kernel := getattr(model, role)).support <= longest * (1 + _ROUNDING))
                 if not is_traced(served[-1]) and not served[-1]:
                     raise ValueError(
                         f"The events were prepared for lags up to {longest:.4g}, and {kernel!r} lasts longer. Prepare "

@@ -51,7 +51,7 @@ class Restricted(Problem):
     def places(self, target: int) -> np.ndarray:
         columns = self.whole.columns
         index = np.arange(columns.size)
-        slow = index[columns.nuisance_slice].reshape(columns.n_nodes, -1)[self.ranked[target]]
+        slow = columns.by_source(index)[self.ranked[target]]
         edges = columns.by_edge(index)[self.sources(target)]
         return np.concatenate([index[: columns.n_baseline], slow.ravel(), edges.ravel()])
 

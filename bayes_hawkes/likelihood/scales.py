@@ -4,9 +4,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.kernels.base import Kernel
+from bayes_hawkes.model.terms.base import Term
 
 
 class Scales(NamedTuple):
@@ -24,11 +26,9 @@ def target_scales(problem: Problem, target: int) -> Scales:
         whole, places = target_scales(problem.whole, target), problem.places(target)
         return whole._replace(rest=whole.rest[places], unit=whole.unit[places], free=whole.free[places])
     model, columns, link = problem.model, problem.columns, problem.link
-    rate, filters = problem.rates[target], problem.filters.for_target(target)
-    weight = weight_unit(problem)
-    nuisance = 1.0 if filters.nuisance is None else _units(problem, filters.nuisance)
-    heard, members = problem.events.counts > 0, pool_members(problem)
-    nuisance = nuisance / members(np.ones(heard.size))[:, None]
+    rate, weight, heard = problem.rates[target], weight_unit(problem), problem.events.counts > 0
+    always_on = _for_always_on(problem, lambda kernel: _units(problem, kernel.for_target(target)))
+    always_on = always_on / _by_source(problem, np.ones(heard.size))
     levels = np.ones(columns.n_baseline, bool)
     if extra := model.baseline.stand_ins:  # a source that the target always had, or never, needs none
         missed = np.asarray(problem.totals_recipe(target).baseline[-extra:]) / problem.durations[target]
@@ -36,10 +36,10 @@ def target_scales(problem: Problem, target: int) -> Scales:
     return Scales(
         rest=columns.join(link.inverse(rate) * model.baseline.flat(), 0.0, 0.0),
         # rate / slope is the change in the predictor that moves the intensity by its own size.
-        unit=columns.join(rate / link.slope(rate) / model.baseline.magnitudes(), nuisance, weight),
+        unit=columns.join(rate / link.slope(rate) / model.baseline.magnitudes(), always_on, weight),
         free=columns.join(
             levels,
-            (members(heard) > 0)[:, None] & (problem.counts[target] > 0),
+            (_by_source(problem, heard) > 0) & (problem.counts[target] > 0),
             np.repeat(problem.allowed[target], columns.n_channels)[:, None],
         ),
         weight=weight,
@@ -47,9 +47,28 @@ def target_scales(problem: Problem, target: int) -> Scales:
     )
 
 
-def pool_members(problem: Problem) -> Callable[[np.ndarray], np.ndarray]:
-    """Takes a value for each node to one for each source of the nuisance kernel."""
-    return np.asarray if problem.model.pools is None else problem.model.pools.__matmul__
+def memberships(problem: Problem) -> Float[np.ndarray, "source node"] | None:
+    """How much a typical event of each node counts in each always-on source; None if those are just the nodes."""
+
+    def build() -> np.ndarray | None:
+        terms, n_nodes = problem.terms[:-1], problem.events.n_nodes
+        if not problem.columns.n_pools and all(term.marks is None for term in terms):
+            return None
+        members = [np.eye(n_nodes) if term.pools is None else term.pools for term in terms]
+        return np.vstack([each * mean_factors(problem, term).T for each, term in zip(members, terms, strict=True)])
+
+    return problem.remember("memberships", None, build, always=True)
+
+
+def _by_source(problem: Problem, values: Float[np.ndarray, " node"]) -> Float[np.ndarray, "source 1"]:
+    return (values if (members := memberships(problem)) is None else members @ values)[:, None]
+
+
+def _for_always_on(problem: Problem, value: Callable[[Kernel], Any]) -> Any:
+    """Something of each always-on term's kernel, which broadcasts to (source, basis)."""
+    n_nodes, terms = problem.events.n_nodes, problem.terms[:-1]
+    rows = [np.full((term.n_sources(n_nodes), term.kernel.n_basis), value(term.kernel)) for term in terms]
+    return np.vstack(rows) if rows else 1.0
 
 
 def weight_unit(problem: Problem) -> float:
@@ -57,7 +76,7 @@ def weight_unit(problem: Problem) -> float:
 
     def build() -> float:
         units = [_units(problem, kernel) for kernel in _target_kernels(problem)]
-        return float(np.median(units) / (mean_factors(problem)[problem.events.counts > 0].mean() or 1.0))
+        return float(np.median(units) / (mean_factors(problem, problem.edges)[problem.events.counts > 0].mean() or 1.0))
 
     return problem.remember("weight unit", None, build, always=True)
 
@@ -65,37 +84,32 @@ def weight_unit(problem: Problem) -> float:
 def offspring(problem: Problem) -> np.ndarray:
     """Extra target events per source event and unit of coefficient, near the mean rates: (target, column)."""
     columns, counts = problem.columns, np.maximum(problem.events.counts, 1)
-    causes = columns.join(
-        np.inf, pool_members(problem)(counts)[:, None], np.repeat(counts, columns.n_channels)[:, None]
-    )
-    kernels = problem.filters.kernels
-    if all(kernel.additive for kernel in kernels):
-        # Of a heavy tail, only what falls within the longest window has been seen.
-        areas: list[Any] = [
-            k.mass_by(np.array([problem.timeline.horizon]))[0] if k.heavy_tailed else 1.0 for k in kernels
-        ]
-        slow = areas[0] if columns.n_nuisance else 0.0
-        per_event = columns.join(0.0, slow, _by_hop(problem, mean_factors(problem)) * areas[-1])
+
+    def area(kernel: Kernel) -> Any:
+        """Of a heavy tail, only what falls within the longest window has been seen."""
+        return kernel.mass_by(np.array([problem.timeline.horizon]))[0] if kernel.heavy_tailed else 1.0
+
+    if all(term.kernel.additive for term in problem.terms):
+        edges = _by_block(problem, mean_factors(problem, problem.edges)) * area(problem.edges.kernel)
+        per_event = columns.join(0.0, _for_always_on(problem, area), edges)
     else:
+        causes = columns.join(np.inf, _by_source(problem, counts), np.repeat(counts, columns.n_channels)[:, None])
         per_event = np.asarray(problem.totals(0))[:, 0] / causes
     return np.outer(problem.link.slope(problem.rates) * np.ones(columns.n_nodes), per_event)
 
 
-def mean_factors(problem: Problem) -> np.ndarray:
+def mean_factors(problem: Problem, term: Term) -> np.ndarray:
     """The mean mark factor of each node's events: (node, channel)."""
-    events, marks = problem.events, problem.model.marks
-    if marks is None or events.marks is None:
+    events = problem.events
+    if term.marks is None or events.marks is None:
         return np.ones((events.n_nodes, 1))
-    sums = [np.bincount(events.nodes, factor, events.n_nodes) for factor in marks.evaluate(events.marks).T]
+    sums = [np.bincount(events.nodes, factor, events.n_nodes) for factor in term.factors(events).T]
     return np.column_stack(sums) / np.maximum(events.counts, 1)[:, None]
 
 
-def _by_hop(problem: Problem, values: np.ndarray) -> np.ndarray:
-    """From (node, mark channel) to (block, 1), each times the number of sites that hear a typical event."""
-    own = np.maximum(problem.events.counts, 1)
-    others = problem.events.n_trials - 1
-    sites = [0 * own + others if hop.is_merged else hop.timeline.events.counts / own for hop in problem.hops]
-    return (np.column_stack([np.ones(own.size), *sites])[:, :, None] * values[:, None]).reshape(-1, 1)
+def _by_block(problem: Problem, values: np.ndarray) -> np.ndarray:
+    """From (node, mark channel) to (block, 1), each times how often a typical event is heard."""
+    return (problem.edges.copies(problem.timeline)[:, :, None] * values[:, None]).reshape(-1, 1)
 
 
 def _target_kernels(problem: Problem) -> list[Kernel]:
@@ -112,5 +126,5 @@ def poisson_information(problem: Problem, target: int) -> np.ndarray:
     """What the events would tell of each edge weight (column,) if all nodes were independent Poisson processes."""
     columns, rate = problem.whole.columns, problem.rates[target]
     area, height = problem.model.kernel.for_target(target).for_sources(0).area_and_height(problem.timeline.horizon)
-    causes = _by_hop(problem, problem.events.counts[:, None] * mean_factors(problem) ** 2)
+    causes = _by_block(problem, problem.events.counts[:, None] * mean_factors(problem, problem.edges) ** 2)
     return columns.join(0.0, 0.0, causes * area * height * problem.link.slope(rate) ** 2 / rate)[problem.places(target)]

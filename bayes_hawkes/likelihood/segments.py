@@ -14,7 +14,6 @@ from bayes_hawkes.execution.compilation import quickly_compiled
 from bayes_hawkes.likelihood import quadrature
 from bayes_hawkes.likelihood.design import Rows
 from bayes_hawkes.likelihood.features import Filters, Recipe, Stream, feature_columns, feature_integrals
-from bayes_hawkes.likelihood.hops import heard
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.quadrature import Panels
 from bayes_hawkes.model.kernels.exponential import Exponential
@@ -132,6 +131,4 @@ def segments_of(
 def _ladder(problem: Problem) -> list[Instants]:
     """Cuts after each event on every time scale that the events can show."""
     timeline, scales = problem.timeline, Exponential(1 / np.array(problem.timeline.time_scales()))
-    return [
-        cut for causes in (timeline, *heard(timeline, problem.model)) for cut in quadrature.kernel_cuts(causes, scales)
-    ]
+    return [cut for heard in problem.edges.heard(timeline) for cut in quadrature.kernel_cuts(heard, scales)]

@@ -13,7 +13,6 @@ from jaxtyping import Float
 
 from bayes_hawkes._arrays import ranges
 from bayes_hawkes.data.events import Events
-from bayes_hawkes.data.sites import heard_at
 from bayes_hawkes.likelihood.problem import Problem
 
 _REACH = 4.0  # typical lags: 2% of an exponential lies beyond
@@ -74,16 +73,17 @@ class _Pairs(NamedTuple):
 
     @classmethod
     def of(cls, recorded: Events, problem: Problem, coefficients: np.ndarray) -> "_Pairs":
-        model, tick, nodes = problem.model, recorded.resolution or 0.0, recorded.nodes
+        term, tick, nodes = problem.edges, recorded.resolution or 0.0, recorded.nodes
         blocks = problem.columns.by_edge(coefficients)
-        weights = blocks.reshape(*blocks.shape[:2], 1 + len(problem.hops), -1, blocks.shape[3])
-        lags = np.broadcast_to(model.kernel.typical_lags(recorded.n_nodes), blocks[:, :, 0].shape)
-        used = weights.any(axis=(3, 4)) & [True, *(not hop.is_merged for hop in problem.hops)]
+        weights = blocks.reshape(*blocks.shape[:2], term.n_groups, -1, blocks.shape[3])
+        lags = np.broadcast_to(term.kernel.typical_lags(recorded.n_nodes), blocks[:, :, 0].shape)
+        used = weights.any(axis=(3, 4))
+        used[:, :, -1] &= not term.merges(problem.timeline)
         keys, parts, count = recorded.trials + 1j * recorded.elapsed, [np.empty((3, 0), int)], 0
-        for hop in np.flatnonzero(used.any(axis=(0, 1))).tolist():
-            heard, rows = heard_at(recorded, hop)
-            for target, source in np.argwhere(used[:, :, hop]):
-                on = weights[target, source, hop].any(axis=0)
+        for group in np.flatnonzero(used.any(axis=(0, 1))).tolist():
+            heard, rows = term.traced_back(recorded, group)
+            for target, source in np.argwhere(used[:, :, group]):
+                on = weights[target, source, group].any(axis=0)
                 reach = min(_REACH * lags[target, source][on].max(), _MOST_TICKS * tick)
                 children, own = np.flatnonzero((nodes == target) & ~recorded.given), heard.nodes == source
                 causes = heard.trials[own] + 1j * heard.elapsed[own]
@@ -93,13 +93,10 @@ class _Pairs(NamedTuple):
                 if (count := count + (last - first).sum()) > _MOST_PAIRS:
                     raise TooCoarse
                 owner, place = ranges(first, last - first)
-                parts.append(np.array([rows[own][place], children[owner], np.full(owner.size, hop)]))
+                parts.append(np.array([rows[own][place], children[owner], np.full(owner.size, group)]))
         pairs = np.hstack(parts)
-        parent, child, hops = pairs[:, pairs[0] != pairs[1]]
-        factors = np.ones((parent.size, 1))
-        if model.marks is not None and recorded.marks is not None:
-            factors = model.marks.evaluate(recorded.marks)[parent]
-        sizes = (weights[nodes[child], nodes[parent], hops] * factors[:, :, None]).sum(axis=1)
+        parent, child, groups = pairs[:, pairs[0] != pairs[1]]
+        sizes = (weights[nodes[child], nodes[parent], groups] * term.factors(recorded)[parent, :, None]).sum(axis=1)
         return cls(problem, nodes, parent, child, sizes)
 
     def take(self, kept: np.ndarray) -> "_Pairs":

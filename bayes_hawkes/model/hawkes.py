@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -18,11 +18,11 @@ from bayes_hawkes.model.kernels.exponential import Exponential
 from bayes_hawkes.model.links import LINKS, Link, Softplus
 from bayes_hawkes.model.marks import MarkFunction
 from bayes_hawkes.model.part import Part, Unknown
+from bayes_hawkes.model.terms.base import Term
+from bayes_hawkes.model.terms.sites import AcrossSites
 
-Owner = TypeVar("Owner", bound=Part)
-
-# Shapes go by their field's name, with a prefix where two parts could clash.
-_PREFIXES = {"kernel": "", "nuisance": "nuisance_", "marks": "mark_"}
+# A shape goes by the name of its part and then its own, as in `nuisance_decay`, but for these prefixes.
+_PREFIXES = {"kernel": "", "marks": "mark_"}
 
 
 class _Default(str):
@@ -143,6 +143,17 @@ class Hawkes(Part):
         )
 
     @property
+    def terms(self) -> tuple[Term, ...]:
+        """What is added to the baseline, in the order of the coefficients: those always on, and last the edges."""
+        edges = (AcrossSites if self.hops else Term)(self.kernel, self.marks, n_groups=1 + (self.hops or 0))
+        return (edges,) if self.nuisance is None else (Term(self.nuisance, pools=self.pools, always_on=True), edges)
+
+    @property
+    def _shaped(self) -> dict[str, Any]:
+        """The parts that can have shapes, by field."""
+        return {role: part for role, part in self._fields().items() if isinstance(part, Kernel | MarkFunction)}
+
+    @property
     def link_function(self) -> Link:
         """The link that `link` names."""
         return LINKS[self.link] if self.knee is None else Softplus(self.knee)
@@ -182,10 +193,9 @@ class Hawkes(Part):
 
     def unknowns(self, timeline: Timeline) -> dict[str, Unknown]:
         return {
-            prefix + name: unknown
-            for role, prefix in _PREFIXES.items()
-            if getattr(self, role) is not None
-            for name, unknown in getattr(self, role).unknowns(timeline).items()
+            _prefix(role) + name: unknown
+            for role, part in self._shaped.items()
+            for name, unknown in part.unknowns(timeline).items()
         }
 
 
@@ -203,26 +213,30 @@ def require_concrete(model: Any, example: str = "Hawkes(kernels.Exponential())")
     _checks.instance("model", model, Hawkes, example)
 
 
-def with_shapes(owner: Owner, shapes: dict[str, Values], share: str | None = None) -> Owner:
-    """A model or its filters with shapes filled in, named as in `unknowns`; `share` resets who shares a decay."""
+def with_shapes(model: Hawkes, shapes: dict[str, Values], share: str | None = None) -> Hawkes:
+    """With shapes filled in, named as in `unknowns`; `share` resets who shares a decay."""
     for label, value in shapes.items():
-        role, name = _locate(label)
-        part = getattr(owner, role)
+        role, name = _locate(model, label)
+        part = getattr(model, role)
         sharing = {"share": share} if share and name == "decay" and hasattr(part, "share") else {}
-        owner = owner._with(**{role: part._with(**{name: value}, **sharing)})
-    return owner
+        model = model._with(**{role: part._with(**{name: value}, **sharing)})
+    return model
 
 
 def shape_of(model: Hawkes, label: str) -> tuple[Values, str]:
     """The value of a shape named as in `unknowns`, or None if the model has no such; and who shares it."""
-    role, name = _locate(label)
+    role, name = _locate(model, label)
     part = getattr(model, role)
     return getattr(part, name, None), getattr(part, "share", "all") if name == "decay" else "all"
 
 
-def _locate(label: str) -> tuple[str, str]:
-    role = next((role for role, prefix in _PREFIXES.items() if prefix and label.startswith(prefix)), "kernel")
-    return role, label.removeprefix(_PREFIXES[role])
+def _prefix(role: str) -> str:
+    return _PREFIXES.get(role, f"{role}_")
+
+
+def _locate(model: Hawkes, label: str) -> tuple[str, str]:
+    role = max((role for role in model._shaped if label.startswith(_prefix(role))), key=_prefix)
+    return role, label.removeprefix(_prefix(role))
 
 
 class Params(Part):

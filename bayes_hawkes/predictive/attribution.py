@@ -11,7 +11,6 @@ from scipy.sparse import csgraph
 
 from bayes_hawkes import _checks
 from bayes_hawkes.data.events import Events
-from bayes_hawkes.data.sites import heard_at
 from bayes_hawkes.data.timeline import Instants, Timeline
 from bayes_hawkes.execution.workers import Workers, stop_if_interrupted
 from bayes_hawkes.likelihood.problem import Problem
@@ -140,13 +139,14 @@ class _Found(NamedTuple):
 
 
 def _causes(problem: Problem) -> dict[tuple[int, int], _Causes]:
-    """By source and hop."""
-    events, marks, found = problem.events, problem.model.marks, {}
-    factors = np.ones((len(events), 1)) if marks is None or events.marks is None else marks.evaluate(events.marks)
-    for hop in range(1 + len(problem.hops)):
-        heard, rows = heard_at(events, hop)
+    """By source and group."""
+    factors, found = problem.edges.factors(problem.events), {}
+    for group in range(problem.edges.n_groups):
+        heard, rows = problem.edges.traced_back(problem.events, group)
         for source, own in pd.Series(rows).groupby(heard.nodes).indices.items():
-            found[source, hop] = _Causes(Instants(heard.trials[own], heard.elapsed[own]), rows[own], factors[rows[own]])
+            found[source, group] = _Causes(
+                Instants(heard.trials[own], heard.elapsed[own]), rows[own], factors[rows[own]]
+            )
     return found
 
 
@@ -157,25 +157,25 @@ def _of_target(
     found = _Found(np.ones(at.size), np.full(at.size, -1), np.ones(at.size))
     if not at.size:
         return found
-    kernel, hops = problem.model.kernel.for_target(target), 1 + len(problem.hops)
+    kernel, groups = problem.model.kernel.for_target(target), problem.edges.n_groups
     for part, padded in problem.feature_chunks(target, at):
         features = np.asarray(padded)[:, : part.stop - part.start]
         rates = points @ features
         # A cause's chance is linear in these: each coefficient over the intensity, averaged over the draws.
         pulls = np.divide(1.0, rates, out=np.zeros_like(rates), where=rates > 0).T @ points / len(points)
-        shares = columns.by_edge(pulls * features.T).reshape(len(pulls), columns.n_nodes, hops, -1).sum(axis=3)
+        shares = columns.by_edge(pulls * features.T).reshape(len(pulls), columns.n_nodes, groups, -1).sum(axis=3)
         found.background[part] = found.chance[part] = np.clip(1 - shares.sum(axis=(1, 2)), 0.0, 1.0)
-        pulls = columns.by_edge(pulls).reshape(len(pulls), columns.n_nodes, hops, -1, columns.n_basis)
-        for source, hop in np.argwhere((shares > found.chance[part, None, None]).any(axis=0)):
+        pulls = columns.by_edge(pulls).reshape(len(pulls), columns.n_nodes, groups, -1, columns.n_basis)
+        for source, group in np.argwhere((shares > found.chance[part, None, None]).any(axis=0)):
             own = _Found(*(values[part] for values in found))
             family = kernel.for_sources(source)
             _search(
                 problem.timeline,
                 family,
                 at.take(part),
-                causes[source, hop],
-                pulls[:, source, hop],
-                shares[:, source, hop],
+                causes[source, group],
+                pulls[:, source, group],
+                shares[:, source, group],
                 own,
             )
     return found

@@ -63,7 +63,7 @@ def mark_source(
     """The user's distribution if there is one, else the `observed` marks if the model needs any."""
     if function is not None:
         return GivenMarks(function)
-    if model.marks is None and not model.baseline.follows_events:
+    if all(term.marks is None for term in model.terms) and not model.baseline.follows_events:
         return None
     if observed is None or observed.marks is None or not len(observed):
         raise ValueError("This model uses marks. Give their distribution, as in marks=lambda rng: rng.random().")

@@ -92,14 +92,12 @@ class Process(NamedTuple):
         return self.coefficients[:, : self.columns.n_baseline]
 
     def channels(self) -> list[Channel]:
-        model, columns = self.model, self.columns
-        channels = [Channel(model.kernel, columns.by_edge(self.coefficients), model.marks)]
-        if model.nuisance is not None:
-            slow = self.coefficients[:, columns.nuisance_slice]
-            slow = slow.reshape(columns.n_nodes, columns.n_nuisance_sources, -1)
-            slow = slow if model.pools is None else model.pools.T @ slow
-            channels.append(Channel(model.nuisance, slow[:, :, None], None, has_edges=False))
-        return channels
+        """The edges first. A pool's weights go to each of its nodes."""
+        terms, channels = self.model.terms, []
+        for term, weights in zip(terms, self.columns.by_term(self.coefficients, terms), strict=True):
+            weights = weights if term.pools is None else (term.pools.T @ weights[:, :, 0])[:, :, None]
+            channels.append(Channel(term.kernel, weights, term.marks, not term.always_on))
+        return channels[::-1]
 
     def remembered(self, past: TrialEvents, begin: float, end: float) -> TrialEvents:
         """The part of the past that still acts after `begin`. The latest event stays, for its marks."""

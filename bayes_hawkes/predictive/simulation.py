@@ -100,7 +100,7 @@ def make_process(model: Hawkes, params: Params, frame: Events, marks: MarkSource
     coefficients = checked_coefficients(model, columns, Params(**params._fields()))
     branches = (
         model.link_function.is_identity
-        and all(kernel.additive for kernel in (model.kernel, model.nuisance) if kernel is not None)
+        and all(term.kernel.additive for term in model.terms)
         and not (model.baseline.follows_events or (marks is not None and marks.chained))
     )
     limit = (20_000_000 if branches else 2_000_000) if limit is None else _checks.whole("max_events", limit, 1)

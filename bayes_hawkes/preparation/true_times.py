@@ -63,7 +63,7 @@ def with_true_times(recorded: Events, model: Hawkes, workers: Workers) -> tuple[
 
 def _across_unknown_links(problem: Problem, coefficients: np.ndarray) -> bool:
     across = problem.columns.by_edge(coefficients)[:, :, problem.columns.n_channels // 2 :]
-    return any(hop.is_merged for hop in problem.hops) and bool(across.any())
+    return problem.edges.merges(problem.timeline) and bool(across.any())
 
 
 def _linear(model: Hawkes) -> Hawkes:

@@ -14,7 +14,7 @@ from bayes_hawkes.data.clock import Clock
 from bayes_hawkes.data.conversions import as_numbers
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.likelihood.scales import offspring, weight_unit
+from bayes_hawkes.likelihood.scales import memberships, offspring, weight_unit
 from bayes_hawkes.model.baselines import Moments
 from bayes_hawkes.model.hawkes import Hawkes, Params
 from bayes_hawkes.results import storage
@@ -36,20 +36,16 @@ class Layout:
 
     @classmethod
     def of(cls, problem: Problem) -> "Layout":
-        events, columns, marks = problem.events, problem.columns, problem.model.marks
-        hops = range(1 + len(problem.hops))
-        channels = ("0",) if marks is None else marks.channel_names(events.mark_names, columns.n_channels // len(hops))
-        if problem.hops:
-            channels = tuple(f"hop {hop}" + f", {name}" * (marks is not None) for hop in hops for name in channels)
+        events, columns = problem.events, problem.columns
         return cls(
             events.names,
-            channels,
+            problem.edges.channel_names(events, columns.n_channels),
             columns,
             events.counts,
             problem.allowed,
             offspring(problem),
             weight_unit(problem),
-            problem.model.pools,
+            memberships(problem),
             events._clock.described(),
         )
 
@@ -69,14 +65,10 @@ class Layout:
         return float(np.abs(np.linalg.eigvals(np.maximum(self.effects(coefficients), 0.0))).max())
 
     def effects(self, coefficients: np.ndarray) -> np.ndarray:
-        """The events that one of a source causes, through edges and the nuisance kernel: (target, source)."""
+        """The events that one of a source causes, through edges and always-on terms: (target, source)."""
         columns, effects = self.columns, coefficients * self.offspring
         matrix = columns.by_edge(effects).sum(axis=(2, 3))
-        slow = (
-            effects[:, columns.nuisance_slice]
-            .reshape(len(matrix), columns.n_nuisance_sources, columns.n_nuisance)
-            .sum(axis=2)
-        )
+        slow = columns.by_source(effects).sum(axis=2)
         return matrix + (slow if self.pools is None else slow @ self.pools)
 
 

@@ -12,7 +12,7 @@ import xarray as xr
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.likelihood.pointwise import TimeBlocks
 from bayes_hawkes.likelihood.problem import Problem, warn_of_ticks
-from bayes_hawkes.model.hawkes import Hawkes
+from bayes_hawkes.model.hawkes import Hawkes, shape_of
 from bayes_hawkes.model.part import NODE_AXES
 from bayes_hawkes.results.base import Layout, Result
 from bayes_hawkes.results.matching import arranged
@@ -180,5 +180,5 @@ def _axes(name: str, model: Hawkes) -> tuple[str, ...]:
     """The axes of a hyperparameter or a shape; the caller keeps as many as it has."""
     if not name.endswith("decay"):
         return ("target",)
-    share = getattr(model.nuisance if name.startswith("nuisance") else model.kernel, "share", "all")
+    share = shape_of(model, name)[1]
     return (*("target", "source")[: NODE_AXES[share]], name.replace("decay", "basis"))

@@ -29,7 +29,7 @@ def _confounded(problem: Problem, target: int, sizes: np.ndarray) -> np.ndarray:
     site does tell, and so looks like a parent, however many events there are.
     """
     columns, confounded = problem.columns, np.zeros(sizes.size, bool)
-    if problem.hops and isinstance(problem.events._links, str):
+    if problem.edges.n_groups > 1 and isinstance(problem.events._links, str):
         within = columns.n_channels // 2
         if (np.abs(columns.by_edge(sizes)[:, within:].sum(axis=(1, 2))) > 1).any():
             columns.by_edge(confounded)[np.arange(columns.n_nodes) != target, :within] = True

@@ -62,7 +62,7 @@ def choose_model(events: Events, workers: Workers, model: Hawkes | str | None = 
             found = marked
             reasons.append(f"Marks scale the effects, which gains {gain:,.0f} nats.")
     refractory = found.refractory()
-    merged = any(hop.is_merged for hop in found.problem.hops)  # then a signed link's quadrature is too large
+    merged = found.problem.edges.merges(found.problem.timeline)  # then a signed link's quadrature is too large
     if given.link is None and (found.z < -CLEAR).any() and not merged:
         signed = screened(replace(found.problem.model, link="softplus", knee=_knee(found.problem)))
         inhibitions = signed.inhibitions(found.deficits())
@@ -216,7 +216,7 @@ def _pruned(found: Evidence, refractory: bool, given: Hawkes, workers: Workers) 
         reasons.append(f"Effects under {min_z.min():g} standard errors are taken for leftovers, and not for edges.")
     if model.hops and given.hops is None:
         model = replace(model, hops=hops)
-        reasons.append(f"Edges act within a site, and across {model.hops} of the {len(problem.hops)} hops tried.")
+        reasons.append(f"Edges act within a site, and across {model.hops} of the {problem.model.hops} hops tried.")
     if unmapped:
         reasons.append(
             "The graph is unknown, so into a node that other sites drive, only edges that act across sites are counted."

@@ -75,7 +75,7 @@ class Evidence(NamedTuple):
 
     def hops(self) -> int:
         """The furthest hop whose uses are more than chance would give."""
-        hop = self.channels * (1 + len(self.problem.hops)) // self.problem.columns.n_channels
+        hop = self.channels * self.problem.edges.n_groups // self.problem.columns.n_channels
         worth = np.bincount(hop, self._worth().sum(axis=1))
         return int(np.flatnonzero(worth > np.log(self.z.shape[1]) + 1).max(initial=0))
 

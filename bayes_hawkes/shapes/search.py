@@ -70,7 +70,7 @@ def learn_shapes(
             )
         )
         kept, points = {t: fit.kept for t, fit in fits.items()}, {t: fit.point for t, fit in fits.items()}
-        targets = [target for target in used if kept[target].any() or problem.columns.n_nuisance]
+        targets = [target for target in used if kept[target].any() or len(problem.terms) > 1]
         if not targets and len(used) < problem.events.n_nodes:  # the edges may be among the others
             used = list(range(problem.events.n_nodes))
             continue
