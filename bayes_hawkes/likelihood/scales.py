@@ -20,6 +20,11 @@ class Scales(NamedTuple):
     weight: float  # the unit of an edge's weights
     noise: float  # a weight's typical standard error, from the rates alone
 
+    @property
+    def ridge(self) -> np.ndarray:
+        """The precisions of a faint normal prior, two units wide, which keeps a fit finite and unique."""
+        return 0.25 / self.unit**2
+
 
 def target_scales(problem: Problem, target: int) -> Scales:
     if problem.whole is not problem:
@@ -75,7 +80,10 @@ def weight_unit(problem: Problem) -> float:
     """The weight at which a typical event has one offspring or, under the exp link, an e-fold effect."""
 
     def build() -> float:
-        units = [_units(problem, kernel) for kernel in _target_kernels(problem)]
+        kernel = problem.edges.kernel
+        units = [
+            _units(problem, kernel.for_target(k)) for k in range(problem.events.n_nodes if kernel.per_target else 1)
+        ]
         return float(np.median(units) / (mean_factors(problem, problem.edges)[problem.events.counts > 0].mean() or 1.0))
 
     return problem.remember("weight unit", None, build, always=True)
@@ -110,11 +118,6 @@ def mean_factors(problem: Problem, term: Term) -> np.ndarray:
 def _by_block(problem: Problem, values: np.ndarray) -> np.ndarray:
     """From (node, mark channel) to (block, 1), each times how often a typical event is heard."""
     return (problem.edges.copies(problem.timeline)[:, :, None] * values[:, None]).reshape(-1, 1)
-
-
-def _target_kernels(problem: Problem) -> list[Kernel]:
-    kernel = problem.model.kernel
-    return [kernel.for_target(target) for target in range(problem.events.n_nodes if kernel.per_target else 1)]
 
 
 def _units(problem: Problem, kernel: Kernel) -> np.ndarray:

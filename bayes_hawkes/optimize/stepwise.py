@@ -1,11 +1,17 @@
-"""A sparse fit of one target, by adding and dropping single basis functions of its edges."""
+"""A sparse fit of one target, by adding and dropping single basis functions of its edges.
+
+Neighbouring time scales are nearly collinear. With all of them on every edge, the weights of an absent edge are large
+and cancel, and those of a real one are noise.
+"""
 
 from typing import cast
 
 import numpy as np
+from jaxtyping import Float, Int
 from scipy.special import ndtri
 
 from bayes_hawkes._arrays import Point
+from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.losses import LikelihoodLoss, derivatives
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.scales import poisson_information, target_scales
@@ -20,13 +26,25 @@ _MOST_ROUNDS = 20
 _FALSE_STARTS = 1.0  # columns that chance alone puts in a sparse pilot
 
 
+def sparse_fit(problem: Problem, workers: Workers) -> Float[np.ndarray, "target column"]:
+    return np.array(workers.map(_stepwise_fit, problem, label="Selecting"))
+
+
+def _stepwise_fit(problem: Problem, index: int) -> Float[np.ndarray, " column"]:
+    scales = target_scales(problem, index)
+    if not problem.counts[index]:
+        return scales.rest
+    fit = stepwise(problem, index, Subsets.of(problem.design(index), scales), np.arange(problem.columns.n_always_on))[0]
+    return np.bincount(fit.columns, fit.weights, problem.columns.size)
+
+
 def sparse_pilot(target: Target, start: Point | None) -> Solution:
     """Like `Target.pilot`, on the few edges that the events call for, which include those of the `start`."""
     problem, columns, scales = target.problem, target.problem.columns, target.scales
     if not problem.counts[target.node]:
         return target.pilot(start)
     loss = cast(LikelihoodLoss, target.smoothed(0.1))
-    subsets, used = Subsets(loss.design.pooled(), scales.rest, target.ridge), np.zeros(columns.size, bool)
+    subsets, used = Subsets.of(loss.design.pooled(), scales), np.zeros(columns.size, bool)
     used[: columns.n_always_on] = True
     # A few false edges make a wider start for chains. Among time scales they would take long to switch off.
     least_z = _NEW_EDGE if columns.selects_basis else -ndtri(min(_FALSE_STARTS / columns.size, 0.1))
@@ -81,17 +99,27 @@ def stepwise(
 
 
 def _pruned(subsets: Subsets, fit: SubsetFit, lead: int, expected: np.ndarray, least_z: float) -> SubsetFit:
-    """Drop the weakest edge column by Wald's statistic, while it is too weak to have been added."""
-    active, weights, covariance = fit.active, fit.weights[fit.weights != 0], subsets.covariance(fit)
+    """Without the edge columns that are too weak to have been added."""
+    active, weights = fit.active, fit.weights[fit.weights != 0]
     # Wald's statistic collapses where inhibition leaves no events at all, so a deep one is kept as it is.
-    open_to_doubt = (active >= lead) & ~(weights * np.sqrt(expected[active]) < -3 * _NEW_EDGE)
-    dropped = []
-    while open_to_doubt.any():
-        z = np.where(open_to_doubt, np.abs(weights) / np.sqrt(np.maximum(np.diag(covariance), 1e-300)), np.inf)
-        if z[weakest := z.argmin()] > least_z:
+    doubted = np.flatnonzero((active >= lead) & ~(weights * np.sqrt(expected[active]) < -3 * _NEW_EDGE))
+    dropped = active[doubted[~survivors(weights, subsets.covariance(fit), doubted[:, None], least_z**2)]]
+    return subsets.fit(np.setdiff1d(fit.columns, dropped), fit) if dropped.size else fit
+
+
+def survivors(
+    point: np.ndarray, covariance: np.ndarray, groups: Int[np.ndarray, "group member"], price: float
+) -> np.ndarray:
+    """Drop the group of least Wald statistic, in the quadratic approximation, while that is under `price`."""
+    zero = point[groups] == 0
+    kept, filler = ~zero.all(axis=1), np.eye(groups.shape[1]) * np.maximum(zero, 1e-300)[:, None]
+    while kept.any():
+        own = groups[kept]
+        blocks = covariance[own[:, :, None], own[:, None, :]] + filler[kept]
+        wald = np.abs((point[own] * np.linalg.solve(blocks, point[own][..., None])[..., 0]).sum(axis=1))
+        if wald[weakest := wald.argmin()] > price:
             break
-        gain = covariance[weakest] / covariance[weakest, weakest]
-        weights, covariance = weights - gain * weights[weakest], covariance - np.outer(gain, covariance[weakest])
-        open_to_doubt[weakest] = False
-        dropped.append(active[weakest])
-    return subsets.fit(np.setdiff1d(fit.columns, dropped), fit) if dropped else fit
+        gain = np.linalg.solve(blocks[weakest], covariance[own[weakest]]).T
+        point, covariance = point - gain @ point[own[weakest]], covariance - gain @ covariance[own[weakest]]
+        kept[np.flatnonzero(kept)[weakest]] = False
+    return kept

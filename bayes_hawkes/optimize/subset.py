@@ -15,6 +15,7 @@ from jaxtyping import Float, Int
 from bayes_hawkes._arrays import Array, Scalar
 from bayes_hawkes.execution.workers import stop_if_interrupted
 from bayes_hawkes.likelihood.design import Design, Rows
+from bayes_hawkes.likelihood.scales import Scales
 
 Chosen = Int[np.ndarray, " chosen"]
 
@@ -36,13 +37,18 @@ class SubsetFit(NamedTuple):
         return self.columns[self.weights != 0]
 
 
-class Subsets:
-    """A design whose rows are laid end to end on the host: (column, row)."""
+class Subsets(NamedTuple):
+    """A design whose rows are laid end to end on the host."""
 
-    def __init__(self, design: Design, reference: Float[Array, " column"], ridge: Float[np.ndarray, " column"]) -> None:
-        self.features = np.hstack(design.rows)
-        self.reference, self.ridge = np.asarray(reference, dtype=float), ridge
-        self.design = design._with(rows=Rows(*(np.zeros(rows.shape[1]) for rows in design.rows)))
+    features: Float[np.ndarray, "column row"]
+    reference: Float[np.ndarray, " column"]
+    ridge: Float[np.ndarray, " column"]
+    design: Design  # without its features
+
+    @classmethod
+    def of(cls, design: Design, scales: Scales) -> "Subsets":
+        bare = design._with(rows=Rows(*(np.zeros(rows.shape[1]) for rows in design.rows)))
+        return cls(np.hstack(design.rows), scales.rest, scales.ridge, bare)
 
     @property
     def unresolved(self) -> np.ndarray:
@@ -54,10 +60,7 @@ class Subsets:
 
     def keeping(self, columns: Chosen) -> "Subsets":
         """With only these columns, which must include those of the reference."""
-        few = object.__new__(Subsets)
-        few.features, few.reference, few.ridge = self.features[columns], self.reference[columns], self.ridge[columns]
-        few.design = self.design
-        return few
+        return Subsets(self.features[columns], self.reference[columns], self.ridge[columns], self.design)
 
     def fit(self, columns: Sequence[int] | Chosen, start: SubsetFit | None = None) -> SubsetFit:
         """Newton's method under the faint ridge. The columns must include those of the reference."""

@@ -91,15 +91,11 @@ class Target(NamedTuple):
 
     def pilot(self, start: Point | None = None, within: float = _ROUGH) -> Solution:
         """A quick fit under a faint ridge, which is finite and unique whatever the data."""
-        return self.solve(start, within=within, precision=self.ridge)
-
-    @property
-    def ridge(self) -> np.ndarray:
-        return 0.25 / self.scales.unit**2
+        return self.solve(start, within=within, precision=self.scales.ridge)
 
     def covariance(self, hessian: Float[Array, "column column"]) -> np.ndarray:
         """The inverse of a Hessian under the pilot's ridge, over the free coefficients."""
         free = self.scales.free
-        matrix = np.where(free & free[:, None], hessian, 0.0) + np.diag(self.ridge + 1e-6 * np.diag(hessian))
+        matrix = np.where(free & free[:, None], hessian, 0.0) + np.diag(self.scales.ridge + 1e-6 * np.diag(hessian))
         root = np.sqrt(np.diag(matrix))
         return np.linalg.inv(matrix / root / root[:, None]) / root / root[:, None] * free

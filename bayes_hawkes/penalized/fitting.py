@@ -14,7 +14,7 @@ from bayes_hawkes.data.events import Events
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.hawkes import Hawkes, is_auto
-from bayes_hawkes.optimize.support import sparse_support
+from bayes_hawkes.optimize.stepwise import sparse_fit
 from bayes_hawkes.penalized.estimate import Estimate, estimate
 from bayes_hawkes.penalized.options import HasMode, Options, checked_options
 from bayes_hawkes.penalized.palm.settings import PALM
@@ -108,7 +108,8 @@ def fit(
         options = checked(problem)
     options = options._replace(estimator=options.estimator._replace(earlier=earlier(start, problem, 1)))
     if is_auto(model) and options.estimator.penalty is None:
-        options = options._replace(estimator=options.estimator._replace(support=sparse_support(problem, workers)))
+        support = problem.columns.blocks(sparse_fit(problem, workers)) != 0
+        options = options._replace(estimator=options.estimator._replace(support=support))
     if workers.batches:
         workers = dataclasses.replace(workers, most_in_batch=_MOST_IN_BATCH)
         problem = problem.padded_alike(lambda size: workers.batch_size(size) * len(workers.devices or [None]))

@@ -131,7 +131,7 @@ def _degrees_of_freedom(target: Target, term: Term, strength: float, solution: S
         return float(kept.sum())
     active = np.flatnonzero(columns.join(True, True, kept) & target.scales.free)
     ridge = strength * columns.join(0.0, 0.0, term.squared)[active]
-    hessian = solution.hessian[np.ix_(active, active)] + np.diag(ridge + 1e-9 * target.ridge[active])
+    hessian = solution.hessian[np.ix_(active, active)] + np.diag(ridge + 1e-9 * target.scales.ridge[active])
     return float(kept.sum() - ridge @ np.diag(np.linalg.inv(hessian)))
 
 

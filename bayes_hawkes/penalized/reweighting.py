@@ -50,9 +50,9 @@ class Reweighted(Penalty):
 
     def mode(self, target: Target) -> Solution:
         """Ridge fits from the unpenalized one on. Each lowers the objective."""
-        columns, first = target.problem.columns, Descent(target).solve(1e-3, precision=target.ridge)
+        columns, first = target.problem.columns, Descent(target).solve(1e-3, precision=target.scales.ridge)
         objective = target.objective(loss=target.smoothed(), strength=1.0)
-        information = columns.blocks(np.diag(first.hessian) + target.ridge)
+        information = columns.blocks(np.diag(first.hessian) + target.scales.ridge)
         within = np.float64(max(_TOLERANCE, tolerance()))
         return fetched(_alternate, columns)(objective, self.mixture(target), first, information, within)
 

@@ -11,7 +11,7 @@ from bayes_hawkes.likelihood.ticks import TooCoarse, TrueTimes
 from bayes_hawkes.model.baselines import Constant
 from bayes_hawkes.model.hawkes import Hawkes
 from bayes_hawkes.model.kernels import Exponential
-from bayes_hawkes.optimize.support import stepwise_fit
+from bayes_hawkes.optimize.stepwise import sparse_fit
 from bayes_hawkes.shapes.search import learn_shapes
 
 _MOST_ROUNDS = 40
@@ -34,7 +34,7 @@ def with_true_times(recorded: Events, model: Hawkes, workers: Workers) -> tuple[
                 shapes, shaped = learned.shapes, learned.problem.model
             problem = problem.with_model(shaped)
             # Sparse, since a chance edge would be drawn into the times and come back stronger.
-            coefficients = np.array(local.map(stepwise_fit, problem))
+            coefficients = sparse_fit(problem, local)
             lags = _lags(problem, coefficients)
             try:
                 times = times.redrawn(problem, coefficients, rng)

@@ -13,7 +13,7 @@ from bayes_hawkes.data.silences import silence_warning
 from bayes_hawkes.data.sites import coupling_warning
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.optimize.support import sparse_fit
+from bayes_hawkes.optimize.stepwise import sparse_fit
 from bayes_hawkes.results import advice
 from bayes_hawkes.results.base import Result
 from bayes_hawkes.results.fit import Fit

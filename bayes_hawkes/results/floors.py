@@ -45,7 +45,7 @@ def _errors(problem: Problem, target: int, point: np.ndarray) -> np.ndarray:
     features = np.asarray(problem.at_events(target)[0], dtype=float)[:, : problem.counts[target]]
     rates = np.maximum(link.intensity(point @ features), 1e-6 * problem.rates[target])
     scores = features * link.slope(rates) / rates
-    ridge, cross = 0.25 / scales.unit**2, scores[:lead] @ scores.T
+    ridge, cross = scales.ridge, scores[:lead] @ scores.T
     corner = cross[:, :lead] + np.diag(ridge[:lead] + 1e-8 * np.diag(cross))
     observed = np.maximum((scores**2).sum(axis=1) - (cross * np.linalg.solve(corner, cross)).sum(axis=0), 0.0) + ridge
     # Inhibition shows in the events that are missing, which the observed information cannot count.

@@ -28,9 +28,9 @@ class Screened(NamedTuple):
 
 def screen(problem: Problem, index: int, background: Chosen, flat: Float[np.ndarray, " column"]) -> Screened:
     """`background` lists the always-on columns to fit, and `flat` combines some of them to the constant one."""
-    columns, scales, lead = problem.columns, target_scales(problem, index), problem.columns.n_always_on
-    reference = flat * problem.link.inverse(problem.rates[index])
-    subsets = Subsets(problem.design(index), reference, 0.25 / scales.unit**2)
+    columns, lead = problem.columns, problem.columns.n_always_on
+    scales = target_scales(problem, index)._replace(rest=flat * problem.link.inverse(problem.rates[index]))
+    subsets = Subsets.of(problem.design(index), scales)
     fit, z = stepwise(problem, index, subsets, background)
     kept = fit.active[fit.active >= lead]
     few = subsets.keeping(np.append(np.arange(lead), kept))
@@ -43,17 +43,14 @@ def drive_over_edges(problem: Problem, index: int) -> float:
     Many weak edges also look like a pool. But they come from some of the nodes, and a drive shows in all of them.
     Weak edges of both signs can mimic any pool, so under a signed link only clear ones compete, at the usual prices.
     """
-    columns, scales = problem.columns, target_scales(problem, index)
-    subsets, values = Subsets(problem.design(index), scales.rest, 0.25 / scales.unit**2), []
-    if problem.link.signed:
-        for lead in (columns.n_always_on, columns.n_baseline):
+    columns, subsets = problem.columns, Subsets.of(problem.design(index), target_scales(problem, index))
+
+    def value(lead: int) -> float:
+        if problem.link.signed:
             fit = stepwise(problem, index, subsets, np.arange(lead))[0]
-            values.append(
-                fit.gain - FURTHER_SCALE**2 / 2 * (fit.active >= columns.n_always_on).sum() - PRICE_EACH * lead
-            )
-        return values[0] - values[1]
-    for lead in (columns.n_always_on, columns.n_baseline):
+            return fit.gain - FURTHER_SCALE**2 / 2 * (fit.active >= columns.n_always_on).sum() - PRICE_EACH * lead
         fit = stepwise(problem, index, subsets, np.arange(lead), _WEAK_Z)[0]
-        weights = (fit.active >= columns.n_baseline).sum()
-        values.append(fit.gain - _WEAK_Z**2 / 2 * weights)
-    return values[0] - values[1] - _WEAK_Z**2 / 4  # a pool at zero is not free either
+        return fit.gain - _WEAK_Z**2 / 2 * (fit.active >= columns.n_baseline).sum()
+
+    # A pool at zero is not free either.
+    return value(columns.n_always_on) - value(columns.n_baseline) - _WEAK_Z**2 / 4 * (not problem.link.signed)

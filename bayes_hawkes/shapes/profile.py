@@ -13,7 +13,7 @@ from bayes_hawkes.likelihood.features import Blueprint, Common
 from bayes_hawkes.likelihood.losses import LikelihoodLoss
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.scales import target_scales
-from bayes_hawkes.optimize.newton import Solution
+from bayes_hawkes.optimize.stepwise import survivors
 from bayes_hawkes.optimize.target import Target
 from bayes_hawkes.shapes.packing import Shapes
 
@@ -42,31 +42,12 @@ def profile(problem: Problem, index: int, support: np.ndarray | None = None, *, 
     if not sparse or support is not None:
         return Profile(kept, solution.coefficients, float(solution.loss))
     price = np.log(max(problem.counts[index], 20)) + 2 * (problem.columns.n_basis - 1)
-    kept = np.broadcast_to(_eliminate(target, solution, price)[:, None], kept.shape)
+    blocks, point = problem.columns.blocks, np.asarray(solution.coefficients, dtype=float)
+    covariance = target.restricted(blocks(point) != 0).covariance(solution.hessian)
+    kept = np.broadcast_to(survivors(point, covariance, blocks(np.arange(point.size)), price)[:, None], kept.shape)
     start = 0.9 * solution.coefficients + 0.1 * target.scales.rest
     solution = target.restricted(kept).pilot(start, within=0.3)
     return Profile(kept, solution.coefficients, float(solution.loss) + price * kept[:, 0].sum() / 2)
-
-
-def _eliminate(target: Target, solution: Solution, price: float) -> np.ndarray:
-    """Drop the block of least Wald statistic, in the quadratic approximation, while that is under `price`."""
-    columns = target.problem.columns
-    point = np.array(solution.coefficients, dtype=float)
-    nonzero = columns.blocks(point) != 0
-    covariance = target.restricted(nonzero).covariance(solution.hessian)
-    index, kept = columns.blocks(np.arange(columns.size)), nonzero.any(axis=1)
-    while kept.any():
-        own = index[kept]
-        blocks = covariance[own[:, :, None], own[:, None, :]] + np.eye(columns.n_basis) * ~nonzero[kept][:, None]
-        wald = (point[own] * np.linalg.solve(blocks, point[own][..., None])[..., 0]).sum(axis=1)
-        weakest = int(wald.argmin())
-        if wald[weakest] > price:
-            break
-        gain = np.linalg.solve(blocks[weakest], covariance[own[weakest]]).T
-        point -= gain @ point[own[weakest]]
-        covariance -= gain @ covariance[own[weakest]]
-        kept[np.flatnonzero(kept)[weakest]] = False
-    return kept
 
 
 def profile_loss(

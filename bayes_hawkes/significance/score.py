@@ -15,7 +15,7 @@ from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.hawkes import Hawkes
-from bayes_hawkes.optimize.support import sparse_fit
+from bayes_hawkes.optimize.stepwise import sparse_fit
 from bayes_hawkes.penalized.fitting import fit
 from bayes_hawkes.penalized.penalties import Lasso
 from bayes_hawkes.penalized.selection import CRITERIA

@@ -215,7 +215,7 @@ def _log_likelihood(
 def member(problem: Problem, index: int, prior: Prior, sample_shapes: bool = False) -> Member:
     target, level, pilot, error = settle(problem, index)
     columns, scales, design = problem.columns, target.scales, problem.design(index, level)
-    errors = (np.diag(pilot.hessian) + target.ridge) ** -0.5
+    errors = (np.diag(pilot.hessian) + target.scales.ridge) ** -0.5
     lead = columns.n_always_on
     centre, spread = prior.always_on(columns, scales, problem.link.signed)
     return Member(

@@ -52,7 +52,7 @@ class AdaptiveLasso(Penalty):
         return True
 
     def term(self, target: Target) -> Term:
-        pilot = Descent(target).solve(1e-3, precision=target.ridge)
+        pilot = Descent(target).solve(1e-3, precision=target.scales.ridge)
         first = np.abs(target.problem.columns.blocks(pilot.coefficients))
         return separable(target, np.maximum(first, 1e-6 * target.scales.weight) ** -self.exponent, 0.0)
 
