@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from bayes_hawkes._arrays import Array, Index
+from bayes_hawkes._arrays import Array, Index, Point, Scalar
 from bayes_hawkes.likelihood.design import Design, Rows
+from bayes_hawkes.likelihood.losses import LikelihoodLoss
 from bayes_hawkes.model.hawkes import Hawkes, with_shapes
 from bayes_hawkes.model.kernels.base import Kernel
 from bayes_hawkes.model.links import Link
@@ -94,16 +95,6 @@ def feature_totals(filters: Filters, stream: Stream, recipe: Totals) -> jax.Arra
     return filters.joined("total", stream, recipe)[:, None]
 
 
-class Blueprint(NamedTuple):
-    """A target's design with the shapes left open, so that it can be differentiated in them."""
-
-    events: Recipe
-    grid: Recipe | None
-    counts: Float[Array, " event"]
-    widths: Float[Array, " grid"]
-    totals: Totals | None
-
-
 class Common(NamedTuple):
     """What the blueprints of all targets share."""
 
@@ -111,14 +102,23 @@ class Common(NamedTuple):
     stream: Stream
     totals: Totals | None  # unless each blueprint has its own
 
-    def at(self, shapes: dict[str, Array], target: Index | None = None) -> "Common":
-        """With these shapes, which are all targets' if one `target` is named and otherwise a target's own."""
-        filters = self.filters._with(model=with_shapes(self.filters.model, shapes))
-        return self._replace(filters=filters if target is None else filters.for_target(target))
 
-    def design(self, blueprint: Blueprint) -> Design:
-        filters, stream, totals = self
-        at_events = feature_columns(filters, stream, blueprint.events)
-        at_grid = at_events[:, :0] if blueprint.grid is None else feature_columns(filters, stream, blueprint.grid)
-        rows = Rows(at_events, at_grid, feature_totals(filters, stream, blueprint.totals or totals))
-        return filters.design(rows, blueprint.counts, blueprint.widths)
+class Blueprint(NamedTuple):
+    """A target's loss with the shapes left open: the one objective that they are optimized or sampled by."""
+
+    events: Recipe
+    grid: Recipe | None
+    counts: Float[Array, " event"]
+    widths: Float[Array, " grid"]
+    totals: Totals | None
+    rest: Point
+    rounding: Scalar | None  # of the ReLU's corner
+
+    def at(self, common: Common, shapes: dict[str, Array], target: Index | None = None) -> LikelihoodLoss:
+        """The shapes are all targets' if one `target` is named, and otherwise its own."""
+        filters, stream = common.filters._with(model=with_shapes(common.filters.model, shapes)), common.stream
+        filters = filters if target is None else filters.for_target(target)
+        at_events = feature_columns(filters, stream, self.events)
+        at_grid = at_events[:, :0] if self.grid is None else feature_columns(filters, stream, self.grid)
+        rows = Rows(at_events, at_grid, feature_totals(filters, stream, self.totals or common.totals))
+        return LikelihoodLoss(filters.design(rows, self.counts, self.widths).rounded(self.rounding), self.rest)

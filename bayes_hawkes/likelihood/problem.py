@@ -22,6 +22,7 @@ from bayes_hawkes.likelihood.regressors import Regressors
 from bayes_hawkes.model.hawkes import Hawkes, require_concrete
 
 RULE_BYTES = 2**31  # of features in the finest rule
+CORNER = 0.01  # the share of the mean rate over which the ReLU's corner is rounded, where curvature is needed
 _POINTS_A_COLUMN = 80  # of a condensed rule, which gives standard errors to a few percent
 _MOST_KINKS = 2**23
 _FEWEST_NODES = 8  # of a narrowed problem
@@ -218,17 +219,13 @@ class Problem(Regressors):
     def fine_size(self, fineness: int) -> int:
         return bucket(max(2**14, 2 * max(self.sizes))) << fineness
 
-    def blueprint(self, target: int, level: Level = COARSE) -> Blueprint:
+    def blueprint(self, target: int, rest: np.ndarray, level: Level = COARSE, *, rounded: bool = False) -> Blueprint:
         at, size = self.timeline.of_node(target), self.sizes[target]
         grid, _, widths = self.rule(target, level)
         at_grid = None if grid is None else self.recipe(grid, widths.size)
-        return Blueprint(
-            self.recipe(at, size),
-            at_grid,
-            pad(np.ones(at.size), size),
-            widths,
-            None if self.events._spans is None else self.totals_recipe(target),
-        )
+        totals = None if self.events._spans is None else self.totals_recipe(target)
+        rounding = CORNER * self.rates[target] if rounded else None
+        return Blueprint(self.recipe(at, size), at_grid, pad(np.ones(at.size), size), widths, totals, rest, rounding)
 
     def _condensed_size(self, target: int) -> int:
         """Only the curvature is left to chance. Without a corner, its error depends on the points for each column."""

@@ -26,6 +26,10 @@ class Unknown(NamedTuple):
     smooth: bool = True  # the likelihood has a gradient in it
     share: str = "all"
 
+    def for_all(self, value: Any) -> Any:
+        """One value for all nodes, from each one's own."""
+        return np.median(value, axis=tuple(range(NODE_AXES[self.share]))) if NODE_AXES[self.share] else value
+
     def drawn(self, shape: tuple[int, ...], rng: np.random.Generator) -> Any:
         """From the samplers' prior: uniform over the range, on the log scale if it is positive."""
         lower, upper = np.log([self.lower, self.upper]) if self.positive else (self.lower, self.upper)

@@ -12,7 +12,7 @@ from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.design import Design
 from bayes_hawkes.likelihood.gram import gram_matrix, moment
 from bayes_hawkes.likelihood.losses import LeastSquares, LikelihoodLoss, Loss
-from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.likelihood.problem import CORNER, Problem
 from bayes_hawkes.likelihood.quadrature import COARSE, Level
 from bayes_hawkes.likelihood.scales import Scales, target_scales
 from bayes_hawkes.optimize.newton import Objective, Solution, solve
@@ -52,7 +52,7 @@ class Target(NamedTuple):
         free = self.scales.free & self.problem.columns.join(True, True, blocks)
         return self._replace(scales=self.scales._replace(free=free))
 
-    def smoothed(self, width: float = 0.01) -> Loss:
+    def smoothed(self, width: float = CORNER) -> Loss:
         """The loss, with any corner of the ReLU rounded over this share of the mean rate."""
         if not isinstance(self.loss, LikelihoodLoss):
             return self.loss
@@ -74,7 +74,7 @@ class Target(NamedTuple):
         losses = [self.loss]
         if isinstance(self.loss, LikelihoodLoss) and self.loss.design.has_corners:
             # Newton needs curvature, so the corner is rounded, and less so at each stage.
-            widths = [0.1] * (start is None or within >= _ROUGH) + [0.01] * (within < _ROUGH)
+            widths = [0.1] * (start is None or within >= _ROUGH) + [CORNER] * (within < _ROUGH)
             widths += [0.001] * (within == tolerance())
             losses = [self.smoothed(width) for width in widths]
         point: Point = self.scales.rest if start is None else start

@@ -9,7 +9,6 @@ import numpy as np
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.gram import moment
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.model.part import NODE_AXES
 from bayes_hawkes.optimize.terms import Term
 from bayes_hawkes.penalized.acyclic import remove_cycles
 from bayes_hawkes.penalized.amplitudes import amplitudes
@@ -137,7 +136,8 @@ def _refit(
     estimator = Estimator(options.estimator.loss, support=support)
     if first is None:
         return _stage(problem, estimator, options.solver, workers)
-    final = _stage(problem, estimator, options.solver, workers, start=_shared(first.learned))
+    start = {label: first.learned.unknowns[label].for_all(value) for label, value in first.learned.shapes.items()}
+    final = _stage(problem, estimator, options.solver, workers, start=start)
     outcomes = [
         new._replace(
             strength=old.strength,
@@ -149,12 +149,3 @@ def _refit(
     ]
     learned = final.learned._replace(converged=final.learned.converged and first.learned.converged)
     return Estimate(learned, outcomes, first.doubts, final.history)
-
-
-def _shared(learned: Learned) -> Shapes:
-    """One value of each shape for all nodes."""
-    return {
-        label: np.median(value, axis=tuple(range(axes))) if axes else value
-        for label, value in learned.shapes.items()
-        for axes in [NODE_AXES[learned.unknowns[label].share]]
-    }

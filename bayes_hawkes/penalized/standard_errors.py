@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from bayes_hawkes._arrays import Array, Point, in_float64
+from bayes_hawkes._arrays import Array, Index, Point, in_float64
 from bayes_hawkes.execution.workers import Workers
-from bayes_hawkes.likelihood.features import Common
+from bayes_hawkes.likelihood.features import Blueprint, Common
 from bayes_hawkes.likelihood.losses import derivatives
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.hawkes import with_shapes
@@ -18,7 +18,6 @@ from bayes_hawkes.model.part import NODE_AXES
 from bayes_hawkes.optimize.target import Target
 from bayes_hawkes.penalized.amplitudes import peaks
 from bayes_hawkes.penalized.task import Outcome
-from bayes_hawkes.shapes.joint import OpenLikelihood
 from bayes_hawkes.shapes.packing import Packing
 from bayes_hawkes.shapes.search import Learned
 
@@ -103,12 +102,12 @@ def _information(problem: Problem, index: int, outcome: Outcome, shapes: _Shapes
     if not entries.size:
         return _Information(matrix, active, entries, slopes)
 
-    data = jax.device_put((problem.common(), OpenLikelihood.of(problem, index, outcome.level, target.scales.rest)))
+    data = jax.device_put((problem.common(), problem.blueprint(index, target.scales.rest, outcome.level, rounded=True)))
     width = 1e-4 if in_float64() else 5e-3
 
     def probe(entry: int, shift: float) -> np.ndarray:
         position = shapes.position + shift * (np.arange(shapes.position.size) == entry)
-        gradient = np.concatenate(_gradient(shapes.packing, *data, point, position))
+        gradient = np.concatenate(_gradient(shapes.packing, *data, np.int32(index), point, position))
         kernel = with_shapes(problem.model, shapes.packing.unpack(position)).kernel
         return np.append(gradient[variables], columns.blocks(point) * peaks(kernel, columns, index))
 
@@ -162,9 +161,9 @@ def _spread(slopes: np.ndarray, covariance: np.ndarray | None) -> np.ndarray:
 
 @partial(jax.jit, static_argnames="packing")
 def _gradient(
-    packing: Packing, common: Common, loss: OpenLikelihood, point: Point, position: Float[Array, " shape"]
+    packing: Packing, common: Common, loss: Blueprint, node: Index, point: Point, position: Float[Array, " shape"]
 ) -> tuple[jax.Array, jax.Array]:
     def value(point: Point, position: Float[Array, " shape"]) -> Array:
-        return loss.at(common, packing.unpack(position)).value(point)
+        return loss.at(common, packing.unpack(position), node).value(point)
 
     return jax.grad(value, (0, 1))(point, position)

@@ -12,7 +12,6 @@ from bayes_hawkes.data.labelled import positions
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model import baselines
 from bayes_hawkes.model.hawkes import Hawkes, shape_of
-from bayes_hawkes.model.part import NODE_AXES
 from bayes_hawkes.results.base import Result
 from bayes_hawkes.results.matching import check_unit
 from bayes_hawkes.shapes.packing import Shapes
@@ -48,18 +47,16 @@ def earlier(start: Result | None, problem: Problem, count: int) -> Earlier | Non
         or start.model.link != problem.model.link
     ):
         raise ValueError(f"start has another model, {start.model!r}. Pass the model that it was made with.")
-    places = old.unpack(np.tile(np.arange(old.size), (old.n_nodes, 1)))
-    slow = [] if places.nuisance is None else places.nuisance[0][slice(None) if old.n_pools else order]
-    index = np.concatenate([np.ravel(each) for each in (places.baseline[0], slow, places.weights[0][order])]).astype(
-        int
-    )
+    places = np.arange(old.size)
+    always_on, edges = old.by_source(places)[slice(None) if old.n_pools else order], old.by_edge(places)[order]
+    index = np.concatenate([places[: old.n_baseline], always_on.ravel(), edges.ravel()])
     draws = (start._draws(target) for target in np.arange(old.n_nodes)[order])
     points = np.array([own[np.linspace(0, len(own) - 1, count).astype(int)][:, index] for own in draws], dtype=float)
     unknowns, shapes = problem.model.unknowns(problem.timeline), {}
     for label, unknown in unknowns.items():
         value, share = shape_of(start.model, label)
         if value is not None and share == unknown.share:
-            shapes[label] = np.clip(np.median(value, axis=tuple(range(NODE_AXES[share]))), *unknown[:2])
+            shapes[label] = np.clip(unknown.for_all(value), *unknown[:2])
     points = np.insert(points, [old.n_baseline] * extra, 0.0, axis=2)
     if grown:
         flat = problem.link.inverse(problem.rates)[:, None, None] * problem.model.baseline.flat()

@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from bayes_hawkes._arrays import Array, Point, Values
+from bayes_hawkes._arrays import Array, Values
 from bayes_hawkes.execution.compilation import quickly_compiled
 from bayes_hawkes.likelihood.features import Blueprint, Common
-from bayes_hawkes.likelihood.losses import LikelihoodLoss
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.scales import target_scales
 from bayes_hawkes.optimize.stepwise import survivors
@@ -57,8 +56,8 @@ def profile_loss(
 
     By the envelope theorem, its gradient in the shapes is the gradient with those coefficients held fixed.
     """
-    design = problem.common().at(shapes).design(_blueprint(problem, index))
-    target = Target.from_design(problem, index, design).restricted(kept)
+    loss = _blueprint(problem, index).at(problem.common(), shapes)
+    target = Target.from_design(problem, index, loss.design).restricted(kept)
     point = target.solve(start, within=within).coefficients
     points = np.tile(point, (POINTS, 1))
     return _evaluate(problem, index, points, np.zeros(POINTS), shapes)._replace(state=point)
@@ -77,11 +76,12 @@ def marginal_loss(
 
 
 def _blueprint(problem: Problem, index: int) -> Blueprint:
-    return problem.remember("blueprint", index, lambda: jax.device_put(problem.blueprint(index)))
+    rest = target_scales(problem, index).rest
+    return problem.remember("blueprint", index, lambda: jax.device_put(problem.blueprint(index, rest)))
 
 
 def _evaluate(problem: Problem, index: int, points: np.ndarray, offsets: np.ndarray, shapes: Shapes) -> Evaluation:
-    arrays = (_blueprint(problem, index), target_scales(problem, index).rest, points, offsets)
+    arrays = (_blueprint(problem, index), points, offsets)
     gradient, (loss, losses) = jax.device_get(quickly_compiled(_averaged_loss)(problem.common(), shapes, *arrays))
     return Evaluation(float(loss), gradient, losses)
 
@@ -91,14 +91,13 @@ def _averaged_loss(
     common: Common,
     shapes: Shapes,
     blueprint: Blueprint,
-    rest: Point,
     points: Float[Array, "point column"],
     offsets: Float[Array, " point"],
 ) -> tuple[Shapes, tuple[Array, Array]]:
     """The gradient, and then the loss and each point's."""
 
     def averaged(shapes: Shapes) -> tuple[jax.Array, tuple[Array, Array]]:
-        losses = jax.vmap(LikelihoodLoss(common.at(shapes).design(blueprint), rest).value)(points)
+        losses = jax.vmap(blueprint.at(common, shapes).value)(points)
         loss = jnp.log(POINTS) - jax.nn.logsumexp(offsets - losses)
         return loss, (loss, losses)
 

@@ -62,13 +62,8 @@ def learn_shapes(
     current, converged, targets = _filled(problem, shapes), True, []
     used = _enough_targets(problem) if sparse else list(range(problem.events.n_nodes))
     for _ in range(3 if smooth else 0):
-        fits = dict(
-            zip(
-                used,
-                workers.map(partial(profile, sparse=sparse), current, supports, targets=used, label="Finding edges"),
-                strict=True,
-            )
-        )
+        profiles = workers.map(partial(profile, sparse=sparse), current, supports, targets=used, label="Finding edges")
+        fits = dict(zip(used, profiles, strict=True))
         kept, points = {t: fit.kept for t, fit in fits.items()}, {t: fit.point for t, fit in fits.items()}
         targets = [target for target in used if kept[target].any() or len(problem.terms) > 1]
         if not targets and len(used) < problem.events.n_nodes:  # the edges may be among the others
@@ -117,16 +112,12 @@ def refine_shapes(learned: Learned, workers: Workers, draws: Mapping[int, np.nda
 
 def scan_shapes(problem: Problem, workers: Workers, unknowns: dict[str, Unknown], *, sparse: bool = True) -> Shapes:
     """The best start, one shape at a time. Shapes without a gradient get two finer grids."""
-    targets = _scanned_targets(problem)
-    shapes = _middles(unknowns)
+    shapes, score = _middles(unknowns), partial(_score, problem, workers, sparse)
 
     def best(label: str, values: Any) -> Any:
         scores = []
         for value in values:
-            fits = workers.map(
-                partial(profile, sparse=sparse), _filled(problem, shapes | {label: value}), targets=targets
-            )
-            scores.append(sum(fit.score for fit in fits))
+            scores.append(score(shapes | {label: value}))
             bar.update()
         # Where no scale finds anything, the one nearest the middle is taken.
         return values[int(np.nanargmin(scores + 0.01 * np.abs(np.linspace(-1, 1.1, len(values))) * len(values)))]
@@ -152,13 +143,7 @@ def _rearranged(
     sums = [label for label, unknown in unknowns.items() if np.size(unknown.starts[0]) > 1]
     if not sums:
         return None
-    targets = _scanned_targets(problem)
-
-    def score(tried: Shapes) -> float:
-        return sum(
-            fit.score for fit in workers.map(partial(profile, sparse=sparse), _filled(problem, tried), targets=targets)
-        )
-
+    score = partial(_score, problem, workers, sparse)
     best, lowest = shapes, score(shapes)
     for label in sums:
         places = np.arange(np.size(shapes[label]))
@@ -169,8 +154,11 @@ def _rearranged(
     return None if best is shapes else best | {label: np.sort(best[label]) for label in sums}
 
 
-def _scanned_targets(problem: Problem) -> list[int]:
-    return problem.spread_targets(max(12, int(_SCAN_WORK / (max(problem.sizes) * problem.columns.size**2))))
+def _score(problem: Problem, workers: Workers, sparse: bool, shapes: Shapes) -> float:
+    """The profile loss of as many targets as a scan can afford."""
+    targets = problem.spread_targets(max(12, int(_SCAN_WORK / (max(problem.sizes) * problem.columns.size**2))))
+    fits = workers.map(partial(profile, sparse=sparse), _filled(problem, shapes), targets=targets)
+    return sum(fit.score for fit in fits)
 
 
 def at_first_shapes(problem: Problem) -> Problem:

@@ -200,10 +200,9 @@ def _log_likelihood(
     network: Network, shapes: dict[str, Array], coefficients: Float[Array, "target column"]
 ) -> jax.Array:
     def gain(member: Member, point: Point) -> Array:
-        design = member.likelihood
-        if network.common is not None:
-            design = network.common.at(shapes, member.node).design(design)
-        return -LikelihoodLoss(design, member.rest).value(point)
+        if network.common is None:
+            return -LikelihoodLoss(member.likelihood, member.rest).value(point)
+        return -member.likelihood.at(network.common, shapes, member.node).value(point)
 
     # Each target's row, in the order of the groups. A network of one target has only its own.
     places = jnp.argsort(jnp.argsort(jnp.concatenate([group.node for group in network.groups])))
@@ -220,7 +219,7 @@ def member(problem: Problem, index: int, prior: Prior, sample_shapes: bool = Fal
     centre, spread = prior.always_on(columns, scales, problem.link.signed)
     return Member(
         node=np.array(index, np.int32),
-        likelihood=problem.blueprint(index, level) if sample_shapes else design,
+        likelihood=problem.blueprint(index, scales.rest, level) if sample_shapes else design,
         rest=scales.rest,
         rest_log_likelihood=np.asarray(design_log_likelihood(design, scales.rest)),
         free=scales.free,

@@ -9,11 +9,10 @@ from jaxtyping import Float
 
 from bayes_hawkes._arrays import Array, Flag, Index, Scalar
 from bayes_hawkes.likelihood.columns import Columns
-from bayes_hawkes.likelihood.features import Common
+from bayes_hawkes.likelihood.features import Blueprint, Common
 from bayes_hawkes.likelihood.losses import Loss
 from bayes_hawkes.optimize.terms import Term
 from bayes_hawkes.penalized.palm.anderson import Memory
-from bayes_hawkes.shapes.joint import OpenLikelihood
 from bayes_hawkes.shapes.packing import Packing
 
 LONGEST_RUN = 100  # iterations between measurements of the curvature
@@ -32,7 +31,7 @@ class TargetObjective(NamedTuple):
     """One target's objective. Members of the same sizes are stacked into a group."""
 
     node: Index
-    loss: Loss | OpenLikelihood
+    loss: Loss | Blueprint
     term: Term
     strength: Scalar
 
@@ -78,8 +77,8 @@ def sweep(form: Structure, joint: Joint, metric: Metric, pair: Float[Array, "2 v
         here, pushed, diagonal, stiffness = (part[member.node] for part in by_target)
 
         def loss_at(position: Array) -> Loss:
-            if isinstance(member.loss, OpenLikelihood):
-                return member.loss.at(joint.common, form.packing.unpack(position))
+            if isinstance(member.loss, Blueprint):
+                return member.loss.at(joint.common, form.packing.unpack(position), member.node)
             return member.loss
 
         def descend(start: Array, curvature: Array) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from bayes_hawkes._arrays import Array, plain, stack_alike
 from bayes_hawkes.execution.workers import Workers
+from bayes_hawkes.likelihood.features import Blueprint
 from bayes_hawkes.likelihood.losses import Loss, derivatives
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.hawkes import with_shapes
@@ -27,7 +28,6 @@ from bayes_hawkes.penalized.palm.iteration import (
 )
 from bayes_hawkes.penalized.palm.settings import PALM
 from bayes_hawkes.penalized.task import Estimator, Outcome, Task, prepare_tasks
-from bayes_hawkes.shapes.joint import OpenLikelihood
 from bayes_hawkes.shapes.packing import Packing, Shapes
 from bayes_hawkes.shapes.search import Learned, learn_shapes, scan_shapes
 
@@ -166,9 +166,9 @@ class _Solver:
 
     def _member(self, task: Task, term: Term, strength: float) -> TargetObjective:
         target = task.target
-        loss: Loss | OpenLikelihood = target.smoothed()
+        loss: Loss | Blueprint = target.smoothed()
         if self.moving:
-            loss = OpenLikelihood.of(target.problem, target.node, task.level, target.scales.rest)
+            loss = target.problem.blueprint(target.node, target.scales.rest, task.level, rounded=True)
         return TargetObjective(np.int32(target.node), loss, term, np.float64(strength))
 
     def _measure(self, point: np.ndarray) -> Metric:
