@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import replace
-from typing import NamedTuple, cast
+from typing import cast
 
 import numpy as np
 
@@ -26,12 +26,6 @@ _MANY_NEURONS, _MUCH_WORK = 32, 4e6  # the second is nodes times events
 _BRIEF = 0.004  # of a node's mean interval, and so the share of a Poisson process's intervals that are shorter
 
 
-class Prepared(NamedTuple):
-    problem: Problem
-    choices: tuple[str, ...]
-    doubts: list[str]
-
-
 def stand_in(model: Hawkes | str | None) -> Hawkes | None:
     """A model to check the other arguments against, before the time is spent on choosing one."""
     if not is_auto(model):
@@ -47,8 +41,11 @@ def prepared(
     model: Hawkes | str | None,
     workers: Workers,
     known: tuple[Hawkes, tuple[str, ...]] | None = None,
-) -> Prepared:
-    """`checked` is the problem on the model's `stand_in`. What "auto" chooses, and why, may be `known` already."""
+) -> tuple[Problem, tuple[str, ...], list[str]]:
+    """The problem, the choices that made it and any doubts.
+
+    `checked` is the problem on the model's `stand_in`. What "auto" chooses, and why, may be `known` already.
+    """
     _check_size(checked, workers)
     if _is_long_for_spikes(checked, model):
         message = (
@@ -69,9 +66,8 @@ def prepared(
     if events.resolution is not None:
         found, doubts = with_true_times(events, chosen, workers)
         choices += (f"The true times within each tick of {events.resolution:.3g} {_DRAWN}",)
-    return Prepared(
-        checked if found is checked.events and chosen is checked.model else Problem(found, chosen), choices, doubts
-    )
+    unchanged = found is checked.events and chosen is checked.model
+    return checked if unchanged else Problem(found, chosen), choices, doubts
 
 
 def _is_long_for_spikes(problem: Problem, model: Hawkes | str | None) -> bool:

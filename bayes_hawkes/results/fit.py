@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayes_hawkes import _checks
 from bayes_hawkes.results.base import Result
+from bayes_hawkes.results.floors import least_effect
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -62,10 +63,9 @@ class Fit(Result):
         _checks.positive_number("min_weight", min_weight, allow_zero=True)
         weight = self._weights(self._coefficients, by_mark)
         present = self._weights(self._coefficients != 0, by_mark) > 0
-        values = {"weight": weight, "selected": present & (np.abs(weight) >= min_weight)}
-        if self._floors is not None and not min_weight:
-            judged = self._coefficients if self._unshrunk is None else self._unshrunk
-            values["selected"] = present & (np.abs(self._weights(judged / self._floors, by_mark)) > 1)
+        units, least = least_effect(self._floors, min_weight or None)
+        judged = self._coefficients if self._unshrunk is None or min_weight else self._unshrunk
+        values = {"weight": weight, "selected": present & (np.abs(self._weights(judged / units, by_mark)) >= least)}
         if self._sum_errors is not None:
             values["standard_error"] = self._sum_errors[..., :-1] if by_mark else self._sum_errors[..., -1:]
         kernel: Any = self.model.kernel

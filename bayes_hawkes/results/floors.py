@@ -1,11 +1,18 @@
 """How large each weight must be to stand clear of what the model misses."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
 
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.scales import poisson_information, target_scales
+
+
+def least_effect(floors: np.ndarray | None, min_weight: float | None) -> tuple[Any, float]:
+    """Units and a size: an edge's coefficients, in those units, must sum to that. `min_weight` overrides `min_z`."""
+    return (floors, 1.0) if min_weight is None and floors is not None else (1.0, min_weight or 0.0)
 
 
 def weight_floors(

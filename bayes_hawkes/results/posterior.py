@@ -21,6 +21,7 @@ from bayes_hawkes.results.export import (
     network_variables,
     observation_groups,
 )
+from bayes_hawkes.results.floors import least_effect
 from bayes_hawkes.results.monte_carlo import probability_errors
 
 _THRESHOLD = 0.05  # of the weights' unit: what counts as an edge under a continuous prior
@@ -226,9 +227,8 @@ class Posterior(Result):
         adder = scipy.sparse.kron(scipy.sparse.eye_array(count), np.ones((width, 1)), format="csr")
         weights = (samples[:, columns.n_always_on :] @ adder).tocsc()
         summary = np.zeros((5, count))
-        sizes, least = weights, min_weight
-        if min_weight is None and self._floors is not None:
-            sizes, least = samples.multiply(1 / self._floors[target]).tocsr()[:, columns.n_always_on :] @ adder, 1.0
+        units, least = least_effect(None if self._floors is None else self._floors[target], min_weight)
+        sizes = samples.multiply(1 / units).tocsr()[:, columns.n_always_on :] @ adder if np.ndim(units) else weights
         summary[2:4] = [(sign * sizes > least).sum(axis=0) / samples.shape[0] for sign in (1, -1)]
         summary[4] = probability_errors((abs(sizes) > least).tocsc(), self.settings["chains"])
         # An edge that is on in fewer draws than a tail holds has the interval from zero to zero.

@@ -13,35 +13,28 @@ from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.observation import around
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.baselines.unwatched import allowing_for_unwatched
+from bayes_hawkes.model.hawkes import Hawkes
 
 
 def without_stand_ins(result: Any, problem: Problem) -> Any:
     """The result with those levels taken out of its baseline, and with one for each source in `_stand_ins`."""
     result = dataclasses.replace(result, _stand_ins=_by_source(result, problem))
-    baseline, layout = result.model.baseline, result._layout
+    baseline = result.model.baseline
     if not baseline.stand_ins:
         return result
-    columns = layout.columns._replace(n_baseline=baseline.inner.n_basis)
-    kept = np.delete(np.arange(layout.columns.size), np.arange(columns.n_baseline, baseline.n_basis))
-    changes = {
-        "model": result.model._with(baseline=baseline.inner),
-        "_layout": dataclasses.replace(layout, columns=columns, offspring=layout.offspring[:, kept]),
-        "_coefficients": result._coefficients[:, kept],
-        "_floors": None if result._floors is None else result._floors[:, kept],
-    }
-    if hasattr(result, "_samples"):
-        changes["_samples"] = tuple(samples[:, kept] for samples in result._samples)
-    if getattr(result, "_unshrunk", None) is not None:
-        changes["_unshrunk"] = result._unshrunk[:, kept]
     if errors := getattr(result, "standard_errors", None):
-        own = errors["baseline"][:, : columns.n_baseline]
-        changes["standard_errors"] = errors | {"baseline": own[:, 0] if columns.n_baseline == 1 else own}
-    return dataclasses.replace(result, **changes)
+        own = errors["baseline"][:, : baseline.inner.n_basis]
+        result = dataclasses.replace(
+            result, standard_errors=errors | {"baseline": own if own[0, 1:].size else own[:, 0]}
+        )
+    return _with_levels(
+        result, result.model._with(baseline=baseline.inner), np.empty((len(result.names), 0), np.float32)
+    )
 
 
 def with_stand_ins(result: Any, events: Events) -> Any:
     """The result with a level for the sources that these events, on its nodes, did not watch throughout."""
-    model, layout = allowing_for_unwatched(result.model, events), result._layout
+    model = allowing_for_unwatched(result.model, events)
     if events._spans is None or not model.baseline.stand_ins:
         return result
     if result._stand_ins is None:
@@ -51,24 +44,30 @@ def with_stand_ins(result: Any, events: Events) -> Any:
         )
         warnings.warn(message, AccuracyWarning, stacklevel=3)
         return result
-    group, first = events._spans.group, layout.columns.n_baseline
-    levels = result._stand_ins @ (group[:, None] == group[list(model.baseline.nodes)])
-    places = [first] * levels.shape[1]
-    columns = layout.columns._replace(n_baseline=model.baseline.n_basis)
-    changes = {
-        "model": model,
-        "_layout": dataclasses.replace(layout, columns=columns, offspring=np.insert(layout.offspring, places, 0, 1)),
-        "_coefficients": np.insert(result._coefficients, places, levels, axis=1),
-        "_floors": None if result._floors is None else np.insert(result._floors, places, 1, axis=1),
+    group = events._spans.group
+    return _with_levels(result, model, result._stand_ins @ (group[:, None] == group[list(model.baseline.nodes)]))
+
+
+def _with_levels(result: Any, model: Hawkes, levels: Float[np.ndarray, "target level"]) -> Any:
+    """For a model whose baseline ends with these levels, in the place of any that the result had."""
+    layout, last = result._layout, result._layout.columns.n_baseline
+    first = model.baseline.n_basis - levels.shape[1]
+
+    def spliced(values: np.ndarray, new: Any) -> np.ndarray:
+        return np.hstack([values[:, :first], np.full(levels.shape, new, values.dtype), values[:, last:]])
+
+    fills = {"_coefficients": levels, "_unshrunk": levels, "_floors": 1.0}
+    changes: dict[str, Any] = {
+        k: spliced(vars(result)[k], new) for k, new in fills.items() if vars(result).get(k) is not None
     }
-    if getattr(result, "_unshrunk", None) is not None:
-        changes["_unshrunk"] = np.insert(result._unshrunk, places, levels, axis=1)
     if hasattr(result, "_samples"):
         changes["_samples"] = tuple(
-            scipy.sparse.hstack([own[:, :first], np.tile(level, (own.shape[0], 1)), own[:, first:]], format="csr")
+            scipy.sparse.hstack([own[:, :first], np.tile(level, (own.shape[0], 1)), own[:, last:]], format="csr")
             for own, level in zip(result._samples, levels, strict=True)
         )
-    return dataclasses.replace(result, **changes)
+    columns = layout.columns._replace(n_baseline=model.baseline.n_basis)
+    layout = dataclasses.replace(layout, columns=columns, offspring=spliced(layout.offspring, 0.0))
+    return dataclasses.replace(result, model=model, _layout=layout, **changes)
 
 
 def _by_source(result: Any, problem: Problem) -> Float[np.ndarray, "target source"]:
