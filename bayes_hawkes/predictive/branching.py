@@ -16,7 +16,7 @@ def branch(
         marks = None if process.marks is None else process.marks.several(rng, nodes)
         return TrialEvents(times, nodes, marks, happens).take(happens.any(axis=1))
 
-    channels = process.channels()
+    channels = process.channels
     born = [marked(*_immigrants(process, trial, origin, begin, end, rng))]
     parents = [past, born[0]]
     while parents := [run for run in parents if run.times.size]:

@@ -14,7 +14,7 @@ from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.model.baselines import Moments
 from bayes_hawkes.predictive.held_out import with_history
 from bayes_hawkes.predictive.inputs import exact_events_and_rows
-from bayes_hawkes.predictive.process import Process, Scenarios, TrialEvents
+from bayes_hawkes.predictive.process import Process, Scenarios, TrialEvents, laid_out
 from bayes_hawkes.results.fit import Fit
 from bayes_hawkes.results.posterior import Posterior
 from bayes_hawkes.results.stand_ins import with_stand_ins
@@ -57,7 +57,7 @@ def next_events(result: Fit | Posterior, train: Events | None, test: Events) -> 
     with workers.context(), workers.bar(wanted.size, "Looking ahead", "event") as bar:
         model = result.model.resolved(Timeline(whole))
         unchanged = Scenarios.unchanged(whole.n_nodes)
-        process = Process(model, result._layout.columns, result._coefficients, None, 0, False, unchanged)
+        process = Process(*laid_out(model, result._layout.columns, result._coefficients), None, 0, False, unchanged)
         for row, values in zip(rows[~exact.given], _foreseen(process, whole, wanted, opens), strict=True):
             found[row] = values
             bar.update()
@@ -70,7 +70,7 @@ def next_events(result: Fit | Posterior, train: Events | None, test: Events) -> 
 
 def _foreseen(process: Process, events: Events, wanted: np.ndarray, opens: np.ndarray) -> Iterator[np.ndarray]:
     """For each wanted event: the time from which it is foreseen, the expected wait, and the nodes' chances."""
-    timeline, channels = Timeline(events), process.channels()
+    timeline, channels = Timeline(events), process.channels
     origins, known = events._origins, timeline.count_before(timeline.instants)
     shortest = min(each.kernel.lag_grid(timeline.horizon)[0] for each in channels)
     shortest = min(shortest, timeline.horizon / len(events)) / 10
@@ -115,7 +115,7 @@ def _race(
     process: Process, trackers: list[Any], moment: Moments, watch: _Watch, now: float, shortest: float
 ) -> Float[np.ndarray, " 1+node"]:
     """The expected wait and the nodes' chances, with the rates taken as level over each of a run of growing steps."""
-    sums, hazard, first = np.zeros(1 + process.columns.n_nodes), 0.0, 0
+    sums, hazard, first = np.zeros(1 + len(process.baseline)), 0.0, 0
     baseline: Any = process.model.baseline
     while hazard < _SURELY:
         if first > 20 * _AT_ONCE:  # the rates have died away

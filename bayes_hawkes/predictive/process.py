@@ -47,7 +47,7 @@ class Scenarios(NamedTuple):
 
 
 class Channel(NamedTuple):
-    """One of a model's kernels with its weights (target, source, channel, basis)."""
+    """One of a model's terms with its weights (target, source, channel, basis)."""
 
     kernel: Kernel
     weights: np.ndarray
@@ -73,37 +73,34 @@ class Channel(NamedTuple):
         return float(lags[spent].min())
 
 
+def laid_out(model: Hawkes, columns: Columns, coefficients: np.ndarray) -> tuple[Hawkes, np.ndarray, list[Channel]]:
+    """The first fields of a `Process`, from coefficients (target, column). A pool's weights go to each of its nodes."""
+    channels = []
+    for term, weights in zip(model.terms, columns.by_term(coefficients, model.terms), strict=True):
+        weights = weights if term.pools is None else (term.pools.T @ weights[:, :, 0])[:, :, None]
+        channels.append(Channel(term.kernel, weights, term.marks, not term.always_on))
+    return model, coefficients[:, : columns.n_baseline], channels[::-1]
+
+
 class Explosion(RuntimeError):
     """A simulation passed its limit of events."""
 
 
 class Process(NamedTuple):
     model: Hawkes
-    columns: Columns
-    coefficients: np.ndarray  # (target, column)
+    baseline: np.ndarray  # (target, basis)
+    channels: list[Channel]  # the edges first
     marks: MarkSource | None
     limit: int
     branches: bool
     scenarios: Scenarios
     produced: int = 0  # in earlier trials
 
-    @property
-    def baseline(self) -> np.ndarray:
-        return self.coefficients[:, : self.columns.n_baseline]
-
-    def channels(self) -> list[Channel]:
-        """The edges first. A pool's weights go to each of its nodes."""
-        terms, channels = self.model.terms, []
-        for term, weights in zip(terms, self.columns.by_term(self.coefficients, terms), strict=True):
-            weights = weights if term.pools is None else (term.pools.T @ weights[:, :, 0])[:, :, None]
-            channels.append(Channel(term.kernel, weights, term.marks, not term.always_on))
-        return channels[::-1]
-
     def remembered(self, past: TrialEvents, begin: float, end: float) -> TrialEvents:
         """The part of the past that still acts after `begin`. The latest event stays, for its marks."""
         if not past.times.size:
             return past
-        memory = max(channel.memory(end) for channel in self.channels())
+        memory = max(channel.memory(end) for channel in self.channels)
         return past.take(slice(past.times.searchsorted(min(begin - memory, past.times[-1])), None))
 
     def check_size(self, count: float) -> None:

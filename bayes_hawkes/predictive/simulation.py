@@ -17,7 +17,7 @@ from bayes_hawkes.likelihood.evaluate import require_shapes
 from bayes_hawkes.model.hawkes import Hawkes, Params, require_concrete
 from bayes_hawkes.predictive.branching import branch
 from bayes_hawkes.predictive.mark_sources import MarkSource, mark_source
-from bayes_hawkes.predictive.process import Process, Scenarios, TrialEvents
+from bayes_hawkes.predictive.process import Process, Scenarios, TrialEvents, laid_out
 from bayes_hawkes.predictive.sites import as_one_network, at_their_sites
 from bayes_hawkes.predictive.thinning import thin
 
@@ -97,14 +97,14 @@ def make_process(model: Hawkes, params: Params, frame: Events, marks: MarkSource
             )
         n_channels = 1 if model.marks is None else model.marks.evaluate(example).shape[1]
     columns = Columns.of(model, frame.n_nodes, n_channels)
-    coefficients = checked_coefficients(model, columns, Params(**params._fields()))
+    coefficients = np.asarray(checked_coefficients(model, columns, Params(**params._fields())))
     branches = (
         model.link_function.is_identity
         and all(term.kernel.additive for term in model.terms)
         and not (model.baseline.follows_events or (marks is not None and marks.chained))
     )
     limit = (20_000_000 if branches else 2_000_000) if limit is None else _checks.whole("max_events", limit, 1)
-    return Process(model, columns, np.asarray(coefficients), marks, limit, branches, Scenarios.unchanged(frame.n_nodes))
+    return Process(*laid_out(model, columns, coefficients), marks, limit, branches, Scenarios.unchanged(frame.n_nodes))
 
 
 def draw_events(

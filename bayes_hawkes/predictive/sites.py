@@ -3,12 +3,12 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.sites import hops_between, merged
-from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.predictive.mark_sources import MarkSource
-from bayes_hawkes.predictive.process import Process, Scenarios
+from bayes_hawkes.predictive.process import Channel, Process, Scenarios
 
 _MOST_WEIGHTS = 5e7
 
@@ -26,9 +26,9 @@ class _MarksAtAnySite(NamedTuple):
 
 
 def as_one_network(process: Process, frame: Events) -> tuple[Process, Events]:
-    model, columns, sites = process.model, process.columns, frame.n_trials
-    size, hops = sites * columns.n_nodes, (model.hops or 0) + 1
-    alike = all(each.kernel.additive and not each.kernel.per_target for each in process.channels())
+    model, (edges, *always_on), sites, n_nodes = process.model, process.channels, frame.n_trials, frame.n_nodes
+    size, hops = sites * n_nodes, model.terms[-1].n_groups
+    alike = all(each.kernel.additive and not each.kernel.per_target for each in process.channels)
     if (
         not alike
         or model.baseline.differs_by_trial
@@ -39,27 +39,27 @@ def as_one_network(process: Process, frame: Events) -> tuple[Process, Events]:
             "Sites are simulated together, which takes one baseline for all, kernels of one shape that add up, and "
             "independent marks. goodness_of_fit and held_out_log_likelihood need no simulation."
         )
-    if size**2 * columns.n_basis * columns.n_channels / hops > _MOST_WEIGHTS:
+    if sites**2 * edges.weights.size / hops > _MOST_WEIGHTS:
         raise ValueError(
-            f"{sites} sites of {columns.n_nodes} nodes are too many to simulate together. goodness_of_fit and "
+            f"{sites} sites of {n_nodes} nodes are too many to simulate together. goodness_of_fit and "
             "held_out_log_likelihood need no simulation."
         )
-    weights = columns.by_edge(process.coefficients).reshape(columns.n_nodes, columns.n_nodes, hops, -1)
     apart = 1.0 * (hops_between(frame)[:, :, None] == np.arange(hops))
-    edges = np.einsum("abh,ijhk->aibjk", apart, weights, optimize=True).reshape(size, -1)
-    slow = np.kron(np.eye(sites), process.coefficients[:, columns.nuisance_slice])
-    whole = model._with(
-        hops=None, mask=None, pools=None if model.pools is None else np.kron(np.eye(sites), model.pools)
-    )
-    marks: Any = process.marks and _MarksAtAnySite(process.marks, columns.n_nodes)
+
+    def spread(channel: Channel, reach: Float[np.ndarray, "site site hop"]) -> Channel:
+        by_hop = channel.weights.reshape(n_nodes, n_nodes, reach.shape[2], -1)
+        weights = np.einsum("abh,ijhk->aibjk", reach, by_hop, optimize=True)
+        return channel._replace(weights=weights.reshape(size, size, -1, channel.weights.shape[3]))
+
+    marks: Any = process.marks and _MarksAtAnySite(process.marks, n_nodes)
     joined = process._replace(
-        model=whole,
-        columns=Columns.of(whole, size, columns.n_channels // hops),
-        coefficients=np.hstack([np.tile(process.baseline, (sites, 1)), slow, edges]),
+        model=model._with(hops=None),
+        baseline=np.tile(process.baseline, (sites, 1)),
+        channels=[spread(edges, apart), *(spread(each, apart[:, :, :1]) for each in always_on)],
         marks=marks,
         scenarios=Scenarios(np.tile(process.scenarios.fires, sites), np.tile(process.scenarios.edges, (sites, sites))),
     )
-    nodes = frame.trials * columns.n_nodes + frame.nodes
+    nodes = frame.trials * n_nodes + frame.nodes
     return joined, merged(frame._with(nodes=nodes, names=tuple(range(size)), _spans=None))
 
 

@@ -81,7 +81,7 @@ def thin(
 
 def _drives(process: Process, end: float) -> Iterator[_Drive]:
     edges = process.scenarios.edges
-    for channel in process.channels():
+    for channel in process.channels:
         if not channel.has_edges:
             yield _Drive(channel, channel.kernel.tracker(channel.weights, end), 0, np.ones((len(edges), 1)))
             continue

@@ -44,7 +44,7 @@ class Change(NamedTuple):
 
     def applied(self, process: Process) -> Process:
         changed = Scenarios(self.fires[None], self.edges[None])
-        if all(channel.has_edges for channel in process.channels()):
+        if all(channel.has_edges for channel in process.channels):
             return process._replace(scenarios=changed)
         if process.model.baseline.follows_events or getattr(process.marks, "chained", False):
             raise ValueError(
