@@ -5,7 +5,8 @@ from importlib.metadata import version as _version
 from bayes_hawkes import plots
 from bayes_hawkes._warnings import AccuracyWarning, ConvergenceWarning
 from bayes_hawkes.bayes import priors
-from bayes_hawkes.bayes.changes import edge_changes
+from bayes_hawkes.bayes.across.changes import edge_changes
+from bayes_hawkes.bayes.across.sampling import sample_across
 from bayes_hawkes.bayes.gradient.network import numpyro_model
 from bayes_hawkes.bayes.sampling import sample
 from bayes_hawkes.comparisons.lasso import compare_lasso
@@ -35,6 +36,7 @@ from bayes_hawkes.results.edge_tests import EdgeTests
 from bayes_hawkes.results.fit import Fit
 from bayes_hawkes.results.posterior import Posterior
 from bayes_hawkes.results.storage import load
+from bayes_hawkes.results.study import Study
 from bayes_hawkes.significance.baseline import baseline_test
 from bayes_hawkes.significance.score import score_test
 
@@ -55,6 +57,7 @@ __all__ = [
     "Pairwise",
     "Params",
     "Posterior",
+    "Study",
     "attribute",
     "baseline_test",
     "baselines",
@@ -87,6 +90,7 @@ __all__ = [
     "read_events",
     "report",
     "sample",
+    "sample_across",
     "score_test",
     "simulate",
 ]

@@ -46,5 +46,10 @@ def posterior(events, model):
 
 
 @pytest.fixture(scope="session")
+def study(events, model):
+    return bh.sample_across(events.windows(2), model, ordered=True, warmup=40, draws=200)
+
+
+@pytest.fixture(scope="session")
 def lasso(events, model):
     return bh.fit(events, model, penalty=bh.penalties.Lasso())

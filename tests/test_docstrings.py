@@ -14,9 +14,11 @@ def examples(name):
 
 
 @pytest.mark.parametrize("name", [name for name in MODULES if examples(name)])
-def test_examples_run(name, events, model, spikes, tmp_path, monkeypatch):
+def test_examples_run(name, events, model, spikes, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
     for test in examples(name):
         test.globs.update(bh=bh, events=events, model=model, spikes=spikes)
+        if any("study" in example.source for example in test.examples):
+            test.globs["study"] = request.getfixturevalue("study")
         assert runner.run(test).failed == 0, test.name

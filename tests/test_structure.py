@@ -5,6 +5,7 @@ import dataclasses
 import graphlib
 import inspect
 import re
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +21,7 @@ LAYERS = ["data", "model", "execution", "likelihood", "optimize", "shapes", "sel
 LAYERS += ["preparation", "penalized", "bayes", "significance", "predictive", "comparisons", "plots", "reports"]
 LAYERS += ["__init__", "device_check", "cli"]
 WITH_MEMBERS = (bh.Events, bh.Fit, bh.Posterior, bh.EdgeTests, bh.Pairwise, bh.Forecast, bh.Comparison)
-WITH_MEMBERS += (bh.LassoComparison, bh.Likelihood)
+WITH_MEMBERS += (bh.LassoComparison, bh.Study, bh.Likelihood)
 
 
 def imports():
@@ -72,7 +73,7 @@ def public():
         else:
             yield name, value
     for cls in WITH_MEMBERS:
-        members = inspect.getmembers(cls, inspect.isroutine)
+        members = [each for each in inspect.getmembers(cls, inspect.isroutine) if each[0] not in dir(Mapping)]
         yield from ((f"{cls.__name__}.{name}", value) for name, value in members if name[0] != "_")
 
 

@@ -21,6 +21,7 @@ from bayes_hawkes.data.readers.frames import COUNT_MARK, ColumnChoice, LabelColu
 from bayes_hawkes.data.shuffling import uniform_times
 from bayes_hawkes.data.silences import active_spans
 from bayes_hawkes.data.split import split_by_time, split_by_trial
+from bayes_hawkes.data.stretches import by_time, by_trial
 from bayes_hawkes.data.windows import Floats
 
 _PER_EVENT = ("times", "elapsed", "nodes", "trials", "marks", "given")
@@ -431,6 +432,22 @@ class Events:
         parts = split_by_time(vars(self), at, fraction) if trials is None else split_by_trial(vars(self), trials)
         train, test = (self._with(**part) for part in parts)
         return train, test if trials is not None else test._with(_began=self._beginnings)
+
+    def windows(self, count: int) -> dict[int, Self]:
+        """Divide into consecutive stretches of equal watched time, labelled from zero, for `sample_across`.
+
+        Each holds all earlier events as `given`, so their log-likelihoods add up to that of the whole. Trials are
+        kept whole: a stretch is then a run of trials, unless they are sites on one clock.
+
+        Args:
+            count: The number of stretches.
+
+        Example:
+            >>> Events([1, 2, 9], ["a", "b", "a"], start=0, end=10).windows(2)[1]
+            Events(3 events, 2 nodes ['a', 'b'], window 0 to 10, 50% observed, 2 given)
+        """
+        divide = by_trial if self.n_trials > 1 and self._links is None else by_time
+        return dict(enumerate(divide(self, _checks.whole("count", count, 1))))
 
     def dithered(self, tick: Any, *, seed: int = 0) -> Self:
         """Spread rounded times uniformly over their tick, staying within the window.

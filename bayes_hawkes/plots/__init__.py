@@ -8,6 +8,7 @@ from bayes_hawkes.plots.checks import goodness_of_fit, predictive_check
 from bayes_hawkes.plots.comparisons import agreement
 from bayes_hawkes.plots.curves import baselines, kernels, path
 from bayes_hawkes.plots.graphs import network, networks
+from bayes_hawkes.plots.studies import edges_by_recording, weights_through_time
 from bayes_hawkes.plots.tables import matrix, weights
 from bayes_hawkes.plots.timelines import fitted_intensity, forecast, raster
 
@@ -16,6 +17,7 @@ __all__ = [
     "baselines",
     "cascade",
     "changes",
+    "edges_by_recording",
     "fitted_intensity",
     "forecast",
     "goodness_of_fit",
@@ -28,4 +30,5 @@ __all__ = [
     "predictive_check",
     "raster",
     "weights",
+    "weights_through_time",
 ]

@@ -68,7 +68,7 @@ def _matrix(names: Sequence[Any], edges: pd.DataFrame) -> list[Markup]:
     return marks
 
 
-def curve(frame: pd.DataFrame, title: str, *, log: bool = False) -> Markup:
+def curve(frame: pd.DataFrame, title: str, *, log: bool = False, along: str = "lag") -> Markup:
     """A kernel's `value` by `lag`, with its band if it has `lower` and `upper`.
 
     On the log scale, values are multiplied by their lags, so that equal weights still have equal areas.
@@ -81,7 +81,7 @@ def curve(frame: pd.DataFrame, title: str, *, log: bool = False) -> Markup:
     if band.size:
         outline = axes.place(np.append(frame["lag"], frame["lag"][::-1]), np.append(band["lower"], band["upper"][::-1]))
         marks.append(tag("polygon", points=_points(outline), fill=BLUE, opacity=0.2))
-    return axes.svg(marks, title, "lag")
+    return axes.svg(marks, title, along)
 
 
 def correlogram(bounds: np.ndarray, rates: np.ndarray, mean: float, title: str, background: Any = ()) -> Markup:

@@ -2,10 +2,11 @@
 
 import os
 import warnings
+from collections.abc import Mapping
 from importlib import resources
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -22,33 +23,51 @@ from bayes_hawkes.reports import drawings
 from bayes_hawkes.reports.evidence import evidence
 from bayes_hawkes.reports.lasso import beside_lasso
 from bayes_hawkes.reports.markup import Markup, facts, joined, table, tag
+from bayes_hawkes.reports.study import study_sections
 from bayes_hawkes.results.base import Result
 from bayes_hawkes.results.fit import Fit
 from bayes_hawkes.results.matching import fitted_events
 from bayes_hawkes.results.posterior import Posterior
+from bayes_hawkes.results.study import Study
 
 _MOST_ROWS = 3000
 _DOUBTFUL = 0.2  # the probability from which an edge that is not selected is still drawn
 
 
 def report(
-    result: Result, events: Events, path: str | os.PathLike, *, lasso: Fit | LassoComparison | None = None
+    result: Result | Study,
+    events: Events | Mapping[Any, Events],
+    path: str | os.PathLike,
+    *,
+    lasso: Fit | LassoComparison | None = None,
 ) -> None:
     """Write one HTML file that opens offline: what was found, how far to trust it, and the evidence.
 
     Args:
-        result: From `sample`, `fit`, `score_test` or `pairwise`.
-        events: The events that it was made from.
+        result: From `sample`, `fit`, `score_test`, `pairwise` or `sample_across`.
+        events: The events that it was made from, or for a study its mapping of recordings.
         path: The file. An existing one is replaced whole or not at all.
         lasso: A fit to show beside a posterior, or what `compare_lasso` made of it. By default that is called.
 
     Example:
         >>> bh.report(bh.fit(events, model), events, "report.html")
     """
-    _checks.instance("result", result, Result, "sample(events) or fit(events)")
-    path, events = Path(path).expanduser(), fitted_events(result, events)
+    path = Path(path).expanduser()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"The folder {str(path.parent)!r} does not exist. Create it first.")
+    if isinstance(result, Study):
+        if lasso is not None:
+            raise ValueError("A study's report has no lasso. For one recording, report on study[label].")
+        found, complaints, sections = study_sections(result, events)
+        sections = {"What was found": _summary(found, result.converged, [*result.warnings, *complaints]), **sections}
+    else:
+        _checks.instance("result", result, Result, "sample(events) or fit(events)")
+        sections = _sections(result, fitted_events(result, cast(Events, events)), lasso)
+    with atomic_path(path) as scratch:
+        scratch.write_text(_page({title: body for title, body in sections.items() if body}), "utf-8", "replace")
+
+
+def _sections(result: Result, events: Events, lasso: Any) -> dict[str, Markup | None]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         checks = goodness_of_fit(result, events) if isinstance(result, Fit | Posterior) else None
@@ -58,7 +77,7 @@ def report(
     edges = result.edges()
     edges = edges.assign(sureness=edges.get("probability", 1.0 * edges["selected"]))
     edges = edges.iloc[np.lexsort((-edges["weight"].abs(), -edges["sureness"].round(2)))]
-    sections = {
+    return {
         "What was found": _found(result, edges, [*result.warnings, *complaints], checks),
         "The data": _data(events),
         "The model": facts(line for line in result._lines() if line[0] not in ("data", "edges", "warning")),
@@ -68,8 +87,6 @@ def report(
         "The posterior beside the lasso": lasso and beside_lasso(result, lasso),
         "The checks": None if checks is None else _checked(result, checks),
     }
-    with atomic_path(path) as scratch:
-        scratch.write_text(_page({title: body for title, body in sections.items() if body}), "utf-8", "replace")
 
 
 def _page(sections: dict[str, Markup]) -> str:
@@ -103,10 +120,12 @@ def _found(result: Result, edges: pd.DataFrame, doubts: list[str], checks: pd.Da
         found.append("This is an approximation, which looks at each pair's correlogram.")
     elif isinstance(result, Fit):
         found.append("This is a point estimate, which does not say how sure each edge is.")
-    verdict = (
-        "The computation converged, and no check raised a doubt." if checks is not None else "It raised no warning."
-    )
-    if not result.converged:
+    return _summary(" ".join(found), result.converged, doubts, checked=checks is not None)
+
+
+def _summary(found: str, converged: bool, doubts: list[str], checked: bool = True) -> Markup:
+    verdict = "The computation converged, and no check raised a doubt." if checked else "It raised no warning."
+    if not converged:
         verdict = "Do not rely on these edges yet: the computation did not converge."
     elif doubts:
         verdict = "Read these edges with care: the computation converged, but there are warnings."
@@ -120,7 +139,7 @@ def _found(result: Result, edges: pd.DataFrame, doubts: list[str], checks: pd.Da
         tag("ul", *(tag("li", each) for each in doubts)),
         class_="doubt" if doubts else "fine",
     )
-    return joined([tag("p", " ".join(found), class_="lead"), trust, tag("p", meaning)])
+    return joined([tag("p", found, class_="lead"), trust, tag("p", meaning)])
 
 
 def _data(events: Events) -> Markup:

@@ -278,6 +278,8 @@ class Posterior(Result):
         facts["prior"] = repr(self.prior)
         if self._exact_zeros and self._hyperparameters:
             facts["prior"] += ", typical of what was sampled"
+        if "recordings" in settings:
+            facts["prior"] = f"learned from {settings['recordings']} recordings, of which this is one"
         if self.plugged_in:
             facts["plugged in"] = ", ".join(self.plugged_in)
         facts |= super()._facts()

@@ -15,6 +15,7 @@ Fields = dict[str, Any]
 CLASSES = {
     "Fit": "results.fit:Fit",
     "Posterior": "results.posterior:Posterior",
+    "Study": "results.study:Study",
     "EdgeTests": "results.edge_tests:EdgeTests",
     "JointTest": "results.edge_tests:JointTest",
     "Pairwise": "correlograms.result:Pairwise",

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import logit
 
-from bayes_hawkes._arrays import Array, Index, Point, Scalar, dot
+from bayes_hawkes._arrays import Array, Index, Point, Scalar
 from bayes_hawkes.bayes.priors.slab import log_height
 from bayes_hawkes.bayes.shared.base import Conditional, Targets
 
@@ -25,8 +25,6 @@ class BlockPrior(NamedTuple):
     free: Bool[Array, " column"]
     # If an edge's basis functions are blocks of their own: what the first of them to be on adds to its log odds.
     opening: Float[Array, " edge"] | None = None
-    coupling: Float[Array, "edge edge"] | None = None  # what each edge that is on adds to the log odds of the others
-    members: Int[Array, "edge basis"] | None = None  # if there is a coupling: each edge's columns
 
     @classmethod
     def of(cls, targets: Targets, prior: Conditional, chains: int) -> "BlockPrior":
@@ -34,8 +32,8 @@ class BlockPrior(NamedTuple):
         columns, dimension = targets.columns, targets.columns.switches.n_basis
         each = columns.n_basis // dimension  # blocks of an edge
 
-        def full(values: np.ndarray, axes: int = 1) -> np.ndarray:
-            return np.broadcast_to(values, (targets.nodes.size, chains, *values.shape[-axes:]))
+        def full(values: np.ndarray) -> np.ndarray:
+            return np.broadcast_to(values, (targets.nodes.size, chains, values.shape[-1]))
 
         def by_column(always_on: np.ndarray, edges: np.ndarray) -> np.ndarray:
             return np.concatenate([full(always_on), full(edges).repeat(columns.n_basis, axis=2)], axis=2)
@@ -47,7 +45,6 @@ class BlockPrior(NamedTuple):
             # Independent switches would all be off with the chance `none`. Here the edge's own inclusion decides that.
             none = np.prod(1 - prior.basis_inclusion, axis=3)
             log_odds, opening = logit(prior.basis_inclusion).reshape(heights.shape), full(log_odds + logit(none))
-        members = columns.blocks(np.arange(columns.size, dtype=np.int32))
         return cls(
             by_column(prior.spread**-2.0, prior.scale**-2.0),
             by_column(prior.centre, np.zeros(columns.n_blocks)),
@@ -55,7 +52,6 @@ class BlockPrior(NamedTuple):
             full(prior.concentration.repeat(each, axis=2)),
             full(targets.free[:, None]),
             opening,
-            *(() if prior.coupling is None else (full(prior.coupling, 2), full(members, 2))),
         )
 
     def take(self, place: int) -> "BlockPrior":
@@ -68,12 +64,7 @@ class BlockPrior(NamedTuple):
 
     def given_others(self, z: Point, own: Int[Array, " basis"]) -> Scalar:
         """What the other blocks add to the log odds of the block with these columns."""
-        odds = _opening(self, z, own[0])
-        if self.coupling is None or self.members is None:
-            return odds
-        mine = (self.members[:, :, None] == own).any(axis=2)
-        on = ((jnp.asarray(z)[self.members] != 0) & ~mine).any(axis=1)
-        return odds + dot(1.0 * (mine.any(axis=1) & ~on), dot(self.coupling, 1.0 * on))
+        return _opening(self, z, own[0])
 
     def slope(self, z: Point) -> Point:
         """Of the quadratic part, which is all that proposals see."""

@@ -72,7 +72,6 @@ class Shortlist:
     def prior(self, prior: BlockPrior) -> BlockPrior:
         """It may be led by the chain."""
         kept, edges, switches, boost = self.kept, self.edges, self.switches, -np.log(self.chances)
-        members = self.columns.blocks(np.arange(kept.size, dtype=np.int32))
         return BlockPrior(
             precision=prior.precision[..., kept],
             centre=prior.centre[..., kept],
@@ -80,8 +79,6 @@ class Shortlist:
             concentration=prior.concentration[..., switches],
             free=prior.free[..., kept],
             opening=None if prior.opening is None else prior.opening[..., edges] + boost,
-            coupling=None if prior.coupling is None else prior.coupling[..., edges[:, None], edges],
-            members=None if prior.coupling is None else np.tile(members, (*prior.free.shape[:-1], 1, 1)),
         )
 
     def landmarks(self, marks: Landmarks) -> Landmarks:

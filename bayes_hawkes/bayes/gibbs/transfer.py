@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from bayes_hawkes._arrays import Array, Point, Scalar, dot
+from bayes_hawkes._arrays import Array, Point, Scalar
 from bayes_hawkes.bayes.gibbs.blocks import Blocks
 from bayes_hawkes.bayes.gibbs.moves import Turn, combine, pick
 from bayes_hawkes.bayes.gibbs.swaps import Swap
@@ -51,8 +51,6 @@ def transfer(blocks: Blocks, z: Point, turn: Turn) -> Swap:
     moved = z + combine(new - old, line.directions[:, 0])
     log_ratio = log_mass(moved) - log_mass(z) + jnp.log(sharings[now, was] / sharings[was, now])
     log_ratio += ((edges(moved) - edges(z)) * opening).sum()
-    if blocks.prior.coupling is not None:
-        log_ratio += dot(edges(moved) - edges(z), dot(blocks.prior.coupling, edges(moved) + edges(z))) / 2
     # No sharing leads to weights of opposite signs, so none may lead away from them.
     possible = (old[0] != 0) & blocks.real[pair].all() & (old[0] * old[1] >= 0) & (blocks.signed or moved.min() >= 0)
     possible &= turn.listed is None or turn.listed[pair[1]]

@@ -130,13 +130,6 @@ class Communities(Structure):
         return jnp.asarray(between)[labels[:, None], labels]
 
 
-class Changes(Structure):
-    """The prior of `edge_changes`, which only the Gibbs sampler reads."""
-
-    def sample(self, n_nodes: int, absences: float) -> Array:
-        raise ValueError("The prior over changes has no NumPyro model. Use edge_changes.")
-
-
 def square_matrix(name: str, value: Any, n_nodes: int | None = None) -> Float[np.ndarray, "target source"]:
     try:
         matrix = np.array(value, dtype=float)

@@ -4,9 +4,7 @@ A kernel's shape changes the likelihood and not the prior, and is in `shapes`.
 """
 
 from bayes_hawkes.bayes.priors import Communities, EdgeCovariates, SpikeSlab
-from bayes_hawkes.bayes.priors.structure import Changes
 from bayes_hawkes.bayes.shared.base import Hyperparameter
-from bayes_hawkes.bayes.shared.changes import ChangeRates
 from bayes_hawkes.bayes.shared.communities import Memberships
 from bayes_hawkes.bayes.shared.covariates import Coefficients
 from bayes_hawkes.bayes.shared.nuisance import NuisancePrior
@@ -18,7 +16,6 @@ from bayes_hawkes.likelihood.problem import Problem
 _STRUCTURES: dict[type, list[type[Hyperparameter]]] = {
     EdgeCovariates: [Coefficients],
     Communities: [Memberships],
-    Changes: [ChangeRates],
 }
 
 

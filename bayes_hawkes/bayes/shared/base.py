@@ -34,7 +34,6 @@ class Conditional(NamedTuple):
     scale: Float[np.ndarray, "target chain block"] = np.ones(1)
     concentration: Float[np.ndarray, "target chain block"] = np.ones(1)
     basis_inclusion: Float[np.ndarray, "target chain block basis"] | None = None  # if each is on or off by itself
-    coupling: Float[np.ndarray, "chain block block"] | None = None  # what a block that is on adds to the others' odds
 
 
 class Targets(NamedTuple):
