@@ -13,6 +13,7 @@ from bayes_hawkes.comparisons.curves import across_thresholds, agreement, along_
 from bayes_hawkes.comparisons.disagreements import disagreements
 from bayes_hawkes.comparisons.result import LassoComparison
 from bayes_hawkes.data.events import Events
+from bayes_hawkes.data.labels import counted
 from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.penalized.fitting import fit
 from bayes_hawkes.penalized.penalties import GroupLasso, Lasso
@@ -25,6 +26,8 @@ from bayes_hawkes.results.posterior import Posterior
 from bayes_hawkes.selection.candidates import tick
 
 _STEPS = 42  # as on a default path, so that the chosen strengths are among them
+_BEYOND = 20  # steps past every chosen strength, at least
+_STILL_GROWING = 0.1  # of a target's largest weight
 
 
 def compare_lasso(
@@ -69,6 +72,9 @@ def compare_lasso(
         lasso = _comparable_lasso(posterior, seen, progress)
     _checks.instance("lasso", lasso, Fit, "fit(events, posterior.model, penalty=penalties.Lasso())")
     whole = _whole_path(lasso, _as_seen(lasso, events), progress)
+    if lasso.model == posterior.model and lasso.names == posterior.names:
+        # By itself a fit takes its `min_z` from other standard errors, and may judge a stepwise fit's weights.
+        lasso = replace(lasso, _floors=posterior._floors, _unshrunk=None)
     if test is not None:
         scores["lasso"] = held_out_log_likelihood(lasso, events, test, by="node")
 
@@ -83,7 +89,7 @@ def compare_lasso(
         summary=common.summary if held_out is None else common.summary.assign(held_out=held_out.sum()),
         overlap=common.overlap,
         lasso=lasso,
-        terms=_terms(posterior, lasso, least),
+        terms=_terms(posterior, lasso, least) + _cut_short(lasso, whole),
         path=None if steps is None else agreement(edges[["posterior_selected"]].to_numpy(), steps),
         thresholds=across_thresholds(posterior, edges),
         disagreements=disagreements(posterior, seen, edges, steps),
@@ -120,9 +126,26 @@ def _whole_path(lasso: Fit, events: Events, progress: bool) -> Any:
     if lasso.path is None or penalty is None or not penalty.selects or penalty.ties_targets:
         return None
     same = {"penalty": penalty, "loss": settings["loss"], "precision": settings["precision"], "progress": progress}
+    steps = max(_STEPS, int(lasso.path["chosen"].max()) + 1 + _BEYOND)
+    fractions = penalty.depth ** (np.arange(steps) / (_STEPS - 1))
     with warnings.catch_warnings():  # the fit has given them already
         warnings.simplefilter("ignore", AccuracyWarning)
-        return fit(events, lasso.model, path=np.geomspace(1, penalty.depth, _STEPS).tolist(), **same).path
+        return fit(events, lasso.model, path=fractions.tolist(), **same).path
+
+
+def _cut_short(lasso: Fit, whole: Any) -> str:
+    """Among bursts, the strength that empties a network can be so high that a default path ends too soon."""
+    if whole is None:
+        return ""
+    at_end = lasso.path["chosen"] == lasso.path.sizes["step"] - 1
+    last, further = lasso.path["weight"].isel(step=-1), whole["weight"].isel(step=-1)
+    growing = abs(further - last).max("source") > _STILL_GROWING * abs(further).max("source")
+    if not (count := int((at_end & growing).sum())):
+        return ""
+    return (
+        f" For {counted(count, 'target')} the lasso chose the weakest strength that it tried, and may shrink too much. "
+        "Pass a lasso that was fitted with path=np.geomspace(1, 1e-8, 80)."
+    )
 
 
 def _terms(posterior: Posterior, lasso: Fit, least: float | None) -> str:
@@ -132,8 +155,8 @@ def _terms(posterior: Posterior, lasso: Fit, least: float | None) -> str:
     else:
         effect = f"a weight of {least:.3g}" if least else "any weight but zero"
     effect += " for an edge"
-    if least is None and lasso._unshrunk is not None:
-        effect += ". For the lasso that is the effect in a stepwise fit, which does not shrink"
+    if least is None and lasso._floors is not None and lasso._floors is not posterior._floors:
+        effect += ". The lasso keeps a rule of its own for that"
     if lasso.model == posterior.model:
         return f"Both have the same model, and take {effect}."
     shared = "The posterior takes" if least is None else "Both take"

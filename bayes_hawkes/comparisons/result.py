@@ -24,8 +24,8 @@ class LassoComparison(Comparison):
     """What `compare_lasso` returns: a `Comparison` of "posterior" and "lasso", with these further attributes.
 
     Attributes:
-        lasso: The fit.
-        terms: In a sentence, the model and the least effect that the two were held to.
+        lasso: The fit. With the posterior's model, its `min_z` counts the posterior's standard errors.
+        terms: In words, the model and the least effect that the two were held to.
         path: One row per `strength`, as a multiple of each target's chosen one, from an empty network to a full one.
             It counts the edges that `both`, the `posterior_only` and the `lasso_only` select, and those on which they
             `agree`. None if the lasso followed no path.

@@ -37,10 +37,10 @@ def cascade(causes: pd.DataFrame, ax: Axes | None = None, *, root: int | None = 
     children = own[own["parent"] >= 0]
     lines = np.stack([places.loc[children["parent"]], places.loc[children.index]], axis=1)
     ax = style.axes(ax, 7.0, min(2.4 + 0.15 * len(names), 9.0))
-    ax.add_collection(
-        LineCollection(list(lines), colors=[(style.BLUE, p) for p in children["parent_probability"].clip(0, 1)])
-    )
-    ax.plot(places["time"], places["row"], "o", color=style.BLACK, markersize=4)
+    colours = [(style.BLUE, chance) for chance in children["parent_probability"].clip(0, 1)]
+    boldness = np.clip(100 / len(own), 0.1, 1.0)  # a long cascade must not merge into one block
+    ax.add_collection(LineCollection(list(lines), colors=colours, linewidths=1.5 * boldness))
+    ax.plot(places["time"], places["row"], "o", color=style.BLACK, markersize=4 * boldness**0.5)
     style.name_ticks(ax.yaxis, list(names), style.inches(ax)[1])
     ax.set(xlabel="time", ylim=(len(names) - 0.5, -0.5), title=f"A cascade of {len(own):,} events")
     return ax

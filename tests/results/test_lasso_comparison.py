@@ -28,7 +28,7 @@ def test_it_is_the_plain_lasso_with_the_same_model(comparison, posterior, lasso)
     assert comparison.lasso.model == posterior.model
     np.testing.assert_allclose(comparison.edges["lasso_weight"], lasso.edges()["weight"], atol=1e-3)
     assert comparison.summary["f1"].tolist() == [1, 1]
-    assert "same model" in repr(comparison)
+    assert comparison.terms == "Both have the same model, and take any weight but zero for an edge."
 
 
 def test_the_path_is_what_separate_fits_select(comparison, posterior, events, model):
@@ -57,12 +57,24 @@ def test_a_continuous_priors_least_weight_holds_for_the_lasso_too(posterior, eve
     assert unequal.path is None
 
 
+def test_min_z_is_the_same_weight_for_both(posterior, lasso, events):
+    weight = lasso.params.weights[1, 0]
+    assert weight < posterior.params.weights[1, 0]
+    model = dataclasses.replace(posterior.model, min_z=3)
+    own = dataclasses.replace(lasso, model=model, path=None, _floors=np.full((2, 3), 0.01))
+    for floor, count in [(0.99 * weight, 1), (1.01 * weight, 0)]:
+        floored = dataclasses.replace(posterior, model=model, _floors=np.full((2, 3), floor))
+        found = bh.compare_lasso(floored, events, lasso=own)
+        assert found.summary.loc["lasso", "selected"] == found.lasso.edges()["selected"].sum() == count
+
+
 def test_shrinkage_is_named_with_the_strength_that_undoes_it(posterior, events, model):
     strong = bh.fit(events, model, penalty=bh.penalties.Lasso(), path=[0.5], precision="float32")
     assert 0 < strong.params.weights[1, 0] < 0.4
     found = bh.compare_lasso(posterior, events, lasso=strong, min_weight=0.4)
     (row,) = found.disagreements.itertuples()
     assert (row.source, row.target, row.selected_by, row.reason) == ("cause", "effect", "posterior", "shrinkage")
+    assert "weakest strength that it tried" in found.terms
     weaker = bh.penalties.Lasso(0.89 * row.strength * strong.strength)  # the path is good to half a step
     assert bh.fit(events, model, penalty=weaker, precision="float32").params.weights[1, 0] > 0.4
 
