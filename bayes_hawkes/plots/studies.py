@@ -73,9 +73,9 @@ def weights_through_time(study: Study, ax: Axes | None = None, *, edges: Any = N
     """
     table, count = _notable(study, len(style.PALETTE), edges)
     title = f"{table['row'].nunique()} of {count:,} selected edges" if edges is None else ""
-    if edges is None and study.ordered and (moved := table.groupby("row")["changed"].transform("sum") > 0.5).any():
-        table, total = table[moved], (study.population()["changes"] > 0.5).sum()
-        title = f"{table['row'].nunique()} of {total:,} edges that changed"
+    if edges is None and (changed := study._ever_changed > 0.5).any():
+        table = table[changed[study._ends(table)]]
+        title = f"{table['row'].nunique()} of {changed.sum():,} edges that changed"
     ax, times, handles = style.axes(ax, 7.4, 4.0), study._bounds(), []
     bounds: Any = np.arange(len(study))[:, None] + [-0.5, 0.5] if times is None else times
     clock = Clock.of(study._posteriors[0]._layout.clock)

@@ -39,7 +39,7 @@ def study_sections(study: Study, recordings: Any) -> tuple[str, list[str], dict[
     found = f"{counted(len(study), 'recording')} on {counted(len(study.names), 'node')} have"
     found += f" from {checks['edges'].min():,} to {checks['edges'].max():,} edges each."
     if study.ordered:
-        found += f" Probably {counted(int((population['changes'] > 0.5).sum()), 'edge')} changed."
+        found += f" Probably {counted(int((population['changed'] > 0.5).sum()), 'edge')} changed."
         legend = "The weight is an edge's mean while it is there, and the prevalence the share of recordings with it."
     else:
         found += f" The population has {counted(int(population['selected'].sum()), 'edge')}."
@@ -106,7 +106,8 @@ def _curves(study: Study) -> Markup | None:
     bounds = np.arange(len(study))[:, None] + [-0.5, 0.5] if times is None else times - times[0, 0]
     for _, own in edges.groupby("row"):
         steps = own.loc[own.index.repeat(2), ["weight", "lower", "upper"]].rename(columns={"weight": "value"})
-        title = f"{own['source'].iloc[0]} → {own['target'].iloc[0]}: {own['changed'].sum():.1f} changes"
+        chance = study._ever_changed[study._ends(own)][0]
+        title = f"{own['source'].iloc[0]} → {own['target'].iloc[0]}: changed with probability {chance:.2f}"
         along = "recording, from zero" if times is None else "time since the start"
         panels.append(drawings.curve(steps.assign(lag=bounds[own["place"]].ravel()), title, along=along))
     text = f"For {len(panels)} of those {count:,}, with their 95% bands. Those that changed come first."

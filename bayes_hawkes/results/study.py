@@ -57,6 +57,7 @@ class Study(Mapping[Any, Posterior]):
     _typical: scipy.sparse.csr_array  # (chain · draw, target · source); zero if it is no edge of the population
     _prevalence: scipy.sparse.csr_array  # the same; zero where `own_inclusion` holds
     _changed: np.ndarray  # (target, source, recording)
+    _ever_changed: np.ndarray  # (target, source)
     _hyperparameters: dict[str, np.ndarray]  # each (chain, draw)
 
     def __getitem__(self, label: Any) -> Posterior:
@@ -106,7 +107,7 @@ class Study(Mapping[Any, Posterior]):
             with both nodes.
 
             If the study is ordered, `probability` is that of an edge at any time, `weight` its mean while it is there,
-            and `prevalence` the share of recordings with it. `changes` is how many it is expected to have had.
+            and `prevalence` the share of recordings with it. `changed` is the probability of any change.
 
         Example:
             >>> study.population().query("selected")[["source", "target", "recordings"]].to_numpy().tolist()
@@ -127,7 +128,7 @@ class Study(Mapping[Any, Posterior]):
             zip(("lower", "upper", "prevalence", "prevalence_lower", "prevalence_upper"), others, strict=True)
         )
         table = table.assign(selected=probability > 0.5, probability=probability, **columns, recordings=counts[at])
-        return table.assign(changes=self._changed.sum(axis=2)[at]) if self.ordered else table
+        return table.assign(changed=self._ever_changed[at]) if self.ordered else table
 
     def hyperparameters(self, *, level: float = 0.95) -> pd.DataFrame:
         """How alike the recordings were learned to be.
@@ -214,10 +215,8 @@ class Study(Mapping[Any, Posterior]):
         table["place"] = pd.Index(self.labels).get_indexer(pd.Index(table["recording"]))
         if edges is None:
             pairs = table.assign(own=table["source"] == table["target"], size=table["weight"].abs()).groupby("row")
-            ranks = (
-                pairs[["own", "selected", "size"]].mean().assign(moved=self.ordered and pairs["changed"].sum() > 0.5)
-            )
-            ranks = ranks.query("selected > 0 or moved")
+            ranks = pairs[["own", "selected", "size"]].mean()
+            ranks = ranks.assign(moved=self._ever_changed.ravel()[ranks.index] > 0.5).query("selected > 0 or moved")
             order = ranks.sort_values(["moved", "own", "selected", "size"], ascending=[False, True, False, False]).index
         else:
             codes = {str(name): code for code, name in enumerate(self.names)}
@@ -245,7 +244,7 @@ class Study(Mapping[Any, Posterior]):
         worst = np.vstack([each._mixing for each in self._posteriors])
         together = f"{population['selected'].sum():,} in the population"
         if self.ordered:
-            together = f"{counted(int((population['changes'] > 0.5).sum()), 'edge')} changed"
+            together = f"{counted(int((population['changed'] > 0.5).sum()), 'edge')} changed"
         same = all(repr(each.model) == repr(first.model) for each in self._posteriors)
         lines = [
             (

@@ -2,11 +2,10 @@
 
     python examples/validation/studies.py
 
-Each run also samples every recording by itself. Only edges between different nodes are scored.
+The first few recordings are also sampled by themselves, which gives the time that all would take. Only edges between different nodes are scored.
 """
 
 import time
-import warnings
 from functools import partial
 
 import numpy as np
@@ -15,6 +14,7 @@ from monte_carlo import Row, run
 
 import bayes_hawkes as bh
 
+ALONE = 3  # recordings
 OTHERS = ~np.eye(SIZE, dtype=bool)
 
 
@@ -27,18 +27,19 @@ def sampled(weights: np.ndarray, end: float, spread: float, seed: int, ordered: 
     """Each node has a rate of its own in each recording, with this `spread` on the log scale."""
     rng, shape = np.random.default_rng([seed, 1]), (-1, SIZE, SIZE)
     recordings = {k: recorded(rng, own, end, rng.lognormal(0, spread, (SIZE, 1)))[0] for k, own in enumerate(weights)}
-    with warnings.catch_warnings(action="ignore"):
-        began = time.process_time()
-        study = bh.sample_across(recordings, ordered=ordered, seed=seed, progress=False)
-        between = time.process_time()
-        alone = [bh.sample(each, seed=seed, progress=False).edges()["probability"] for each in recordings.values()]
-        seconds = between - began, time.process_time() - between
+    clock = [time.process_time()]
+    study, alone = bh.sample_across(recordings, ordered=ordered, seed=seed, progress=False), []
+    for k in range(ALONE):
+        clock.append(time.process_time())
+        alone.append(bh.sample(recordings[k], seed=seed, progress=False).edges()["probability"])
+    seconds, together = np.diff([*clock, time.process_time()]), study.edges()["probability"].to_numpy().reshape(shape)
     return study, {
-        "F1": f1(study.edges()["probability"].to_numpy().reshape(shape), weights),
-        "F1, each by itself": f1(np.reshape(alone, shape), weights),
+        "F1": f1(together, weights),
+        "gain in F1": f1(together[:ALONE], weights[:ALONE]) - f1(np.reshape(alone, shape), weights[:ALONE]),
         "converged": float(study.converged),
+        "warned": float(bool(study.warnings)),
         "CPU seconds": seconds[0],
-        "time over each by itself": seconds[0] / seconds[1],
+        "time over each by itself": seconds[0] / (len(weights) * np.median(seconds[1:])),
     }
 
 

@@ -37,6 +37,7 @@ class Kept(NamedTuple):
     typical: scipy.sparse.csr_array  # (target, source): the typical weights
     prevalence: scipy.sparse.csr_array
     changed: Float[np.ndarray, "target source recording"]
+    ever_changed: Float[np.ndarray, "target source"]
     log_likelihood: Float[np.ndarray, "chain draw target recording"]
     hyperparameters: Named
     backgrounds: list[Named]
@@ -81,13 +82,13 @@ def _gathered(sampler: Sampler, draws: Sequence[Draw], ordered: bool) -> Kept:
     levels, log_likelihood = (np.stack(each, axis=1) for each in (fields.levels, fields.log_likelihood))
     floors = _floors(sampler, levels.mean(axis=(0, 1)), weights.mean(axis=0).reshape(*present.shape, -1))
     samples: list[list[Any]] = [[] for _ in backgrounds]
-    changed, verdicts, sums = np.zeros(present.shape), {}, []
+    changed, ever_changed, verdicts, sums = np.zeros(present.shape), np.zeros(present.shape[:2]), {}, []
     for target in range(n_nodes):
         floor = None if floors is None else floors[target]
         own, kernels = (_of_target(each, target, n_nodes, shape) for each in (weights, typical))
         own = np.moveaxis(own.reshape(*shape, n_nodes, len(backgrounds), -1), 3, 0)
         on, differs = counts_as_edge(own, floor), _differs(own, present[target], floor) & ordered
-        changed[target] = differs.mean(axis=(1, 2)).T
+        changed[target], ever_changed[target] = differs.mean(axis=(1, 2)).T, differs.any(axis=0).mean(axis=(0, 1))
         for each in (each for each in backgrounds if target in each.nodes):
             k, always_on = each.place, levels[:, :, target, each.place, : each.lead]
             points = np.dstack([always_on, own[k][:, :, each.nodes].reshape(*shape, -1)])
@@ -96,7 +97,7 @@ def _gathered(sampler: Sampler, draws: Sequence[Draw], ordered: bool) -> Kept:
             verdicts[k, target] = _verdict(own[k].sum(axis=3), [on[k], differs[k]], watched)
         on = counts_as_edge(kernels, floor)
         sums.append(scipy.sparse.csr_array((kernels.sum(axis=3) * on).reshape(-1, n_nodes)))
-        verdicts[None, target] = _verdict(kernels.sum(axis=3) * on, [on], np.zeros((*shape, 0)))
+        verdicts[None, target] = _verdict(kernels.sum(axis=3) * on, [on, differs.any(axis=0)], np.zeros((*shape, 0)))
     hyperparameters, own_values = (
         _stacked(fields.hyperparameters),
         [*map(_stacked, zip(*fields.backgrounds, strict=True))],
@@ -106,6 +107,7 @@ def _gathered(sampler: Sampler, draws: Sequence[Draw], ordered: bool) -> Kept:
         scipy.sparse.hstack(sums, format="csr"),
         prevalence.tocsr(),
         changed,
+        ever_changed,
         log_likelihood,
         hyperparameters,
         own_values,

@@ -101,6 +101,7 @@ def sample_across(
         _typical=kept.typical,
         _prevalence=kept.prevalence,
         _changed=kept.changed,
+        _ever_changed=kept.ever_changed,
         _hyperparameters=kept.hyperparameters,
     )
 
