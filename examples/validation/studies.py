@@ -2,7 +2,8 @@
 
     python examples/validation/studies.py
 
-The first few recordings are also sampled by themselves, which gives the time that all would take. Only edges between different nodes are scored.
+The first few recordings are also sampled by themselves, which gives the time that all would take.
+Only edges between different nodes are scored.
 """
 
 import time

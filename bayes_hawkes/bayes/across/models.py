@@ -51,24 +51,30 @@ class Models(NamedTuple):
             checked = Problem(events, _for_recording(first, recordings, k))
             wanted = _for_recording(asked, recordings, k) if isinstance(asked, Hawkes) else asked
             own.append(prepared(events, checked, wanted, workers))
-        exact = [each.problem.events for each in own]
+        alone, notes, doubts = zip(*own, strict=True)
+        exact = [each.events for each in alone]
         merged, reasons = as_trials(exact, recordings.names), tuple[str, ...]()
         if is_auto(model):
             merged, first, reasons = choose_model(merged, workers, asked)
-            whole = first
+            whole, reasons = (
+                first,
+                (*reasons, "That is of all recordings together. Each may add a background of its own."),
+            )
         else:
             whole = first._with(baseline=_with_levels(first.baseline, merged))
         learned = learn_shapes(Problem(merged, allowing_for_unwatched(whole, merged)), workers, sparse=True)
         problems, choices = [], []
-        for k, (events, each) in enumerate(zip(exact, own, strict=True)):
+        for k, (events, each) in enumerate(zip(exact, alone, strict=True)):
             common = _for_recording(learned.problem.model._with(baseline=first.baseline), recordings, k, is_auto(model))
-            common = _with_background(common, each.problem.model, learned) if is_auto(model) else common
+            common = _with_background(common, each.model, learned) if is_auto(model) else common
             problems.append(Problem(events, allowing_for_unwatched(common, events)))
-            choices.append((*reasons, *each.choices[len(each.choices) - bool(recordings.events[k].resolution) :]))
+            choices.append(
+                (*reasons, *notes[k][-1:] * bool(recordings.events[k].resolution))
+            )  # the last is on true times
         common_size = min(max(max(each.sizes) for each in problems), _FEW_ROWS)
         for problem in problems:
             problem.sizes = [max(size, common_size) for size in problem.sizes]
-        return cls(problems, learned, choices, reasons, [each.doubts for each in own])
+        return cls(problems, learned, choices, reasons, list(doubts))
 
     @property
     def refines(self) -> bool:
