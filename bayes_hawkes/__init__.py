@@ -24,11 +24,13 @@ from bayes_hawkes.penalized.fitting import fit
 from bayes_hawkes.penalized.palm.settings import PALM
 from bayes_hawkes.predictive.attribution import attribute, influence
 from bayes_hawkes.predictive.checks import posterior_predictive_check, prior_predictive_check
+from bayes_hawkes.predictive.cross_validation import cross_validate
 from bayes_hawkes.predictive.forecasting import Forecast, forecast
 from bayes_hawkes.predictive.held_out import held_out_log_likelihood
 from bayes_hawkes.predictive.next_event import next_events
 from bayes_hawkes.predictive.rates import fitted_intensity
 from bayes_hawkes.predictive.rescaling import goodness_of_fit
+from bayes_hawkes.predictive.sensitivity import prior_sensitivity
 from bayes_hawkes.predictive.simulation import simulate
 from bayes_hawkes.reports.page import report
 from bayes_hawkes.results.comparison import Comparison, compare_edges
@@ -66,6 +68,7 @@ __all__ = [
     "compare_edges",
     "compare_lasso",
     "compensator",
+    "cross_validate",
     "edge_changes",
     "fit",
     "fitted_intensity",
@@ -86,6 +89,7 @@ __all__ = [
     "posterior_predictive_check",
     "presets",
     "prior_predictive_check",
+    "prior_sensitivity",
     "priors",
     "read_events",
     "report",

@@ -131,7 +131,12 @@ def test_a_posterior_and_tests_serve_every_function(features, tmp_path):
     posterior = bh.sample(events, model)
     use_the_rest(posterior, events, tmp_path)
     assert np.isfinite(answers(posterior, events, 1)["held out"])
-    assert np.isfinite(posterior.to_arviz(events).log_likelihood["events"]).all()
+    data = posterior.to_arviz(events, predictive=True)
+    assert np.isfinite(data.log_likelihood["events"]).all() and np.isfinite(data.log_prior["baseline"]).all()
+    for leave_out in "block", "future":
+        assert np.isfinite(bh.cross_validate(posterior, events, leave_out=leave_out, blocks=4)["elpd"]).all()
+    edges = bh.prior_sensitivity(posterior, events, {"fixed": bh.priors.SpikeSlab(0.2, 0.3)})
+    assert edges["own"].equals(posterior.edges()["probability"]) and edges["fixed"].between(0, 1).all()
     tests = bh.score_test(events, model)
     bh.report(tests, events, tmp_path / "tests.html")
     assert len(bh.compare_edges(posterior=posterior, tests=tests).edges) == events.n_nodes**2

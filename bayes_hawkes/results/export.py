@@ -15,8 +15,8 @@ from bayes_hawkes.likelihood.problem import Problem, warn_of_ticks
 from bayes_hawkes.model.hawkes import Hawkes, shape_of
 from bayes_hawkes.model.part import NODE_AXES
 from bayes_hawkes.results.base import Layout, Result
-from bayes_hawkes.results.matching import arranged
-from bayes_hawkes.results.predictive_groups import from_prior, posterior_counts
+from bayes_hawkes.results.matching import fitted_events
+from bayes_hawkes.results.predictive_groups import from_prior, log_prior, posterior_counts
 from bayes_hawkes.results.scoring import log_likelihoods
 from bayes_hawkes.results.stand_ins import with_stand_ins
 
@@ -118,15 +118,10 @@ def observation_groups(
         if blocks is not None:
             raise ValueError("blocks= divides the events. Pass them too, as in to_arviz(events, blocks=50).")
         return {}
-    events = arranged(posterior, events)
+    events = fitted_events(posterior, events)
     warn_of_ticks(events)
     layout, posterior = posterior._layout, with_stand_ins(posterior, events)
     problem = Problem(events, posterior.model, allow_empty=True)
-    if not np.array_equal(problem.events.counts, posterior._layout.counts):
-        raise ValueError(
-            "These are not the events that the posterior was sampled from, so leaving some out would mean "
-            "nothing. Pass those, or score new events with held_out_log_likelihood."
-        )
     tiling = TimeBlocks.of(problem.timeline, _BLOCKS if blocks is None else blocks)
     values = log_likelihoods(posterior, problem, tiling)
     counts = np.zeros(values.shape[1:], int)
@@ -146,7 +141,13 @@ def observation_groups(
         prior = edge_variables(layout, [*map(scipy.sparse.csr_array, points.swapaxes(0, 1))], (1, len(points)), edges)
     for name, own in others.items():
         prior[name] = (*_DRAW, *entry_labels(name, own[None], layout, posterior.model)), own[None]
+    learned, by_target = log_prior(posterior, problem)
+    densities = {
+        name: ((*_DRAW, *entry_labels(name, own, layout, posterior.model)), own) for name, own in learned.items()
+    }
+    densities |= {name: ((*_DRAW, "target"), own.reshape(*values.shape[:2], -1)) for name, own in by_target.items()}
     return groups | {
+        "log_prior": densities,
         "posterior_predictive": {"events": (axes, posterior_counts(posterior, problem, tiling).reshape(values.shape))},
         "prior": prior,
         "prior_predictive": {"events": (axes, expected[None])},
@@ -160,12 +161,30 @@ def labelled(variables: dict[str, Any], labels: dict[str, list], attributes: dic
 
 
 def as_arviz(groups: dict[str, Any]) -> Any:
+    az = _arviz()
+    return az.InferenceData(**groups) if az.__version__.startswith("0.") else xr.DataTree.from_dict(groups)
+
+
+def pareto_smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:
+    """ArviZ's log weights (draw,) and their Pareto k. That is zero if all are equal, and infinite without a tail."""
+    az, largest = _arviz(), np.sort(log_ratios)[-5:]
+    if not np.isfinite(largest).all() or log_ratios.size < 25 or not np.ptp(largest):
+        return log_ratios, 0.0 if np.isfinite(log_ratios).all() and not np.ptp(log_ratios) else np.inf
+    with np.errstate(all="ignore"):
+        if az.__version__.startswith("0."):
+            weights, shape = az.psislw(log_ratios.copy())
+        else:  # which takes log-likelihoods
+            weights, shape = xr.DataArray(-log_ratios, dims="draw").azstats.psislw(dim="draw")
+    return np.asarray(weights), float(shape)
+
+
+def _arviz() -> Any:
     with warnings.catch_warnings():
         # ArviZ 0.23 announces its successor on import; the export works with both.
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
-        import arviz as az
+        import arviz
 
-    return az.InferenceData(**groups) if az.__version__.startswith("0.") else xr.DataTree.from_dict(groups)
+    return arviz
 
 
 def entry_labels(name: str, draws: np.ndarray, layout: Layout, model: Hawkes) -> dict[str, list]:

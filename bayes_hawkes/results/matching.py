@@ -45,7 +45,10 @@ def fitted_events(result: Result, events: Events) -> Events:
     """`arranged`, and refused unless they are the events that the result was made from."""
     events = arranged(result, events)
     if (events.counts != result._layout.counts).any():
-        raise ValueError("These are not the events that the result was made from. Pass those.")
+        raise ValueError(
+            "These are not the events that the result was made from. Pass those, or score new events with "
+            "held_out_log_likelihood."
+        )
     return events
 
 

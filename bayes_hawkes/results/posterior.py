@@ -179,7 +179,9 @@ class Posterior(Result):
                 has `weight` (chain, draw, edge), and no weights by basis function or of the nuisance kernel.
             predictive: With `events`, add the groups `prior`, of 500 draws, and `prior_predictive` and
                 `posterior_predictive`, with counts `events` (chain, draw, block, target). As an approximation, a
-                count is Poisson about the compensator of the observed past.
+                count is Poisson about the compensator of the observed past. Also add `log_prior`, for power-scaling.
+                It has only the prior's top level, up to constants: the baseline, each sampled hyperparameter, and what
+                depends on none of those.
 
         Example:
             >>> bh.sample(events, model).to_arviz().posterior["weight"].dims

@@ -4,11 +4,14 @@ As in the group `log_likelihood`, a block is predicted given all earlier events:
 compensator as its mean. That has the variance of the count about its compensator, and is otherwise an approximation.
 """
 
+import warnings
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from bayes_hawkes._warnings import AccuracyWarning
+from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.blocks import TimeBlocks
 from bayes_hawkes.likelihood.pointwise import block_compensators
 from bayes_hawkes.likelihood.problem import Problem
@@ -46,6 +49,20 @@ def from_prior(
         values = values[:, 0] if values.ndim - 1 > len(shape) else values
         others[name] = values[:, *(slice(each) for each in shape)]
     return points, others, _counts(np.concatenate(means), posterior.settings["seed"])
+
+
+def log_prior(posterior: Any, problem: Problem) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """Its top level: shaped as each hyperparameter's draws, and (draw, target) for the coefficients."""
+    values = {name: each.astype(float) for name, each in posterior._hyperparameters.items()}
+    with Workers().context():
+        learned, by_target = posterior.settings["prior"]._log_densities(problem, posterior._draws, values)
+    if not learned and by_target.keys() <= {"baseline", "nuisance"}:
+        message = (
+            "The group log_prior leaves out the edges, as their prior was plugged in or gives no density. So ArviZ "
+            "cannot tell how much they owe to it. Use prior_sensitivity."
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=4)
+    return learned, by_target
 
 
 def _counts(means: np.ndarray, seed: int) -> np.ndarray:

@@ -4,9 +4,10 @@ import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 
 import bayes_hawkes as bh
+from bayes_hawkes.likelihood.problem import Problem
 
 
 @pytest.fixture(scope="module")
@@ -40,6 +41,80 @@ def test_arviz_plots_them(data):
     plt.close("all")
 
 
+def sensitivity(data, name):
+    """Of the one edge's weight, or of a node's baseline, to the prior."""
+    found = (az.psens if az.__version__.startswith("0.") else az.psense)(data, var_names=["weight", "baseline"])[name]
+    return found.sel(target="effect", **{"source": "cause"} if name == "weight" else {}).item()
+
+
+def test_arviz_finds_the_weight_insensitive_to_the_default_prior(data):
+    assert set(data.log_prior.data_vars) == set(data.posterior.data_vars) - {"weight"}
+    assert 0 < sensitivity(data, "weight") < 0.05
+
+
+@pytest.mark.slow
+def test_arviz_finds_a_prior_that_is_at_odds_with_the_events(events, model):
+    posterior = bh.sample(events, model, prior=bh.priors.SpikeSlab(0.2, 0.05, baseline_scale=0.1))
+    data = posterior.to_arviz(events, predictive=True)
+    assert sensitivity(data, "weight") > 0.05 < sensitivity(data, "baseline")
+    weights, levels = (data.posterior[name].to_numpy() for name in ("weight", "baseline"))
+    expected = {
+        "baseline": stats.norm.logpdf(levels / 0.1),
+        "included": stats.bernoulli(0.2).logpmf(weights > 0).sum(axis=-1),
+        "weight": (stats.norm.logpdf(weights / 0.05) * (weights > 0)).sum(axis=-1),
+    }
+    for name, values in data.log_prior.data_vars.items():
+        np.testing.assert_allclose(values, expected.pop(name), rtol=1e-4)
+    assert not expected
+
+
+def assert_has_density(draws, log_density):
+    grid = np.linspace(draws.min() - 3 * draws.std(), draws.max() + 3 * draws.std(), 4001)
+    cumulative = integrate.cumulative_trapezoid(np.exp(log_density(grid)), grid, initial=0)
+    assert stats.kstest(np.interp(draws, grid, cumulative / cumulative[-1]), "uniform").pvalue > 1e-4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "prior", [bh.priors.SpikeSlab(), bh.priors.Horseshoe(), bh.priors.Laplace(), bh.priors.Normal()]
+)
+def test_hyperparameters_are_drawn_from_their_log_prior(events, model, prior):
+    problem = Problem(events, bh.Hawkes(model.kernel, link="relu", nuisance=bh.kernels.Exponential(0.1)))
+    setting, sites = (
+        prior._placed(problem)[0],
+        [each for _, each in prior._draws(problem, 2000, np.random.default_rng(0))],
+    )
+    for name in sites[0].keys() - {"included", "nuisance_mean"}:
+        draws, chance = np.array([each[name].flat[0] for each in sites]), name.endswith("inclusion")
+
+        def log_density(grid, name=name, chance=chance):
+            values = prior.log_hyperpriors(setting, {name: (grid if chance else np.exp(grid))[:, None]})[name][:, 0]
+            return np.where(name.endswith("concentration") & ((grid < 0) | (grid > np.log(20))), -np.inf, values)
+
+        assert_has_density(draws if chance else np.log(draws), log_density)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "prior",
+    [
+        bh.priors.SpikeSlab(0.99, 0.2, concentration=3),
+        bh.priors.Horseshoe(0.3, 0.4),
+        bh.priors.Laplace(0.2),
+        bh.priors.Normal(0.2),
+    ],
+)
+def test_weights_are_drawn_from_their_log_prior(events, model, prior):
+    problem = Problem(events, bh.Hawkes(model.kernel, link="relu"))
+    draws = np.array([each[1, 1] for each, _ in prior._draws(problem, 2000, np.random.default_rng(0))])
+    setting = prior._placed(problem)[0]
+
+    def log_density(grid):
+        return prior.log_weight_priors(setting, 1, np.tile(grid[:, None, None], (1, 2, 1)))["weight"][:, 0]
+
+    assert_has_density(draws[draws != 0], log_density)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("own", "options"),
@@ -57,6 +132,7 @@ def test_other_models_have_the_posteriors_variables_in_their_prior(events, own, 
         assert {"weight", "baseline", *posterior.shapes} <= set(data.prior.data_vars)
         for name, values in data.prior.data_vars.items():
             assert values.shape[2:] == data.posterior[name].shape[2:]
+        assert all(np.isfinite(each).all() for each in data.log_prior.data_vars.values())
         assert (data.prior_predictive["events"] >= 0).all()
 
 

@@ -1,7 +1,7 @@
 """What the samplers and `fit` ask of a prior."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import field
 from typing import Any, ClassVar, NamedTuple
 
@@ -11,6 +11,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Bool, Float
+from scipy import stats
 
 from bayes_hawkes import _checks
 from bayes_hawkes._arrays import Array, Index, Values
@@ -22,6 +23,8 @@ from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.scales import Scales, target_scales
 from bayes_hawkes.model.part import Part
 from bayes_hawkes.penalized.penalties.base import Penalty
+
+Named = dict[str, np.ndarray]
 
 
 class Setting(NamedTuple):
@@ -90,15 +93,51 @@ class Prior(Part, ABC):
         """`always_on` for all targets (target, column), with any hyperparameters of its own sampled by NumPyro."""
         return centre, spread
 
-    def _draws(self, problem: Problem, count: int, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, dict]]:
-        """Coefficients (target, column), with the values of the NumPyro sites that they were drawn under."""
+    def log_hyperpriors(self, setting: Setting, values: Named) -> Named:
+        """The log prior of each of these draws of learned hyperparameters. A positive one's is that of its log."""
+        return {}
+
+    def log_weight_priors(self, setting: Setting, target: int, blocks: Float[np.ndarray, "draw block basis"]) -> Named:
+        """Those parts (draw, block) of the weights' log prior that depend on nothing learned, in units of its scale."""
+        return {}
+
+    def _placed(self, problem: Problem) -> tuple[Setting, np.ndarray, Bool[np.ndarray, "target column"]]:
+        """The setting, `always_on` for all targets, and the coefficients that are free."""
         columns, signed, targets = problem.columns, problem.link.signed, range(problem.events.n_nodes)
         with Workers().context():
             scales = [target_scales(problem, target) for target in targets]
         always_on = np.stack([self.always_on(columns, each, signed) for each in scales], axis=1)
-        prior, free = self.resolved(problem.timeline), np.array([each.free for each in scales])
         noise, own = np.array([[each.noise] for each in scales]), np.array([*map(columns.is_self, targets)])
         setting = Setting(columns, scales[0].weight, noise, own, problem.model.min_scale or 0.0, signed)
+        return setting, always_on, np.array([each.free for each in scales])
+
+    def _log_densities(
+        self, problem: Problem, draws: Callable[[int], np.ndarray], values: Named
+    ) -> tuple[Named, Named]:
+        """The top level of the log prior, up to constants: by hyperparameter, and (draw, target) for the coefficients.
+
+        Raising a lower level to a power as well would count its scale twice (Kallioinen et al. 2024).
+        """
+        (setting, always_on, free), columns = self._placed(problem), problem.columns
+        with NUMPYRO_LOCK, numpyro.handlers.seed(rng_seed=0), numpyro.handlers.trace() as learned:
+            centre, spread = map(np.asarray, self.sample_always_on(setting, *always_on))
+        parts = {"baseline": slice(columns.n_baseline - problem.model.baseline.stand_ins)}
+        if columns.n_always_on > columns.n_baseline and not learned:
+            parts["nuisance"] = slice(columns.n_baseline, columns.n_always_on)
+        rows = []
+        for target, own in enumerate(free):
+            points, lead = draws(target).astype(float), slice(columns.n_always_on)
+            normal = stats.norm.logpdf((points[:, lead] - centre[target]) / spread[target]) * own[lead]
+            edges = self.log_weight_priors(setting, target, columns.blocks(points))
+            row = {name: normal[:, part] for name, part in parts.items()}
+            rows.append(row | {name: each[:, columns.blocks(own)[:, 0]] for name, each in edges.items()})
+        by_target = {name: np.column_stack([row[name].sum(axis=1) for row in rows]) for name in rows[0]}
+        return self.log_hyperpriors(setting, values), by_target
+
+    def _draws(self, problem: Problem, count: int, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, dict]]:
+        """Coefficients (target, column), with the values of the NumPyro sites that they were drawn under."""
+        (setting, always_on, free), prior = self._placed(problem), self.resolved(problem.timeline)
+        columns, signed, own = setting.columns, setting.signed, setting.is_self
         switches = columns.switches.n_blocks, columns.switches.n_basis
 
         @jax.jit
@@ -132,6 +171,13 @@ def given_or_learned(
         return value
     score = numpyro.sample(f"_{name}", dist.Normal().expand(setting.noise.shape).to_event(2))
     return numpyro.deterministic(name, floor + centre * jnp.exp(spread * score[:, 0]))[:, None]
+
+
+def log_normal(values: Named, name: str, centre: Values, spread: float, floor: Values = 0.0) -> Named:
+    """The log prior of a scale of `given_or_learned`, if it is among the values."""
+    if name not in values:
+        return {}
+    return {name: stats.norm.logpdf(np.log(np.maximum(values[name] - floor, 1e-30)), np.log(centre), spread)}
 
 
 def sample_each(name: str, distribution: dist.Distribution, shape: tuple[int, ...]) -> Values:

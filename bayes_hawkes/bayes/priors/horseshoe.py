@@ -8,9 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from scipy import stats
 
 from bayes_hawkes._arrays import Array, Values
-from bayes_hawkes.bayes.priors.base import Prior, Setting, given_or_learned, sample_each, sparsity, typical_weight
+from bayes_hawkes.bayes.priors.base import (
+    Named,
+    Prior,
+    Setting,
+    given_or_learned,
+    log_normal,
+    sample_each,
+    sparsity,
+    typical_weight,
+)
 from bayes_hawkes.optimize.target import Target
 from bayes_hawkes.penalized.penalties.base import Penalty
 from bayes_hawkes.penalized.reweighting import Reweighted
@@ -45,6 +55,24 @@ class Horseshoe(Prior):
         slab = given_or_learned("slab", self.slab, setting.typical, 1.0, setting, setting.min_scale)
         local = scale * sample_each("_local", dist.HalfCauchy(), setting.is_self.shape)
         return slab * local / jnp.hypot(slab, local), 1.0
+
+    def log_hyperpriors(self, setting: Setting, values: Named) -> Named:
+        found = log_normal(values, "slab", setting.typical, 1.0, setting.min_scale)
+        if "scale" in values:  # the log of a half-Cauchy variable has the hyperbolic secant law
+            median = setting.noise[:, 0] / sparsity(setting.columns.n_blocks)
+            found["scale"] = stats.hypsecant.logpdf(np.log(values["scale"] / median))
+        return found
+
+    def log_weight_priors(self, setting: Setting, target: int, blocks: np.ndarray) -> Named:
+        """With the local scale integrated out, by the trapezoid rule in its log."""
+        if self.scale is None or self.slab is None:
+            return {}
+        squares, total = (blocks**2).sum(axis=2), np.array(-np.inf)
+        for local in np.arange(-20.0, 20.0 + max(np.log(self.slab / self.scale), 0.0), 0.4):
+            precision = self.slab**-2.0 + np.exp(-2 * local) / self.scale**2
+            normal = (blocks.shape[2] * np.log(precision * self.scale**2) - squares * precision) / 2
+            total = np.logaddexp(total, normal + stats.hypsecant.logpdf(local))
+        return {"weight": total}
 
     def penalty(self) -> Penalty:
         return _HorseshoePenalty(prior=self)

@@ -10,12 +10,13 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 from jax.scipy.special import ndtr, ndtri
+from scipy import stats
 
 from bayes_hawkes import _checks
 from bayes_hawkes._arrays import Values
 from bayes_hawkes._warnings import AccuracyWarning
-from bayes_hawkes.bayes.priors.base import Prior, Setting, sample_each, sparsity
-from bayes_hawkes.bayes.priors.slab import CONCENTRATION_SPREAD, MOST_CONCENTRATION
+from bayes_hawkes.bayes.priors.base import Named, Prior, Setting, log_normal, sample_each, sparsity
+from bayes_hawkes.bayes.priors.slab import CONCENTRATION_SPREAD, MOST_CONCENTRATION, log_height, tilt
 from bayes_hawkes.bayes.priors.structure import Structure, square_matrix
 from bayes_hawkes.data.labelled import in_node_order
 from bayes_hawkes.data.timeline import Timeline
@@ -222,6 +223,40 @@ class SpikeSlab(Prior):
                 value = jnp.exp(numpyro.sample(f"_{prefix}concentration", law))
                 values[kind] = _recorded(f"{prefix}concentration", value, setting)
         return jnp.where(setting.is_self, values[1], values[0])
+
+    def log_hyperpriors(self, setting: Setting, values: Named) -> Named:
+        absences = sparsities(setting.columns)
+        laws = {name: stats.beta(1.0, absences[0]) for name in ("inclusion", "community_inclusion")}
+        laws |= {"self_inclusion": stats.beta(1.0, absences[1])}
+        laws |= {"basis_inclusion": stats.beta(*basis_counts(setting.columns))}
+        found = {name: laws[name].logpdf(values[name]) for name in values if name in laws}
+        for prefix in "", "self_":
+            found |= log_normal(values, f"{prefix}scale", setting.typical, 1.0)
+            found |= log_normal(values, f"{prefix}concentration", 1.0, CONCENTRATION_SPREAD)
+        if (scale := values.get("nuisance_scale")) is not None:
+            found["nuisance_scale"] = stats.loggamma(0.5).logpdf(np.log((NUISANCE_GUESS / scale) ** 2 / 2))
+            if "nuisance_mean" in values:
+                found["nuisance_mean"] = stats.norm.logpdf(values["nuisance_mean"] / scale)
+        return found | ({} if self.structure is None else self.structure.log_hyperpriors(values))
+
+    def log_weight_priors(self, setting: Setting, target: int, blocks: np.ndarray) -> Named:
+        columns, kinds, found = setting.columns, 1 * setting.is_self[target], {}
+        (chance, scale, concentration), on = self.given()[kinds].T, blocks.any(axis=2)
+        if (matrix := self.given_matrix()) is not None:
+            chance = matrix[target].repeat(columns.n_channels)
+        if not np.isnan(chance).all():
+            found["included"] = np.log(np.nan_to_num(np.where(on, chance, 1 - chance), nan=1.0))
+        if self.basis_inclusion is not None:
+            chances = self.basis_inclusion[kinds]
+            pattern = np.log(np.where(blocks != 0, chances, 1 - chances)).sum(axis=2)
+            found["basis_included"] = on * (pattern - np.log1p(-(1 - chances).prod(axis=1)))
+        if not np.isnan(scale).all():
+            size, power = columns.switches.n_basis, concentration[:, None]
+            squares = ((blocks / scale[:, None]) ** 2).reshape(*on.shape, -1, size).sum(axis=3)
+            slab = np.asarray(tilt(squares, power, size)) + log_height(power, size)
+            slab -= (squares + size * np.log(2 * np.pi)) / 2
+            found["weight"] = np.where(squares > 0, slab, 0.0).sum(axis=2)
+        return found
 
 
 def _sample_scale(name: str, setting: Setting) -> Values:

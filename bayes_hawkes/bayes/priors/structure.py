@@ -28,6 +28,10 @@ class Structure(Part, ABC):
     def sample(self, n_nodes: int, absences: float) -> Float[Array, "target source"]:
         """The chances, with NumPyro. A typical one has the prior Beta(1, absences)."""
 
+    def log_hyperpriors(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """As for a prior, of what is learned besides chances."""
+        return {}
+
 
 class EdgeCovariates(Structure):
     """The log odds of an edge are linear in what is known of its pair. The coefficients are learned.
@@ -89,6 +93,10 @@ class EdgeCovariates(Structure):
             numpyro.deterministic(f"coefficient_{name}", slope / spread)
             odds = odds + slope * scores
         return jax.nn.sigmoid(odds)
+
+    def log_hyperpriors(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        spreads = {f"coefficient_{name}": spread for name, spread in zip(self.names, self.spreads(), strict=True)}
+        return {k: -((values[k] * spreads[k] / COEFFICIENT_SPREAD) ** 2) / 2 for k in values if k in spreads}
 
     def _between(self) -> Float[np.ndarray, "covariate pair"]:
         return self.values[:, ~np.eye(self.values.shape[1], dtype=bool)]
