@@ -17,14 +17,20 @@ from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.hawkes import Hawkes, is_auto, with_shapes
 from bayes_hawkes.model.part import NODE_AXES
 from bayes_hawkes.predictive.inputs import checked_events
+from bayes_hawkes.predictive.mark_sources import mark_source
 from bayes_hawkes.predictive.replicates import central_interval, replicates
+from bayes_hawkes.predictive.simulation import can_branch
 from bayes_hawkes.predictive.statistics import DEFAULTS, Statistic
 from bayes_hawkes.preparation.entry import stand_in
+from bayes_hawkes.results.base import Layout
 from bayes_hawkes.results.fit import Fit
 from bayes_hawkes.results.posterior import Posterior
 from bayes_hawkes.results.scoring import each_draw
 from bayes_hawkes.selection.choice import choose_model
 from bayes_hawkes.shapes.search import at_first_shapes
+
+_LEAST_LIMIT, _TIMES_OBSERVED = 10_000, 50
+_MOST_BRANCHED, _MOST_THINNED = 1e7, 5e5  # observed events times draws, and for thinning times basis functions
 
 
 def posterior_predictive_check(
@@ -82,6 +88,7 @@ def prior_predictive_check(
     seed: int = 0,
     marks: Callable[..., Any] | None = None,
     max_events: int | None = None,
+    fraction: float | None = None,
 ) -> pd.DataFrame:
     """The table of `posterior_predictive_check` for parameters drawn from the prior, before any fitting.
 
@@ -89,7 +96,15 @@ def prior_predictive_check(
         events: They give the nodes, the windows, and the mean rates that default priors are scaled to.
         model: As in `sample`. A shape left as None is drawn over the range that would be searched.
         prior: `SpikeSlab()` by default. Values left as None are drawn from their own priors.
-        statistics, draws, level, seed, marks, max_events: As in `posterior_predictive_check`.
+        statistics, draws, level, seed, marks: As in `posterior_predictive_check`.
+        max_events: Likewise. If it is left out and the model is simulated by thinning, as under a signed link, a
+            recording has exploded once it is 1,000 events ahead of 50 times the observed pace.
+        fraction: The share of the time, from its start, that is simulated and compared. By default all of it, unless
+            that would take many minutes: then a warning says how much.
+
+    Returns:
+        That table, with the `fraction`, and the share of the draws that are `unstable`: their spectral radius is one or
+        more. Under the linear link those explode in the long run. Under a signed link that is only a guide.
 
     Example:
         >>> prior = bh.priors.Normal(scale=0.1)
@@ -101,8 +116,41 @@ def prior_predictive_check(
     rng, limit = _checked(events, draws, seed, max_events)
     if is_auto(model):
         problem = Problem(events, choose_model(problem.events, Workers.choose("float32", None, True), model).model)
-    runs = replicates(prior_draws(problem, prior, draws, rng), problem.columns, events, None, marks, limit, rng)
-    return _compared(events, runs, statistics, level)
+    thinned = not can_branch(problem.model, mark_source(marks, problem.model, events))
+    fraction = (
+        _affordable(problem, draws, thinned) if fraction is None else _checks.positive_number("fraction", fraction)
+    )
+    if fraction is None or fraction > 1:
+        raise ValueError(f"fraction is {fraction}. Give a share of the time, up to one.")
+    whole, events, pace = len(events), events if fraction == 1 else problem.prefix(fraction).events, None
+    if max_events is None:
+        most = _TIMES_OBSERVED * max(len(events), round(fraction * whole))
+        limit, pace = _LEAST_LIMIT + most, most / events.durations.sum()
+    with Workers().context():
+        layout = Layout.of(at_first_shapes(problem) if problem.model.unknowns(problem.timeline) else problem)
+    radii = []
+
+    def drawn() -> Iterator[tuple[Hawkes, np.ndarray]]:
+        steps = Workers(progress=True).bar(range(draws), "Simulating", "draw")
+        for _, (own, coefficients) in zip(steps, prior_draws(problem, prior, draws, rng), strict=True):
+            radii.append(layout.spectral_radius(coefficients))
+            yield own, coefficients
+
+    runs = replicates(drawn(), problem.columns, events, None, marks, limit, rng, pace=pace)
+    return _compared(events, runs, statistics, level).assign(fraction=fraction, unstable=np.mean(np.array(radii) >= 1))
+
+
+def _affordable(problem: Problem, draws: int, thinned: bool) -> float:
+    """A share of the time. Thinning costs far more for each event, and more for each basis function."""
+    size = sum(kernel.n_basis for kernel in problem.filters.kernels)
+    fraction = (_MOST_THINNED / size if thinned else _MOST_BRANCHED) / draws / len(problem.events)
+    if fraction < 1:
+        message = (
+            f"To finish soon, the check covers only the first {100 * fraction:.2g}% of the time. A slow explosion may "
+            "not show in that, so read `unstable` too. For more, lower draws or give fraction=."
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    return min(fraction, 1.0)
 
 
 def prior_draws(
@@ -119,7 +167,7 @@ def prior_draws(
 
 def _checked(events: Events, draws: int, seed: int, limit: int | None) -> tuple[np.random.Generator, int]:
     _checks.whole("draws", draws, 1)
-    limit = 10_000 + 50 * len(events) if limit is None else limit
+    limit = _LEAST_LIMIT + _TIMES_OBSERVED * len(events) if limit is None else limit
     return np.random.default_rng(_checks.whole("seed", seed, 0)), limit
 
 

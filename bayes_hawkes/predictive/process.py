@@ -11,6 +11,8 @@ from bayes_hawkes.model.kernels.base import Kernel
 from bayes_hawkes.model.marks import MarkFunction
 from bayes_hawkes.predictive.mark_sources import MarkSource
 
+_LEAD = 1000  # events
+
 
 class TrialEvents(NamedTuple):
     """The events of one trial."""
@@ -95,6 +97,8 @@ class Process(NamedTuple):
     branches: bool
     scenarios: Scenarios
     produced: int = 0  # in earlier trials
+    passed: float = 0.0  # their time
+    pace: float | None = None  # in events per unit of time: to run far ahead of it is to explode
 
     def remembered(self, past: TrialEvents, begin: float, end: float) -> TrialEvents:
         """The part of the past that still acts after `begin`. The latest event stays, for its marks."""
@@ -103,8 +107,10 @@ class Process(NamedTuple):
         memory = max(channel.memory(end) for channel in self.channels)
         return past.take(slice(past.times.searchsorted(min(begin - memory, past.times[-1])), None))
 
-    def check_size(self, count: float) -> None:
-        if not count + self.produced <= self.limit:
+    def check_size(self, count: float, elapsed: float = np.inf) -> None:
+        """`count` events were drawn in this trial, within the time `elapsed`."""
+        most = self.limit if self.pace is None else min(self.limit, _LEAD + self.pace * (self.passed + elapsed))
+        if not count + self.produced <= most:
             raise Explosion(
                 f"The simulation would pass its limit of {self.limit:,} events. The model is probably "
                 "explosive: lower the weights until their spectral radius is below one. If it is merely "

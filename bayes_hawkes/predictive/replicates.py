@@ -26,6 +26,7 @@ def replicates(
     limit: int,
     rng: np.random.Generator,
     change: Change | None = None,
+    pace: float | None = None,
 ) -> Iterator[Events | None]:
     """Each draw's future over `horizon`, or without one a rerun of the observed windows. None exploded."""
     if horizon is None:
@@ -40,7 +41,7 @@ def replicates(
         with Workers().context():
             if process is None:
                 source = mark_source(marks, model, observed)
-                process = make_process(model, columns.unpack(coefficients), observed, source, limit)
+                process = make_process(model, columns.unpack(coefficients), observed, source, limit)._replace(pace=pace)
                 process = process if change is None else change.applied(process)
             drawn = laid_out(model._with(baseline=process.model.baseline), columns, coefficients)
             try:

@@ -98,13 +98,17 @@ def make_process(model: Hawkes, params: Params, frame: Events, marks: MarkSource
         n_channels = 1 if model.marks is None else model.marks.evaluate(example).shape[1]
     columns = Columns.of(model, frame.n_nodes, n_channels)
     coefficients = np.asarray(checked_coefficients(model, columns, Params(**params._fields())))
-    branches = (
+    branches = can_branch(model, marks)
+    limit = (20_000_000 if branches else 2_000_000) if limit is None else _checks.whole("max_events", limit, 1)
+    return Process(*laid_out(model, columns, coefficients), marks, limit, branches, Scenarios.unchanged(frame.n_nodes))
+
+
+def can_branch(model: Hawkes, marks: MarkSource | None) -> bool:
+    return (
         model.link_function.is_identity
         and all(term.kernel.additive for term in model.terms)
         and not (model.baseline.follows_events or (marks is not None and marks.chained))
     )
-    limit = (20_000_000 if branches else 2_000_000) if limit is None else _checks.whole("max_events", limit, 1)
-    return Process(*laid_out(model, columns, coefficients), marks, limit, branches, Scenarios.unchanged(frame.n_nodes))
 
 
 def draw_events(
@@ -131,7 +135,7 @@ def draw_events(
             run = thin(process, given, trial, origin, begin, end, rng)
         run = run.take(run.happens[:, -1])
         runs.append(run._replace(times=run.times + zero))
-        process = process._replace(produced=process.produced + run.times.size)
+        process = process._replace(produced=process.produced + run.times.size, passed=process.passed + end - begin)
     joined = TrialEvents.join(runs)
     width = 0 if joined.marks is None else joined.marks.shape[1]
     drawn = Events._from_codes(

@@ -57,6 +57,7 @@ def as_one_network(process: Process, frame: Events) -> tuple[Process, Events]:
         baseline=np.tile(process.baseline, (sites, 1)),
         channels=[spread(edges, apart), *(spread(each, apart[:, :, :1]) for each in always_on)],
         marks=marks,
+        pace=process.pace and process.pace * sites,
         scenarios=Scenarios(np.tile(process.scenarios.fires, sites), np.tile(process.scenarios.edges, (sites, sites))),
     )
     nodes = frame.trials * n_nodes + frame.nodes

@@ -22,7 +22,8 @@ def thin(
 ) -> TrialEvents:
     """New events in (begin, end], among the `given` ones; the baseline's clock reads `origin` at time zero."""
     link, baseline, fires = process.model.link_function, process.model.baseline, process.scenarios.fires
-    drives, constant = list(_drives(process, end)), baseline.n_basis == 1 or baseline.follows_events  # between events
+    drives = list(_drives(process, end)) if end > begin else []
+    constant = baseline.n_basis == 1 or baseline.follows_events  # at least between events
     factors, arrivals = [drive.channel.factors(given) for drive in drives], [*given.times.tolist(), np.inf]
     taken, latest = 0, None
 
@@ -65,7 +66,7 @@ def thin(
             continue
         happens = fires[:, node] & (height < rates[:, node] + (cumulative[node - 1] if node else 0.0))
         drawn.append((now, node, happens))
-        process.check_size(len(drawn))
+        process.check_size(len(drawn), now - begin)
         if process.marks is not None:
             marks.append(latest := process.marks.one(rng, node, latest))
             top = level(now) if baseline.follows_events else top

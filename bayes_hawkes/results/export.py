@@ -167,8 +167,8 @@ def as_arviz(groups: dict[str, Any]) -> Any:
 
 def pareto_smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:
     """ArviZ's log weights (draw,) and their Pareto k. That is zero if all are equal, and infinite without a tail."""
-    az, largest = _arviz(), np.sort(log_ratios)[-5:]
-    if not np.isfinite(largest).all() or log_ratios.size < 25 or not np.ptp(largest):
+    az, tail = _arviz(), np.sort(log_ratios)[-int(min(log_ratios.size / 5, 3 * log_ratios.size**0.5)) :]
+    if not np.isfinite(tail).all() or log_ratios.size < 25 or not np.ptp(tail):
         return log_ratios, 0.0 if np.isfinite(log_ratios).all() and not np.ptp(log_ratios) else np.inf
     with np.errstate(all="ignore"):
         if az.__version__.startswith("0."):

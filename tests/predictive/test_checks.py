@@ -60,7 +60,28 @@ def test_prior_draws_have_the_stated_distribution(events, model, link, slab):
 def test_an_explosive_prior_is_reported(events, model):
     with pytest.warns(bh.AccuracyWarning, match="exploded"):
         table = bh.prior_predictive_check(events, model, prior=bh.priors.Normal(2.0), draws=20)
-    assert table["exploded"].min() > 0.5
+    assert table["exploded"].min() > 0.5 and table["exploded"].equals(table["unstable"])
+
+
+def test_thinning_gives_up_on_an_explosion_as_soon_as_it_shows(events, model):
+    marks, signed = [], bh.Hawkes(model.kernel, link="relu", mask=[[True, False], [False, False]])
+    prior = bh.priors.SpikeSlab(0.999, 3.0, concentration=20)  # about half of the draws are 3, and the rest -3
+    with pytest.warns(bh.AccuracyWarning, match="exploded"):
+        table = bh.prior_predictive_check(
+            events, signed, prior=prior, draws=6, fraction=0.1, marks=lambda rng: marks.append(0) or 0
+        )
+    assert table["observed"][:2].tolist() == events.split(at=40)[0].counts.tolist()
+    assert table["exploded"][0] <= table["unstable"][0] and len(marks) < 10_000
+
+
+def test_a_long_recording_is_checked_on_a_stretch(events, model, monkeypatch):
+    monkeypatch.setattr("bayes_hawkes.predictive.checks._MOST_BRANCHED", len(events))
+    options = {"prior": bh.priors.Normal(1e-6, baseline_scale=1.0), "statistics": {"length": lambda own: own.end}}
+    with pytest.warns(bh.AccuracyWarning, match="first 25% of the time"):
+        row = bh.prior_predictive_check(events, model, draws=4, **options).iloc[0]
+    assert (row["fraction"], row["observed"], row["lower"], row["upper"]) == (0.25, 100, 100, 100)
+    with pytest.raises(ValueError, match="fraction"):
+        bh.prior_predictive_check(events, model, fraction=2)
 
 
 @pytest.mark.parametrize("own", [None, bh.presets.goda(), pytest.param("auto", marks=pytest.mark.slow)], ids=repr)

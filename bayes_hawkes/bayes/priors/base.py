@@ -116,7 +116,7 @@ class Prior(Part, ABC):
     ) -> tuple[Named, Named]:
         """The top level of the log prior, up to constants: by hyperparameter, and (draw, target) for the coefficients.
 
-        Raising a lower level to a power as well would count its scale twice (Kallioinen et al. 2024).
+        Power-scaling wants no more: a lower level follows from those above it (Kallioinen et al., arXiv:2107.14054).
         """
         (setting, always_on, free), columns = self._placed(problem), problem.columns
         with NUMPYRO_LOCK, numpyro.handlers.seed(rng_seed=0), numpyro.handlers.trace() as learned:
