@@ -21,7 +21,7 @@ from bayes_hawkes.data.events import Events
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.hawkes import Hawkes, with_shapes
-from bayes_hawkes.preparation.entry import prepared, stand_in
+from bayes_hawkes.preparation.entry import placeholder, prepared
 from bayes_hawkes.results.base import Layout, Result
 from bayes_hawkes.results.cautions import announce
 from bayes_hawkes.results.earlier import chosen_earlier, earlier
@@ -80,7 +80,7 @@ def sample(
         >>> posterior.edges().query("selected")[["source", "target"]].to_numpy().tolist()
         [['cause', 'effect']]
     """
-    problem = Problem(events, stand_in(model))
+    problem = Problem(events, placeholder(model))
     prior, sampler = _pair(prior, sampler)
     prior = prior.resolved(problem.timeline)
     warmup = (500 if sampler != "gibbs" else 60 if isinstance(start, Posterior) else 120) if warmup is None else warmup

@@ -35,7 +35,9 @@ class Columns(NamedTuple):
         by_node = len(always_on) == 1 and always_on[0].pools is None
         n_pools = 0 if by_node else sum(term.n_sources(n_nodes) for term in always_on)
         n_channels, kernel = n_marks * edges.n_groups, edges.kernel
-        return cls(n_nodes, model.baseline.n_basis, *sizes, n_channels, kernel.n_basis, n_pools, kernel.selects_basis)
+        return cls(
+            n_nodes, model.baseline.n_basis, max(sizes), n_channels, kernel.n_basis, n_pools, kernel.selects_basis
+        )
 
     @property
     def n_nuisance_sources(self) -> int:

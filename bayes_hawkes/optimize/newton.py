@@ -11,7 +11,7 @@ from bayes_hawkes._arrays import Array, Flag, Index, Point, Scalar, dot
 from bayes_hawkes.execution.batching import if_needed
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.losses import LikelihoodLoss, Loss
-from bayes_hawkes.optimize.terms import Term
+from bayes_hawkes.optimize.proximal import Term
 
 _MAX_NEWTON_STEPS = 200
 _MAX_INNER_STEPS = 2000

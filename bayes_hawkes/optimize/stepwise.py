@@ -44,7 +44,7 @@ def sparse_pilot(target: Target, start: Point | None) -> Solution:
     if not problem.counts[target.node]:
         return target.pilot(start)
     loss = cast(LikelihoodLoss, target.smoothed(0.1))
-    subsets, used = Subsets.of(loss.design.pooled(), scales), np.zeros(columns.size, bool)
+    subsets, used = Subsets.of(loss.design.summed(), scales), np.zeros(columns.size, bool)
     used[: columns.n_always_on] = True
     # A few false edges make a wider start for chains. Among time scales they would take long to switch off.
     least_z = _NEW_EDGE if columns.selects_basis else -ndtri(min(_FALSE_STARTS / columns.size, 0.1))

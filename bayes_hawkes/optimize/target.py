@@ -9,14 +9,13 @@ from bayes_hawkes._arrays import Array, Point, Values, in_float64
 from bayes_hawkes.execution.batching import fetched, kept
 from bayes_hawkes.execution.workers import stop_if_interrupted
 from bayes_hawkes.likelihood.columns import Columns
-from bayes_hawkes.likelihood.design import Design
 from bayes_hawkes.likelihood.gram import gram_matrix, moment
 from bayes_hawkes.likelihood.losses import LeastSquares, LikelihoodLoss, Loss
 from bayes_hawkes.likelihood.problem import CORNER, Problem
 from bayes_hawkes.likelihood.quadrature import COARSE, Level
 from bayes_hawkes.likelihood.scales import Scales, target_scales
 from bayes_hawkes.optimize.newton import Objective, Solution, solve
-from bayes_hawkes.optimize.terms import Separable
+from bayes_hawkes.optimize.proximal import Separable
 from bayes_hawkes.optimize.working_set import solve_on_working_set
 
 _ROUGH = 0.03  # standard errors: the tolerance of a pilot
@@ -35,17 +34,13 @@ class Target(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, index: int, loss: str = "likelihood", level: Level = COARSE) -> "Target":
+        scales = target_scales(problem, index)
         if loss == "likelihood":
-            return cls.from_design(problem, index, problem.design(index, level))
+            return cls(problem, index, scales, LikelihoodLoss(problem.design(index, level), scales.rest))
         moments = moment(problem, index)  # first, as the Gram matrix may need every target's
         rate = problem.rates[index]  # divided out here, so that the solver's Hessian is the matrix itself
         squares = LeastSquares(gram_matrix(problem, index) / rate, moments / rate, np.float64(1.0))
-        return cls(problem, index, target_scales(problem, index), kept(squares))
-
-    @classmethod
-    def from_design(cls, problem: Problem, index: int, design: Design) -> "Target":
-        scales = target_scales(problem, index)
-        return cls(problem, index, scales, LikelihoodLoss(design, scales.rest))
+        return cls(problem, index, scales, kept(squares))
 
     def restricted(self, blocks: Values) -> "Target":
         """The same target with edges held at zero outside `blocks`, which broadcasts to (block, basis)."""

@@ -96,11 +96,10 @@ def choose_basis_sizes(
     largest = fit(events, models[-1], **options)
     edges = largest._layout.columns.by_edge(largest._coefficients).any(axis=(2, 3))
     # Shapes that were learned on the way, such as a decay, are kept for the comparison.
-    known = {"marks": largest.model.marks, "nuisance": largest.model.nuisance, "mask": edges}
-    known |= {"kernel": largest.model.kernel} if kernel is None else {}
+    known = {role: part for role, part in largest.model._shaped.items() if role != "kernel" or kernel is None}
     workers = Workers.choose(options.get("precision"), options.get("devices"), options.get("progress", True))
     score = partial(_bic, loss=largest.settings["loss"], by_time=options.get("select") == "cai")
-    scores = [sum(workers.map(score, Problem(events, dataclasses.replace(m, **known)))) for m in models]
+    scores = [sum(workers.map(score, Problem(events, dataclasses.replace(m, **known, mask=edges)))) for m in models]
     best = int(np.argmin(scores))
     sizes = {"baseline": [m.baseline.n_basis for m in models], "kernel": [m.kernel.n_basis for m in models]}
     chosen = largest if best == len(models) - 1 else fit(events, models[best], **options)

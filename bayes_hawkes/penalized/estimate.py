@@ -9,7 +9,7 @@ import numpy as np
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.gram import moment
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.optimize.terms import Term
+from bayes_hawkes.optimize.proximal import Term
 from bayes_hawkes.penalized.acyclic import remove_cycles
 from bayes_hawkes.penalized.amplitudes import amplitudes
 from bayes_hawkes.penalized.nuclear import fit_nuclear

@@ -21,7 +21,7 @@ from bayes_hawkes.penalized.palm.settings import PALM
 from bayes_hawkes.penalized.path import Path
 from bayes_hawkes.penalized.penalties.base import Penalty
 from bayes_hawkes.penalized.standard_errors import observed_errors
-from bayes_hawkes.preparation.entry import prepared, stand_in
+from bayes_hawkes.preparation.entry import placeholder, prepared
 from bayes_hawkes.results.base import Layout, Result
 from bayes_hawkes.results.cautions import announce
 from bayes_hawkes.results.earlier import chosen_earlier, earlier
@@ -84,7 +84,7 @@ def fit(
         >>> lasso.edges().query("source == 'cause' and target == 'effect'")["selected"].item()
         True
     """
-    problem = Problem(events, stand_in(model))
+    problem = Problem(events, placeholder(model))
     checked = partial(
         checked_options,
         penalty=penalty,

@@ -11,8 +11,8 @@ from bayes_hawkes.execution.batching import fetched
 from bayes_hawkes.likelihood.losses import value
 from bayes_hawkes.optimize.descent import Descent
 from bayes_hawkes.optimize.newton import Solution
+from bayes_hawkes.optimize.proximal import Term
 from bayes_hawkes.optimize.target import Target
-from bayes_hawkes.optimize.terms import Term
 from bayes_hawkes.penalized.penalties.base import Penalty
 from bayes_hawkes.penalized.selection import Criterion, Step
 

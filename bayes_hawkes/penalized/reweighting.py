@@ -14,8 +14,8 @@ from bayes_hawkes.execution.batching import fetched
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.optimize.descent import Descent
 from bayes_hawkes.optimize.newton import Objective, Solution, solve
+from bayes_hawkes.optimize.proximal import Separable, Term, Weights
 from bayes_hawkes.optimize.target import Target, tolerance
-from bayes_hawkes.optimize.terms import Separable, Term, Weights
 from bayes_hawkes.penalized.penalties.base import Penalty
 
 _ROUNDS = 2000

@@ -15,9 +15,9 @@ from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.quadrature import COARSE, Level
 from bayes_hawkes.optimize.descent import Descent
 from bayes_hawkes.optimize.newton import Solution
+from bayes_hawkes.optimize.proximal import Term
 from bayes_hawkes.optimize.settling import settle
 from bayes_hawkes.optimize.target import Target
-from bayes_hawkes.optimize.terms import Term
 from bayes_hawkes.penalized.path import Fold, Path, follow_path
 from bayes_hawkes.penalized.penalties.base import Penalty
 from bayes_hawkes.penalized.reweighting import Reweighted

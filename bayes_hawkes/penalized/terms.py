@@ -1,5 +1,5 @@
 """What a penalty's `term` may return. Users' own penalties import them from here."""
 
-from bayes_hawkes.optimize.terms import Grouped, Separable, Term
+from bayes_hawkes.optimize.proximal import Grouped, Separable, Term
 
 __all__ = ["Grouped", "Separable", "Term"]

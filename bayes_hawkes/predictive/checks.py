@@ -21,7 +21,7 @@ from bayes_hawkes.predictive.mark_sources import mark_source
 from bayes_hawkes.predictive.replicates import central_interval, replicates
 from bayes_hawkes.predictive.simulation import can_branch
 from bayes_hawkes.predictive.statistics import DEFAULTS, Statistic
-from bayes_hawkes.preparation.entry import stand_in
+from bayes_hawkes.preparation.entry import placeholder
 from bayes_hawkes.results.base import Layout
 from bayes_hawkes.results.fit import Fit
 from bayes_hawkes.results.posterior import Posterior
@@ -111,7 +111,7 @@ def prior_predictive_check(
         >>> bh.prior_predictive_check(events, model, prior=prior, draws=20)["exploded"].max().item()
         0.0
     """
-    problem, prior = Problem(events, stand_in(model)), SpikeSlab() if prior is None else prior
+    problem, prior = Problem(events, placeholder(model)), SpikeSlab() if prior is None else prior
     _checks.instance("prior", prior, Prior, "priors.SpikeSlab()")
     rng, limit = _checked(events, draws, seed, max_events)
     if is_auto(model):

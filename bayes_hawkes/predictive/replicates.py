@@ -12,7 +12,7 @@ from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.model.hawkes import Hawkes
 from bayes_hawkes.predictive.mark_sources import mark_source
-from bayes_hawkes.predictive.process import Explosion, Process, laid_out
+from bayes_hawkes.predictive.process import Explosion, laid_out
 from bayes_hawkes.predictive.simulation import draw_events, make_process
 from bayes_hawkes.predictive.what_if import Change
 
@@ -43,9 +43,10 @@ def replicates(
                 source = mark_source(marks, model, observed)
                 process = make_process(model, columns.unpack(coefficients), observed, source, limit)._replace(pace=pace)
                 process = process if change is None else change.applied(process)
-            drawn = laid_out(model._with(baseline=process.model.baseline), columns, coefficients)
+            model, baseline, channels = laid_out(model._with(baseline=process.model.baseline), columns, coefficients)
+            process = process._replace(model=model, baseline=baseline, channels=channels)
             try:
-                events = draw_events(Process(*drawn, *process[len(drawn) :]), frame, begins, ends, rng)
+                events = draw_events(process, frame, begins, ends, rng)
             except Explosion:
                 events = None
         yield events if events is None or horizon is not None else _as_recorded(events, frame)

@@ -26,7 +26,7 @@ _MANY_NEURONS, _MUCH_WORK = 32, 4e6  # the second is nodes times events
 _BRIEF = 0.004  # of a node's mean interval, and so the share of a Poisson process's intervals that are shorter
 
 
-def stand_in(model: Hawkes | str | None) -> Hawkes | None:
+def placeholder(model: Hawkes | str | None) -> Hawkes | None:
     """A model to check the other arguments against, before the time is spent on choosing one."""
     if not is_auto(model):
         return cast(Hawkes | None, model)
@@ -44,7 +44,7 @@ def prepared(
 ) -> tuple[Problem, tuple[str, ...], list[str]]:
     """The problem, the choices that made it and any doubts.
 
-    `checked` is the problem on the model's `stand_in`. What "auto" chooses, and why, may be `known` already.
+    `checked` is the problem on the model's `placeholder`. What "auto" chooses, and why, may be `known` already.
     """
     _check_size(checked, workers)
     if _is_long_for_spikes(checked, model):
@@ -76,7 +76,7 @@ def _is_long_for_spikes(problem: Problem, model: Hawkes | str | None) -> bool:
     if events.n_nodes < _MANY_NEURONS or len(events) * events.n_nodes < _MUCH_WORK:
         return False
     if not is_auto(model):
-        return problem.link.multiplicative and problem.columns.n_nuisance > 0 and not problem.columns.n_pools
+        return problem.link.multiplicative and any(term.always_on and term.pools is None for term in problem.terms)
     gaps = [
         np.diff(events.elapsed[own]) * rate for own, rate in zip(problem.timeline.places, problem.rates, strict=True)
     ]

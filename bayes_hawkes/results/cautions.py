@@ -12,12 +12,12 @@ from bayes_hawkes._warnings import AccuracyWarning, ConvergenceWarning
 from bayes_hawkes.data.silences import silence_warning
 from bayes_hawkes.data.sites import coupling_warning
 from bayes_hawkes.execution.workers import Workers
+from bayes_hawkes.likelihood.floors import weight_floors
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.optimize.stepwise import sparse_fit
 from bayes_hawkes.results import advice
 from bayes_hawkes.results.base import Result
 from bayes_hawkes.results.fit import Fit
-from bayes_hawkes.results.floors import weight_floors
 from bayes_hawkes.results.misfit import misfits
 from bayes_hawkes.results.stand_ins import without_stand_ins
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_hawkes import _checks
+from bayes_hawkes.likelihood.floors import least_effect
 from bayes_hawkes.results.base import Result
-from bayes_hawkes.results.floors import least_effect
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

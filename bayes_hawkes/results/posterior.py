@@ -12,6 +12,7 @@ from bayes_hawkes import _checks
 from bayes_hawkes._arrays import plain
 from bayes_hawkes._memory import require_memory
 from bayes_hawkes.data.events import Events
+from bayes_hawkes.likelihood.floors import least_effect
 from bayes_hawkes.model.hawkes import Hawkes, Params, with_shapes
 from bayes_hawkes.results.base import Result
 from bayes_hawkes.results.export import (
@@ -21,7 +22,6 @@ from bayes_hawkes.results.export import (
     network_variables,
     observation_groups,
 )
-from bayes_hawkes.results.floors import least_effect
 from bayes_hawkes.results.monte_carlo import probability_errors
 
 _THRESHOLD = 0.05  # of the weights' unit: what counts as an edge under a continuous prior

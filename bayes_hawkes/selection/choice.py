@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -51,7 +51,8 @@ def choose_model(events: Events, workers: Workers, model: Hawkes | str | None = 
     candidate = _candidate(events, tick, given)
     unshaped = candidate.marks is not None and candidate.marks.unknowns(Timeline(events))
     found = screened(at_first_shapes(Problem(events, candidate)).model if unshaped else candidate)
-    if abs(offset := found.offset(found.problem.model.kernel.lags.size)) > 0.1:
+    kernel: Any = candidate.kernel
+    if abs(offset := found.offset(kernel.lags.size)) > 0.1:
         found = screened(_rescaled(found.problem.model, np.exp(offset), given))
     if unshaped:
         law = _with_learned_shapes(found, candidate, found.weights.any(axis=0) | found.needed(), workers).marks
@@ -76,7 +77,7 @@ def choose_model(events: Events, workers: Workers, model: Hawkes | str | None = 
     if found.problem.link.signed and candidates.succession(events) > _PLAIN_GAIN:
         kernel = found.problem.model.kernel._with(latest=candidates.latest_lags(found.problem.timeline))
         # Without pools, which would be much the same as the sum of those effects.
-        without = {"nuisance": None, "pools": None} if given.nuisance is None and given.pools is None else {}
+        without: Any = {"nuisance": None, "pools": None} if given.nuisance is None and given.pools is None else {}
         resetting = screened(replace(found.problem.model, kernel=kernel, **without))
         if (gain := resetting.gain_over(found)) > _RESET_GAIN:
             found = resetting
@@ -161,7 +162,7 @@ def _with_learned_shapes(found: Evidence, model: Hawkes, used: Any, workers: Wor
     support = np.zeros((problem.events.n_nodes, problem.columns.n_blocks, used.sum()), bool)
     for each in found.screens:
         support[each.node] = problem.columns.blocks(np.isin(np.arange(problem.columns.size), each.chosen))[:, used]
-    few = problem.with_model(replace(model, kernel=problem.model.kernel.keeping(used)))
+    few = problem.with_model(replace(model, kernel=cast(kernels.Multiscale, problem.model.kernel).keeping(used)))
     return learn_shapes(few, workers, sparse=True, support=support).problem.model
 
 

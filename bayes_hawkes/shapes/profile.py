@@ -57,7 +57,7 @@ def profile_loss(
     By the envelope theorem, its gradient in the shapes is the gradient with those coefficients held fixed.
     """
     loss = _blueprint(problem, index).at(problem.common(), shapes)
-    target = Target.from_design(problem, index, loss.design).restricted(kept)
+    target = Target(problem, index, target_scales(problem, index), loss).restricted(kept)
     point = target.solve(start, within=within).coefficients
     points = np.tile(point, (POINTS, 1))
     return _evaluate(problem, index, points, np.zeros(POINTS), shapes)._replace(state=point)

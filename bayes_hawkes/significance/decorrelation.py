@@ -12,8 +12,8 @@ from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.losses import LeastSquares
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.optimize.newton import Objective, solve
+from bayes_hawkes.optimize.proximal import Separable
 from bayes_hawkes.optimize.target import Target
-from bayes_hawkes.optimize.terms import Separable
 from bayes_hawkes.significance.folds import Folds
 from bayes_hawkes.significance.information import Score, product_rule, standardized
 

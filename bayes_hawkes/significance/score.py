@@ -19,7 +19,7 @@ from bayes_hawkes.optimize.stepwise import sparse_fit
 from bayes_hawkes.penalized.fitting import fit
 from bayes_hawkes.penalized.penalties import Lasso
 from bayes_hawkes.penalized.selection import CRITERIA
-from bayes_hawkes.preparation.entry import prepared, stand_in
+from bayes_hawkes.preparation.entry import placeholder, prepared
 from bayes_hawkes.results.base import Layout
 from bayes_hawkes.results.cautions import announce
 from bayes_hawkes.results.edge_tests import EdgeTests, JointTest, chi_squared_tail
@@ -69,7 +69,7 @@ def score_test(
         >>> bh.score_test(events, model, edges=[("cause", "effect"), ("effect", "cause")]).joint.df
         2
     """
-    problem = Problem(events, stand_in(model))
+    problem = Problem(events, placeholder(model))
     _checks.one_of("select", select, (*CRITERIA, "cv", "wang"))
     tested = problem.model.candidates(events.n_nodes)
     pairs = None if edges is None else _locate(edges, events.names, tested)

@@ -12,7 +12,7 @@ import bayes_hawkes as bh
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.losses import LeastSquares
 from bayes_hawkes.optimize.newton import Objective
-from bayes_hawkes.optimize.terms import Separable
+from bayes_hawkes.optimize.proximal import Separable
 from bayes_hawkes.significance.folds import STRENGTHS, Folds
 
 pytestmark = pytest.mark.slow

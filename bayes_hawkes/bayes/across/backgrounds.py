@@ -90,5 +90,5 @@ def _first_fit(problem: Problem, target: int) -> tuple[Level, np.ndarray, float]
 
 
 def _oriented(problem: Problem, target: int, level: Level, probes: np.ndarray, precision: np.ndarray, lead: int) -> Any:
-    design, rounding = problem.design(target, level).pooled(), np.float64(_ROUNDING * problem.rates[target])
+    design, rounding = problem.design(target, level).summed(), np.float64(_ROUNDING * problem.rates[target])
     return jax.device_get(oriented(design, rounding, probes, precision, target_scales(problem, target).free, lead))

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from bayes_hawkes.bayes.across.sampler import Draw, Sampler
 from bayes_hawkes.bayes.diagnostics import MOST_ERROR, Mixing, mixing
 from bayes_hawkes.bayes.shared.base import Named
-from bayes_hawkes.results.floors import weight_floors
+from bayes_hawkes.likelihood.floors import weight_floors
 from bayes_hawkes.results.monte_carlo import probability_errors
 from bayes_hawkes.results.study import counts_as_edge
 

@@ -19,7 +19,7 @@ from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model import baselines
 from bayes_hawkes.model.baselines.unwatched import allowing_for_unwatched
 from bayes_hawkes.model.hawkes import Hawkes, is_auto, require_concrete, with_shapes
-from bayes_hawkes.preparation.entry import prepared, stand_in
+from bayes_hawkes.preparation.entry import placeholder, prepared
 from bayes_hawkes.selection.choice import choose_model
 from bayes_hawkes.selection.given import summed
 from bayes_hawkes.shapes.climb import climb
@@ -41,7 +41,7 @@ class Models(NamedTuple):
 
     @classmethod
     def of(cls, recordings: Recordings, model: Hawkes | str | None, workers: Workers) -> "Models":
-        first = stand_in(model) or Hawkes()
+        first = placeholder(model) or Hawkes()
         require_concrete(first)
         recordings = recordings.with_common_marks(needed=is_auto(model) or first.marks is not None)
         first = _on_all_nodes(first, recordings)

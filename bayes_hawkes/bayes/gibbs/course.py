@@ -86,7 +86,7 @@ def advance(
 
 def design_of(problem: Problem, index: int, given: Given, chains: Chains) -> Design:
     def build() -> Design:
-        return problem.design(index, chains.level).pooled()
+        return problem.design(index, chains.level).summed()
 
     return problem.remember("sampler's design", index, build, always=given.resident, version=chains.level)
 
@@ -114,7 +114,7 @@ def arranged(problem: Problem, index: int, given: Given, chains: Chains) -> Arra
 
 def rehearse(problem: Problem, index: int, given: Given, chains: Chains, schedule: Schedule) -> None:
     """One iteration on blanks, which compiles the sampler."""
-    rng, design = schedule.generator(), problem.design(index).pooled()
+    rng, design = schedule.generator(), problem.design(index).summed()
     columns, prior, landmarks, rates = problem.columns, given.prior, chains.landmarks, chains.rates
     kept, listed = None, None
     if few := Shortlist.drawn(columns, rates, chains.points, rng):

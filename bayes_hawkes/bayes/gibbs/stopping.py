@@ -20,8 +20,8 @@ from bayes_hawkes.bayes.gibbs.iteration import Stats
 from bayes_hawkes.bayes.gibbs.rounds import SHORTEST_ROUND, Gibbs, History, State, joined, least_thinning, named_draws
 from bayes_hawkes.bayes.gibbs.tuning import Trace
 from bayes_hawkes.bayes.runs import Schedule, TargetDraws
+from bayes_hawkes.likelihood.floors import target_floors
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.results.floors import target_floors
 
 KEPT = 4  # batches
 _MOST_BATCHES = 12

@@ -11,7 +11,7 @@ from bayes_hawkes._arrays import Array, Flag, Index, Scalar
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.features import Blueprint, Common
 from bayes_hawkes.likelihood.losses import Loss
-from bayes_hawkes.optimize.terms import Term
+from bayes_hawkes.optimize.proximal import Term
 from bayes_hawkes.penalized.palm.anderson import Memory
 from bayes_hawkes.shapes.packing import Packing
 

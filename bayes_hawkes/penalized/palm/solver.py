@@ -13,8 +13,8 @@ from bayes_hawkes.likelihood.losses import Loss, derivatives
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.hawkes import with_shapes
 from bayes_hawkes.model.part import NODE_AXES, Unknown
+from bayes_hawkes.optimize.proximal import Separable, Term
 from bayes_hawkes.optimize.target import Target, tolerance
-from bayes_hawkes.optimize.terms import Separable, Term
 from bayes_hawkes.penalized.palm.anderson import Memory
 from bayes_hawkes.penalized.palm.iteration import (
     LONGEST_RUN,

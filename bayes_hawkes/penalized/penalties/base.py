@@ -10,8 +10,8 @@ from bayes_hawkes import _checks
 from bayes_hawkes.data.labelled import in_node_order
 from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.model.part import Part
+from bayes_hawkes.optimize.proximal import Separable, Term
 from bayes_hawkes.optimize.target import Target
-from bayes_hawkes.optimize.terms import Separable, Term
 from bayes_hawkes.results.base import Result
 
 

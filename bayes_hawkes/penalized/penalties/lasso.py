@@ -7,8 +7,8 @@ import numpy as np
 from bayes_hawkes import _checks
 from bayes_hawkes.likelihood.gram import gram_matrix
 from bayes_hawkes.optimize.descent import Descent
+from bayes_hawkes.optimize.proximal import Grouped, Term
 from bayes_hawkes.optimize.target import Target
-from bayes_hawkes.optimize.terms import Grouped, Term
 from bayes_hawkes.penalized.penalties.base import Penalty, separable
 
 

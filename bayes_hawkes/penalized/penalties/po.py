@@ -7,8 +7,8 @@ import numpy as np
 
 from bayes_hawkes import _checks
 from bayes_hawkes.model.part import Part
+from bayes_hawkes.optimize.proximal import Term
 from bayes_hawkes.optimize.target import Target
-from bayes_hawkes.optimize.terms import Term
 from bayes_hawkes.penalized.penalties.base import Penalty, separable
 from bayes_hawkes.results.base import Result
 

@@ -3,8 +3,8 @@
 from dataclasses import field
 
 from bayes_hawkes import _checks
+from bayes_hawkes.optimize.proximal import Term
 from bayes_hawkes.optimize.target import Target
-from bayes_hawkes.optimize.terms import Term
 from bayes_hawkes.penalized.penalties.base import Penalty, separable
 
 
