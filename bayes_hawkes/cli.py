@@ -18,8 +18,8 @@ import bayes_hawkes as bh
 from bayes_hawkes import _checks, device_check
 from bayes_hawkes._files import atomic_path, require_writable
 
-_FIT_FILES = ("edges.csv", "posterior.nc", "lasso.nc", "networks.png", "goodness_of_fit.png", "report.html")
-_FIT_FILES += ("disagreements.csv", "agreement.png")
+_COMPARISON_FILES = ("lasso.nc", "disagreements.csv", "agreement.png")
+_FIT_FILES = ("edges.csv", "posterior.nc", *_COMPARISON_FILES, "networks.png", "goodness_of_fit.png", "report.html")
 _PAIRWISE_FILES = ("edges.csv", "pairwise.nc", "networks.png", "report.html")
 _READ_OPTIONS = {
     "time": "the column of times, by name or position",

@@ -28,7 +28,7 @@ def along_path(lasso: Fit, path: Any, edges: pd.DataFrame, min_weight: float) ->
     """
     columns, nodes = lasso._layout.columns, np.arange(len(lasso.names))
     strengths, weights = path["strength"].to_numpy(), path["weight"].to_numpy()
-    chosen = np.abs(strengths - np.reshape(lasso.strength, (-1, 1))).argmin(axis=1)
+    chosen = np.abs(strengths - np.asarray(lasso.strength)[:, None]).argmin(axis=1)
     moving, last = strengths[:, 0] > 0, strengths.shape[1] - 1  # a target may have no edge at any strength
     if not moving.any():
         return pd.DataFrame({1.0: edges["lasso_selected"]}).rename_axis(columns="strength")

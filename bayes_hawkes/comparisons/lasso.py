@@ -19,7 +19,7 @@ from bayes_hawkes.penalized.fitting import fit
 from bayes_hawkes.penalized.penalties import GroupLasso, Lasso
 from bayes_hawkes.predictive.held_out import held_out_log_likelihood
 from bayes_hawkes.results.advice import is_like_auto
-from bayes_hawkes.results.comparison import compare_edges, true_matrix
+from bayes_hawkes.results.comparison import compare_tables, true_matrix
 from bayes_hawkes.results.fit import Fit
 from bayes_hawkes.results.matching import fitted_events
 from bayes_hawkes.results.posterior import Posterior
@@ -81,7 +81,7 @@ def compare_lasso(
     # A least weight replaces the model's `min_z`. In a fit's `edges`, one of zero would not.
     judged = lasso if least is None else replace(lasso, _floors=None)
     tables = {"posterior": posterior.edges(min_weight=least), "lasso": judged.edges(min_weight=least or 0.0)}
-    common = compare_edges(truth=truth, self_edges=self_edges, **tables)
+    common = compare_tables(list(posterior.names), tables, truth, self_edges)
     edges, held_out = common.edges, _side_by_side(scores) if scores else None
     steps = None if whole is None else along_path(judged, whole, edges, least or 0.0)
     return LassoComparison(

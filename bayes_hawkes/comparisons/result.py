@@ -63,8 +63,8 @@ class LassoComparison(Comparison):
         remarks = [self.terms]
         if self.path is not None and self.path["agree"].max() > self.edges["agree"].sum():
             best = self.path[self.path["agree"] == self.path["agree"].max()]
-            strength = min(best["strength"], key=lambda each: max(each, 1 / each))
-            remarks.append(f"At {strength:.2g} times the lasso's strength they would agree on {best['agree'].max():,}.")
+            strength = float(f"{min(best['strength'], key=lambda each: max(each, 1 / each)):.2g}")
+            remarks.append(f"At {strength:,g} times the lasso's strength they would agree on {best['agree'].max():,}.")
         if len(self.disagreements):
             counts = self.disagreements["reason"].value_counts()
             remarks.append(f"Likely reasons: {', '.join(f'{reason} ({count:,})' for reason, count in counts.items())}.")

@@ -65,6 +65,15 @@ def compare_edges(*, truth: Any = None, self_edges: bool = True, **results: Resu
     for name, result in results.items():
         if odd := set(map(str, names)) ^ set(map(str, node_names(result))):
             raise ValueError(f"{name} has other nodes than the first result, such as {min(odd)!r}. Fit the same nodes.")
+    return _compared(names, tables, truth, self_edges)
+
+
+def compare_tables(names: list[Any], tables: dict[str, pd.DataFrame], truth: Any, self_edges: bool) -> Comparison:
+    """`compare_edges` on these nodes in this order, which a table with ruled-out edges does not tell."""
+    return _compared(names, {name: _table(name, table) for name, table in tables.items()}, truth, self_edges)
+
+
+def _compared(names: list[Any], tables: dict[str, pd.DataFrame], truth: Any, self_edges: bool) -> Comparison:
     labels = pd.Index(names).astype(str)
     index = pd.MultiIndex.from_product([labels, labels], names=["target", "source"]).swaplevel()
     edges = pd.DataFrame({"source": np.tile(pd.Index(names), len(names)), "target": pd.Index(names).repeat(len(names))})

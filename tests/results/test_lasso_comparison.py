@@ -117,6 +117,13 @@ def test_held_out_scores_follow_the_names(posterior, events, model, tmp_path):
     assert "held-out events" in (tmp_path / "page.html").read_text(encoding="utf-8")
 
 
+def test_a_mask_does_not_reorder_the_truth(events, model):
+    params = bh.Params([0.5, 0.2], [[0.0, 0.0], [0.6, 0.0]])
+    masked = bh.Hawkes(model.kernel, mask=params.weights > 0)
+    found = bh.compare_lasso(known(events, masked, params, params), events, truth=params.weights)
+    assert found.summary["f1"].tolist() == [1, 1]
+
+
 def test_the_figure_draws_the_tables(comparison):
     path, _, accuracy = bh.plots.agreement(comparison).axes
     both = next(line for line in path.lines if line.get_label() == "both")
