@@ -234,16 +234,19 @@ class Problem(Regressors):
 
     def _condensed_rule(self, target: int, level: Level) -> Rule:
         fine, even = self.rule(target, level._replace(focus=None)), 0.0 if self.model.baseline.stepwise else 0.25
-        return quadrature.condensed(fine, self.link, np.array(level.focus), self._condensed_size(target), even)
+        whole, size = self.whole.rule(target, level._replace(focus=None)), self._condensed_size(target)
+        leverage = self.whole.shared(f"leverages of {whole.widths.size}", target, partial(quadrature.leverages, whole))
+        return quadrature.condensed(fine, leverage, self.link, np.array(level.focus), size, even)
 
-    def _crowding(self, target: int, panels: Panels) -> np.ndarray | None:
+    def _favoured(self, target: int, panels: Panels) -> np.ndarray:
         """Under a link that multiplies, most of the integral's variance lies where many events act at once."""
-        if not self.link.multiplicative:
-            return None
         kernel = self.model.kernel.for_target(target).for_sources(0)
         lags = kernel.lag_grid(self.timeline.horizon)
+        rare = panels.after_rare_events(self.timeline, np.geomspace(lags[0], lags[-1], 6))
+        if not self.link.multiplicative:
+            return rare
         masses = kernel.mass_by(lags).mean(axis=1)
-        return panels.crowding(self.timeline, lags[np.argmax(masses >= 0.95 * masses[-1])])
+        return rare + panels.crowding(self.timeline, lags[np.argmax(masses >= 0.95 * masses[-1])])
 
     def _whole_rule(self, target: int, size: int) -> Rule:
         panels = self.watched(target, self.panels if self.exact else self.sampling_panels)
@@ -263,9 +266,8 @@ class Problem(Regressors):
         elif order * panels.width.size <= size:
             grid, widths = panels.split(size // (order * panels.width.size)).gauss(order)
         else:
-            scale = min(kernel.lag_grid(self.timeline.horizon)[0] for kernel in self.filters.kernels)
-            crowding = self.shared("crowding", target, lambda: self._crowding(target, panels))
-            (grid, widths), sampled = panels.sampled(size, 2 * scale, crowding), True
+            scale = 2 * min(kernel.lag_grid(self.timeline.horizon)[0] for kernel in self.filters.kernels)
+            (grid, widths), sampled = panels.sampled(size, scale, self._favoured(target, panels)), True
         own = self.filters.per_target
         features, widths = self.features(target, grid, size, own=own), pad(widths, size)
         if sampled:

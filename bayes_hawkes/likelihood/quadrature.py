@@ -16,6 +16,7 @@ from bayes_hawkes.model.kernels.base import Kernel
 from bayes_hawkes.model.links import Link
 
 _GRAM_POINTS = 2**17
+_LEAST_SHARE = 0.004  # of a sample for each node: 250 points of the smallest fine rule
 
 
 class Panels(NamedTuple):
@@ -61,6 +62,22 @@ class Panels(NamedTuple):
         mean, masses = np.average(counts, weights=self.width), self.width * counts**2
         variance = masses.sum() / self.width.sum() - mean**2
         return masses / masses.sum() * (1 - mean / variance) / 2 if variance > mean else 0 * masses
+
+    def after_rare_events(self, timeline: Timeline, lags: np.ndarray) -> np.ndarray:
+        """Shares of a sample that make up each node's to a least one, evenly over these lags after its events.
+
+        A node with a few events may still cause many of a target's, and would otherwise get a handful of points.
+        """
+        events, density = timeline.events, np.zeros(self.width.size)
+        least = min(_LEAST_SHARE, 0.1 / events.n_nodes)
+        lacking = np.maximum(least / events.counts[events.nodes] - 0.5 / len(events), 0.0)
+        if not lacking.any():
+            return density
+        middles, sums = self.inner(np.array([0.5])), np.append(0.0, np.cumsum(lacking))
+        so_far = sums[timeline.count_before(middles)]
+        for lag in lags:
+            density += (so_far - sums[timeline.count_before(middles.shifted(-lag))]) / lag
+        return density * self.width * sums[-1] / (density @ self.width or 1.0)
 
     def sampled(self, size: int, scale: float, favoured: np.ndarray | None = None) -> "Panels":
         """A systematic sample. Half of it is even over time, half even over the time just after each cut.
@@ -146,18 +163,38 @@ def rates_and_totals(
     return rates, slopes, dot(features, widths * slopes)
 
 
-def condensed(rule: Rule, link: Link, coefficients: np.ndarray, size: int, even: float) -> Rule:
+def leverages(rule: Rule) -> Float[np.ndarray, " grid"]:
+    """How much of each feature's sum of squares lies at each grid point, per unit of width, summed over features."""
+    return fetched(_leverages)(rule.features, _capped(rule.widths))
+
+
+@jax.jit
+def _leverages(features: Float[Array, "column grid"], widths: Float[Array, " grid"]) -> jax.Array:
+    def add(total: Array, feature: Array) -> tuple[Array, None]:
+        return total + feature**2 / jnp.maximum(dot(feature**2, widths), 1e-30), None
+
+    return jax.lax.scan(add, jnp.zeros_like(widths), features)[0]
+
+
+def _capped(widths: Float[Array, " grid"]) -> np.ndarray:
+    widths = np.asarray(widths, dtype=float)
+    return np.minimum(widths, np.median(widths[widths > 0]))
+
+
+def condensed(rule: Rule, leverage: np.ndarray, link: Link, coefficients: np.ndarray, size: int, even: float) -> Rule:
     """A few of a fine rule's grid points that stand in for all of them near `coefficients`.
 
     Grid points are drawn where the intensity is high, then weighted so that the compensator and its gradient
-    at `coefficients` are those of the fine rule. Only the curvature is left to chance. Long lulls get few
-    grid points, which suffices unless the baseline varies within them: for that, a share `even` is spread over time.
+    at `coefficients` are those of the fine rule. Only the curvature is left to chance. Half of the points go by their
+    `leverage` too, or the effects of a rare source would get next to none. Long lulls get few, which suffices
+    unless the baseline varies within them: for that, a share `even` is spread over time.
     """
     assert rule.grid is not None
     rates, slopes, totals = fetched(rates_and_totals)(link, rule.features, rule.widths, coefficients)
     widths = np.asarray(rule.widths, dtype=float)
     mass = widths @ rates
-    chance = np.minimum(widths, np.median(widths[widths > 0])) * (rates + 0.3 * mass / widths.sum())
+    chance = _capped(widths) * (rates + 0.3 * mass / widths.sum())
+    chance *= leverage + np.average(leverage, weights=chance)
     chance = (1 - even) * (chance / chance.sum()) + even * widths / widths.sum()
     chosen = np.minimum(np.searchsorted(np.cumsum(chance), _strata(size)), rule.grid.size - 1)
     slopes, widths = slopes[chosen], widths[chosen] / (chance[chosen] * size)

@@ -14,6 +14,7 @@ import bayes_hawkes as bh
 from bayes_hawkes.bayes.priors.base import Setting
 from bayes_hawkes.bayes.shared import initial_hyperparameters
 from bayes_hawkes.bayes.shared.base import Targets
+from bayes_hawkes.bayes.shared.slab import lattice_step
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.predictive.checks import prior_draws
 
@@ -221,3 +222,14 @@ def test_the_chances_of_time_scales_mix_when_every_edge_uses_one():
     odds, edges = tried / (1 - tried), size * (size - 1)
     logs = edges * np.log(odds[:, 0] / ((1 + odds).prod(axis=1) - 1)) - np.log(odds[:, 0])
     assert_agrees(draws.ravel(), tried[:, 0], logs + np.log1p(-tried[:, 1:]).sum(axis=1) / 2)
+
+
+def test_a_value_that_is_pressed_against_its_bound_still_mixes():
+    """As the concentration is where weights are of very different sizes. Its log is then about exponential."""
+    rng, logs, draws = np.random.default_rng(0), np.zeros((4, 1)), []
+    for _ in range(500):
+        logs = lattice_step(logs, lambda at: -200 * at, np.full((4, 1), 100.0), (1.0, 20.0), rng)
+        draws.append(logs[:, 0])
+    draws = 200 * np.transpose(draws[20:])
+    assert (ess := effective_sample_size(draws)) > 500
+    assert abs(draws.mean() - 1) < 4 / np.sqrt(ess)

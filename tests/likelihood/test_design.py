@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy.special import expit
 
 import bayes_hawkes as bh
 from bayes_hawkes.likelihood.evaluate import design_log_likelihood
@@ -48,6 +49,26 @@ def test_a_condensed_quadrature_errs_by_less_than_it_reports():
         quick = [float(design_log_likelihood(design, point)) for point in points]
     full = [bh.log_likelihood(events, model, problem.columns.unpack(np.array([0 * point, point]))) for point in points]
     assert abs(np.diff(quick) - np.diff(full)).item() / 2 < 3 * error
+
+
+@pytest.mark.slow
+def test_the_quadrature_resolves_a_source_of_three_events():
+    """They cause a burst each, in a ten-millionth of the record."""
+    model, rng = bh.Hawkes(bh.kernels.Exponential(1000.0), link="softplus", knee=1.0), np.random.default_rng(0)
+    rare, busy = rng.uniform(0, 30_000, 3), rng.uniform(0, 30_000, 100_000)
+    effects = np.r_[rng.uniform(0, 30_000, 300), rare.repeat(5) + rng.exponential(0.001, 15)]
+    events = bh.Events(np.r_[rare, busy, effects], np.repeat([0, 1, 2], [3, 100_000, 315]), start=0, end=30_000)
+    with jax.enable_x64(True):
+        problem = Problem(events, model._with(self_edges=False))
+        _, level, pilot, error = settle(problem, 2)
+        design = problem.design(2, level)
+        slope = jax.grad(lambda point: design.compensator(design.predict(point)))(pilot.coefficients)[1]
+    # The intensity is the weight times the kernel until that has fallen to about the knee, and next to nothing after.
+    lags = np.linspace(0, 0.03, 30_001)
+    kernel = 1000 * np.exp(-1000 * lags)
+    exact = 3 * np.trapezoid(kernel * expit(pilot.coefficients[0] + pilot.coefficients[1] * kernel), lags)
+    # The slope's standard error is 3 / √15, and the quadrature aims at a quarter of one.
+    assert error < 0.25 and slope == pytest.approx(exact, abs=0.25 * 3 / np.sqrt(15))
 
 
 def test_features_do_not_depend_on_the_chunking_or_the_scan(events, monkeypatch):

@@ -80,9 +80,14 @@ def lattice_step(
     bounds: tuple[float, float],
     rng: np.random.Generator,
 ) -> ByKind:
-    """A Gibbs step among evenly spaced points, of which the present one is any with equal chance (Tjelmeland 2004)."""
-    places = np.arange(_LATTICE)[:, None, None] - rng.integers(_LATTICE, size=logs.shape)
-    lattice = logs + places * rng.uniform(0.25, 0.75, logs.shape) / np.sqrt(information)
-    inside = np.clip(lattice, *np.log(bounds))
-    heights = np.where(inside == lattice, log_density(inside), -np.inf) + rng.gumbel(size=lattice.shape)
-    return np.take_along_axis(inside, heights.argmax(axis=0)[None], axis=0)[0]
+    """Gibbs steps among evenly spaced points, of which the present one is any with equal chance (Tjelmeland 2004).
+
+    A density that is pressed against a bound is far narrower than its `information` says, so a finer step follows.
+    """
+    for spacing in (1.0, 4 / _LATTICE):
+        places = np.arange(_LATTICE)[:, None, None] - rng.integers(_LATTICE, size=logs.shape)
+        lattice = logs + places * spacing * rng.uniform(0.25, 0.75, logs.shape) / np.sqrt(information)
+        inside = np.clip(lattice, *np.log(bounds))
+        heights = np.where(inside == lattice, log_density(inside), -np.inf) + rng.gumbel(size=lattice.shape)
+        logs = np.take_along_axis(inside, heights.argmax(axis=0)[None], axis=0)[0]
+    return logs
