@@ -30,7 +30,9 @@ Tableau = Float[Array, "work work+1"]  # their precision beside their slope at z
 def collapsed_move(blocks: Blocks, z: Point, predictor: Rows, turn: Turn) -> Moved:
     """Every block is one column here, so the two are numbered alike. The miss marks the switches of a blunder."""
     assert turn.switchable is not None
-    uniforms, size, switchable = turn.uniforms, min(z.size, _MOST), turn.switchable
+    size, switchable = min(z.size, _MOST), turn.switchable
+    key = jax.random.fold_in(turn.key, turn.order.size + 1 + turn.step)  # the slices have those before
+    uniforms = jax.random.uniform(key, (z.size + 1, 5), z.dtype, jnp.finfo(z.dtype).epsneg)
     # In a larger network, columns are listed as in `shortlist`, and the others are held.
     chance = 1.0 if size == z.size else size / 2 / z.size
     always = jnp.isinf(blocks.log_odds)

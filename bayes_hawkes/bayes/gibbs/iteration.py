@@ -2,7 +2,7 @@
 
 Each of the two leaves the posterior invariant, as `sweeps`, `metropolis` and `ellipse` show. The exact moves carry
 the chain where the surrogate is poor, as it is with few events, or near the walls of the ReLU. Where edges pick
-their time scales, some `swaps`, a `collapsed` move if weights have signs, and one slice of all that are on follow.
+their time scales, some `swaps`, `collapsed` moves if weights have signs, and one slice of all that are on follow.
 
 Both stages visit only the blocks that are *awake*: those that are on, and each of the others with a small chance r.
 Being awake is an auxiliary variable, drawn from its conditional at the start of an iteration. Given it, a sleeping
@@ -47,6 +47,7 @@ class Rates(NamedTuple):
     pieces: Index = np.int32(1)  # that a sweep is cut into; with none there is no sweep
     swaps: Index = np.int32(3)  # of each kind in an iteration, against the exact likelihood
     quick_swaps: Index = np.int32(0)  # and against the surrogate, in as many pieces as a sweep
+    collapses: Index = np.int32(1)  # collapsed moves in an iteration
 
 
 class Stats(NamedTuple):
@@ -96,27 +97,26 @@ class SpikeSlabGibbs(MCMCKernel):
         sweep = sweep._replace(uniforms=jnp.hstack([sweep.uniforms, uniforms[0, :, -1:]]), pieces=pieces)
         z, predictor, accepted, _ = _repeated(sweep_move, pieces, given_awake, z, predictor, sweep)
         z, predictor, taken, misses = _repeated(_exact_move, exact.visits, given_awake, z, predictor, exact)
-        z, predictor, blunders = self._among_time_scales(z, predictor, exact._replace(uniforms=uniforms))
+        blunders = jnp.zeros_like(misses)
+        if blocks.prior.opening is not None:
+            z, predictor, blunders = self._among_time_scales(z, predictor, exact._replace(uniforms=uniforms))
         swept = jnp.where(pieces, accepted / pieces, 1.0)
         stats = Stats(swept, taken / exact.visits, blocks.design.log_likelihood(predictor))
         return State(z, predictor, stats, surprise + jnp.stack([misses, misses > 0, blunders]), rng_key)
 
     def _among_time_scales(self, z: Point, predictor: Rows, turn: Turn) -> tuple[Point, Rows, Float[Array, " block"]]:
         """With the collapsed move's blunders. The turn holds all of the iteration's uniforms."""
-        rates, uniforms, blunders = self.rates, turn.uniforms, jnp.zeros_like(self.blocks.hints)
-        alone = jnp.minimum(rates.swaps, uniforms.shape[1])
+        blocks, rates, uniforms = self.blocks, self.rates, turn.uniforms
+        alone, blunders = jnp.minimum(rates.swaps, uniforms.shape[1]), jnp.zeros_like(blocks.hints)
         quick = jnp.minimum(rates.quick_swaps, uniforms.shape[1] - alone)
         runs, switchable = jnp.minimum(jnp.maximum(rates.pieces, 1), quick), uniforms[0, :-1, 2] < rates.collapsed
         turn = turn._replace(visits=quick, pieces=jnp.maximum(runs, 1), alone=alone, switchable=switchable)
-        for k, move in enumerate(_further_moves(self.blocks)):
-            # The joint slice, which comes last, has no use for its own uniforms.
+        for k, move in enumerate(_swap_moves(blocks)):
             own = turn._replace(uniforms=jnp.hstack([uniforms[3 + k], uniforms[-1, :, k, None]]))
-            if isinstance(move, partial):
-                z, predictor, *_ = _repeated(move, alone + runs, self.blocks, z, predictor, own)
-            else:
-                z, predictor, _, miss = move(self.blocks, z, predictor, own)
-                blunders = jnp.asarray(miss) if move is collapsed_move else blunders
-        return z, predictor, blunders
+            z, predictor, *_ = _repeated(move, alone + runs, blocks, z, predictor, own)
+        if blocks.signed:
+            z, predictor, _, blunders = _repeated(collapsed_move, rates.collapses, blocks, z, predictor, turn)
+        return *joint_move(blocks, z, predictor, turn)[:2], blunders
 
     def _visits(self, z: Point, ranks: Float[Array, "3 block"]) -> tuple[Int[Array, "2 block"], Int[Array, " 2"]]:
         """The order of the blocks and how many to visit, for the sweep and for the exact moves.
@@ -132,25 +132,24 @@ class SpikeSlabGibbs(MCMCKernel):
         return jax.vmap(lambda own: (0 * index).at[own].set(index, mode="drop"))(places), so_far[:, -1]
 
 
-def _further_moves(blocks: Blocks) -> list[Move]:
-    """Where edges pick their time scales, these end an iteration."""
+def _swap_moves(blocks: Blocks) -> list[Move]:
+    """Only where edges pick their time scales."""
     if blocks.prior.opening is None:
         return []
-    transfers = blocks.partners is not None
     regroups = blocks.prior.log_odds.size > blocks.prior.opening.size and not blocks.signed  # with several to an edge
-    swaps: list[Move] = [partial(swap_move, each) for each in [regroup] * regroups + [transfer] * transfers]
-    return swaps + [collapsed_move] * blocks.signed + [joint_move]
+    return [partial(swap_move, each) for each in [regroup] * regroups + [transfer] * (blocks.partners is not None)]
 
 
 def _repeated(
     move: Move, times: Index, blocks: Blocks, z: Point, predictor: Rows, turn: Turn
 ) -> tuple[Point, Rows, Array, Float[Array, " block"]]:
-    """With how many were accepted, and the miss of each block visited."""
+    """With how many were accepted, and each block's miss. A move on one block gives only that one's."""
 
     def repeat(step: Index, carry: tuple) -> tuple:
         z, predictor, taken, misses = carry
         z, predictor, accepted, miss = move(blocks, z, predictor, turn._replace(step=step))
-        return z, predictor, taken + accepted, jnp.where(jnp.arange(misses.size) == turn.order[step], miss, misses)
+        misses += miss if jnp.ndim(miss) else jnp.where(jnp.arange(misses.size) == turn.order[step], miss, 0.0)
+        return z, predictor, taken + accepted, misses
 
     return jax.lax.fori_loop(0, times, repeat, (z, predictor, jnp.zeros((), z.dtype), jnp.zeros_like(blocks.hints)))
 
@@ -168,8 +167,9 @@ def _exact_move(blocks: Blocks, z: Point, predictor: Rows, turn: Turn) -> Moved:
 
 
 def noise_shape(blocks: Blocks) -> tuple[int, int, int]:
-    """Of an iteration's uniforms: for the visits, and for each move."""
-    return 3 + len(_further_moves(blocks)), len(blocks.real) + 1, blocks.real.shape[1] + 3
+    """Of an iteration's uniforms: for the visits, the sweep, the exact moves, each kind of swap, and their tests."""
+    swaps = len(_swap_moves(blocks))
+    return 3 + swaps + bool(swaps), len(blocks.real) + 1, blocks.real.shape[1] + 3
 
 
 class Inputs(NamedTuple):

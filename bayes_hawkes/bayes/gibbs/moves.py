@@ -26,7 +26,7 @@ class Turn(NamedTuple):
     step: Index  # which of the move's repeats this is
     listed: Bool[Array, " block"] | None  # those that may be switched on, if a `shortlist` says so
     uniforms: Float[Array, "block+1 basis+3"]  # in (0, 1)
-    key: Any  # slices need many numbers and few blocks take one, so they draw their own
+    key: Any  # slices and the collapsed move need many numbers, and draw their own
     pieces: Index = 1  # that the visits are cut into, under the surrogate
     alone: Index = 0  # swaps that are judged one by one, before those
     switchable: Bool[Array, " block"] | None = None  # in the collapsed move

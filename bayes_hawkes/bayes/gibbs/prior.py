@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import logit
 
-from bayes_hawkes._arrays import Array, Index, Point, Scalar
+from bayes_hawkes._arrays import Array, Point, Scalar
 from bayes_hawkes.bayes.priors.slab import log_height
 from bayes_hawkes.bayes.shared.base import Conditional, Targets
 
@@ -64,18 +64,14 @@ class BlockPrior(NamedTuple):
 
     def given_others(self, z: Point, own: Int[Array, " basis"]) -> Scalar:
         """What the other blocks add to the log odds of the block with these columns."""
-        return _opening(self, z, own[0])
+        if self.opening is None:
+            return 0.0
+        size = self.log_odds.size // self.opening.size
+        place = jnp.asarray(own[0]) - (z.size - self.log_odds.size)
+        edge = jnp.maximum(place, 0) // size
+        weights = jax.lax.dynamic_slice_in_dim(z, z.size - self.log_odds.size + edge * size, size)
+        return jnp.where(((weights != 0) & (jnp.arange(size) != place % size)).any(), 0.0, self.opening[edge])
 
     def slope(self, z: Point) -> Point:
         """Of the quadratic part, which is all that proposals see."""
         return self.precision * (self.centre - z)
-
-
-def _opening(prior: BlockPrior, z: Point, column: Index) -> Scalar:
-    if prior.opening is None:
-        return 0.0
-    size = prior.log_odds.size // prior.opening.size
-    place = jnp.asarray(column) - (z.size - prior.log_odds.size)
-    edge = jnp.maximum(place, 0) // size
-    weights = jax.lax.dynamic_slice_in_dim(z, z.size - prior.log_odds.size + edge * size, size)
-    return jnp.where(((weights != 0) & (jnp.arange(size) != place % size)).any(), 0.0, prior.opening[edge])

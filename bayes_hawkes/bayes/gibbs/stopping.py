@@ -111,8 +111,11 @@ def _reviewed(
     if lenient:
         return chains, record
 
+    def recent_draws(count: int) -> np.ndarray:
+        return np.hstack([each.draws.toarray().reshape(shape) for each in batches[-count:]])[:, -schedule.draws :]
+
     def diagnosed(count: int) -> TargetDraws:
-        draws = np.hstack([each.draws.toarray().reshape(shape) for each in batches[-count:]])[:, -schedule.draws :]
+        draws = recent_draws(count)
         own = {name: np.hstack([each.stats[name] for each in batches[-count:]])[:, -schedule.draws :] for name in stats}
         own["restarts"] = np.tile(chains.restarts.astype(np.int8)[:, None], draws.shape[1])
         floors = target_floors(problem, index, draws.mean(axis=(0, 1), dtype=float))
@@ -140,4 +143,6 @@ def _reviewed(
         return chains, record
     # At most threefold, as a small ESS is itself a poor estimate.
     chains = chains._replace(thinning=min(int(np.ceil(thinning * min(shortfall, 3))), _MOST_THINNING))
+    # The surrogate serves only near the draws that it is fitted to, so it gets all those since burn-in.
+    trace = trace._replace(draws=recent_draws(record.settled))
     return tuned(problem, index, given, chains, trace, lacked, 2.0), record._replace(unchanged=0)

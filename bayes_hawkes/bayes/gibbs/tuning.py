@@ -119,7 +119,7 @@ def tune(columns: Columns, outlook: Outlook, rates: Rates, trace: Trace, effort:
     quick = 2 * held.sum() * (rows > _MANY_ROWS and trust > _TRUSTED / 2 and 2 * pieces < held.sum())
     swaps = max(held @ misleading if quick else held.sum(), _FEWEST_SWAPS)
     # The surrogate can think a weight idle that a few events need. Every collapsed move would then drop it, and fail.
-    culprits = blunders > max(0.7 * blunders.max(), 0.1 * trace.draws[..., 0].size)
+    culprits = blunders > max(0.7 * blunders.max(), 0.1 * rates.collapses * trace.stats.log_likelihood.size)
     switchable = np.minimum(rates.collapsed * np.where(culprits, 0.1, 2.0), 1.0)
     wanders = (misleading | (trust < _TRUSTED / 2)) & (not design.link.signed)
     visits = (
@@ -128,7 +128,8 @@ def tune(columns: Columns, outlook: Outlook, rates: Rates, trace: Trace, effort:
         np.maximum(exact, outlook.overlooked),
         switchable,
     )
-    counts = np.int32(pieces), np.int32(swaps), np.int32(quick)
+    # Which weights are on is what mixes slowest, so further effort goes to that.
+    counts = np.array([pieces, swaps, quick, effort**2], np.int32)
     return _landmarks(trace.draws, first, wanders, outlook.suggested), Rates(*visits, *counts)
 
 
