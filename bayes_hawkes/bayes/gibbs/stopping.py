@@ -135,14 +135,16 @@ def _reviewed(
         if (whole and whole.missed) or (moved.restarts != chains.restarts).any():
             lacked = lacked or absent(problem, index, given, chains, trace)
             return tuned(problem, index, given, moved, own, lacked, 2.0), Record(batches, result=record.result)
-    if record.finished or spent or not (record.unchanged > (thinning > 1) or whole):
+    if record.finished or spent:
         return chains, record
     count = min(record.unchanged, KEPT)
     recent = whole if whole and count == KEPT else diagnosed(count)
     if (shortfall := goal.shortfall(recent.mixing, count / KEPT, recent.probability_error)) <= 1:
         return chains, record
-    # At most threefold, as a small ESS is itself a poor estimate.
-    chains = chains._replace(thinning=min(int(np.ceil(thinning * min(shortfall, 3))), _MOST_THINNING))
+    # A small ESS is itself a poor estimate, so a long run grows on the evidence of two batches, and at most threefold.
+    if record.unchanged > (thinning > 1):
+        chains = chains._replace(thinning=min(int(np.ceil(thinning * min(shortfall, 3))), _MOST_THINNING))
+        record = record._replace(unchanged=0)
     # The surrogate serves only near the draws that it is fitted to, so it gets all those since burn-in.
     trace = trace._replace(draws=recent_draws(record.settled))
-    return tuned(problem, index, given, chains, trace, lacked, 2.0), record._replace(unchanged=0)
+    return tuned(problem, index, given, chains, trace, lacked, 2.0), record
