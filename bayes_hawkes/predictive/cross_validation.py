@@ -78,6 +78,8 @@ def cross_validate(
         ['block', 'node', 'elpd', 'error', 'pareto_k', 'refitted', 'converged']
     """
     _checks.one_of("leave_out", leave_out, ("block", "future"))
+    if "prior" in options:
+        raise ValueError("The scores are those of the posterior's own prior. For another, sample with it first.")
     events, forward = as_sampled(posterior, events), leave_out == "future"
     timeline, latest, statuses = Timeline(events), None, []
     tiling = _in_time(timeline, blocks) if forward and events._links is not None else TimeBlocks.of(timeline, blocks)

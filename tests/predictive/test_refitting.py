@@ -94,5 +94,7 @@ def test_what_cannot_be_sampled_again_is_refused(events, posterior, lasso):
         bh.prior_sensitivity(posterior, events, [PRIOR])
     with pytest.raises(ValueError, match="another name"):
         bh.prior_sensitivity(posterior, events, {"weight": PRIOR})
+    with pytest.raises(ValueError, match="own prior"):
+        bh.cross_validate(posterior, events, prior=PRIOR)
     with pytest.raises(ValueError, match="one block"):
         bh.cross_validate(posterior, events, blocks=1)

@@ -33,12 +33,16 @@ def test_arviz_plots_them(data):
     if az.__version__.startswith("0."):
         az.plot_ppc(data, num_pp_samples=5)
         az.plot_dist_comparison(data, var_names=["scale"])
-        assert az.loo_pit(data, y="events").shape == (50, 2)
+        az.plot_loo_pit(data, y="events")
+        pit = az.loo_pit(data, y="events")
     else:
         az.plot_ppc_dist(data, num_samples=5)
         az.plot_prior_posterior(data, var_names=["scale"])
-        assert az.loo_pit(data)["events"].shape == (50, 2)
+        az.plot_loo_pit(data)
+        pit = az.loo_pit(data)["events"]
     plt.close("all")
+    # The model is right, so the values spread as uniform ones do, whose variance has a variance of 1 / 180.
+    assert pit.shape == (50, 2) and abs(pit.var() - 1 / 12) < 4 * np.sqrt(1 / 180 / 100)
 
 
 def sensitivity(data, name):
