@@ -89,7 +89,9 @@ def use_the_rest(result, events, folder):
             bh.forecast(result, events, 5.0, draws=1, **change, without_edges=edges).futures[0].counts
             for edges in (None, [("a", name) for name in events.names])
         )
-        assert driven[0] == cut[0] == 0 and driven[1] > cut[1] + 4 * np.sqrt(driven[1] + cut[1])
+        params = result.params if isinstance(result, bh.Fit) else result.draw(0)[1]
+        least = 2000 * params.weights[1, 0].flat[0] * -np.expm1(-4)  # direct offspring, at the pulse's own site
+        assert driven[0] == cut[0] == 0 and driven[1] >= least - 4 * np.sqrt(least) and cut.sum() < len(events)
         counts = bh.posterior_predictive_check(result, events, draws=2).query("statistic == 'count'")
         assert counts["observed"].tolist() == events.counts.tolist()
     plt.close(bh.plots.fitted_intensity(result, events).figure)

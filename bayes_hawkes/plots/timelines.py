@@ -143,7 +143,8 @@ def fitted_intensity(
     cuts = Instants(trials.repeat(bounds.size), (bounds - origins[trials, None]).ravel())
     parts, exposure = rates.means(target, cuts, bin_of, bins)
     observed = np.bincount(bin_of(timeline.of_node(target)) + 1, minlength=bins + 1)[1:] / exposure
-    ax, drawn, stacks = style.axes(ax, 8.0), [], np.zeros((2, bins))
+    ax, stacks = style.axes(ax, 8.0), np.zeros((2, bins))
+    drawn: list[Any] = []
     for name, color, values in _layers(rates.labels(target), parts):
         for stack, own in zip(stacks, (np.minimum(values, 0), np.maximum(values, 0)), strict=True):
             sides = stack.repeat(2), (stack + own).repeat(2)

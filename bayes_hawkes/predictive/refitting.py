@@ -28,14 +28,17 @@ def refit(posterior: Posterior, events: Events, options: dict[str, Any], *, lear
     they are to be learned again. It does not warn: misfit has been reported once, and the caller reads `converged`.
     """
     sampled = [label for label, how in posterior.shapes.items() if how == "sampled"]
-    settings = {name: posterior.settings[name] for name in ("prior", "chains", "draws", "seed", "precision")}
+    settings: dict[str, Any] = {
+        name: posterior.settings[name] for name in ("prior", "chains", "draws", "seed", "precision")
+    }
     if options.get("prior", settings["prior"]).has_spike == settings["prior"].has_spike:
         settings |= {"sampler": posterior.settings["sampler"], "sample_shapes": bool(sampled)}
     model = with_shapes(posterior.model, dict.fromkeys(posterior.shapes if learn_shapes else sampled))
+    settings |= {**options, "progress": False}
     with warnings.catch_warnings():
         for category in AccuracyWarning, ConvergenceWarning:
             warnings.simplefilter("ignore", category)
-        return sample(events, model, **settings | options | {"progress": False})
+        return sample(events, model, **settings)
 
 
 def warn_of_unconverged(converged: Iterable[bool]) -> None:
