@@ -138,7 +138,7 @@ def _for_recording(model: Hawkes, recordings: Recordings, k: int, anew: bool = F
         if anew and "trials" in term._fields():
             term = term._with(trials=None) if events.n_trials > 1 else baselines.Constant()
         terms.append(term)
-    return model._with(baseline=summed([term for term in terms if not term.constant]))
+    return model._with(baseline=summed([term for term in terms if not (anew and term.constant)]))
 
 
 def _with_background(common: Hawkes, own: Hawkes, learned: Learned) -> Hawkes:
@@ -156,4 +156,4 @@ def _with_levels(baseline: baselines.Baseline, merged: Events) -> baselines.Base
     if baseline.follows_events:
         return baseline
     terms = [term for term in baseline.terms if not (term.constant or term.differs_by_trial)]
-    return summed(terms + [baselines.PerTrial()] * (merged.n_trials <= _MOST_LEVELS))
+    return summed([*terms, baselines.PerTrial() if merged.n_trials <= _MOST_LEVELS else baselines.Constant()])
