@@ -133,7 +133,7 @@ def test_a_change_is_found_across_a_recording_that_lacks_the_node(model):
 @pytest.mark.parametrize("link", ["relu", "softplus", "exp"])
 def test_an_edge_may_change_its_sign(link):
     model = bh.Hawkes(bh.kernels.Exponential(1.0), link=link)
-    level, sizes = (-0.5 if link == "exp" else 0.6), (0.4, 0.4, -0.4)
+    level, sizes = (-0.5 if link == "exp" else 0.6), [0.4, 0.4, -0.4]
     recordings = {k: simulated(model, np.diag([size, 0], -1), "ab", level, seed=k) for k, size in enumerate(sizes)}
     study = bh.sample_across(recordings, model, ordered=True, **BRIEF)
     table = study.edges().query("selected")
