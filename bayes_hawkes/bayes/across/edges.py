@@ -213,14 +213,29 @@ def move_sizes(visit: Visit) -> None:
     visit.accept(old._replace(sizes=np.where(passed, sizes, old.sizes)), old.on)
 
 
-def move_kernels(visit: Visit) -> None:
-    """A random walk of the weights that are used."""
-    (kernels, _, _), prior, rng = visit.old, visit.chains.prior, visit.chains.rng
-    used, identity = kernels != 0, np.eye(kernels.shape[-1])
+def _precision(visit: Visit) -> Float[np.ndarray, "chain target basis basis"]:
+    """Of the kernel, roughly. It does not depend on the kernel."""
+    prior, identity = visit.chains.prior, np.eye(visit.old.kernels.shape[-1])
     information = (visit.old.factors[..., None, None] ** 2 * visit.information).sum(axis=2)
     stiffness = of_kinds(np.exp(prior.centre) * prior.width, visit.kinds)[..., None, None] ** -2.0
-    precision = np.where(used[..., None] & used[..., None, :], information * (1 + 1e-4 * identity), 0.0)
-    roots = np.linalg.cholesky(precision + stiffness * identity)
+    return information * (1 + 1e-4 * identity) + stiffness * identity
+
+
+def _among(precision: np.ndarray, chosen: Bool[np.ndarray, "chain target basis"]) -> np.ndarray:
+    return np.where(chosen[..., None] & chosen[..., None, :], precision, np.eye(chosen.shape[-1]))
+
+
+def _compensated(visit: Visit, new: np.ndarray, moved: Bool[np.ndarray, "chain target basis"]) -> np.ndarray:
+    """The other weights that are used give way, by regression. That is a shear, so its Jacobian is one."""
+    precision, others = _precision(visit), (visit.old.kernels != 0) & ~moved
+    pull = precision @ (new - visit.old.kernels)[..., None] * others[..., None]
+    return new - np.linalg.solve(_among(precision, others), pull)[..., 0] * others
+
+
+def move_kernels(visit: Visit) -> None:
+    """A random walk of the weights that are used."""
+    kernels, used, rng = visit.old.kernels, visit.old.kernels != 0, visit.chains.rng
+    roots = np.linalg.cholesky(_among(_precision(visit), used))
     direction = rng.standard_normal(used.shape) * used
     direction *= steps((*used.shape[:2], 1), rng) / np.linalg.norm(direction, axis=2, keepdims=True)
     visit.judge_kernels(kernels + used * np.linalg.solve(roots.swapaxes(2, 3), direction[..., None])[..., 0])
@@ -232,7 +247,7 @@ def toggle_basis(visit: Visit) -> None:
     chosen = np.arange(kernels.shape[2]) == rng.integers(kernels.shape[2], size=(*kernels.shape[:2], 1))
     new = np.where(chosen, prior.draw_weights(visit.kinds, rng) * (kernels == 0), kernels)
     back, forth = (prior.log_weights(each * chosen, visit.kinds).sum(axis=2) for each in (kernels, new))
-    visit.judge_kernels(new, back - forth)
+    visit.judge_kernels(_compensated(visit, new, chosen), back - forth)
 
 
 def regroup_basis(visit: Visit) -> None:
@@ -259,10 +274,11 @@ def regroup_basis(visit: Visit) -> None:
         both = (each * (first | second) != 0).sum(axis=2) == 2
         return np.log(np.where(both, 2 * density, 1.0) / pair_chances(start).sum(axis=2))
 
-    visit.judge_kernels(new, log_chance(kernels, new) - log_chance(new, kernels))
+    visit.judge_kernels(_compensated(visit, new, first | second), log_chance(kernels, new) - log_chance(new, kernels))
 
 
-BASIS_MOVES = [toggle_basis, move_kernels, regroup_basis, move_kernels]  # for kernels of several basis functions
+# For kernels of several basis functions.
+BASIS_MOVES = [toggle_basis, move_kernels, regroup_basis, toggle_basis, move_kernels]
 
 
 def stretch_sizes(chains: Chains) -> Weights:
