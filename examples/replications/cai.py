@@ -8,7 +8,7 @@ made on separate replications of Setting 1; and our own default for `select="gic
 
 Also guessed: in Setting 2 each pair of nodes has at most one edge, in a random direction, and half of the
 edges inhibit. The numbers of splines are chosen by the paper's rule, on one extra replication for
-each row of Setting 1 and one for all of Setting 2.
+each row of Setting 1 and one for each kind of network in Setting 2.
 
 The scale-free networks are given only as pictures. The error rates of table 2 imply about 99 edges for both
 exponents, so ours are trees grown by preferential attachment. Both directions are run: from the hubs, and to
@@ -173,7 +173,7 @@ def basis_sizes(end: float) -> Study:
 
     published = {(f"sizes {sizes}", "F1"): (figure, np.nan) for sizes, figure in f1.items()}
     published |= {("chosen", "baseline size"): (4, np.nan), ("chosen", "kernel size"): (3, np.nan)}
-    return Study(f"B2-T{end}", 10, partial(draw_1, weights, end), estimators, None, published)
+    return Study(f"B2-T{end}", 3, partial(draw_1, weights, end), estimators, None, published)
 
 
 def network_2(probability: float) -> np.ndarray:
@@ -192,14 +192,14 @@ def scale_free(power: float) -> np.ndarray:
     return weights
 
 
-def setting_2(name: str, weights: np.ndarray, f1: tuple[float, float]) -> Study:
+def setting_2(name: str, weights: np.ndarray, f1: tuple[float, float], runs: int = 5, pilot: str = "2") -> Study:
     def draw(seed: int) -> bh.Events:
         rng = np.random.default_rng(seed)
         levels = rng.normal(100, 5, 100)
         return simulate(weights, levels, levels, 5, 20, rng)
 
     sizes = {"baseline": [18, 24], "kernel": [2, 3, 4]}
-    return study(name, 5, weights, draw, 0, sizes, f1, variants=["full path", "short path"], pilot="2")
+    return study(name, runs, weights, draw, 0, sizes, f1, variants=["full path", "short path"], pilot=pilot)
 
 
 STUDIES = [
@@ -209,10 +209,11 @@ STUDIES = [
     setting_1("1.2-T20", 5, 20, (0.924, 0.006)),
     setting_2("2-sparse", network_2(0.025), (0.935, 0.002)),
     setting_2("2-dense", network_2(0.05), (0.909, 0.001)),
-    setting_2("2-from-hubs-1", scale_free(1), (0.928, 0.002)),
-    setting_2("2-to-hubs-1", scale_free(1).T, (0.928, 0.002)),
-    setting_2("2-from-hubs-2", scale_free(2), (0.870, 0.001)),
-    setting_2("2-to-hubs-2", scale_free(2).T, (0.870, 0.001)),
+    *(
+        setting_2(f"2-{way}-hubs-{power}", weights, f1, runs=2, pilot="2-hubs")
+        for power, f1 in ((1, (0.928, 0.002)), (2, (0.870, 0.001)))
+        for way, weights in (("from", scale_free(power)), ("to", scale_free(power).T))
+    ),
     basis_sizes(10),
     basis_sizes(20),
 ]

@@ -76,7 +76,7 @@ def chosen_window(end: float, table: dict[str, tuple]) -> Study:
         chosen = {method: scores(choose(**OPTIONS[method])) for method in table}
         return chosen | {f"{method}, true width": recovery(known(**OPTIONS[method]), SMALL) for method in table}
 
-    return Study(f"window-T{end}", 20, partial(simulate, SMALL, end), estimators, None, published(table))
+    return Study(f"window-T{end}", 10, partial(simulate, SMALL, end), estimators, None, published(table))
 
 
 SMALL, LARGE = layered([3, 4, 3], 6, 4), layered([10] * 5, 30, 30)

@@ -58,7 +58,7 @@ def study(
     def simulate(seed: int) -> bh.Events:
         return bh.simulate(true_model, params, end=end, seed=seed, marks=marks)
 
-    return Study(name, 100, simulate, estimators, posterior, published)
+    return Study(name, 100 if end == 3000 else 30, simulate, estimators, posterior, published)
 
 
 DECAYS = np.array([[1.0, 0.9, 1.0], [0.5, 1.2, 0.6], [1.0, 1.0, 0.7]])

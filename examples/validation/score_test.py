@@ -69,7 +69,7 @@ def cross_validated(structure: str, end: float, seed: int) -> Row:
     theirs, ours = (
         measure(bh.score_test(events, WANG, select=k, progress=False).edges(), params) for k in ("wang", "bic")
     )
-    return theirs | {f"{name}, by the BIC": ours[name] for name in ("size", "power")}
+    return theirs | {f"{name}, by the BIC": ours[name] for name in ("size", "size, self-edges", "power")}
 
 
 def other(model: bh.Hawkes, params: bh.Params, window: dict[str, Any], select: str, seed: int) -> Row:
