@@ -170,7 +170,7 @@ def leverages(rule: Rule) -> Float[np.ndarray, " grid"]:
 
 @jax.jit
 def _leverages(features: Float[Array, "column grid"], widths: Float[Array, " grid"]) -> jax.Array:
-    def add(total: Array, feature: Array) -> tuple[Array, None]:
+    def add(total: jax.Array, feature: Array) -> tuple[jax.Array, None]:
         return total + feature**2 / jnp.maximum(dot(feature**2, widths), 1e-30), None
 
     return jax.lax.scan(add, jnp.zeros_like(widths), features)[0]

@@ -122,7 +122,7 @@ class Study(Mapping[Any, Posterior]):
             summaries = [(each.mean(axis=0), *np.quantile(each, tails, axis=0)) for each in (weights, shares)]
             rows.append([(weights != 0).mean(axis=0), *summaries[0], *summaries[1]])
         at = np.nonzero(counts)
-        probability, weight, *others = np.stack(rows, axis=1)[:, *at]
+        probability, weight, *others = np.stack(rows, axis=1)[:, at[0], at[1]]
         table = pd.DataFrame({"source": names[at[1]], "target": names[at[0]], "weight": weight})
         columns = dict(
             zip(("lower", "upper", "prevalence", "prevalence_lower", "prevalence_upper"), others, strict=True)

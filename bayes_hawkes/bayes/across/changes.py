@@ -69,7 +69,8 @@ def edge_changes(
         return np.array([*np.mean([early, late, late - early], axis=1), *np.quantile(late - early, tails, axis=0)])
 
     edges = study.edges().query("recording == 'after'").reset_index(drop=True)
-    summaries = np.stack([*map(summary, range(before.n_nodes))], axis=1)[:, *study._ends(edges)]
+    targets, sources = study._ends(edges)
+    summaries = np.stack([*map(summary, range(before.n_nodes))], axis=1)[:, targets, sources]
     probability, columns = edges["changed"].to_numpy(), ("before", "after", "difference", "lower", "upper")
     table = edges[["source", "target"]].assign(**dict(zip(columns, summaries, strict=True)), probability=probability)
     table["selected"] = probability > 0.5 if fdr is None else within_fdr(probability, fdr)

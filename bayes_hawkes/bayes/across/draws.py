@@ -76,13 +76,15 @@ def keep_draws(sampler: Sampler, ordered: bool, bar: Any) -> Kept:
 
 def _gathered(sampler: Sampler, draws: Sequence[Draw], ordered: bool) -> Kept:
     chains, backgrounds, present = sampler.schedule.chains, sampler.backgrounds, sampler.tie.present
-    fields, n_nodes, shape = Draw(*zip(*draws, strict=True)), len(present), (chains, len(draws))
+    fields: Any = Draw._make(zip(*draws, strict=True))  # each holds all the draws
+    n_nodes, shape = len(present), (chains, len(draws))
     by_chain = np.arange(np.prod(shape)).reshape(shape[::-1]).T.ravel()
     weights, typical, prevalence = (scipy.sparse.vstack(each, format="csr")[by_chain].tocsc() for each in fields[1:4])
     levels, log_likelihood = (np.stack(each, axis=1) for each in (fields.levels, fields.log_likelihood))
     floors = _floors(sampler, levels.mean(axis=(0, 1)), weights.mean(axis=0).reshape(*present.shape, -1))
     samples: list[list[Any]] = [[] for _ in backgrounds]
-    changed, ever_changed, verdicts, sums = np.zeros(present.shape), np.zeros(present.shape[:2]), {}, []
+    verdicts: dict[tuple[int | None, int], Verdict] = {}
+    changed, ever_changed, sums = np.zeros(present.shape), np.zeros(present.shape[:2]), []
     for target in range(n_nodes):
         floor = None if floors is None else floors[target]
         own, kernels = (_of_target(each, target, n_nodes, shape) for each in (weights, typical))
@@ -98,10 +100,8 @@ def _gathered(sampler: Sampler, draws: Sequence[Draw], ordered: bool) -> Kept:
         on = counts_as_edge(kernels, floor)
         sums.append(scipy.sparse.csr_array((kernels.sum(axis=3) * on).reshape(-1, n_nodes)))
         verdicts[None, target] = _verdict(kernels.sum(axis=3) * on, [on, differs.any(axis=0)], np.zeros((*shape, 0)))
-    hyperparameters, own_values = (
-        _stacked(fields.hyperparameters),
-        [*map(_stacked, zip(*fields.backgrounds, strict=True))],
-    )
+    hyperparameters = _stacked(fields.hyperparameters)
+    own_values = [_stacked(each) for each in zip(*fields.backgrounds, strict=True)]
     return Kept(
         [tuple(each) for each in samples],
         scipy.sparse.hstack(sums, format="csr"),

@@ -48,7 +48,7 @@ class Edges(NamedTuple):
 
     @property
     def on(self) -> Bool[np.ndarray, "..."]:
-        return self.picks.any(axis=-1)
+        return self.picks.max(axis=-1) > 0
 
 
 @dataclass

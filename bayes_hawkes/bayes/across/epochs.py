@@ -52,7 +52,7 @@ class Epochs(Tie):
             both = ahead * each
             filtered.append(both / both.sum(axis=2, keepdims=True))
             ahead = (filtered[-1][:, :, None] @ moves)[:, :, 0]
-        picks, onward = np.zeros_like(edges.picks), 1.0
+        picks, onward = np.zeros_like(edges.picks), np.ones(1)
         for k, uniforms in reversed([*enumerate(rng.random((len(filtered), *visit.kinds.shape, 1)))]):
             ends = np.cumsum(filtered[k] * onward, axis=2)
             picks[..., k] = (ends < uniforms * ends[..., -1:]).sum(axis=2)

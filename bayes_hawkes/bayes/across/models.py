@@ -88,7 +88,7 @@ class Models(NamedTuple):
         smooth = {label: unknown for label, unknown in learned.unknowns.items() if unknown.smooth}
 
         def total(shapes: Shapes) -> tuple[float, Shapes]:
-            parts = []
+            parts: list[Any] = []
             for k, problem in enumerate(self.problems):
                 found = workers.map(partial(marginal_loss, shapes=shapes), problem, draws[k], offsets[k])
                 offsets[k], parts = [each.state for each in found], parts + found

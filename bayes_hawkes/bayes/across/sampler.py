@@ -42,6 +42,7 @@ class Sampler:
     def __init__(
         self, models: Models, nodes: list[np.ndarray], tie: type[Tie], schedule: Schedule, workers: Workers
     ) -> None:
+        self.refinements = 1
         self.models, self.schedule, self.workers, whole = models, schedule, workers, models.learned.problem
         problems, n_nodes, rng = models.problems, whole.events.n_nodes, schedule.generator()
         size = (
@@ -129,18 +130,16 @@ class Sampler:
         chains.position = Position(chains.position.stack, chains.position.levels, weights, *self._level_prior())
 
     def draw(self) -> Draw:
-        edges, position, prior, dtype = (
-            self.chains.edges,
-            self.chains.position,
-            self.chains.prior,
-            self.workers.precision,
-        )
-        sparse = [_sparse(each.astype(dtype)) for each in (edges.weights, *self.tie.population(edges))]
+        edges, position, prior = self.chains.edges, self.chains.position, self.chains.prior
+        dtype = self.workers.precision
+        weights, typical, shares = (_sparse(x.astype(dtype)) for x in (edges.weights, *self.tie.population(edges)))
         values = self.tie.variables() | prior.variables()
-        values = by_kind(values, dict.fromkeys(values, self.tie.members.any(axis=(0, 1))))
+        values = by_kind(values, dict.fromkeys(values, self.tie.members.sum(axis=(0, 1)) > 0))
         return Draw(
             position.levels.astype(dtype),
-            *sparse,
+            weights,
+            typical,
+            shares,
             position.log_likelihood(),
             values | ({} if self.tie.spread else {"spread": prior.spread}),
             [each.variables() for each in self.backgrounds],

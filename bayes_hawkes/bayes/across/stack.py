@@ -176,7 +176,7 @@ def _cut(design: Design) -> list[tuple[Design, Rows]]:
     return found
 
 
-def _placed(features: Float[np.ndarray, "tile block basis row"], places: np.ndarray, size: int) -> np.ndarray:
+def _placed(features: Float[Array, "tile block basis row"], places: np.ndarray, size: int) -> np.ndarray:
     placed = np.zeros((len(features), size, *features.shape[2:]), features.dtype)
     placed[:, places] = features
     return placed

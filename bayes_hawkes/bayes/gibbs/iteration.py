@@ -97,7 +97,7 @@ class SpikeSlabGibbs(MCMCKernel):
         sweep = sweep._replace(uniforms=jnp.hstack([sweep.uniforms, uniforms[0, :, -1:]]), pieces=pieces)
         z, predictor, accepted, _ = _repeated(sweep_move, pieces, given_awake, z, predictor, sweep)
         z, predictor, taken, misses = _repeated(_exact_move, exact.visits, given_awake, z, predictor, exact)
-        blunders = jnp.zeros_like(misses)
+        blunders: Array = jnp.zeros_like(misses)
         if blocks.prior.opening is not None:
             z, predictor, blunders = self._among_time_scales(z, predictor, exact._replace(uniforms=uniforms))
         swept = jnp.where(pieces, accepted / pieces, 1.0)
@@ -107,7 +107,8 @@ class SpikeSlabGibbs(MCMCKernel):
     def _among_time_scales(self, z: Point, predictor: Rows, turn: Turn) -> tuple[Point, Rows, Float[Array, " block"]]:
         """With the collapsed move's blunders. The turn holds all of the iteration's uniforms."""
         blocks, rates, uniforms = self.blocks, self.rates, turn.uniforms
-        alone, blunders = jnp.minimum(rates.swaps, uniforms.shape[1]), jnp.zeros_like(blocks.hints)
+        blunders: Array = jnp.zeros_like(blocks.hints)
+        alone = jnp.minimum(rates.swaps, uniforms.shape[1])
         quick = jnp.minimum(rates.quick_swaps, uniforms.shape[1] - alone)
         runs, switchable = jnp.minimum(jnp.maximum(rates.pieces, 1), quick), uniforms[0, :-1, 2] < rates.collapsed
         turn = turn._replace(visits=quick, pieces=jnp.maximum(runs, 1), alone=alone, switchable=switchable)

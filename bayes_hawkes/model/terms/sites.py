@@ -52,7 +52,7 @@ class AcrossSites(Term):
             return super().plan(quantity, timeline, *where)
         own = self._plan(quantity, timeline, *where)
         if quantity == "total":
-            return _Merged(own, None, np.float64(timeline.events.n_trials - 1))
+            return _Merged(own, None, np.array(timeline.events.n_trials - 1.0))
         at, size = where
         order = np.argsort(at.elapsed, kind="stable")
         everywhere = self._plan(quantity, timeline.derived(merged), Instants(0 * at.trial, at.elapsed[order]), size)
