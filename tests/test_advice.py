@@ -36,6 +36,16 @@ def test_no_remedy_names_what_the_model_has(model):
     assert "PerTrial" not in advice.for_drift(dataclasses.replace(model, baseline=bh.baselines.PerTrial()), 3)
 
 
+def test_a_path_that_ends_too_soon_among_bursts_says_so():
+    brief = bh.Hawkes(bh.kernels.Exponential(1e5))
+    bursts = bh.simulate(brief, bh.Params([0.5, 0.2], [[0.0, 0.0], [0.6, 0.0]]), end=400)
+    shrunken, text = said(bh.fit, bursts, brief, penalty=bh.penalties.Lasso())
+    path = eval(re.search(r"path=(np\.geomspace\(.*?\))", text)[1])
+    mended, text = said(bh.fit, bursts, brief, penalty=bh.penalties.Lasso(), path=path)
+    error = np.sqrt(0.6 / bursts.counts[0])
+    assert not text and abs(mended.params.weights[1, 0] - 0.6) < 4 * error < 0.6 - shrunken.params.weights[1, 0]
+
+
 def test_shared_stamps_are_named_and_merging_them_helps(events, model):
     rows = np.append(np.arange(len(events)), np.flatnonzero(events.nodes == 1)[::2])
     doubled = bh.Events(events.times[rows], events.nodes[rows], start=0, end=400)

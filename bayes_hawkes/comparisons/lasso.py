@@ -13,7 +13,6 @@ from bayes_hawkes.comparisons.curves import across_thresholds, agreement, along_
 from bayes_hawkes.comparisons.disagreements import disagreements
 from bayes_hawkes.comparisons.result import LassoComparison
 from bayes_hawkes.data.events import Events
-from bayes_hawkes.data.labels import counted
 from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.penalized.fitting import fit
 from bayes_hawkes.penalized.penalties import GroupLasso, Lasso
@@ -27,7 +26,6 @@ from bayes_hawkes.selection.candidates import tick
 
 _STEPS = 42  # as on a default path, so that the chosen strengths are among them
 _BEYOND = 20  # steps past every chosen strength, at least
-_STILL_GROWING = 0.1  # of a target's largest weight
 
 
 def compare_lasso(
@@ -89,7 +87,7 @@ def compare_lasso(
         summary=common.summary if held_out is None else common.summary.assign(held_out=held_out.sum()),
         overlap=common.overlap,
         lasso=lasso,
-        terms=_terms(posterior, lasso, least) + _cut_short(lasso, whole),
+        terms=_terms(posterior, lasso, least),
         path=None if steps is None else agreement(edges[["posterior_selected"]].to_numpy(), steps),
         thresholds=across_thresholds(posterior, edges),
         disagreements=disagreements(posterior, seen, edges, steps),
@@ -131,21 +129,6 @@ def _whole_path(lasso: Fit, events: Events, progress: bool) -> Any:
     with warnings.catch_warnings():  # the fit has given them already
         warnings.simplefilter("ignore", AccuracyWarning)
         return fit(events, lasso.model, path=fractions.tolist(), **same).path
-
-
-def _cut_short(lasso: Fit, whole: Any) -> str:
-    """Among bursts, the strength that empties a network can be so high that a default path ends too soon."""
-    if whole is None:
-        return ""
-    at_end = lasso.path["chosen"] == lasso.path.sizes["step"] - 1
-    last, further = lasso.path["weight"].isel(step=-1), whole["weight"].isel(step=-1)
-    growing = abs(further - last).max("source") > _STILL_GROWING * abs(further).max("source")
-    if not (count := int((at_end & growing).sum())):
-        return ""
-    return (
-        f" For {counted(count, 'target')} the lasso chose the weakest strength that it tried, and may shrink too much. "
-        "Pass a lasso that was fitted with path=np.geomspace(1, 1e-8, 80)."
-    )
 
 
 def _terms(posterior: Posterior, lasso: Fit, least: float | None) -> str:

@@ -60,7 +60,7 @@ class LassoComparison(Comparison):
 
     def _remarks(self) -> list[str]:
         """What the tables say, in sentences."""
-        remarks = [self.terms]
+        remarks = [self.terms, *(f"The lasso warned: {text}" for text in self.lasso.warnings)]
         if self.path is not None and self.path["agree"].max() > self.edges["agree"].sum():
             best = self.path[self.path["agree"] == self.path["agree"].max()]
             strength = float(f"{min(best['strength'], key=lambda each: max(each, 1 / each)):.2g}")

@@ -6,6 +6,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from bayes_hawkes.data.labels import preview
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.gram import moment
 from bayes_hawkes.likelihood.problem import Problem
@@ -87,6 +88,12 @@ def _at_shapes(learned: Learned, estimator: Estimator, workers: Workers, acyclic
             learned, fit_nuclear(problem, estimator, cast(Nuclear, estimator.penalty), workers), tuple(doubts)
         )
     outcomes = workers.map(partial(fit_target, estimator=estimator), problem, label="Fitting")
+    short = [name for name, own in zip(problem.events.names, outcomes, strict=True) if own.path and own.path.cut_short]
+    if short and estimator.fractions is None:
+        doubts.append(
+            f"For the targets {preview(short)} the weakest strength on the path was chosen, and it may shrink too "
+            "much. Among bursts a path starts very high. Fit with path=np.geomspace(1, 1e-10, 100)."
+        )
     if acyclic:
         outcomes, complete = remove_cycles(problem, estimator, workers, outcomes)
         if not complete:

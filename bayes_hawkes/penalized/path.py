@@ -19,6 +19,7 @@ from bayes_hawkes.penalized.selection import Criterion, Step
 _STEPS = 42
 _PATIENCE = 4  # steps past its best that a path goes at least
 _MARGIN = 30.0  # and how far its score, in twice the nats, must then have risen for it to stop
+_SHRUNKEN = 0.1  # of a target's largest weight
 _SEARCH_TOLERANCE = 1e-2  # standard errors; the chosen fit is then polished
 
 
@@ -32,6 +33,14 @@ class Path(NamedTuple):
     def of(cls, target: Target, strengths: np.ndarray, scores: list, points: list, chosen: int) -> "Path":
         weights = target.problem.columns.by_edge(np.array(points)).sum(axis=(2, 3)).astype(np.float32)
         return cls(strengths[: len(scores)], np.array(scores), weights, chosen)
+
+    @property
+    def cut_short(self) -> bool:
+        """Whether the last step was chosen and still shrinks the weights, which are near linear in the strength."""
+        if self.chosen < max(self.strengths.size - 1, 1) or self.scores[-2] - self.scores[-1] < 1:
+            return False
+        shrinkage = np.abs(self.weights[-1] - self.weights[-2]).max() / (self.strengths[-2] / self.strengths[-1] - 1)
+        return bool(shrinkage > _SHRUNKEN * np.abs(self.weights[-1]).max())
 
 
 class Fold(NamedTuple):

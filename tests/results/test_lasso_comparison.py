@@ -74,7 +74,6 @@ def test_shrinkage_is_named_with_the_strength_that_undoes_it(posterior, events, 
     found = bh.compare_lasso(posterior, events, lasso=strong, min_weight=0.4)
     (row,) = found.disagreements.itertuples()
     assert (row.source, row.target, row.selected_by, row.reason) == ("cause", "effect", "posterior", "shrinkage")
-    assert "weakest strength that it tried" in found.terms
     weaker = bh.penalties.Lasso(0.89 * row.strength * strong.strength)  # the path is good to half a step
     assert bh.fit(events, model, penalty=weaker, precision="float32").params.weights[1, 0] > 0.4
 
