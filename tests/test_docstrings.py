@@ -1,4 +1,5 @@
 import doctest
+import functools
 import importlib
 import pkgutil
 
@@ -7,6 +8,7 @@ import pytest
 import bayes_hawkes as bh
 
 MODULES = [module.name for module in pkgutil.walk_packages(bh.__path__, "bayes_hawkes.")]
+PAIRWISE = functools.cache(bh.pairwise)  # many examples begin with the same call
 
 
 def examples(name):
@@ -16,6 +18,7 @@ def examples(name):
 @pytest.mark.parametrize("name", [name for name in MODULES if examples(name)])
 def test_examples_run(name, events, model, spikes, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(bh, "pairwise", PAIRWISE)
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
     for test in examples(name):
         test.globs.update(bh=bh, events=events, model=model, spikes=spikes)
