@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 import bayes_hawkes as bh
 from bayes_hawkes.results.monte_carlo import effective_size, split
 
-END, DRAWS, BATCHES = 30, 400_000, 8
+END, DRAWS = 30, 400_000
 pytestmark = [pytest.mark.slow, pytest.mark.sampler]
 
 
@@ -37,7 +37,10 @@ def log_evidence(causes, effects, weights, link):
 
 
 def kernels(rng, size, signed):
-    typical = np.log(0.3 / np.sqrt(size) / size**signed) + rng.normal(size=(DRAWS, 1))
+    """With their log importance weights: signed ones are drawn larger than the prior has them, as the data ask."""
+    shift = 1.5 * signed
+    scores = rng.normal(shift, size=(DRAWS, 1))
+    typical = np.log(0.3 / np.sqrt(size) / size**signed) + scores
     width = 0.45 * np.sqrt(4 / rng.chisquare(4, (DRAWS, 1)))
     chances, used = rng.beta(0.5, size / 2, (DRAWS, size)).clip(1e-9), np.ones((DRAWS, size), bool)
     if size == 2:
@@ -46,7 +49,7 @@ def kernels(rng, size, signed):
         pattern = (patterns < rng.random(DRAWS) * patterns[-1]).sum(axis=0)
         used = np.column_stack([pattern < 2, pattern > 0])
     signs = rng.choice([1, -1 if signed else 1], used.shape)
-    return np.exp(typical + width * rng.normal(size=used.shape)) * used * signs
+    return np.exp(typical + width * rng.normal(size=used.shape)) * used * signs, shift * (shift / 2 - scores[:, 0])
 
 
 def sizes(rng, count, spread, signed):
@@ -91,23 +94,25 @@ def test_the_posterior_is_that_of_numerical_integration(ordered, link, size):
 
     def batch():
         factors, in_population = (epochs if ordered else subjects)(rng, signed)
-        on = factors.any(axis=1)  # the others are all alike, and become one
-        weights = (factors[:, :, None] * kernels(rng, size, signed)[:, None])[on]
-        logs = sum(table(weights[:, k].clip(grid[0], grid[-1])) for k, table in enumerate(tables))
-        empty = sum(table(np.zeros(size)).item() for table in tables) + np.log((~on).sum())
+        on = factors.any(axis=1)  # the others have odds of one
+        drawn, importance = kernels(rng, size, signed)
+        weights = (factors[:, :, None] * drawn[:, None])[on]
+        logs = importance[on] + sum(table(weights[:, k].clip(grid[0], grid[-1])) for k, table in enumerate(tables))
+        odds = np.exp(logs - sum(table(np.zeros(size)).item() for table in tables))
         values = summaries(weights, in_population[on])
-        return np.append(logs, empty), np.pad(values, ((0, 1), (0, 0))).astype(np.float32)
+        return odds.sum() + (~on).sum(), odds @ values
 
-    logs, values = map(np.concatenate, zip(*(batch() for _ in range(BATCHES)), strict=True))
-    shares = np.exp(logs - logsumexp(logs))
-    expected = shares @ values
+    masses, sums = map(np.array, zip(*(batch() for _ in range(64 if signed and not ordered else 16)), strict=True))
+    expected = sums.sum(axis=0) / masses.sum()
+    variances = (sums - masses[:, None] * expected).var(axis=0, ddof=1) * masses.size / masses.sum() ** 2
 
     model = bh.Hawkes(bh.kernels.BSpline(1.0, size, degree=0), link=link, mask=[[0, 0], [1, 0]])
     recordings = {k: bh.Events.from_lists(list(each), start=0, end=END) for k, each in enumerate(data)}
-    study = bh.sample_across(recordings, model, ordered=ordered, chains=32, warmup=100, draws=400, progress=False)
+    draws = 800 if signed and not ordered else 400
+    study = bh.sample_across(recordings, model, ordered=ordered, chains=32, warmup=100, draws=draws, progress=False)
     drawn = np.stack([each._draws(1)[:, 1 : 1 + size] for each in study.values()], axis=1)
     found = summaries(drawn, study._population_draws(1)[0, :, 0] != 0)
-    errors = found.var(axis=0) / np.maximum(effective_size(split(found.reshape(32, 400, -1))), 1)
-    errors = np.sqrt(errors + shares**2 @ (values - expected) ** 2)
+    errors = found.var(axis=0) / np.maximum(effective_size(split(found.reshape(32, draws, -1))), 1)
+    errors = np.sqrt(errors + variances)
     assert errors.max() < 0.02
     np.testing.assert_array_less(np.abs(found.mean(axis=0) - expected), 4 * errors + 1e-9)
