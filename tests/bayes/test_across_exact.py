@@ -102,13 +102,14 @@ def test_the_posterior_is_that_of_numerical_integration(ordered, link, size):
         values = summaries(weights, in_population[on])
         return odds.sum() + (~on).sum(), odds @ values
 
-    masses, sums = map(np.array, zip(*(batch() for _ in range(64 if signed and not ordered else 16)), strict=True))
+    # A flipped sign is rare in the prior and likely in the data, so the signed reference needs more draws.
+    masses, sums = map(np.array, zip(*(batch() for _ in range(64 if signed else 16)), strict=True))
     expected = sums.sum(axis=0) / masses.sum()
     variances = (sums - masses[:, None] * expected).var(axis=0, ddof=1) * masses.size / masses.sum() ** 2
 
     model = bh.Hawkes(bh.kernels.BSpline(1.0, size, degree=0), link=link, mask=[[0, 0], [1, 0]])
     recordings = {k: bh.Events.from_lists(list(each), start=0, end=END) for k, each in enumerate(data)}
-    draws = 800 if signed and not ordered else 400
+    draws = 800 if signed else 400
     study = bh.sample_across(recordings, model, ordered=ordered, chains=32, warmup=100, draws=draws, progress=False)
     drawn = np.stack([each._draws(1)[:, 1 : 1 + size] for each in study.values()], axis=1)
     found = summaries(drawn, study._population_draws(1)[0, :, 0] != 0)
