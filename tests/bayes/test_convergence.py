@@ -6,9 +6,9 @@ import pytest
 from scipy import special, stats
 
 import bayes_hawkes as bh
-from bayes_hawkes.bayes import failures
+from bayes_hawkes.bayes import failures, progress
 from bayes_hawkes.bayes.diagnostics import hyperparameter_mixing, reported_mixing
-from bayes_hawkes.bayes.gibbs import chains, progress, sampler
+from bayes_hawkes.bayes.gibbs import chains, sampler
 from bayes_hawkes.bayes.gibbs.blocks import Landmarks
 from bayes_hawkes.bayes.gibbs.odds import exact_odds, screen
 from bayes_hawkes.bayes.gibbs.restarts import restart_from
@@ -146,4 +146,6 @@ def test_a_long_job_says_so_once(events, model, monkeypatch, capsys):
     monkeypatch.setattr(progress, "_PATIENCE", 0.0)
     monkeypatch.setattr(progress, "_LONG", 0.0)
     bh.sample(events, model)
+    assert capsys.readouterr().err.count("Quicker routes") == 1
+    bh.sample_across(events.windows(2), model, ordered=True, warmup=40, draws=200)
     assert capsys.readouterr().err.count("Quicker routes") == 1

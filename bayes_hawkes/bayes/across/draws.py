@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from bayes_hawkes.bayes.across.sampler import Draw, Sampler
 from bayes_hawkes.bayes.diagnostics import MOST_ERROR, Mixing, mixing
+from bayes_hawkes.bayes.progress import Progress
 from bayes_hawkes.bayes.shared.base import Named
 from bayes_hawkes.likelihood.floors import weight_floors
 from bayes_hawkes.results.monte_carlo import probability_errors
@@ -48,14 +49,14 @@ class Kept(NamedTuple):
     length: int  # iterations
 
 
-def keep_draws(sampler: Sampler, ordered: bool, bar: Any) -> Kept:
+def keep_draws(sampler: Sampler, ordered: bool, progress: Progress) -> Kept:
     """The run is lengthened by half until nothing fails. The draws are spread evenly over it."""
     wanted, store, stride, made = sampler.schedule.draws, list[Draw](), 1, 0
     for length in np.ceil(wanted * np.array(_LENGTHS)).astype(int):
-        bar.total = max(bar.total, bar.n + length - made)
+        progress.plan(int(length) - made)
         while made < length:
             sampler.iterate()
-            bar.update()
+            progress.add()
             if (made := made + 1) % stride == 0:
                 store.append(sampler.draw())
             if len(store) >= 3 * wanted:

@@ -17,6 +17,7 @@ from bayes_hawkes.bayes.across.recordings import Recordings
 from bayes_hawkes.bayes.across.sampler import Sampler
 from bayes_hawkes.bayes.across.subjects import Subjects
 from bayes_hawkes.bayes.priors import SpikeSlab
+from bayes_hawkes.bayes.progress import Progress
 from bayes_hawkes.bayes.runs import Schedule
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.labels import preview
@@ -29,6 +30,7 @@ from bayes_hawkes.results.study import Study
 
 _ROUGHEST = 0.5  # standard errors by which a quadrature may move a weight
 _NAMED = 8  # edges in one warning
+_QUICKER = 'fewer nodes or events, link="linear", and a kernel of your own in place of "auto".'
 
 
 def sample_across(
@@ -79,8 +81,9 @@ def sample_across(
         models, nodes = Models.of(given, model, workers), [*map(given.nodes, range(len(given.labels)))]
         sampler = Sampler(models, nodes, Epochs if ordered else Subjects, schedule, workers)
         with workers.bar(schedule.warmup + schedule.draws, "Sampling", None) as bar:
-            sampler.burn_in(bar.update)
-            kept = keep_draws(sampler, bool(ordered), bar)
+            pace = Progress(bar, _QUICKER)
+            sampler.burn_in(pace.add)
+            kept = keep_draws(sampler, bool(ordered), pace)
         settings = {"sampler": "gibbs", **schedule._asdict(), "precision": workers.precision}
         failures, learned = [*_failures(given, sampler, kept)], sampler.models.learned
         posteriors = [_posterior(each, sampler, kept, settings, failures) for each in sampler.backgrounds]

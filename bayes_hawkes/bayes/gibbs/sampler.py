@@ -15,12 +15,12 @@ from bayes_hawkes.bayes.gibbs.blocks import Landmarks, block_columns
 from bayes_hawkes.bayes.gibbs.burn_in import burn_in
 from bayes_hawkes.bayes.gibbs.chains import start_chains
 from bayes_hawkes.bayes.gibbs.course import Chains, Given, rehearse
-from bayes_hawkes.bayes.gibbs.progress import Progress
 from bayes_hawkes.bayes.gibbs.rounds import Gibbs, State, named_draws
 from bayes_hawkes.bayes.gibbs.shortlist import has_many_edges
 from bayes_hawkes.bayes.gibbs.stopping import keep_draws
 from bayes_hawkes.bayes.gibbs.tuning import first_rates
 from bayes_hawkes.bayes.priors import SpikeSlab
+from bayes_hawkes.bayes.progress import Progress
 from bayes_hawkes.bayes.runs import Sampled, Schedule, TargetDraws
 from bayes_hawkes.bayes.shared import initial_hyperparameters
 from bayes_hawkes.bayes.shared.base import Hyperparameter, Targets
@@ -36,6 +36,9 @@ _RESIDENT = 3 * 2**30  # bytes that may stay in memory between rounds
 _FEWEST, _MOST = 12, 100  # targets that learn what is plugged in: a few hundred edges fix it to some percent
 _FEW_DRAWS = 200  # that they make
 _PADDING = 6e6  # features that cost as much as compiling one more size, where every iteration reads all of them
+_QUICKER = (
+    "fit() or score_test(), fewer nodes or draws, and client= for a cluster. With checkpoint=, a stopped run resumes."
+)
 _START = 150  # the cost of a target's start, in iterations: for the bar
 
 
@@ -57,7 +60,7 @@ def run_gibbs(
         together = _together(learned.problem, sample_shapes) if state.coupled or learned.shapes else []
         joint, each = together == everyone, _START + schedule.warmup + schedule.draws
         with workers.bar(each * (len(together) + len(everyone) * (not joint)), "Sampling", None) as bar:
-            progress, variables = Progress(bar, after=each * len(everyone) * (not joint)), dict[str, np.ndarray]()
+            progress, variables = Progress(bar, _QUICKER, each * len(everyone) * (not joint)), dict[str, np.ndarray]()
             if together:
                 own = schedule if joint else schedule._replace(draws=_FEW_DRAWS)
                 gibbs = Gibbs(learned.problem, Targets.of(learned.problem, prior, together), own, workers, progress.add)

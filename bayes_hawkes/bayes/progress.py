@@ -1,4 +1,4 @@
-"""The sampler's bar, which counts iterations, and its early word on a long job."""
+"""A sampler's bar, which counts iterations, and its early word on a long job."""
 
 import sys
 import time
@@ -9,22 +9,20 @@ _LONG = 300.0  # seconds
 
 
 class Progress:
-    def __init__(self, bar: Any, after: float) -> None:
-        """`after` is the work that follows whatever `plan` hears of."""
-        self.bar, self.after, self.began, self.quiet = bar, after, time.monotonic(), bar.disable
+    def __init__(self, bar: Any, quicker: str, after: float = 0) -> None:
+        """`quicker` names other routes, and `after` is the work that follows whatever `plan` hears of."""
+        self.bar, self.quicker, self.after = bar, quicker, after
+        self.began, self.quiet = time.monotonic(), bar.disable
 
-    def add(self, iterations: float) -> None:
+    def add(self, iterations: float = 1) -> None:
         self.bar.total = max(self.bar.total, self.bar.n + iterations)
         self.bar.update(iterations)
         if not self.quiet and (spent := time.monotonic() - self.began) > _PATIENCE:
             left = spent * (self.bar.total / self.bar.n - 1)
             if left > _LONG:
                 self.quiet = True
-                self.bar.write(
-                    f"Sampling may take another {left / 60:.0f} minutes. Quicker routes are fit() or score_test(), "
-                    "fewer nodes or draws, and client= for a cluster. With checkpoint=, a stopped run resumes.",
-                    file=sys.stderr,
-                )
+                text = f"Sampling may take another {left / 60:.0f} minutes, or longer if the chains mix slowly."
+                self.bar.write(f"{text} Quicker routes are {self.quicker}", file=sys.stderr)
 
     def plan(self, iterations: float) -> None:
         self.bar.total = self.bar.n + iterations + self.after
