@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float
 
 from bayes_hawkes._arrays import Array
 from bayes_hawkes.data.timeline import Instants
+from bayes_hawkes.execution.blas import one_blas_thread
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.scales import target_scales
@@ -49,7 +50,8 @@ def misfits(
     scales = np.array(log_grid(*problem.timeline.time_scales(), 5.0))
     everyone = Past.of(problem.timeline, problem.timeline.instants, scales)
     tasks = [lambda t=t: _scores(problem, t, coefficients[t], selected[t], scales, everyone) for t in targets]
-    z = np.array(workers.run(tasks, "Checking"))  # (target, feature, scale)
+    with one_blas_thread():
+        z = np.array(workers.run(tasks, "Checking"))  # (target, feature, scale)
     # Only an excess makes false edges. Half of the z's are positive, so the sum is at most chi-squared in law.
     # A model with a `min_z` has allowed for leftovers of that size.
     allowed = 0.0 if problem.model.min_z is None else np.min(problem.model.min_z)

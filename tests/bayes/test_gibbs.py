@@ -155,9 +155,10 @@ def test_rarely_woken_blocks_keep_their_probability(few_events, link, monkeypatc
 
 @pytest.mark.parametrize(
     "kernel",
-    [bh.kernels.Exponential(1.0), pytest.param(bh.kernels.Multiscale([0.5, 2.0]), marks=pytest.mark.slow)],
+    [pytest.param(bh.kernels.Exponential(1.0), marks=pytest.mark.sampler), bh.kernels.Multiscale([0.5, 2.0])],
     ids=["plain", "time scales"],
 )
+@pytest.mark.slow
 def test_shortlists_keep_the_whole_posterior(kernel, model, monkeypatch):
     """Against the sampler on all edges, with so few events that unlisted edges matter."""
     weights = np.zeros((24, 24))

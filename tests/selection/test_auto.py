@@ -45,6 +45,8 @@ def driven():
     return events, weights, bh.sample(events, "auto")
 
 
+@pytest.mark.slow
+@pytest.mark.sampler
 def test_a_hidden_drive_makes_no_edges(driven):
     events, weights, posterior = driven
     assert posterior.converged
@@ -64,6 +66,8 @@ def test_a_drive_that_edges_absorb_whole_still_names_the_remedy():
         bh.sample(recording("hidden_drive_alone")[0])
 
 
+@pytest.mark.slow
+@pytest.mark.sampler
 def test_the_result_is_an_ordinary_one(driven, tmp_path):
     events, _, posterior = driven
     posterior.save(tmp_path / "auto.nc")
@@ -102,6 +106,8 @@ def test_fits_and_tests_choose_the_same_model(driven):
         assert missed <= 12
 
 
+@pytest.mark.slow
+@pytest.mark.sampler
 def test_the_choice_ignores_the_unit_the_origin_and_the_order_of_nodes(driven):
     events, _, posterior = driven
     model = chosen(bh.Events(events.times * 1000 + 5e6, 11 - events.nodes, start=5e6, end=9e6))
