@@ -8,10 +8,12 @@ import jax
 import numpy as np
 
 # By the release of XLA. Each about halves the time to compile for a CPU, and the programs run as fast.
-_OPTIONS: tuple[dict[str, str | bool], ...] = (
+_OPTIONS: tuple[dict[str, Any], ...] = (
     {"xla_cpu_use_fusion_emitters": False},
     {"xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE"},
 )
+# XLA keeps to half of the widest vectors unless it is asked. Where a CPU has them, logs and exponentials take half.
+_WIDE = {"xla_cpu_prefer_vector_width": 512}
 
 
 @cache
@@ -23,10 +25,10 @@ def quickly_compiled(program: Callable[..., Any], n_static: int = 0) -> Callable
 
 @cache
 def _known_options() -> dict[str, Any] | None:
-    for options in _OPTIONS:
+    for options in (each | _WIDE for each in _OPTIONS):
         try:
             jax.jit(lambda value: value).lower(np.float32(0)).compile(options)
         except jax.errors.JaxRuntimeError:
             continue
-        return dict(options)
+        return options
     return None

@@ -1,6 +1,7 @@
 """Links: how the linear predictor becomes an intensity."""
 
 from abc import ABC, abstractmethod
+from functools import reduce
 from typing import ClassVar
 
 import jax
@@ -67,9 +68,17 @@ class _ReLU(_Linear):
         return array_module(predictor).maximum(predictor, 0.0)
 
 
+# log(1 + u) / u on [0, 1], exact to float32's rounding. On a CPU it takes a fifth of the time of XLA's `log1p`.
+_LOG1P = np.polynomial.Chebyshev.interpolate(lambda u: np.log1p(u) / u, 8, [0, 1])
+_POWERS = _LOG1P.convert(kind=np.polynomial.Polynomial).coef[::-1].tolist()
+
+
 @jax.custom_jvp
 def _softplus(x: Values) -> Values:
-    return jnp.maximum(x, 0.0) + jnp.log1p(jnp.exp(-jnp.abs(x)))
+    tail = jnp.exp(-jnp.abs(x))
+    if tail.dtype != jnp.float32:
+        return jnp.maximum(x, 0.0) + jnp.log1p(tail)
+    return jnp.maximum(x, 0.0) + reduce(lambda total, term: (total + term) * tail, _POWERS, 0.0)
 
 
 # With the logistic as its slope, two derivatives take one more exponential. Those of `logaddexp` take several.
@@ -86,10 +95,18 @@ class Softplus(Link):
         return self.knee * (np.logaddexp(x, 0.0) if array_module(self, predictor) is np else _softplus(x))
 
     def log_intensity(self, predictor: Values) -> Values:
-        # Far below zero, the log's derivatives would overflow, and two terms of its series are exact to rounding.
-        x = predictor / self.knee
-        low, high = jnp.minimum(x, -14.0), jnp.maximum(x, -16.0)
-        return jnp.log(self.knee) + jnp.where(x < -15, low - jnp.exp(low) / 2, jnp.log(_softplus(high)))
+        factor, exponent = self._factored(predictor)
+        return jnp.log(self.knee) + jnp.log(factor) + exponent
+
+    def log_ratio(self, new: Values, old: Values) -> Values:
+        (above, rise), (below, fall) = self._factored(new), self._factored(old)
+        return jnp.log(above / below) + (rise - fall)
+
+    def _factored(self, predictor: Values) -> tuple[Values, Values]:
+        """intensity = knee · factor · exp(exponent). Far below zero the softplus is an exponential, to rounding."""
+        x = jnp.asarray(predictor / self.knee)
+        least = float(np.log(jnp.finfo(x.dtype).eps))
+        return _softplus(jnp.maximum(x, least)), jnp.minimum(x - least, 0.0)
 
     def inverse(self, rate: Values) -> Values:
         return rate + self.knee * np.log(self.slope(rate))

@@ -52,7 +52,8 @@ def case(data: Path, name: str) -> Case:
         import cai
 
         model = bh.Hawkes(bh.kernels.BSpline(cai.SUPPORT, 4, 0), bh.baselines.BSpline(18), "relu")
-        return cai.STUDIES[-1].simulate(0), model, against(cai.network_2(0.05), "F1")
+        study = next(each for each in cai.STUDIES if each.name == name)
+        return study.simulate(0), model, against(cai.network_2(0.05), "F1")
     if name.startswith("alarm"):
         events, weights = known(data, name, np.random.default_rng())
         return events, "auto", against(weights, "F1")
