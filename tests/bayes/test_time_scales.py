@@ -14,9 +14,11 @@ from bayes_hawkes.bayes.gibbs import collapsed
 from bayes_hawkes.bayes.gibbs.blocks import Landmarks, arrange
 from bayes_hawkes.bayes.gibbs.ellipse import joint_move
 from bayes_hawkes.bayes.gibbs.moves import Turn
+from bayes_hawkes.bayes.gibbs.odds import quadratic_errors
 from bayes_hawkes.bayes.gibbs.regroup import regroup
 from bayes_hawkes.bayes.gibbs.swaps import swap_move
 from bayes_hawkes.bayes.gibbs.transfer import transfer
+from bayes_hawkes.bayes.gibbs.tuning import _NEAR_NORMAL, _WALL
 from bayes_hawkes.bayes.priors.base import Setting
 from bayes_hawkes.likelihood.problem import Problem
 from tests.bayes.helpers import block_prior
@@ -25,6 +27,7 @@ from tests.bayes.test_gibbs import assert_means_agree
 CHANCES = np.array([[0.5, 0.2], [0.3, 0.6]])
 PRIOR = bh.priors.SpikeSlab(0.4, 0.5, concentration=2, baseline_scale=1.0, basis_inclusion=CHANCES)
 MODEL = bh.Hawkes(bh.kernels.Multiscale([0.5], [1.0]))
+JOINTLY = np.array([0.9, 1.0, 0.7, 0.8, 1.0])  # so that some weights are held
 
 
 @pytest.fixture(scope="module")
@@ -121,13 +124,13 @@ def assert_keeps_the_posterior(move, problem, design, points, weights, **turn):
 )
 def test_each_move_alone_keeps_the_posterior(few_events, weighted, move, alone):
     problem = Problem(few_events, MODEL)
-    assert_keeps_the_posterior(move, problem, problem.design(1), *weighted, alone=alone)
+    assert_keeps_the_posterior(move, problem, problem.design(1), *weighted, alone=alone, jointly=JOINTLY)
 
 
 @pytest.mark.parametrize("most", [3, pytest.param(5, marks=[pytest.mark.slow, pytest.mark.sampler])])
 def test_the_collapsed_move_alone_keeps_the_posterior(few_events, monkeypatch, most):
     """On all five columns or on a list of three. Any design will do, so this one has few rows."""
-    monkeypatch.setattr(collapsed, "_MOST", most)
+    monkeypatch.setattr(collapsed, "MOST_COLLAPSED", most)
     problem, rng = Problem(few_events, bh.Hawkes(MODEL.kernel, link="softplus", knee=1.0)), np.random.default_rng(0)
     design, count = problem.design(1), few_events.counts[1]
     events, grid = np.asarray(design.rows.events)[:, :count], np.asarray(design.rows.grid)[:, design.widths > 0]
@@ -137,9 +140,19 @@ def test_the_collapsed_move_alone_keeps_the_posterior(few_events, monkeypatch, m
     )
     points = from_prior(rng, 500_000) * rng.choice([-1, 1], (500_000, 5))
     fits = np.log(np.logaddexp(0, points @ events)).sum(axis=1) - np.logaddexp(0, points @ grid) @ design.widths
-    assert_keeps_the_posterior(
-        collapsed.collapsed_move, problem, design, points, special.softmax(fits), switchable=np.ones(5, bool)
-    )
+    assert_keeps_the_posterior(collapsed.collapsed_move, problem, design, points, special.softmax(fits), jointly=JOINTLY)
+
+
+def test_a_wall_is_told_from_a_near_normal_weight():
+    """Node 1 never follows the rare node 0 closely, and is independent of node 2."""
+    rng = np.random.default_rng(0)
+    first, second, third = (np.sort(rng.uniform(0, 2000, count)) for count in (20, 2000, 2000))
+    second = second[(second - first[np.searchsorted(first, second) - 1]) % 2000 > 0.2]
+    model = bh.Hawkes(bh.kernels.Multiscale([0.01]), link="softplus", knee=0.1)
+    problem = Problem(bh.Events.from_lists([first, second, third], start=0, end=2000), model)
+    prior = block_prior(problem, bh.priors.SpikeSlab(0.5, 5.0), 1)
+    baseline, wall, _, plain = quadratic_errors(problem.design(1), 0.1, prior, np.array([0.9, -3.0, 0.0, 0.0]))
+    assert max(baseline, plain) < _NEAR_NORMAL < _WALL < wall
 
 
 def test_numpyro_has_the_same_prior_over_time_scales(few_events):

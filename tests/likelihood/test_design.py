@@ -87,3 +87,15 @@ def test_the_recursion_of_accelerators_is_that_of_a_cpu(powers):
     for platform, loops in ("cpu", True), ("cuda", False):  # it goes by the device, whatever the default one is
         program = jax.export.export(jax.jit(scans.carried_forward), platforms=[platform])(carry, inflow)
         assert ("stablehlo.while" in program.mlir_module()) == loops
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_softplus_is_exact_to_rounding_far_into_both_tails(dtype):
+    link, new = bh.Hawkes(link="softplus", knee=0.5).link_function, np.linspace(-30, 30, 2001).astype(dtype)
+    exact, rounding = 0.5 * np.logaddexp(new.astype(float) / 0.5, 0.0), 8 * np.finfo(dtype).eps
+    with jax.enable_x64(dtype is np.float64):
+        at = jax.numpy.asarray(new)
+        found = link.intensity(at), link.log_intensity(at), link.log_ratio(at, at[::-1])
+    np.testing.assert_allclose(found[0], exact, rtol=rounding)
+    np.testing.assert_allclose(found[1], np.log(exact), rtol=rounding, atol=rounding)
+    np.testing.assert_allclose(found[2], np.log(exact / exact[::-1]), rtol=rounding, atol=rounding)

@@ -13,7 +13,7 @@ from scipy.special import expit
 from bayes_hawkes._arrays import Point
 from bayes_hawkes.bayes.gibbs.blocks import Landmarks, block_columns
 from bayes_hawkes.bayes.gibbs.course import Chains, Given, arranged, design_of, rounding
-from bayes_hawkes.bayes.gibbs.odds import exact_odds, screen
+from bayes_hawkes.bayes.gibbs.odds import exact_odds, quadratic_errors, screen
 from bayes_hawkes.bayes.gibbs.restarts import restart_from
 from bayes_hawkes.bayes.gibbs.shortlist import has_many_edges
 from bayes_hawkes.bayes.gibbs.tuning import Outlook, Trace, first_rates, tune
@@ -136,7 +136,12 @@ def tuned(
         chances[-switches.size :] = likely = expit(lacked.log_odds[best, switches])
         suggested[columns.n_always_on :] = np.where(likely[:, None] > 0.5, lacked.weights[best, switches], 0.0).ravel()
     real, design = ((blocks >= 0) & prior.free[blocks]).sum(axis=1) > 0, design_of(problem, index, given, chains)
-    outlook = Outlook(design, np.maximum(hints, chances), real, chances > 0.5, suggested)
+    errors = np.zeros((1, len(blocks)))
+    if columns.selects_basis and problem.link.signed:
+        errors = np.array(
+            [batched(quadratic_errors)(design, rounding(problem, index), prior, z) for z in chains.points]
+        )
+    outlook = Outlook(design, np.maximum(hints, chances), real, chances > 0.5, suggested, errors)
     landmarks, rates = tune(columns, outlook, chains.rates, trace, effort)
     return chains._replace(landmarks=landmarks, rates=rates, prior=prior, arrangement=None)
 

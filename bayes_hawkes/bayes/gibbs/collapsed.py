@@ -5,6 +5,7 @@ and no set is near another with the remaining weights held. Under the surrogate 
 a marginal likelihood, and the sweep operator gives that of all its neighbours at once (Goodnight 1979). A Metropolis
 chain on the sets proposes neighbours by their odds (Zanella 2020). The weights then follow: they keep their normal
 scores, and new ones get fresh scores. That whole step is reversible for the surrogate, so it is accepted as a sweep is.
+Weights whose posterior is far from normal are mostly held, since any one of them would have the move rejected.
 """
 
 from functools import partial
@@ -17,26 +18,25 @@ from jaxtyping import Bool, Float
 from bayes_hawkes._arrays import Array, Index, Point, dot
 from bayes_hawkes.bayes.gibbs.blocks import Blocks
 from bayes_hawkes.bayes.gibbs.directions import JITTER, whitener_of
-from bayes_hawkes.bayes.gibbs.moves import Moved, Turn, choose, pick
+from bayes_hawkes.bayes.gibbs.moves import Moved, Turn, choose, pick, shared_by_edge
 from bayes_hawkes.likelihood.design import Rows
 
-_MOST = 160  # columns at work. Each switch costs their square
+MOST_COLLAPSED = 160  # columns at work. Each switch costs their square
 _SWITCHES = 100  # that are proposed in one move
-_BLUNDER = 10.0  # nats
 
 Tableau = Float[Array, "work work+1"]  # their precision beside their slope at zero, swept on those that are on
 
 
 def collapsed_move(blocks: Blocks, z: Point, predictor: Rows, turn: Turn) -> Moved:
-    """Every block is one column here, so the two are numbered alike. The miss marks the switches of a blunder."""
-    assert turn.switchable is not None
-    size, switchable = min(z.size, _MOST), turn.switchable
-    key = jax.random.fold_in(turn.key, turn.order.size + 1 + turn.step)  # the slices have those before
-    uniforms = jax.random.uniform(key, (z.size + 1, 5), z.dtype, jnp.finfo(z.dtype).epsneg)
+    """Every block is one column here, so the two are numbered alike."""
+    size = min(z.size, MOST_COLLAPSED)
+    key = jax.random.fold_in(turn.key, turn.order.size + 1 + 2 * turn.step)  # the slices have the others
+    uniforms = jax.random.uniform(key, (z.size + 1, 6), z.dtype, jnp.finfo(z.dtype).epsneg)
     # In a larger network, columns are listed as in `shortlist`, and the others are held.
     chance = 1.0 if size == z.size else size / 2 / z.size
     always = jnp.isinf(blocks.log_odds)
     listed = ((z != 0) | (uniforms[:-1, 0] < chance)) & blocks.real[:, 0] & (turn.listed is None or turn.listed)
+    listed &= shared_by_edge(blocks, uniforms[:-1, 5]) < turn.jointly**2
     work = jnp.arange(size) if chance == 1 else jax.lax.top_k(listed * (1 + always + uniforms[:-1, 1]), size)[1]
     movable, on = listed[work], listed[work] & ((z != 0) | always)[work]
 
@@ -57,7 +57,7 @@ def collapsed_move(blocks: Blocks, z: Point, predictor: Rows, turn: Turn) -> Mov
         others = jax.vmap(partial(blocks.prior.given_others, emptied.at[work].add(on)))(blocks.column[work])
         odds = blocks.log_odds[work] + others + jnp.log(np.sqrt(2 * np.pi) * unit / chance)
         log_ratio = sign * (odds + tableau[:, -1] ** 2 / pivots / 2) - jnp.log(pivots) / 2
-        return jnp.where(movable & (switchable & ~always)[work], jax.nn.sigmoid(log_ratio), 0.0)
+        return jnp.where(movable & ~always[work], jax.nn.sigmoid(log_ratio), 0.0)
 
     def switch(step: Index, now: tuple[Tableau, Array, Array]) -> tuple[Tableau, Array, Array]:
         column = pick(now[2], turns[step, 0])
@@ -78,8 +78,7 @@ def collapsed_move(blocks: Blocks, z: Point, predictor: Rows, turn: Turn) -> Mov
     moved = emptied.at[work].add(unit * dot(dot(root, pull) + scores, root))
     move, shift = moved - z, blocks.design.predict(moved - z)
     log_ratio = blocks.design.gain(predictor, shift) - dot(move, slope(z + move / 2)) + blocks.tilt_gain(z, moved)
-    made = Moved.of(jnp.log(uniforms[-1, 4]) < log_ratio, (moved, predictor.plus(shift)), (z, predictor), 0.0)
-    return made._replace(miss=(((z != 0) != (moved != 0)) & (log_ratio < -_BLUNDER)).astype(z.dtype))
+    return Moved.of(jnp.log(uniforms[-1, 4]) < log_ratio, (moved, predictor.plus(shift)), (z, predictor), 0.0)
 
 
 def _swept(tableau: Tableau, column: Index) -> Tableau:

@@ -76,7 +76,7 @@ def advance(
             blocks, rates, inputs, np.int32(wanted.size)
         )
         filled, n_stats = np.asarray(filled)[:, : wanted.size], len(Stats._fields)
-        draws, surprise = np.zeros((*filled.shape[:2], columns.size), dtype), np.zeros((3, chains.rates.wake.size))
+        draws, surprise = np.zeros((*filled.shape[:2], columns.size), dtype), np.zeros((2, chains.rates.wake.size))
         draws[:, :, used], surprise[:, visited] = filled[..., :-n_stats], misses
         traces.append(Trace(draws[:, wanted], Stats(*filled[:, wanted, -n_stats:].transpose(2, 0, 1)), surprise))
         chains = chains._replace(points=draws[:, -1].copy(), iterations=chains.iterations + wanted.size)

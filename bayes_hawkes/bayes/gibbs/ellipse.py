@@ -22,13 +22,13 @@ from jaxtyping import Bool, Float
 from bayes_hawkes._arrays import Array, Flag, Index, Point, Scalar
 from bayes_hawkes.bayes.gibbs.blocks import Blocks
 from bayes_hawkes.bayes.gibbs.directions import JITTER, whitener_of
-from bayes_hawkes.bayes.gibbs.moves import Moved, Turn, choose, combine
+from bayes_hawkes.bayes.gibbs.moves import Moved, Turn, choose, combine, shared_by_edge
 from bayes_hawkes.bayes.gibbs.proposal import is_on
 from bayes_hawkes.likelihood.design import Rows
 
 _DEGREES = 6  # of the Student's t whose contours the ellipses follow; a normal's light tails would trap the chain
 _MOST_TRIALS = 12  # each about halves the bracket, so a slice still unfound is under a thousandth of the ellipse
-_MOST_JOINT = 32  # weights in one slice: more than a node's edges usually have, and still quick to factorize
+_MOST_JOINT = 32  # weights in one slice. Signed ones have no bound at zero to stop them, and get three times as many
 
 
 class Bracket(NamedTuple):
@@ -63,10 +63,12 @@ def joint_move(blocks: Blocks, z: Point, predictor: Rows, turn: Turn) -> Moved:
 
     Which they are does not depend on their values, so the move leaves that choice's conditional as it was.
     """
-    key, shuffle = jax.random.split(jax.random.fold_in(turn.key, turn.order.size))
+    key, shuffle = jax.random.split(jax.random.fold_in(turn.key, turn.order.size + 2 * turn.step))
+    uniforms = jax.random.uniform(shuffle, (2, z.size), jnp.float32)
     movable = blocks.prior.free & ((z != 0) | jnp.isinf(blocks.log_odds))
-    rank = movable * (1 + jnp.isfinite(blocks.log_odds) + jax.random.uniform(shuffle, z.shape, jnp.float32))
-    chosen = jax.lax.top_k(rank.astype("float32"), min(_MOST_JOINT, z.size))[1]
+    movable &= shared_by_edge(blocks, uniforms[0]) < turn.jointly
+    rank = movable * (1 + jnp.isfinite(blocks.log_odds) + uniforms[1])
+    chosen = jax.lax.top_k(rank.astype("float32"), min(_MOST_JOINT * (3 if blocks.signed else 1), z.size))[1]
     real, typical = movable[chosen], blocks.anchors[chosen, 0]
     slope, extra = (blocks.surrogate.slope(z) + blocks.prior.slope(z))[chosen], blocks.prior.precision[chosen]
     if not blocks.signed:  # the quadratic of log(weight) at its typical value stands in for the bound at zero

@@ -2,7 +2,7 @@
 
 Each of the two leaves the posterior invariant, as `sweeps`, `metropolis` and `ellipse` show. The exact moves carry
 the chain where the surrogate is poor, as it is with few events, or near the walls of the ReLU. Where edges pick
-their time scales, some `swaps`, `collapsed` moves if weights have signs, and one slice of all that are on follow.
+their time scales, some `swaps`, `collapsed` moves if weights have signs, and slices of all that are on follow.
 
 Both stages visit only the blocks that are *awake*: those that are on, and each of the others with a small chance r.
 Being awake is an auxiliary variable, drawn from its conditional at the start of an iteration. Given it, a sleeping
@@ -43,11 +43,12 @@ class Rates(NamedTuple):
     wake: Float[Array, " block"]  # that it is awake though it is off
     surrogate: Float[Array, " block"]  # that the stage visits it, if it is awake
     exact: Float[Array, " block"]
-    collapsed: Float[Array, " block"]  # that the move of that name may switch it
+    jointly: Float[Array, " block"]  # that it takes part in a joint slice. Its square is for a collapsed move
     pieces: Index = np.int32(1)  # that a sweep is cut into; with none there is no sweep
     swaps: Index = np.int32(3)  # of each kind in an iteration, against the exact likelihood
     quick_swaps: Index = np.int32(0)  # and against the surrogate, in as many pieces as a sweep
     collapses: Index = np.int32(1)  # collapsed moves in an iteration
+    slices: Index = np.int32(1)  # and joint slices
 
 
 class Stats(NamedTuple):
@@ -60,9 +61,8 @@ class State(NamedTuple):
     z: Point  # the coefficients
     predictor: Rows
     stats: Stats
-    # For each block, how far the surrogate has misjudged its accepted exact moves in all, and how many they are;
-    # and how often it was switched in a collapsed move that the surrogate misjudged grossly.
-    surprise: Float[Array, "3 block"]
+    # For each block, how far the surrogate has misjudged its accepted exact moves in all, and how many they are.
+    surprise: Float[Array, "2 block"]
     rng_key: Any
 
 
@@ -82,7 +82,7 @@ class SpikeSlabGibbs(MCMCKernel):
         self, rng_key: Any, num_warmup: int, init_params: Point, model_args: Any = (), model_kwargs: Any = None
     ) -> State:
         z = self.blocks.surrogate.reference if init_params is None else init_params
-        stats, surprise = Stats(*jnp.zeros(3, z.dtype)), jnp.zeros((3, len(self.blocks.real)), z.dtype)
+        stats, surprise = Stats(*jnp.zeros(3, z.dtype)), jnp.zeros((2, len(self.blocks.real)), z.dtype)
         return State(z, self.blocks.design.predict(z), stats, surprise, rng_key)
 
     def sample(self, state: State, model_args: Any = (), model_kwargs: Any = None) -> State:
@@ -97,27 +97,25 @@ class SpikeSlabGibbs(MCMCKernel):
         sweep = sweep._replace(uniforms=jnp.hstack([sweep.uniforms, uniforms[0, :, -1:]]), pieces=pieces)
         z, predictor, accepted, _ = _repeated(sweep_move, pieces, given_awake, z, predictor, sweep)
         z, predictor, taken, misses = _repeated(_exact_move, exact.visits, given_awake, z, predictor, exact)
-        blunders: Array = jnp.zeros_like(misses)
         if blocks.prior.opening is not None:
-            z, predictor, blunders = self._among_time_scales(z, predictor, exact._replace(uniforms=uniforms))
+            z, predictor = self._among_time_scales(z, predictor, exact._replace(uniforms=uniforms))
         swept = jnp.where(pieces, accepted / pieces, 1.0)
         stats = Stats(swept, taken / exact.visits, blocks.design.log_likelihood(predictor))
-        return State(z, predictor, stats, surprise + jnp.stack([misses, misses > 0, blunders]), rng_key)
+        return State(z, predictor, stats, surprise + jnp.stack([misses, misses > 0]), rng_key)
 
-    def _among_time_scales(self, z: Point, predictor: Rows, turn: Turn) -> tuple[Point, Rows, Float[Array, " block"]]:
-        """With the collapsed move's blunders. The turn holds all of the iteration's uniforms."""
+    def _among_time_scales(self, z: Point, predictor: Rows, turn: Turn) -> tuple[Point, Rows]:
+        """The turn holds all of the iteration's uniforms."""
         blocks, rates, uniforms = self.blocks, self.rates, turn.uniforms
-        blunders: Array = jnp.zeros_like(blocks.hints)
         alone = jnp.minimum(rates.swaps, uniforms.shape[1])
         quick = jnp.minimum(rates.quick_swaps, uniforms.shape[1] - alone)
-        runs, switchable = jnp.minimum(jnp.maximum(rates.pieces, 1), quick), uniforms[0, :-1, 2] < rates.collapsed
-        turn = turn._replace(visits=quick, pieces=jnp.maximum(runs, 1), alone=alone, switchable=switchable)
+        runs = jnp.minimum(jnp.maximum(rates.pieces, 1), quick)
+        turn = turn._replace(visits=quick, pieces=jnp.maximum(runs, 1), alone=alone, jointly=rates.jointly)
         for k, move in enumerate(_swap_moves(blocks)):
             own = turn._replace(uniforms=jnp.hstack([uniforms[3 + k], uniforms[-1, :, k, None]]))
             z, predictor, *_ = _repeated(move, alone + runs, blocks, z, predictor, own)
         if blocks.signed:
-            z, predictor, _, blunders = _repeated(collapsed_move, rates.collapses, blocks, z, predictor, turn)
-        return *joint_move(blocks, z, predictor, turn)[:2], blunders
+            z, predictor, *_ = _repeated(collapsed_move, rates.collapses, blocks, z, predictor, turn)
+        return _repeated(joint_move, rates.slices, blocks, z, predictor, turn)[:2]
 
     def _visits(self, z: Point, ranks: Float[Array, "3 block"]) -> tuple[Int[Array, "2 block"], Int[Array, " 2"]]:
         """The order of the blocks and how many to visit, for the sweep and for the exact moves.
@@ -144,12 +142,12 @@ def _swap_moves(blocks: Blocks) -> list[Move]:
 def _repeated(
     move: Move, times: Index, blocks: Blocks, z: Point, predictor: Rows, turn: Turn
 ) -> tuple[Point, Rows, Array, Float[Array, " block"]]:
-    """With how many were accepted, and each block's miss. A move on one block gives only that one's."""
+    """With how many were accepted, and each block's miss, if the move is on one block."""
 
     def repeat(step: Index, carry: tuple) -> tuple:
         z, predictor, taken, misses = carry
         z, predictor, accepted, miss = move(blocks, z, predictor, turn._replace(step=step))
-        misses += miss if jnp.ndim(miss) else jnp.where(jnp.arange(misses.size) == turn.order[step], miss, 0.0)
+        misses += jnp.where(jnp.arange(misses.size) == turn.order[step], miss, 0.0)
         return z, predictor, taken + accepted, misses
 
     return jax.lax.fori_loop(0, times, repeat, (z, predictor, jnp.zeros((), z.dtype), jnp.zeros_like(blocks.hints)))
@@ -198,7 +196,7 @@ def chunk_noise(blocks: Blocks, chains: int, iterations: int, rng: np.random.Gen
 @partial(jax.jit, static_argnames="columns")
 def run_chains(
     columns: Columns, blocks: Blocks, rates: Rates, inputs: Inputs, iterations: Index
-) -> tuple[Float[Array, "chain iteration column+3"], Float[Array, "3 block"]]:
+) -> tuple[Float[Array, "chain iteration column+3"], Float[Array, "2 block"]]:
     """Advance independent chains side by side. The first `iterations` of `CHUNK` rows get a draw and its `Stats`."""
 
     def run(own: Inputs) -> tuple[Array, Array]:

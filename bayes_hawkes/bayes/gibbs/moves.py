@@ -29,7 +29,7 @@ class Turn(NamedTuple):
     key: Any  # slices and the collapsed move need many numbers, and draw their own
     pieces: Index = 1  # that the visits are cut into, under the surrogate
     alone: Index = 0  # swaps that are judged one by one, before those
-    switchable: Bool[Array, " block"] | None = None  # in the collapsed move
+    jointly: Float[Array, " block"] | float = 1.0  # as in `Rates`
 
     @property
     def block(self) -> Index:
@@ -69,6 +69,13 @@ def combine(weights: Float[Array, " row"], rows: Float[Array, "row size"]) -> Fl
 def pick(weights: Float[Array, " choice"], uniform: Scalar) -> Index:
     ends = jnp.cumsum(weights)
     return jnp.minimum((ends <= uniform * ends[-1]).sum(), weights.size - 1)
+
+
+def shared_by_edge(blocks: Blocks, uniforms: Float[Array, " block"]) -> Float[Array, " block"]:
+    """An edge's time scales stand in for each other, so they take part in a move together."""
+    assert blocks.prior.opening is not None
+    lead, each = uniforms.size - blocks.prior.log_odds.size, blocks.prior.log_odds.size // blocks.prior.opening.size
+    return jnp.append(uniforms[:lead], uniforms[lead::each].repeat(each))
 
 
 def propose(

@@ -60,6 +60,25 @@ def exact_odds(
     return log_odds + prior.log_odds, best
 
 
+@jax.jit
+def quadratic_errors(design: Design, rounding: Scalar, prior: BlockPrior, z: Point) -> Float[Array, " column"]:
+    """How many nats a quadratic is out, two standard errors along each column.
+
+    Where a source is never followed by the target, any negative weight fits and no positive one does. That wall is
+    not seen by the curvature at a draw.
+    """
+    predictor = design.predict(z)
+    gradient, parts = design.rounded(rounding).curving(predictor)
+
+    def error(column: Index) -> Array:
+        bend = sum(dot(features[column] ** 2, weights) for features, weights in parts)
+        steps = np.array([-2, 2]) / jnp.sqrt(bend + prior.precision[column])
+        gains = jax.vmap(lambda step: design.gain(predictor, Rows(*(step * own[column] for own in design.rows))))(steps)
+        return jnp.abs(gains - steps * (gradient[column] - bend * steps / 2)).max()
+
+    return jax.lax.map(error, jnp.arange(z.size))
+
+
 @partial(jax.jit, static_argnames="columns")
 def screen(
     columns: Columns, design: Design, rounding: Scalar, prior: BlockPrior, landmarks: Landmarks

@@ -87,8 +87,8 @@ class Shortlist:
 
     def rates(self, rates: Rates) -> Rates:
         """A block wakes as often as it would without a list."""
-        wake, surrogate, exact, collapsed = (each[self.blocks] for each in rates[:4])
-        return Rates(np.minimum(wake / self.by_block(self.chances, 1.0), 1.0), surrogate, exact, collapsed, *rates[4:])
+        wake, surrogate, exact, jointly = (each[self.blocks] for each in rates[:4])
+        return Rates(np.minimum(wake / self.by_block(self.chances, 1.0), 1.0), surrogate, exact, jointly, *rates[4:])
 
 
 def has_many_edges(columns: Columns) -> bool:

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float
 
 from bayes_hawkes._arrays import Array
 from bayes_hawkes.bayes.gibbs.blocks import PROBES, Landmarks, block_columns
+from bayes_hawkes.bayes.gibbs.collapsed import MOST_COLLAPSED
 from bayes_hawkes.bayes.gibbs.iteration import Rates, Stats
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.design import Design
@@ -36,6 +37,8 @@ _SPARE_SHARE = 0.2  # and the most that this may be of them
 _FEWEST_MOVES = 0.15  # exact ones in an iteration, where nearly every sweep is accepted
 _LEAST_INTEREST = 0.1  # even an implausible block gets this much of a likely one's exact moves
 _RARELY = 0.03  # how often sweeps still visit a misleading block, which lets a later tuning clear it
+_NEAR_NORMAL, _WALL = 4.0, 20.0  # nats of a quadratic's error: what joint moves bear, and what is as bad as any
+_WALLS_PER_SLICE, _MOST_SLICES = 8, 4
 _ENOUGH_DRAWS = 5  # in which a block is on, for their mean to be a better anchor than the surrogate's mode
 _WIDEST_WANDER = 2.0  # on the log scale: anchors from a seventh to seven times the mean span an exponential's bulk
 
@@ -43,7 +46,7 @@ _WIDEST_WANDER = 2.0  # on the log scale: anchors from a seventh to seven times 
 class Trace(NamedTuple):
     draws: np.ndarray  # (chain, iteration, column)
     stats: Stats  # each (chain, iteration)
-    surprise: Float[np.ndarray, "3 block"]  # as in a chain's `State`, summed over all of them
+    surprise: Float[np.ndarray, "2 block"]  # as in a chain's `State`, summed over all of them
 
     @staticmethod
     def join(traces: "list[Trace]") -> "Trace":
@@ -59,6 +62,7 @@ class Outlook(NamedTuple):
     real: Bool[np.ndarray, " block"]  # whether it can move
     overlooked: Bool[np.ndarray, " block"]  # whether a chain has lacked it, against its exact odds
     suggested: Float[np.ndarray, " column"]  # the weights that those odds favour, or zero
+    errors: Float[np.ndarray, "draw block"]  # of a quadratic along it, where there is a collapsed move
 
 
 def first_rates(columns: Columns, likely: Float[np.ndarray, " block"] | None = None) -> Rates:
@@ -70,7 +74,7 @@ def first_rates(columns: Columns, likely: Float[np.ndarray, " block"] | None = N
 
 def tune(columns: Columns, outlook: Outlook, rates: Rates, trace: Trace, effort: float) -> tuple[Landmarks, Rates]:
     """Spend moves on the blocks that may be on, and exact ones where the surrogate misleads."""
-    first, (surprise, accepted, blunders), design = block_columns(columns)[:, 0], trace.surprise, outlook.design
+    first, (surprise, accepted), design = block_columns(columns)[:, 0], trace.surprise, outlook.design
     trust = trace.stats.sweep_accepted.mean()
     # One nat more than the limit, so that a single move does not decide.
     misleading = surprise > _MISLEADING * accepted + 1
@@ -82,7 +86,8 @@ def tune(columns: Columns, outlook: Outlook, rates: Rates, trace: Trace, effort:
         misleading |= (first < columns.n_baseline) & ((trust < _TRUSTED) | (rates.surrogate < 1))
 
     by_chain, hints = (trace.draws[..., first] != 0).mean(axis=1), outlook.hints
-    misleading |= outlook.overlooked
+    jointly = _NEAR_NORMAL / np.maximum(np.fmin(outlook.errors, _WALL).mean(axis=0), _NEAR_NORMAL)
+    misleading |= outlook.overlooked | (jointly < 0.5)
     # Under the ReLU, adding a likely edge can make an event's intensity zero, so that every sweep with it is rejected.
     if design.link.has_corner:
         misleading |= (hints > 0.5) & (np.ptp(by_chain, axis=0) > 0.5)
@@ -113,23 +118,19 @@ def tune(columns: Columns, outlook: Outlook, rates: Rates, trace: Trace, effort:
         wasteful = judged and max(trust, 0.2) * (rows + 2000) < _STEP_ROWS
         if wasteful or rows <= _FEW_ROWS or (rates.surrogate < 1).all():
             misleading, exact, pieces = np.ones_like(misleading), np.ones_like(exact), 0
+        pieces *= not (design.link.signed and columns.size <= MOST_COLLAPSED)  # that move then does their work
 
     # Under a signed link, the collapsed move does the work of the swaps.
     held = by_chain.mean(axis=0) * (first >= columns.n_always_on) * effort / 2 * (not design.link.signed)
     quick = 2 * held.sum() * (rows > _MANY_ROWS and trust > _TRUSTED / 2 and 2 * pieces < held.sum())
     swaps = max(held @ misleading if quick else held.sum(), _FEWEST_SWAPS)
-    # The surrogate can think a weight idle that a few events need. Every collapsed move would then drop it, and fail.
-    culprits = blunders > max(0.7 * blunders.max(), 0.1 * rates.collapses * trace.stats.log_likelihood.size)
-    switchable = np.minimum(rates.collapsed * np.where(culprits, 0.1, 2.0), 1.0)
+    # What the joint moves mostly leave out gets exact moves, and more slices to take part in.
+    exact = np.maximum.reduce([exact, outlook.overlooked, (1 - jointly**2) * effort / 3])
+    slices = min(1 + effort * by_chain.mean(axis=0) @ (1 - jointly) / _WALLS_PER_SLICE, _MOST_SLICES)
     wanders = (misleading | (trust < _TRUSTED / 2)) & (not design.link.signed)
-    visits = (
-        wake,
-        np.where(misleading, _RARELY, 1.0),
-        np.maximum(exact, outlook.overlooked),
-        switchable,
-    )
+    visits = wake, np.where(misleading, _RARELY, 1.0), exact, jointly
     # Which weights are on is what mixes slowest, so further effort goes to that.
-    counts = np.array([pieces, swaps, quick, effort**2], np.int32)
+    counts = np.array([pieces, swaps, quick, effort**2, slices], np.int32)
     return _landmarks(trace.draws, first, wanders, outlook.suggested), Rates(*visits, *counts)
 
 
