@@ -7,8 +7,8 @@ from scipy import special, stats
 
 import bayes_hawkes as bh
 from bayes_hawkes.bayes import failures, progress
-from bayes_hawkes.bayes.diagnostics import hyperparameter_mixing, reported_mixing
-from bayes_hawkes.bayes.gibbs import chains, sampler
+from bayes_hawkes.bayes.diagnostics import Mixing, hyperparameter_mixing, reported_mixing
+from bayes_hawkes.bayes.gibbs import chains, sampler, stopping
 from bayes_hawkes.bayes.gibbs.blocks import Landmarks
 from bayes_hawkes.bayes.gibbs.odds import exact_odds, screen
 from bayes_hawkes.bayes.gibbs.restarts import restart_from
@@ -69,6 +69,15 @@ def test_an_edge_that_they_still_lack_is_named(alarms, model, asleep, monkeypatc
     monkeypatch.setattr(chains, "tune", lambda *given: (tune(*given)[0], given[2]))
     with pytest.warns(bh.ConvergenceWarning, match="exact Bayes factors call for in the edges 'rare' → 'bursts'"):
         assert not bh.sample(alarms, model, prior=PRIOR).converged
+
+
+@pytest.mark.parametrize(("ess", "thinning"), [(20, 16), (5, 9)])
+@pytest.mark.filterwarnings("ignore::bayes_hawkes.AccuracyWarning")
+def test_a_run_grows_to_the_greatest_length_unless_that_cannot_be_enough(alarms, model, monkeypatch, ess, thinning):
+    monkeypatch.setattr(stopping, "reported_mixing", lambda *_: (Mixing(1.0, ess), 0.0, ()))
+    with pytest.warns(bh.ConvergenceWarning, match="too few effective draws"):
+        posterior = bh.sample(alarms, model, prior=PRIOR, draws=100)
+    assert not posterior.converged and posterior._stats["thinning"].max() == thinning
 
 
 def test_only_a_chain_in_a_far_worse_mode_restarts():

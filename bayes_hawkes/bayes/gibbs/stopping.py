@@ -26,6 +26,7 @@ from bayes_hawkes.likelihood.problem import Problem
 KEPT = 4  # batches
 _MOST_BATCHES = 12
 _MOST_THINNING = 16  # a target that needs more has a problem that time will not mend, and warns
+_OUT_OF_REACH = 4  # times that. A run that is already long, and would need so much, is not made longer
 _ROUND, _SHAPE_ROUND = 25, 5  # draws in a round, at first. A shape has a new value only once a round
 
 
@@ -42,6 +43,7 @@ class Record(NamedTuple):
     batches: tuple[Batch, ...] = ()  # the last few
     unchanged: int = 0  # batches since its thinning was raised
     settled: int = 0  # batches since its burn-in
+    stuck: bool = False  # whether its goal is out of reach
     finished: bool = False
     result: TargetDraws | None = None
 
@@ -70,7 +72,8 @@ def keep_draws(
                 state, histories, unchanged, settled = regridded(state, grid), [], 0, 0
                 continue
         if state.coupled:
-            goal, spent = Goal.of(schedule).for_hyperparameters(), rounds >= most_rounds
+            goal = Goal.of(schedule).for_hyperparameters()
+            spent = rounds >= most_rounds or any(each.stuck for each in records)
             finished = finished and (goal.met(_worst_mixing(state, histories)) or (spent and unchanged >= KEPT))
             recent = histories[-unchanged:]
             shortfall = goal.shortfall(_worst_mixing(state, recent), len(recent) / KEPT)
@@ -107,7 +110,7 @@ def _reviewed(
     stats = dict(zip(Stats._fields, trace.stats, strict=True))
     stats |= {"sweep_accepted": stats["sweep_accepted"] > 0, "thinning": np.full(shape[:2], thinning, np.int8)}
     batches = (*record.batches, Batch(scipy.sparse.csr_array(trace.draws.reshape(-1, shape[2])), stats))[-KEPT:]
-    record = Record(batches, record.unchanged + 1, record.settled + 1, lenient, record.result)
+    record = Record(batches, record.unchanged + 1, record.settled + 1, record.stuck, lenient, record.result)
     if lenient:
         return chains, record
 
@@ -123,7 +126,7 @@ def _reviewed(
         in_doubt = tuple(problem.sources(index)[list(in_doubt)].tolist())
         return TargetDraws.of(draws, own, found)._replace(probability_error=error, in_doubt=in_doubt)
 
-    lacked, whole, spent = None, None, chains.thinning >= _MOST_THINNING
+    lacked, whole, spent = None, None, record.stuck or chains.thinning >= _MOST_THINNING
     if record.settled >= KEPT or not left:
         whole = diagnosed(KEPT)
         finished = goal.met(whole.mixing, whole.probability_error) or (spent and record.unchanged >= KEPT)
@@ -143,6 +146,8 @@ def _reviewed(
         return chains, record
     # A small ESS is itself a poor estimate, so a long run grows on the evidence of two batches, and at most threefold.
     if record.unchanged > (thinning > 1):
+        if thinning > _OUT_OF_REACH and thinning * shortfall > _OUT_OF_REACH * _MOST_THINNING:
+            return chains, record._replace(stuck=True)
         chains = chains._replace(thinning=min(int(np.ceil(thinning * min(shortfall, 3))), _MOST_THINNING))
         record = record._replace(unchanged=0)
     # The surrogate serves only near the draws that it is fitted to, so it gets all those since burn-in.
