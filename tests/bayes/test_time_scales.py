@@ -140,7 +140,9 @@ def test_the_collapsed_move_alone_keeps_the_posterior(few_events, monkeypatch, m
     )
     points = from_prior(rng, 500_000) * rng.choice([-1, 1], (500_000, 5))
     fits = np.log(np.logaddexp(0, points @ events)).sum(axis=1) - np.logaddexp(0, points @ grid) @ design.widths
-    assert_keeps_the_posterior(collapsed.collapsed_move, problem, design, points, special.softmax(fits), jointly=JOINTLY)
+    assert_keeps_the_posterior(
+        collapsed.collapsed_move, problem, design, points, special.softmax(fits), jointly=JOINTLY
+    )
 
 
 def test_a_wall_is_told_from_a_near_normal_weight():

@@ -141,7 +141,8 @@ def tuned(
         errors = np.array(
             [batched(quadratic_errors)(design, rounding(problem, index), prior, z) for z in chains.points]
         )
-    outlook = Outlook(design, np.maximum(hints, chances), real, chances > 0.5, suggested, errors)
+    own = columns.join(False, False, columns.is_self(index)[:, None])[blocks[:, 0]]
+    outlook = Outlook(design, np.maximum(hints, chances), real, own, chances > 0.5, suggested, errors)
     landmarks, rates = tune(columns, outlook, chains.rates, trace, effort)
     return chains._replace(landmarks=landmarks, rates=rates, prior=prior, arrangement=None)
 

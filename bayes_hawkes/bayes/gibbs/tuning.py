@@ -60,6 +60,7 @@ class Outlook(NamedTuple):
     design: Design
     hints: Float[np.ndarray, " block"]  # roughly the chance that each is on
     real: Bool[np.ndarray, " block"]  # whether it can move
+    own: Bool[np.ndarray, " block"]  # whether it is of the self-edge
     overlooked: Bool[np.ndarray, " block"]  # whether a chain has lacked it, against its exact odds
     suggested: Float[np.ndarray, " column"]  # the weights that those odds favour, or zero
     errors: Float[np.ndarray, "draw block"]  # of a quadratic along it, where there is a collapsed move
@@ -96,7 +97,8 @@ def tune(columns: Columns, outlook: Outlook, rates: Rates, trace: Trace, effort:
     # The fewer sweeps are accepted, the less the hints are worth, and the more evenly the effort is spread.
     doubt = max(1 - 2 * trust / _TRUSTED, 0.0)
     spare = min(_SPARE_BLOCKS * (1 + 8 * doubt) / on.size, _SPARE_SHARE)
-    wake = np.clip(_WAKE_FACTOR * on, spare, 1.0)
+    # Where no node has a self-edge, their slab can be narrow and their inclusion anything. They must keep up with it.
+    wake = np.clip(_WAKE_FACTOR * on, np.maximum(spare, outlook.own / max(outlook.own.sum(), 1)), 1.0)
     interest = np.clip(_WAKE_FACTOR / 2 * on / wake, max(_LEAST_INTEREST, doubt), 1.0)
     wanted = (wake * interest) @ outlook.real
     rows = design.counts.size + design.widths.size
