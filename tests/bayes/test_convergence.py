@@ -82,9 +82,10 @@ def test_a_run_grows_to_the_greatest_length_unless_that_cannot_be_enough(alarms,
 
 def test_only_a_chain_in_a_far_worse_mode_restarts():
     """The first two explain the events equally well, by different sources."""
-    points = np.array([[0.2, 0.6, 0], [0.2, 0, 0.6], [0.5, 0, 0]])
-    fits = np.array([-500.0, -503.0, -700.0])
-    assert restart_from(np.repeat(points[:, None], 6, axis=1), np.tile(fits[:, None], 6)).tolist() == [0, 1, 0]
+    draws = np.repeat(np.array([[0.2, 0.6, 0], [0.2, 0, 0.6], [0.5, 0, 0], [0.2, 9.0, 0]])[:, None], 6, axis=1)
+    fits = np.tile(np.array([-500.0, -503.0, -700.0, -3000.0])[:, None], 6)
+    assert restart_from(draws, fits).tolist() == [0, 1, 0, 0]
+    assert restart_from(draws[[0, 3]], fits[[0, 3]]).tolist() == [0, 0]  # in a tail, with the same edges
 
 
 def test_a_restart_is_recorded(events, model, posterior, monkeypatch):

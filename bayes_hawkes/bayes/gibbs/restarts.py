@@ -1,7 +1,8 @@
 """Restarting a chain that is stuck in a minor mode.
 
 A chain that starts without a strong edge can explain its effect by that source's other children. No move on one edge
-then leads back. Such a chain restarts where the best one is, and what it drew before is burn-in. Chains in modes of
+then leads back. Under the exp link it can also end far out in a tail, where no proposal would bring it, so that every
+one is rejected. Such a chain restarts where the best one is, and what it drew before is burn-in. Chains in modes of
 a similar mass are left apart, so that the diagnostics see them.
 """
 
@@ -17,8 +18,6 @@ def restart_from(
 ) -> Int[np.ndarray, " chain"]:
     """The best chain for any that fits far worse and is not simpler by as much, and otherwise the chain itself."""
     on, late, own = draws != 0, slice(draws.shape[1] // 2, None), np.arange(len(draws))
-    if np.ptp(on.mean(axis=1), axis=0).max() < 0.9:
-        return own
     fits, sizes = log_likelihood[:, late].mean(axis=1, dtype=float), on[:, late].sum(axis=2).mean(axis=1)
     best = np.argmax(fits - _PRICE * sizes)
     # Within a mode the log-likelihood has a variance of half the weights.
