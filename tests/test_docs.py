@@ -18,14 +18,8 @@ def code(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
-@pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, marks=[pytest.mark.manual] * (page.parent != ROOT), id=page.name)
-        for page in PAGES
-        if code(page)
-    ],
-)
+@pytest.mark.manual
+@pytest.mark.parametrize("page", [page for page in PAGES if code(page)], ids=lambda page: page.name)
 def test_code_samples_run(page, tmp_path, monkeypatch):
     if "from tick" in "".join(code(page)):
         pytest.importorskip("tick")

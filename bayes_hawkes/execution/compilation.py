@@ -13,7 +13,7 @@ _OPTIONS: tuple[dict[str, Any], ...] = (
     {"xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE"},
 )
 # XLA keeps to half of the widest vectors unless it is asked. Where a CPU has them, logs and exponentials take half.
-_WIDE = {"xla_cpu_prefer_vector_width": 512}
+_WIDE: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 
 
 @cache

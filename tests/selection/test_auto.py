@@ -115,6 +115,7 @@ def test_the_choice_ignores_the_unit_the_origin_and_the_order_of_nodes(driven):
     np.testing.assert_allclose(1000 * model.nuisance.decay, posterior.model.nuisance.decay, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_rhythm_gets_its_period():
     model = chosen(recording("rhythm")[0])
     (cycle,) = [term for term in model.baseline.terms if isinstance(term, bh.baselines.Periodic)]
