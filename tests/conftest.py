@@ -2,6 +2,7 @@ import os
 
 import jax
 import matplotlib
+import matplotlib.pyplot as plt
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
@@ -19,6 +20,12 @@ def shared_compilation(tmp_path_factory):
         jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
         compilation_cache.reset_cache()
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    yield
+    plt.close("all")
 
 
 @pytest.fixture(scope="session")

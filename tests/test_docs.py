@@ -4,7 +4,6 @@ import runpy
 import shlex
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import pytest
 
 from bayes_hawkes import cli
@@ -25,7 +24,6 @@ def test_code_samples_run(page, tmp_path, monkeypatch):
         pytest.importorskip("tick")
     monkeypatch.chdir(tmp_path)
     fresh, shown = RENEW["renewed"](page), page.read_text(encoding="utf-8")
-    plt.close("all")
 
     def outline(text):
         """Draws differ between machines, so only where there is output, and how it begins, must agree."""

@@ -2,7 +2,6 @@
 
 import dataclasses
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -71,7 +70,6 @@ def test_gaps_are_pointed_out_and_then_honoured_by_checks_and_splits(office, mod
     expected = test.counts @ np.log(fit.params.baseline) - 76 * fit.params.baseline.sum()
     assert bh.held_out_log_likelihood(fit, train, test) == pytest.approx(expected)
     assert len(bh.plots.raster(events).collections) == 3  # a band for each node, and the ticks
-    plt.close("all")
 
 
 @pytest.mark.parametrize("link", ["linear", "relu"])

@@ -39,13 +39,14 @@ def edges_by_recording(study: Study, ax: Axes | None = None, *, edges: Any = Non
     rows, width = max(len(names), 1), min(3.2 + 0.3 * len(study), 12.0)
     ax = style.axes(ax, width, max(1.3 + 0.19 * rows, 2.4))
     largest = min(_LARGEST, (0.85 * 72 * min(style.inches(ax) / [len(study), rows])) ** 2)
-    top, signed = table["weight"].abs().max() if names else 1.0, (table["weight"] < 0).any()
+    between = table["source"] != table["target"]
+    top, signed, extend = style.colour_range(*map(np.asarray, (table["weight"], between, table["selected"])))
     look = {"cmap": "RdBu" if signed else "Blues", "vmin": -top * signed, "vmax": top, "linewidths": 0.4}
     dots = ax.scatter(table["place"], table["row"], largest * table["probability"], table["weight"], ec="0.3", **look)
     lacking = np.ones((len(names), len(study)), bool)
     lacking[table["row"], table["place"]] = False
     ax.plot(*np.nonzero(lacking)[::-1], "x", color=style.GREY, markersize=4)
-    ax.figure.colorbar(dots, ax=ax, label="weight", shrink=min(1.0, 14 / rows))
+    ax.figure.colorbar(dots, ax=ax, label="weight", shrink=min(1.0, 14 / rows), extend=extend)
     long = max(len(str(label)) for label in study) > 2
     style.name_ticks(ax.xaxis, study.labels, style.inches(ax)[0], rotation=90 * long)
     ax.set_yticks(range(len(names)), names, fontsize=8)

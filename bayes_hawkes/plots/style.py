@@ -75,6 +75,16 @@ def _wide_fonts() -> list[tuple[str, Container[int]]]:
     return [(name, characters) for name, characters in maps if any(ord(each) in characters for each in "中あ한")]
 
 
+def colour_range(values: np.ndarray, between: np.ndarray, selected: np.ndarray) -> tuple[float, bool, str]:
+    """The top of a colour scale, whether it has negative values, and which of its ends some value passes.
+
+    Self-edges are often far the largest, so the edges `between` nodes set the top if any of them is selected.
+    """
+    sizes, signed = np.where(np.isfinite(values), np.abs(values), 0.0), bool((values < 0).any())
+    top = sizes[between | ~(selected & between).any()].max(initial=0.0) or 1.0
+    return top, signed, "neither" if top >= sizes.max(initial=0.0) else "both" if signed else "max"
+
+
 def side(n_nodes: int) -> float:
     """Inches that leave room for a label on each node."""
     return float(np.clip(3.6 + 0.055 * n_nodes, 4.2, 9.1))

@@ -53,11 +53,7 @@ def matrix(
     elif value in ("lag", "decay") and selected.any():
         cells, scale = np.where(selected, cells, np.nan), {"cmap": "viridis", "norm": LogNorm()}
     else:
-        sizes, signed = np.where(np.isfinite(cells), np.abs(cells), 0.0), bool((cells < 0).any())
-        # Self-edges are often far the largest, and must not bleach the rest.
-        between = ~np.eye(shown.size, dtype=bool)
-        top = sizes[between | ~(selected & between).any()].max() or 1.0
-        extend = "neither" if top >= sizes.max() else "both" if signed else "max"
+        top, signed, extend = style.colour_range(cells, ~np.eye(shown.size, dtype=bool), selected)
         colours = ["#7F3B08", style.ORANGE] * signed + ["white", style.SKY, "#003A5C"]
         scale = {"cmap": LinearSegmentedColormap.from_list(value, colours), "vmin": -top * signed, "vmax": top}
     ax = style.axes(ax, style.side(shown.size) + 1.1, style.side(shown.size))

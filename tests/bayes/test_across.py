@@ -71,6 +71,14 @@ def test_figures_and_the_report_show_the_weights(study, events, tmp_path):
         bh.report(study, events, tmp_path / "report.html")
 
 
+def test_self_edges_do_not_bleach_the_dots_of_the_others(model):
+    events = bh.simulate(model, bh.Params([0.3, 0.2], [[0.7, 0.0], [0.2, 0.0]]), end=400)
+    study = bh.sample_across(events.windows(2), model, ordered=True, warmup=40, draws=200)
+    dots = bh.plots.edges_by_recording(study, edges=[(0, 0), (0, 1)]).collections[0]
+    assert dots.get_clim()[1] == study.edges().query("source == 0 and target == 1")["weight"].max()
+    assert dots.colorbar.extend == "max"
+
+
 def test_recordings_that_cannot_be_sampled_together_are_refused(events, model):
     dated = pd.DataFrame({"time": pd.date_range("2020", periods=3), "node": "cause"})
     hours, days = (bh.Events.from_frame(dated, unit=unit) for unit in ("h", "days"))

@@ -4,7 +4,6 @@ import threading
 import warnings
 
 import jax
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
@@ -56,7 +55,6 @@ def test_arviz_reads_the_posterior(posterior, az):
     assert float(az.rhat(data)["weight"].sel(edge)) == pytest.approx(ours.r_hat, abs=1e-3)
     assert float(az.ess(data)["weight"].sel(edge)) == pytest.approx(ours.ess, rel=0.1)
     az.plot_trace(data)
-    plt.close("all")
 
 
 def test_chains_that_did_not_mix_warn_and_name_the_nodes(events, model):

@@ -12,12 +12,6 @@ from tests.predictive.helpers import PARAMS, known, rebuilt
 AWKWARD = [r"$\nosuchcommand$", "_hidden"]  # bad mathtext, and a name that legends skip
 
 
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    plt.close("all")
-
-
 @pytest.fixture(scope="module")
 def renamed(events):
     return rebuilt(events, nodes=np.array(AWKWARD)[events.nodes], names=AWKWARD)

@@ -1,6 +1,5 @@
 import dataclasses
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -129,7 +128,6 @@ def test_the_figure_draws_the_tables(comparison):
     np.testing.assert_array_equal(both.get_xydata(), comparison.path[["strength", "both"]])
     own = comparison.precision_recall.query("method == 'posterior'")
     np.testing.assert_array_equal(accuracy.lines[0].get_xydata(), own[["recall", "precision"]])
-    plt.close("all")
 
 
 def test_what_cannot_be_compared_is_refused(posterior, lasso, events):

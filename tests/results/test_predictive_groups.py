@@ -1,7 +1,6 @@
 """The prior and the predictions, as ArviZ takes them."""
 
 import arviz as az
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from scipy import integrate, stats
@@ -40,7 +39,6 @@ def test_arviz_plots_them(data):
         az.plot_prior_posterior(data, var_names=["scale"])
         az.plot_loo_pit(data)
         pit = az.loo_pit(data)["events"]
-    plt.close("all")
     # The model is right, so the values spread as uniform ones do, whose variance has a variance of 1 / 180.
     assert pit.shape == (50, 2) and abs(pit.var() - 1 / 12) < 4 * np.sqrt(1 / 180 / 100)
 

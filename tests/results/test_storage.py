@@ -3,7 +3,6 @@ import pickle
 from pathlib import Path
 
 import h5netcdf
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -99,7 +98,6 @@ def test_every_kind_of_result_of_a_released_format_still_works(folder, name, tmp
 
     assert isinstance(result, bh.EdgeTests) or len(bh.forecast(result, events, 5.0, draws=3).futures) == 3
     assert bh.plots.kernels(result, edges=[("cause", "effect")]).lines
-    plt.close("all")
     assert result.to_networkx().number_of_edges() == sum(expected["selected"])
     if isinstance(result, bh.Posterior):
         assert result.to_arviz().posterior["weight"].shape == (2, 20, 2, 2)

@@ -4,7 +4,6 @@ import dataclasses
 import warnings
 
 import jax
-import matplotlib.pyplot as plt
 import numpy as np
 import numpyro
 import pytest
@@ -83,7 +82,6 @@ def test_the_result_is_an_ordinary_one(driven, tmp_path):
     table = bh.goodness_of_fit(posterior, events)
     np.testing.assert_allclose(table["expected"], table["events"], atol=3 * np.sqrt(events.counts.max()))
     assert bh.plots.kernels(posterior).lines
-    plt.close("all")
 
 
 @pytest.mark.slow
