@@ -1,5 +1,7 @@
 """What is timed: each job's data, its work, and the job that it is held against."""
 
+from __future__ import annotations  # `--other` imports this under releases that lack some of the types
+
 import time
 from collections.abc import Callable
 from functools import cache, partial
