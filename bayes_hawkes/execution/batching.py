@@ -31,6 +31,20 @@ def in_batch() -> bool:
     return getattr(_member, "batch", None) is not None
 
 
+@contextmanager
+def alone() -> Iterator[None]:
+    """Calls in the block are made at once. It is for work that other members wait for, and so could never join."""
+    before, _member.alone = getattr(_member, "alone", False), True
+    try:
+        yield
+    finally:
+        _member.alone = before
+
+
+def _joins_others() -> bool:
+    return in_batch() and not getattr(_member, "alone", False)
+
+
 def batched(program: Callable[..., Any], *static: Any) -> Callable[..., Any]:
     """`program` with its leading static arguments given. Its answer stays on the device."""
     return partial(_call, program, static, False)
@@ -43,6 +57,8 @@ def fetched(program: Callable[..., Any], *static: Any) -> Callable[..., Any]:
 
 def jointly(work: Callable[[list[Any]], list[Value]], kind: Hashable, item: Any) -> Value:
     """On a thread of a batch: this item's answer from one `work(items)`, for all members that ask with this `kind`."""
+    if not _joins_others():
+        return work([item])[0]
     return _member.batch.ask(_Request(_member.place, kind, work, item, Future()))
 
 
@@ -144,7 +160,7 @@ class Batch:
 
 
 def _call(program: Callable[..., Any], static: tuple, to_host: bool, *arguments: Any) -> Any:
-    if not in_batch():
+    if not _joins_others():
         answer = quickly_compiled(program, len(static))(*static, *arguments)
         return jax.device_get(answer) if to_host else answer
     leaves, structure = jax.tree.flatten(arguments)

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from bayes_hawkes._arrays import Array, bucket, pad
 from bayes_hawkes.data.timeline import Instants, Timeline
-from bayes_hawkes.execution.batching import batched, in_batch, jointly, kept
+from bayes_hawkes.execution.batching import alone, batched, in_batch, jointly, kept
 from bayes_hawkes.likelihood import quadrature
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.features import Common, Filters, Recipe, Stream, Totals, feature_columns, feature_totals
@@ -82,7 +82,7 @@ class Regressors:
     ) -> Iterator[tuple[slice, jax.Array]]:
         """Padded features (column, instant) in chunks that bound the memory, with each one's instants.
 
-        A target's `own` are built with those of its batch. What targets share must not be: they wait for it.
+        A target's `own` are built with those of its batch.
         """
         build = batched(feature_columns) if own else feature_columns
         size = size or bucket(at.size)
@@ -142,8 +142,10 @@ class Regressors:
 
     def shared(self, kind: str, target: int, build: Callable[[], Any]) -> Any:
         """Remember something that targets have in common, unless their shapes or their watched spans differ."""
-        key = target if self.filters.per_target else self.timeline.group(target)
-        return self.remember(kind, key, build, always=not self.per_target)
+        if self.filters.per_target:
+            return self.remember(kind, target, build)
+        with alone():
+            return self.remember(kind, self.timeline.group(target), build, always=not self.per_target)
 
 
 @jax.jit

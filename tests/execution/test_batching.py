@@ -81,6 +81,23 @@ def test_a_lazy_value_may_wait_for_its_batch(model, batch_sizes):
     assert batch_sizes == [("negative", 2)]
 
 
+def test_what_targets_share_is_built_once_without_their_batch(model, batch_sizes):
+    built = []
+
+    def negative(value):
+        return -value
+
+    def build():
+        built.append(True)
+        return batched(negative)(1.0)
+
+    def task(problem, target):
+        return float(batched(negative)(problem.shared("value", target, build)))
+
+    assert Workers("float32").map(task, many_targets(model, 2)) == [1, 1]
+    assert (built, batch_sizes) == ([True], [("negative", 2)])
+
+
 def test_float64_that_nobody_asked_for_stays_on_the_host(batch_sizes):
     assert (Workers().precision, Workers().devices) == ("float64", jax.devices("cpu")[:1])
     assert Workers.choose("float64", None, False).devices is None
