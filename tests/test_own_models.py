@@ -88,7 +88,7 @@ def test_a_model_of_ones_own_agrees_with_the_packages_and_arviz_scores_it_alike(
     assert elpd[0] == pytest.approx(elpd[1], abs=4 * np.sqrt(2 * 3 / 500))
 
     guide = infer.autoguide.AutoNormal(own)
-    adam = numpyro.optim.Adam(lambda step: 0.1 * 0.997**step)  # at a constant rate, the last step is noise
-    fitted = infer.SVI(own, guide, adam, infer.Trace_ELBO(4)).run(KEY, 2000, progress_bar=False)
+    adam = numpyro.optim.Adam(lambda step: 0.1 * 0.9994**step)  # at a constant rate, the last step is noise
+    fitted = infer.SVI(own, guide, adam, infer.Trace_ELBO(4)).run(KEY, 10_000, progress_bar=False)
     spread = ours.posterior["weights"].std(["chain", "draw"]).to_numpy()
     assert (np.abs(guide.median(fitted.params)["weights"] - means[0]) < spread).all()
