@@ -106,7 +106,18 @@ def _scores(
         level = np.average(slopes, weights=widths)
         noise = values * widths * (slopes - level)
         totals = level * totals + noise.sum(axis=1)
-    return _efficient(rows.sum(axis=1) - totals, rows @ rows.T + noise @ noise.T, free.sum()).reshape(len(streams), -1)
+    variance = rows @ rows.T + noise @ noise.T + np.diag(_one_more_event(rows))
+    return _efficient(rows.sum(axis=1) - totals, variance, free.sum()).reshape(len(streams), -1)
+
+
+def _one_more_event(rows: Float[np.ndarray, "feature event"]) -> np.ndarray:
+    """The typical term of each feature's observed variance.
+
+    Features that only a few events have met span each other at those events, but not over time. Without a term
+    of its own for each, their contrasts would have a score and no variance.
+    """
+    squares = rows**2
+    return np.einsum("fe,fe->f", squares, squares) / np.maximum(squares.sum(axis=1), 1e-200)
 
 
 def _efficient(score: np.ndarray, variance: np.ndarray, known: int) -> np.ndarray:
