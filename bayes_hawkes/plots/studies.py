@@ -41,8 +41,17 @@ def edges_by_recording(study: Study, ax: Axes | None = None, *, edges: Any = Non
     largest = min(_LARGEST, (0.85 * 72 * min(style.inches(ax) / [len(study), rows])) ** 2)
     between = table["source"] != table["target"]
     top, signed, extend = style.colour_range(*map(np.asarray, (table["weight"], between, table["selected"])))
-    look = {"cmap": "RdBu" if signed else "Blues", "vmin": -top * signed, "vmax": top, "linewidths": 0.4}
-    dots = ax.scatter(table["place"], table["row"], largest * table["probability"], table["weight"], ec="0.3", **look)
+    dots = ax.scatter(
+        table["place"],
+        table["row"],
+        largest * table["probability"],
+        table["weight"],
+        cmap="RdBu" if signed else "Blues",
+        vmin=-top * signed,
+        vmax=top,
+        linewidths=0.4,
+        ec="0.3",
+    )
     lacking = np.ones((len(names), len(study)), bool)
     lacking[table["row"], table["place"]] = False
     ax.plot(*np.nonzero(lacking)[::-1], "x", color=style.GREY, markersize=4)
