@@ -9,6 +9,7 @@ import pytest
 
 import bayes_hawkes as bh
 from bayes_hawkes.bayes.diagnostics import mixing
+from bayes_hawkes.bayes.shared import shapes
 
 TRUE = [False, False, True, False]
 
@@ -27,6 +28,14 @@ def test_the_default_finds_the_edge_and_the_decay(events):
     assert posterior.shapes == {"decay": "sampled"}
     assert bh.sample(events, sample_shapes=False).shapes == {"decay": "plugged in"}
     assert 0.5 < posterior.model.kernel.decay < 2
+
+
+def test_a_grid_that_cuts_the_decay_off_warns_with_a_remedy_that_works(events, monkeypatch):
+    monkeypatch.setattr(shapes, "_REACH", 0.5)
+    monkeypatch.setattr(shapes.ShapeGrid, "refitted", lambda grid, cells: grid)
+    with pytest.warns(bh.ConvergenceWarning, match="end of their grid. Plug it in with sample_shapes=False"):
+        assert not bh.sample(events).converged
+    assert bh.sample(events, sample_shapes=False).converged
 
 
 @pytest.mark.parametrize(("factor", "origin"), [(1000.0, 0.0), (1.0, 1.7e9), (1e9, 1.7e18)])

@@ -85,8 +85,8 @@ def run_gibbs(
     if not joint:
         return learned, Sampled(list(targets), typical, max(errors), plugged_in=variables)
     shapes = {label: variables.pop(label) for label in learned.shapes if label in variables}
-    cut_off = state.grid is not None and state.grid.cuts_off(history["cells"])
-    failures = [f"The draws of {label} reach the end of their grid. Raise warmup." for label in shapes if cut_off]
+    cut_off = shapes if state.grid is not None and state.grid.cuts_off(history["cells"]) else {}
+    failures = [f"The draws of {k} reach the end of their grid. Plug it in with sample_shapes=False." for k in cut_off]
     return learned, Sampled(targets, typical, max(errors), variables, shapes, tuple(failures))
 
 
