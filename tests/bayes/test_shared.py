@@ -11,9 +11,11 @@ from numpyro.diagnostics import effective_sample_size
 from scipy import special, stats
 
 import bayes_hawkes as bh
+from bayes_hawkes.bayes.diagnostics import mixing
 from bayes_hawkes.bayes.priors.base import Setting
 from bayes_hawkes.bayes.shared import initial_hyperparameters
 from bayes_hawkes.bayes.shared.base import Targets
+from bayes_hawkes.bayes.shared.nuisance import NuisancePrior
 from bayes_hawkes.bayes.shared.slab import lattice_step
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.predictive.checks import prior_draws
@@ -105,6 +107,26 @@ def test_the_time_scales_and_the_nuisance_match_their_integrals():
     fits = stats.norm.logpdf(slow[BETWEEN], mean[:, None], scale[:, None]).sum(axis=1)
     assert_agrees(drawn["nuisance_mean"][:, 0, 0], mean, fits)
     assert_agrees(drawn["nuisance_scale"][:, 0, 0], scale, fits)
+    scale = 0.3 * rng.gamma(SIZE / 2, 2 / SIZE, 400_000) ** -0.5  # for a node's own past
+    mean = rng.normal(0, scale / np.sqrt(SIZE))
+    fits = stats.norm.logpdf(slow[~BETWEEN], mean[:, None], scale[:, None]).sum(axis=1)
+    assert_agrees(drawn["nuisance_mean"][:, 1, 0], mean, fits)
+    assert_agrees(drawn["nuisance_scale"][:, 1, 0], scale, fits)
+
+
+def test_the_nuisance_prior_mixes_where_refractoriness_sets_no_lower_bound():
+    """Exact Gibbs rounds, under a likelihood that only asks each node's own weight to be below -1."""
+    model = bh.Hawkes(bh.kernels.Exponential(1.0), link="exp", nuisance=bh.kernels.Window(1.0))
+    problem, prior, nodes = Problem(bh.Events(np.arange(20), np.arange(20)), model), bh.priors.SpikeSlab(), range(20)
+    targets, learned = Targets.of(problem, prior, nodes), NuisancePrior.start(problem, prior, 4)
+    rng, points, draws = np.random.default_rng(0), np.zeros((20, 4, problem.columns.size)), []
+    for _ in range(500):
+        mean, scale = (learned.values[name][:, 1, 0] for name in ("nuisance_mean", "nuisance_scale"))
+        scores = special.ndtri(rng.random((20, 4)) * special.ndtr((-1 - mean) / scale))
+        points[nodes, :, np.add(nodes, 1)] = mean + scale * scores
+        learned = replace(learned, values=learned.draw(targets, points * targets.unit[:, None], rng))
+        draws.append(np.hstack([each[:, 1] for each in learned.values.values()]))
+    assert not mixing(np.stack(draws, axis=1)).failed
 
 
 def test_the_decay_and_the_sparsity_are_sampled_with_the_edge():

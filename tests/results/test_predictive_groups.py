@@ -1,5 +1,7 @@
 """The prior and the predictions, as ArviZ takes them."""
 
+from functools import partial
+
 import arviz as az
 import numpy as np
 import pytest
@@ -87,13 +89,24 @@ def test_hyperparameters_are_drawn_from_their_log_prior(events, model, prior):
         [each for _, each in prior._draws(problem, 2000, np.random.default_rng(0))],
     )
     for name in sites[0].keys() - {"included", "nuisance_mean"}:
-        draws, chance = np.array([each[name].flat[0] for each in sites]), name.endswith("inclusion")
+        draws, chance = np.array([each[name] for each in sites]), name.endswith("inclusion")
 
-        def log_density(grid, name=name, chance=chance):
-            values = prior.log_hyperpriors(setting, {name: (grid if chance else np.exp(grid))[:, None]})[name][:, 0]
+        def log_density(grid, entry, name=name, chance=chance, shape=draws.shape[1:]):
+            points = np.multiply.outer(grid if chance else np.exp(grid), np.ones(shape))
+            values = prior.log_hyperpriors(setting, {name: points})[name].reshape(grid.size, -1)[:, entry]
             return np.where(name.endswith("concentration") & ((grid < 0) | (grid > np.log(20))), -np.inf, values)
 
-        assert_has_density(draws if chance else np.log(draws), log_density)
+        for entry, own in enumerate(draws.reshape(len(draws), -1).T):
+            assert_has_density(own if chance else np.log(own), partial(log_density, entry=entry))
+    if prior.has_spike:  # given its scale, the nuisance's mean is normal
+        scores = np.array([each["nuisance_mean"] / each["nuisance_scale"] for each in sites])
+        for kind in range(2):
+
+            def of_mean(grid, kind=kind):
+                values = {"nuisance_mean": grid[:, None, None], "nuisance_scale": np.ones((1, 2, 1))}
+                return prior.log_hyperpriors(setting, values)["nuisance_mean"][:, kind, 0]
+
+            assert_has_density(scores[:, kind, 0], of_mean)
 
 
 @pytest.mark.slow

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from jaxtyping import Bool, Int
 
-from bayes_hawkes.bayes.priors.spike_slab import NUISANCE_GUESS, SpikeSlab
+from bayes_hawkes.bayes.priors.spike_slab import NUISANCE_GUESS, SpikeSlab, nuisance_counts
 from bayes_hawkes.bayes.shared.base import Conditional, Hyperparameter, Named, Points, Targets, for_each
 from bayes_hawkes.likelihood.problem import Problem
 
@@ -36,14 +36,16 @@ class NuisancePrior(Hyperparameter):
         return prior._replace(centre=joined(prior.centre, _NAMES[0]), spread=joined(prior.spread, _NAMES[1]))
 
     def draw(self, targets: Targets, points: Points, rng: np.random.Generator) -> Named:
-        """Under the conjugate prior, which counts as one more pair of nodes."""
+        """Under the conjugate prior, which counts as further pairs of nodes."""
         slow, size = targets.columns.nuisance_slice, targets.columns.n_nuisance
         weights = (points[..., slow] / targets.unit[:, None, slow]).reshape(*points.shape[:2], -1, size)
         members = 1.0 * (_kinds(targets)[:, None] == [[0], [1]]) * targets.free[:, None, slow][..., ::size]
         count, total, squares = ((members[:, None] @ weights**power).sum(axis=0) for power in range(3))
-        centre = total / (count + 1) * self.signed
-        scale = rng.gamma((count + 1) / 2, 2 / (NUISANCE_GUESS**2 + squares - centre * total)) ** -0.5
-        mean = rng.normal(centre, scale / np.sqrt(count + 1)) * self.signed
+        further = nuisance_counts(targets.nodes.size, self.signed)
+        count, squares = count + further, squares + further * NUISANCE_GUESS**2
+        centre = total / count * self.signed
+        scale = rng.gamma(count / 2, 2 / (squares - centre * total)) ** -0.5
+        mean = rng.normal(centre, scale / np.sqrt(count)) * self.signed
         return dict(zip(_NAMES, (mean * self.used, np.where(self.used, scale, NUISANCE_GUESS)), strict=True))
 
     def variables(self) -> Named:
