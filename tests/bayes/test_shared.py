@@ -107,7 +107,7 @@ def test_the_time_scales_and_the_nuisance_match_their_integrals():
     fits = stats.norm.logpdf(slow[BETWEEN], mean[:, None], scale[:, None]).sum(axis=1)
     assert_agrees(drawn["nuisance_mean"][:, 0, 0], mean, fits)
     assert_agrees(drawn["nuisance_scale"][:, 0, 0], scale, fits)
-    scale = 0.3 * rng.gamma(SIZE / 2, 2 / SIZE, 400_000) ** -0.5  # for a node's own past
+    scale = rng.gamma(SIZE / 2, 2 / SIZE, 400_000) ** -0.5  # for a node's own past
     mean = rng.normal(0, scale / np.sqrt(SIZE))
     fits = stats.norm.logpdf(slow[~BETWEEN], mean[:, None], scale[:, None]).sum(axis=1)
     assert_agrees(drawn["nuisance_mean"][:, 1, 0], mean, fits)

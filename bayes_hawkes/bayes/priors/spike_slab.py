@@ -22,16 +22,15 @@ from bayes_hawkes.data.labelled import in_node_order
 from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.likelihood.columns import Columns
 
-NUISANCE_GUESS = 0.3  # in natural units: the nuisance's hyperprior is worth some pairs with weights this large
 
+def nuisance_hyperprior(n_targets: int, signed: bool) -> np.ndarray:
+    """How many pairs of nodes it is worth, and the size of their weights in natural units. Each is (kind, 1).
 
-def nuisance_counts(n_targets: int, signed: bool) -> np.ndarray:
-    """How many pairs (kind, 1) that is: one between nodes, and under a signed link all targets for their own past.
-
-    Where nodes are refractory, any weight that is negative enough fits. Only the hyperprior then holds those weights'
-    mean and scale, and one pair's worth has Cauchy tails, along which the chains drift apart.
+    Under a signed link, any weight that is negative enough fits a node's dead time. Only the hyperprior then holds
+    those weights' mean and scale, and one pair's worth has Cauchy tails, along which the chains drift apart. It is
+    also wide, or self-edges would compete for the dead time as a second mode.
     """
-    return np.array([[1.0], [n_targets if signed else 1.0]])
+    return np.array([(1.0, 0.3), (n_targets, 1.0) if signed else (1.0, 0.3)]).T[..., None]
 
 
 def sparsities(columns: Columns) -> np.ndarray:
@@ -182,10 +181,10 @@ class SpikeSlab(Prior):
             return centre, spread
         values: Any = self.given_nuisance(columns.n_nuisance, setting.signed)
         if values is None:
-            counts = nuisance_counts(columns.n_nodes, setting.signed)
+            counts, guess = nuisance_hyperprior(columns.n_nodes, setting.signed)
             precision = sample_each("_nuisance_precision", dist.Gamma(counts / 2, counts / 2), shape)
             score = sample_each("_nuisance_mean", dist.Normal(0.0, counts**-0.5), shape) if setting.signed else 0.0
-            scale = NUISANCE_GUESS * precision**-0.5
+            scale = guess * precision**-0.5
             mean = scale * score
             values = numpyro.deterministic("nuisance_mean", mean), numpyro.deterministic("nuisance_scale", scale)
         kinds, slow = np.array([*map(columns.nuisance_kinds, range(columns.n_nodes))]), columns.nuisance_slice
@@ -246,10 +245,11 @@ class SpikeSlab(Prior):
             found |= log_normal(values, f"{prefix}scale", setting.typical, 1.0)
             found |= log_normal(values, f"{prefix}concentration", 1.0, CONCENTRATION_SPREAD)
         if (scale := values.get("nuisance_scale")) is not None:
-            half = nuisance_counts(setting.columns.n_nodes, setting.signed)[: scale.shape[-2]] / 2  # pools are one kind
-            found["nuisance_scale"] = stats.loggamma(half).logpdf(np.log(half * (NUISANCE_GUESS / scale) ** 2))
+            kinds = slice(scale.shape[-2])  # pools have only the first
+            counts, guess = nuisance_hyperprior(setting.columns.n_nodes, setting.signed)[:, kinds]
+            found["nuisance_scale"] = stats.loggamma(counts / 2).logpdf(np.log(counts / 2 * (guess / scale) ** 2))
             if "nuisance_mean" in values:
-                found["nuisance_mean"] = stats.norm.logpdf(values["nuisance_mean"] / scale * np.sqrt(2 * half))
+                found["nuisance_mean"] = stats.norm.logpdf(values["nuisance_mean"] / scale * np.sqrt(counts))
         return found | ({} if self.structure is None else self.structure.log_hyperpriors(values))
 
     def log_weight_priors(self, setting: Setting, target: int, blocks: np.ndarray) -> Named:

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from jaxtyping import Bool, Int
 
-from bayes_hawkes.bayes.priors.spike_slab import NUISANCE_GUESS, SpikeSlab, nuisance_counts
+from bayes_hawkes.bayes.priors.spike_slab import SpikeSlab, nuisance_hyperprior
 from bayes_hawkes.bayes.shared.base import Conditional, Hyperparameter, Named, Points, Targets, for_each
 from bayes_hawkes.likelihood.problem import Problem
 
@@ -41,12 +41,12 @@ class NuisancePrior(Hyperparameter):
         weights = (points[..., slow] / targets.unit[:, None, slow]).reshape(*points.shape[:2], -1, size)
         members = 1.0 * (_kinds(targets)[:, None] == [[0], [1]]) * targets.free[:, None, slow][..., ::size]
         count, total, squares = ((members[:, None] @ weights**power).sum(axis=0) for power in range(3))
-        further = nuisance_counts(targets.nodes.size, self.signed)
-        count, squares = count + further, squares + further * NUISANCE_GUESS**2
+        further, guess = nuisance_hyperprior(targets.nodes.size, self.signed)
+        count, squares = count + further, squares + further * guess**2
         centre = total / count * self.signed
         scale = rng.gamma(count / 2, 2 / (squares - centre * total)) ** -0.5
         mean = rng.normal(centre, scale / np.sqrt(count)) * self.signed
-        return dict(zip(_NAMES, (mean * self.used, np.where(self.used, scale, NUISANCE_GUESS)), strict=True))
+        return dict(zip(_NAMES, (mean * self.used, np.where(self.used, scale, guess)), strict=True))
 
     def variables(self) -> Named:
         return {name: values[:, self.used[:, 0]] for name, values in list(self.values.items())[not self.signed :]}
