@@ -219,6 +219,16 @@ def test_numpyro_reads_the_nuisance_prior(events):
     np.testing.assert_allclose(spread, [[1, 0.4, 0.3], [1, 0.3, 0.4]], rtol=1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("link", "sizes"), [("linear", [0.3, 0.3]), ("softplus", [0.3, 1.0]), ("exp", [0.3, 3.0])])
+def test_numpyro_models_have_the_links_hyperprior_of_the_nuisance(events, link, sizes):
+    model = bh.Hawkes(bh.kernels.Exponential(1.0), link=link, nuisance=bh.kernels.Exponential(0.05))
+    network = bh.numpyro_model(events, model, prior=bh.priors.SpikeSlab())
+    at_one = numpyro.handlers.substitute(network, {"_nuisance_precision": np.ones((2, 1))})
+    sites = numpyro.handlers.trace(numpyro.handlers.seed(at_one, 0)).get_trace()
+    np.testing.assert_allclose(sites["nuisance_scale"]["value"][:, 0], sizes, rtol=1e-6)
+
+
 def test_what_few_events_leave_open_is_sampled_and_not_plugged_in(model):
     events = bh.simulate(model, bh.Params(np.full(3, 0.5), 0.3 * np.eye(3, k=-1) + 0.3 * np.eye(3)), end=60)
     posterior = bh.sample(events, model)

@@ -73,6 +73,7 @@ class Form(NamedTuple):
 
     columns: Columns
     signed: bool
+    multiplicative: bool
     prior: Prior
     logged: tuple[str, ...]  # the shapes on a log scale
 
@@ -154,8 +155,8 @@ def _by_target(network: Network) -> Any:
 
 def _sample(form: Form, network: Network) -> tuple[Array, dict[str, Any]]:
     columns, signed, every = form.columns, form.signed, _by_target(network)
-    lead = columns.n_always_on
-    setting = Setting(columns, every.unit[0], every.noise, every.is_self, every.min_scale[0], signed)
+    lead, floor = columns.n_always_on, every.min_scale[0]
+    setting = Setting(columns, every.unit[0], every.noise, every.is_self, floor, signed, form.multiplicative)
     scales, on = form.prior.block_scales(setting)
     centre, spread = form.prior.sample_always_on(setting, every.centre, every.spread)
     scales, on = (
@@ -248,4 +249,5 @@ def whole_network(learned: Learned, prior: Prior, workers: Workers, *, sample_sh
     with workers.context():
         common = jax.device_get(problem.common()) if ranges else None
     logged = tuple(label for label, unknown in unknowns.items() if unknown.positive)
-    return Form(problem.columns, problem.link.signed, prior, logged), Network(stack_alike(members), ranges, common)
+    form = Form(problem.columns, problem.link.signed, problem.link.multiplicative, prior, logged)
+    return form, Network(stack_alike(members), ranges, common)

@@ -58,7 +58,7 @@ def recorded(sites: dict[str, Any]) -> dict[str, Any]:
 
 
 def _one_target(problem: Problem, index: int, prior: Prior, schedule: Schedule) -> tuple[TargetDraws, Sites, float]:
-    form = Form(problem.columns, problem.link.signed, prior, ())
+    form = Form(problem.columns, problem.link.signed, problem.link.multiplicative, prior, ())
     network = Network(stack_alike([member(problem, index, prior)]), {}, None)
     chains = [_chain(form, network, schedule, schedule.generator(index, chain)) for chain in range(schedule.chains)]
     run = collect(form, network, *_stacked(chains))

@@ -36,6 +36,7 @@ class Setting(NamedTuple):
     is_self: Bool[Array, "target block"]
     min_scale: Values = 0.0  # the model's floor on a learned slab
     signed: bool = False  # whether weights may be negative
+    multiplicative: bool = False  # whether they act on the log rate
 
     @property
     def typical(self) -> Values:
@@ -108,7 +109,8 @@ class Prior(Part, ABC):
             scales = [target_scales(problem, target) for target in targets]
         always_on = np.stack([self.always_on(columns, each, signed) for each in scales], axis=1)
         noise, own = np.array([[each.noise] for each in scales]), np.array([*map(columns.is_self, targets)])
-        setting = Setting(columns, scales[0].weight, noise, own, problem.model.min_scale or 0.0, signed)
+        floor = problem.model.min_scale or 0.0
+        setting = Setting(columns, scales[0].weight, noise, own, floor, signed, problem.link.multiplicative)
         return setting, always_on, np.array([each.free for each in scales])
 
     def _log_densities(

@@ -23,14 +23,17 @@ from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.likelihood.columns import Columns
 
 
-def nuisance_hyperprior(n_targets: int, signed: bool) -> np.ndarray:
+def nuisance_hyperprior(n_targets: int, signed: bool, multiplicative: bool) -> np.ndarray:
     """How many pairs of nodes it is worth, and the size of their weights in natural units. Each is (kind, 1).
 
     Under a signed link, any weight that is negative enough fits a node's dead time. Only the hyperprior then holds
     those weights' mean and scale, and one pair's worth has Cauchy tails, along which the chains drift apart. It is
-    also wide, or self-edges would compete for the dead time as a second mode.
+    also wide enough for a dead time, which takes about one offspring or several e-folds. Otherwise self-edges and
+    neighbouring basis functions compete for that, in separate modes.
     """
-    return np.array([(1.0, 0.3), (n_targets, 1.0) if signed else (1.0, 0.3)]).T[..., None]
+    between = 1.0, 0.3
+    own = (n_targets, 3.0 if multiplicative else 1.0) if signed else between
+    return np.array([between, own]).T[..., None]
 
 
 def sparsities(columns: Columns) -> np.ndarray:
@@ -181,7 +184,7 @@ class SpikeSlab(Prior):
             return centre, spread
         values: Any = self.given_nuisance(columns.n_nuisance, setting.signed)
         if values is None:
-            counts, guess = nuisance_hyperprior(columns.n_nodes, setting.signed)
+            counts, guess = nuisance_hyperprior(columns.n_nodes, setting.signed, setting.multiplicative)
             precision = sample_each("_nuisance_precision", dist.Gamma(counts / 2, counts / 2), shape)
             score = sample_each("_nuisance_mean", dist.Normal(0.0, counts**-0.5), shape) if setting.signed else 0.0
             scale = guess * precision**-0.5
@@ -245,8 +248,8 @@ class SpikeSlab(Prior):
             found |= log_normal(values, f"{prefix}scale", setting.typical, 1.0)
             found |= log_normal(values, f"{prefix}concentration", 1.0, CONCENTRATION_SPREAD)
         if (scale := values.get("nuisance_scale")) is not None:
-            kinds = slice(scale.shape[-2])  # pools have only the first
-            counts, guess = nuisance_hyperprior(setting.columns.n_nodes, setting.signed)[:, kinds]
+            both = nuisance_hyperprior(setting.columns.n_nodes, setting.signed, setting.multiplicative)
+            counts, guess = both[:, : scale.shape[-2]]  # pools have only the first kind
             found["nuisance_scale"] = stats.loggamma(counts / 2).logpdf(np.log(counts / 2 * (guess / scale) ** 2))
             if "nuisance_mean" in values:
                 found["nuisance_mean"] = stats.norm.logpdf(values["nuisance_mean"] / scale * np.sqrt(counts))

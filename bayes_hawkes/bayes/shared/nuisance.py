@@ -17,6 +17,7 @@ _NAMES = ("nuisance_mean", "nuisance_scale")
 @dataclass(frozen=True)
 class NuisancePrior(Hyperparameter):
     signed: bool
+    multiplicative: bool
     used: Bool[np.ndarray, "kind 1"]  # pools have no kind of their own
 
     @classmethod
@@ -24,7 +25,8 @@ class NuisancePrior(Hyperparameter):
         columns, signed = problem.columns, problem.link.signed
         given, shape = prior.given_nuisance(columns.n_nuisance, signed), (2, columns.n_nuisance)
         values = dict(zip(_NAMES, given or (np.zeros(shape), np.ones(shape)), strict=True))
-        return cls(for_each(chains, values), signed, np.isin([[0], [1]], columns.nuisance_kinds(0)), sampled=not given)
+        used = np.isin([[0], [1]], columns.nuisance_kinds(0))
+        return cls(for_each(chains, values), signed, problem.link.multiplicative, used, sampled=not given)
 
     def give(self, targets: Targets, prior: Conditional) -> Conditional:
         kinds, unit = _kinds(targets), targets.unit[:, None, targets.columns.nuisance_slice]
@@ -41,7 +43,7 @@ class NuisancePrior(Hyperparameter):
         weights = (points[..., slow] / targets.unit[:, None, slow]).reshape(*points.shape[:2], -1, size)
         members = 1.0 * (_kinds(targets)[:, None] == [[0], [1]]) * targets.free[:, None, slow][..., ::size]
         count, total, squares = ((members[:, None] @ weights**power).sum(axis=0) for power in range(3))
-        further, guess = nuisance_hyperprior(targets.nodes.size, self.signed)
+        further, guess = nuisance_hyperprior(targets.nodes.size, self.signed, self.multiplicative)
         count, squares = count + further, squares + further * guess**2
         centre = total / count * self.signed
         scale = rng.gamma(count / 2, 2 / (squares - centre * total)) ** -0.5
