@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 import scipy.special
 import scipy.stats
 from jaxtyping import Float
@@ -20,7 +21,7 @@ R_HAT_LIMIT = 1.05
 LEAST_ESS = 100
 MOST_ERROR = 0.05  # of a probability: that of an even chance, from so many effective draws
 _OF_THE_SPLIT = ("scale", "concentration", "basis_inclusion")
-_SLACK = 1.4  # how far a run may end short of its aim. Without any, one target or another always would by chance
+SLACK = 1.4  # how far a run may end short of its aim. Without any, one target or another always would by chance
 
 Draws = Float[np.ndarray, "chain draw quantity"]
 
@@ -50,16 +51,13 @@ class Goal(NamedTuple):
         """Their rounds cost every target, so they get just enough to converge."""
         return Goal(min(self.ess, max(0.75 * self.ess, 1.5 * LEAST_ESS)))
 
-    def shortfall(self, found: Mixing, share: float, error: float = 0.0) -> float:
-        """How many times as long the run should be, judging by this share of its draws."""
+    def shortfall(self, found: Mixing, error: float = 0.0) -> float:
+        """How many times as long a run should be that has this mixing, and this largest error of a probability."""
         if not np.isfinite(found.r_hat):  # too few draws to tell, or no movement at all
             return 1.0
         # Among chains that mix, R-hat less one falls as the length grows.
-        apart = (found.r_hat - 1) / (R_HAT_LIMIT - 1) * min(self.ess / (1.5 * LEAST_ESS), 1.0) * _SLACK
-        return share * max(self.ess / max(found.ess, 1.0), 8 * self.ess * error**2, apart)
-
-    def met(self, found: Mixing, error: float = 0.0) -> bool:
-        return self.shortfall(found, 1.0, error) <= _SLACK
+        apart = (found.r_hat - 1) / (R_HAT_LIMIT - 1) * min(self.ess / (1.5 * LEAST_ESS), 1.0) * SLACK
+        return max(self.ess / max(found.ess, 1.0), 8 * self.ess * error**2, apart)
 
 
 def mixing(values: Draws) -> Mixing:
@@ -68,21 +66,33 @@ def mixing(values: Draws) -> Mixing:
 
 
 def reported_mixing(
-    columns: Columns, draws: Draws, floors: np.ndarray | None = None, log_likelihood: np.ndarray | None = None
+    columns: Columns,
+    draws: scipy.sparse.csr_array,
+    chains: int,
+    floors: np.ndarray | None = None,
+    log_likelihood: np.ndarray | None = None,
+    dead_time: np.ndarray | None = None,
 ) -> tuple[Mixing, float, tuple[int, ...]]:
     """For one target: its mixing, the largest error of an edge's probability, and the sources whose edges fail.
 
-    It watches the baseline, the log-likelihood, and the whole weight of each selected edge and always-on source.
-    As in `edges()`, what is under the `floors` (column,) is no edge.
+    It watches the baseline, the log-likelihood, and the whole weight of each selected edge and always-on source, but
+    for the sources that hold a `dead_time`. As in `edges()`, what is under the `floors` (column,) is no edge. The
+    draws are (chain · draw, column).
     """
-    weights = columns.by_edge(draws).sum(axis=(3, 4))
-    on = weights != 0 if floors is None else np.abs(columns.by_edge(draws / floors).sum(axis=(3, 4))) > 1
-    errors = np.nan_to_num(probability_errors(on.reshape(-1, columns.n_nodes), len(on)))
-    selected = np.flatnonzero(on.mean(axis=(0, 1)) > 0.5)
-    slow = columns.by_source(draws).sum(axis=3)
-    others = np.dstack([draws[..., : columns.n_baseline], slow, *([] if log_likelihood is None else [log_likelihood])])
-    # One of those can be held at zero.
-    r_hat, ess = _each_mixing(np.dstack([weights[..., selected], others[..., others.any(axis=(0, 1))]]))
+    lead, total = columns.n_always_on, draws.shape[0]
+    edges, sources = np.arange(lead, columns.size), np.arange(columns.n_nodes).repeat(columns.n_channels * columns.n_basis)
+
+    def by_edge(units: np.ndarray) -> scipy.sparse.csc_array:
+        return (draws @ scipy.sparse.csr_array((1 / units[lead:], (edges, sources)), (columns.size, columns.n_nodes))).tocsc()
+
+    weights = by_edge(np.ones(columns.size))
+    on = weights != 0 if floors is None else abs(by_edge(floors)) > 1
+    errors, selected = np.nan_to_num(probability_errors(on, chains)), np.flatnonzero(on.sum(axis=0) > total / 2)
+    always_on = draws[:, :lead].toarray()
+    slow = columns.by_source(always_on).sum(axis=2)[:, slice(None) if dead_time is None else ~dead_time]
+    others = np.column_stack([always_on[:, : columns.n_baseline], slow, *([] if log_likelihood is None else [log_likelihood.ravel()])])
+    watched = np.hstack([weights[:, selected].toarray(), others[:, others.any(axis=0)]])  # some are held at zero
+    r_hat, ess = _each_mixing(watched.reshape(chains, total // chains, -1))
     failed = selected[((r_hat > R_HAT_LIMIT) | (ess < LEAST_ESS))[: selected.size]]
     in_doubt = np.union1d(failed, np.flatnonzero(errors > MOST_ERROR))
     return Mixing(float(r_hat.max()), float(ess.min())), float(errors.max()), tuple(in_doubt.tolist())
@@ -98,6 +108,7 @@ def hyperparameter_mixing(draws: Mapping[str, np.ndarray]) -> list[tuple[str, Mi
     for name, values in draws.items():
         if values.dtype.kind == "f" and np.ptp(values):
             values = values.sum(axis=-1) if name == "basis_inclusion" else values
+            values = values[:, :, :1] if name.startswith("nuisance") and "nuisance_mean" in draws else values
             own = mixing(values.reshape(*values.shape[:2], -1))
             splits = "basis_inclusion" in draws and name.removeprefix("self_") in _OF_THE_SPLIT
             found.append((name, own, Mixing((1 + own.r_hat) / 2, 2.5 * own.ess) if splits else own))
@@ -105,7 +116,7 @@ def hyperparameter_mixing(draws: Mapping[str, np.ndarray]) -> list[tuple[str, Mi
 
 
 def target_mixing(columns: Columns, draws: Draws) -> Mixing:
-    return reported_mixing(columns, draws)[0]
+    return reported_mixing(columns, scipy.sparse.csr_array(draws.reshape(-1, columns.size)), len(draws))[0]
 
 
 def _each_mixing(values: Draws) -> tuple[np.ndarray, np.ndarray]:

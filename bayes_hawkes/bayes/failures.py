@@ -9,7 +9,6 @@ from bayes_hawkes.bayes.runs import Sampled
 from bayes_hawkes.results.base import Layout
 
 _ROUGHEST = 0.5  # standard errors by which a quadrature may move a weight
-_UNSETTLED = 1.2  # an R-hat of what is plugged in. Only its typical value is used, so it needs no long run
 _NAMED = 8  # edges in one warning
 
 
@@ -59,12 +58,6 @@ def failures(layout: Layout, run: Sampled, watch_hyperparameters: bool) -> Itera
             yield (
                 f"The chains did not mix in {name} (R-hat {found.r_hat:.2f}, ESS {found.ess:.0f}). Raise draws, "
                 "or plug it in with sample_shapes=False."
-            )
-    for name, found, _ in hyperparameter_mixing(run.plugged_in):
-        if found.r_hat > _UNSETTLED:
-            yield (
-                f"The {name} that was plugged in had not settled (R-hat {found.r_hat:.2f}). Raise warmup, or give its "
-                "value in the prior."
             )
 
 

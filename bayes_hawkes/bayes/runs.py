@@ -29,6 +29,7 @@ class TargetDraws(NamedTuple):
     probability_error: float = 0.0  # the largest
     in_doubt: tuple[int, ...] = ()  # the sources whose edges have not mixed
     missed: tuple[int, ...] = ()  # and those whose edges a chain lacks, against their exact odds
+    quadrature_drift: float = 0.0  # standard errors by which its condensed rule moves a weight, at the mean draw
 
     @classmethod
     def of(cls, draws: np.ndarray, stats: dict[str, np.ndarray], mixing: Mixing) -> "TargetDraws":
@@ -42,4 +43,3 @@ class Sampled(NamedTuple):
     hyperparameters: Mapping[str, np.ndarray] = MappingProxyType({})  # each (chain, draw, ...)
     shapes: Mapping[str, np.ndarray] = MappingProxyType({})  # each (chain, draw, ...)
     failures: tuple[str, ...] = ()
-    plugged_in: Mapping[str, np.ndarray] = MappingProxyType({})  # the draws of which typical values were plugged in

@@ -120,7 +120,7 @@ def sample(
         quadrature_error=run.quadrature_error,
         settings={"sampler": sampler, "prior": prior, **schedule._asdict(), "precision": workers.precision},
         choices=choices,
-        plugged_in=tuple(run.plugged_in) + ("nuisance_ties",) * (ties is not None),
+        plugged_in=("nuisance_ties",) * (ties is not None),
         _layout=layout,
         _coefficients=means if ties is None else np.take_along_axis(means, layout.columns.held_in(ties), axis=1),
         prior=run.prior,

@@ -169,6 +169,18 @@ class Workers:
         return [outcomes[place] for place in range(len(calls))]
 
     @contextmanager
+    def repeatedly(self, count: int) -> Iterator[Callable[[Sequence[Callable[[], Any]]], list[Any]]]:
+        """A `run` for brief calls that are made again and again, `count` at a time, on threads that are kept."""
+        callers_device, threads = default_device(), min(count, max(core_count(), len(self.devices or ())))
+
+        def make(place: int, call: Callable[[], Any]) -> Any:
+            with jax.default_device(callers_device), self.context(place):
+                return call()
+
+        with ThreadPoolExecutor(threads) as pool:
+            yield lambda calls: list((pool.map if threads > 1 else map)(make, range(count), calls))  # type: ignore[operator]
+
+    @contextmanager
     def meanwhile(self, rehearsal: Callable[[], Any]) -> Iterator[None]:
         """Have a spare core compile a later program, by calling it, while the block compiles its own."""
         callers_device = default_device()

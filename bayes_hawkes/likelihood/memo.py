@@ -20,7 +20,8 @@ class _Entry(NamedTuple):
 class Memo:
     """Keeps a value for each key, precision and device. It is safe to share between threads."""
 
-    def __init__(self) -> None:
+    def __init__(self, budget: float | None = None) -> None:
+        self._budget = budget
         self._entries: dict[Hashable, _Entry] = {}
         self._locks: dict[Hashable, threading.Lock] = {}
         self._overflow = threading.local()
@@ -44,7 +45,7 @@ class Memo:
             value = build()
             size = 0 if always else sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(value))
             entry = _Entry((place, version), value, size)
-            if size + sum(each.size for each in list(self._entries.values())) <= BUDGET or always:
+            if size + sum(each.size for each in list(self._entries.values())) <= (self._budget or BUDGET) or always:
                 self._entries[place] = entry
             else:
                 latest[kind] = entry

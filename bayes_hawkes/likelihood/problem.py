@@ -16,7 +16,7 @@ from bayes_hawkes.data.timeline import Instants, Timeline
 from bayes_hawkes.execution.batching import fetched, kept
 from bayes_hawkes.likelihood import quadrature
 from bayes_hawkes.likelihood.design import Design, Rows
-from bayes_hawkes.likelihood.features import Blueprint
+from bayes_hawkes.likelihood.features import Blueprint, Filters
 from bayes_hawkes.likelihood.quadrature import COARSE, Level, Panels, Rule
 from bayes_hawkes.likelihood.regressors import Regressors
 from bayes_hawkes.model.hawkes import Hawkes, require_concrete
@@ -68,6 +68,14 @@ class Problem(Regressors):
         other._build(self.timeline, model, self.sizes)
         return other
 
+    def pointwise(self) -> "Problem":
+        """The same problem, with a quadrature in the place of the ReLU's closed form, which no sum over points gives."""
+        if not self.relaxes:
+            return self
+        other = object.__new__(_Pointwise)
+        other._build(self.timeline, self.model, self.sizes)
+        return other
+
     def prefix(self, fraction: float) -> "Problem":
         """The problem on the first part of the observed time, with the trials laid end to end unless they are sites."""
         events = self.events
@@ -105,6 +113,14 @@ class Problem(Regressors):
         """Where a target's columns are among those of the `whole`."""
         return np.arange(self.columns.size)
 
+    def in_whole(self, target: int, coefficients: np.ndarray) -> np.ndarray:
+        """The coefficients of the `whole` that give a target the same intensity."""
+        return coefficients
+
+    def from_whole(self, target: int, gradient: np.ndarray) -> np.ndarray:
+        """A gradient in a target's own coefficients, from one in those of the `whole`."""
+        return gradient
+
     def __getstate__(self) -> tuple[Timeline, Hawkes, list[int]]:
         return self.timeline, self.model, self.sizes
 
@@ -127,12 +143,6 @@ class Problem(Regressors):
             alike, left = np.split(left, [count(self.size_of(left[0]))])
             sizes[alike] = sizes[alike[0]]
         other.sizes = sizes.tolist()
-        return other
-
-    def padded_snugly(self, rows_per_compilation: float) -> Self:
-        """For work on which so many rows of padding cost as much as compiling one more size."""
-        other = self.with_model(self.model)
-        other.sizes = _padded_sizes(self.counts, rows_per_compilation)
         return other
 
     def spread_targets(self, most: int) -> list[int]:
@@ -214,7 +224,7 @@ class Problem(Regressors):
         if level.focus is not None and self.timeline.edges(target).size:
             return self.remember("condensed rule", target, lambda: self._condensed_rule(target, level), version=level)
         size = 0 if self.exact else self.fine_size(level.fineness) if level.fineness else self._condensed_size(target)
-        return self.shared(f"rule of {size}", target, lambda: self._whole_rule(target, size))
+        return self.shared(f"rule of {size}", target, lambda: self.whole_rule(target, size))
 
     def fine_size(self, fineness: int) -> int:
         return bucket(max(2**14, 2 * max(self.sizes))) << fineness
@@ -233,10 +243,10 @@ class Problem(Regressors):
         return max(4096, min(2 * self.sizes[target], enough))
 
     def _condensed_rule(self, target: int, level: Level) -> Rule:
-        fine, even = self.rule(target, level._replace(focus=None)), 0.0 if self.model.baseline.stepwise else 0.25
-        whole, size = self.whole.rule(target, level._replace(focus=None)), self._condensed_size(target)
+        fine, even = self.rule(target, Level(level.fineness)), 0.0 if self.model.baseline.stepwise else 0.25
+        whole, size = self.whole.rule(target, Level(level.fineness)), self._condensed_size(target)
         leverage = self.whole.shared(f"leverages of {whole.widths.size}", target, partial(quadrature.leverages, whole))
-        return quadrature.condensed(fine, leverage, self.link, np.array(level.focus), size, even)
+        return quadrature.condensed(fine, leverage, self.link, level, size, even)
 
     def _favoured(self, target: int, panels: Panels) -> np.ndarray:
         """Under a link that multiplies, most of the integral's variance lies where many events act at once."""
@@ -248,14 +258,18 @@ class Problem(Regressors):
         masses = kernel.mass_by(lags).mean(axis=1)
         return rare + panels.crowding(self.timeline, lags[np.argmax(masses >= 0.95 * masses[-1])])
 
-    def _whole_rule(self, target: int, size: int) -> Rule:
+    def whole_rule(self, target: int, size: int, shift: float = 0.0) -> Rule:
+        """A rule on all the time in which a target was watched. It is built anew at each call."""
         panels = self.watched(target, self.panels if self.exact else self.sampling_panels)
-        return self.rule_on(target, panels, size, partial(self.totals, target))
+        return self.rule_on(target, panels, size, partial(self.totals, target), shift=shift)
 
-    def rule_on(self, target: int, panels: Panels, size: int, totals: Callable[[], Array], order: int = 3) -> Rule:
+    def rule_on(
+        self, target: int, panels: Panels, size: int, totals: Callable[[], Array], order: int = 3, shift: float = 0.0
+    ) -> Rule:
         """An exact rule, or Gauss rules on all panels if they fit in `size` points, or else a sample.
 
-        A sample is calibrated to `totals()`, the features' integrals (column, 1) over the panels.
+        A sample is calibrated to `totals()`, the features' integrals (column, 1) over the panels. A `shift` asks for
+        a sample whose points lie that share of the way between those of the usual one.
         """
         if not panels.width.size:  # it was never watched
             return Rule(self.panels.start.take(slice(1)), np.zeros((self.columns.size, 256)), np.zeros(256))
@@ -263,17 +277,23 @@ class Problem(Regressors):
         if self.exact:
             grid, widths = panels.gauss(1) if self.stepwise else panels.openings()
             size = bucket(widths.size, steps=4)
-        elif order * panels.width.size <= size:
+        elif order * panels.width.size <= size and not shift:
             grid, widths = panels.split(size // (order * panels.width.size)).gauss(order)
         else:
             scale = 2 * min(kernel.lag_grid(self.timeline.horizon)[0] for kernel in self.filters.kernels)
-            (grid, widths), sampled = panels.sampled(size, scale, self._favoured(target, panels)), True
+            (grid, widths), sampled = panels.sampled(size, scale, self._favoured(target, panels), shift), True
         own = self.filters.per_target
         features, widths = self.features(target, grid, size, own=own), pad(widths, size)
         if sampled:
             tilt = (fetched(quadrature.calibration) if own else quadrature.calibration)(features, widths, totals())
             widths = widths * np.asarray(tilt)
         return Rule(grid, features, kept(widths) if own else jax.device_put(widths))
+
+
+class _Pointwise(Problem):
+    @cached_property
+    def filters(self) -> Filters:
+        return Filters.of(self.model, self.events.n_nodes)._with(relaxes=False)
 
 
 def warn_of_ticks(events: Events) -> None:
@@ -285,12 +305,12 @@ def warn_of_ticks(events: Events) -> None:
         warnings.warn(message, AccuracyWarning, stacklevel=4)
 
 
-def _padded_sizes(counts: np.ndarray, rows_per_compilation: float = _ROWS_PER_COMPILATION) -> list[int]:
+def _padded_sizes(counts: np.ndarray) -> list[int]:
     """Rows for each target: a smaller size gets a program of its own only if that saves time."""
     snug = np.array([bucket(int(count), steps=2) for count in counts])
     sizes = np.full(snug.size, snug.max())
     for size in np.unique(snug)[::-1]:
         fits = snug <= size
-        if (sizes[fits] - size).sum() > rows_per_compilation:
+        if (sizes[fits] - size).sum() > _ROWS_PER_COMPILATION:
             sizes[fits] = size
     return sizes.tolist()

@@ -15,6 +15,8 @@ from bayes_hawkes.model.baselines import Baseline
 from bayes_hawkes.model.kernels.base import Kernel
 from bayes_hawkes.model.links import Link
 
+QUADRATURE_GOAL = 0.25  # standard errors
+FIRST_FINENESS = 2  # of the rule that every approximate quadrature builds, before any finer one
 _GRAM_POINTS = 2**17
 _LEAST_SHARE = 0.004  # of a sample for each node: 250 points of the smallest fine rule
 
@@ -79,16 +81,16 @@ class Panels(NamedTuple):
             density += (so_far - sums[timeline.count_before(middles.shifted(-lag))]) / lag
         return density * self.width * sums[-1] / (density @ self.width or 1.0)
 
-    def sampled(self, size: int, scale: float, favoured: np.ndarray | None = None) -> "Panels":
+    def sampled(self, size: int, scale: float, favoured: np.ndarray | None = None, shift: float = 0.0) -> "Panels":
         """A systematic sample. Half of it is even over time, half even over the time just after each cut.
 
         The density is the same on all panels narrower than `scale`, which keeps the rule smooth. The shares in
-        `favoured` are dealt out first.
+        `favoured` are dealt out first. A `shift`, as a share of the step between points, gives another such sample.
         """
         share = np.minimum(self.width, scale)
         chance = (self.width / self.width.sum() + share / share.sum()) / 2
         chance = chance if favoured is None else favoured + (1 - favoured.sum()) * chance
-        levels = _strata(size)
+        levels = _strata(size, shift)
         ends = np.cumsum(chance)
         panel = np.minimum(np.searchsorted(ends, levels), chance.size - 1)
         position = np.clip(1 - (ends[panel] - levels) / chance[panel], 0.0, 1.0)
@@ -142,6 +144,7 @@ class Level(NamedTuple):
 
     fineness: int = 0  # 0 is a coarse rule for searches; from 1 on, each step doubles a fine rule
     focus: tuple[float, ...] | None = None  # coefficients around which the fine rule is condensed
+    correction: tuple[float, ...] | None = None  # what still finer rules add to the fine rule's `moments` there
 
 
 COARSE = Level()
@@ -181,16 +184,26 @@ def _capped(widths: Float[Array, " grid"]) -> np.ndarray:
     return np.minimum(widths, np.median(widths[widths > 0]))
 
 
-def condensed(rule: Rule, leverage: np.ndarray, link: Link, coefficients: np.ndarray, size: int, even: float) -> Rule:
-    """A few of a fine rule's grid points that stand in for all of them near `coefficients`.
+@jax.jit
+def moments(
+    link: Link, features: Float[Array, "column grid"], widths: Float[Array, " grid"], points: Float[Array, "k column"]
+) -> Float[jax.Array, "k column+1"]:
+    """At each point, the compensator's gradient and then the compensator."""
+    predictors = jnp.where(widths > 0, dot(points, features), 0.0)
+    rates, slopes = jax.jvp(link.intensity, (predictors,), (jnp.ones_like(predictors),))
+    return jnp.column_stack([dot(slopes * widths, features.T), dot(rates, widths)])
+
+
+def condensed(rule: Rule, leverage: np.ndarray, link: Link, level: Level, size: int, even: float) -> Rule:
+    """A few of a fine rule's grid points that stand in for all of them near the level's focus.
 
     Grid points are drawn where the intensity is high, then weighted so that the compensator and its gradient
-    at `coefficients` are those of the fine rule. Only the curvature is left to chance. Half of the points go by their
+    at the focus are those of the fine rule. Only the curvature is left to chance. Half of the points go by their
     `leverage` too, or the effects of a rare source would get next to none. Long lulls get few, which suffices
     unless the baseline varies within them: for that, a share `even` is spread over time.
     """
     assert rule.grid is not None
-    rates, slopes, totals = fetched(rates_and_totals)(link, rule.features, rule.widths, coefficients)
+    rates, slopes, totals = fetched(rates_and_totals)(link, rule.features, rule.widths, np.array(level.focus))
     widths = np.asarray(rule.widths, dtype=float)
     mass = widths @ rates
     chance = _capped(widths) * (rates + 0.3 * mass / widths.sum())
@@ -203,7 +216,8 @@ def condensed(rule: Rule, leverage: np.ndarray, link: Link, coefficients: np.nda
     features = (
         batched(_picked)(rule.features, chosen) if in_batch() else kept(np.asarray(rule.features).take(chosen, 1))
     )
-    tilt = fetched(_calibration_with)(features, rate_row, widths * slopes, np.append(totals, mass))
+    wanted = np.append(totals, mass) + np.array(level.correction or 0.0)
+    tilt = fetched(_calibration_with)(features, rate_row, widths * slopes, wanted)
     return Rule(rule.grid.take(chosen), features, kept(widths * np.where(slopes > 0, tilt, 1.0)))
 
 
@@ -238,6 +252,6 @@ def calibration(features: Float[Array, "column grid"], widths: Float[Array, " gr
     return jax.lax.fori_loop(0, 4, improve, jnp.ones_like(widths))
 
 
-def _strata(size: int) -> np.ndarray:
+def _strata(size: int, shift: float = 0.0) -> np.ndarray:
     """Evenly spaced points in [0, 1], at an offset that is arbitrary but the same on every call."""
-    return (np.arange(size) + np.random.default_rng(size).random()) / size
+    return (np.arange(size) + (np.random.default_rng(size).random() + shift) % 1) / size

@@ -55,6 +55,15 @@ class Restricted(Problem):
         edges = columns.by_edge(index)[self.sources(target)]
         return np.concatenate([index[: columns.n_baseline], slow.ravel(), edges.ravel()])
 
+    def in_whole(self, target: int, coefficients: np.ndarray) -> np.ndarray:
+        whole = np.zeros(self.whole.columns.size)
+        self.whole.columns.by_source(whole)[:] = self.columns.by_source(coefficients)[-1]
+        whole[self.places(target)] = coefficients
+        return whole
+
+    def from_whole(self, target: int, gradient: np.ndarray) -> np.ndarray:
+        return np.asarray(self._own(target, gradient[:, None]), float)[:, 0]
+
     @property
     def exact(self) -> bool:
         return False

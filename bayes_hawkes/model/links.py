@@ -106,7 +106,8 @@ class Softplus(Link):
         """intensity = knee · factor · exp(exponent). Far below zero the softplus is an exponential, to rounding."""
         x = jnp.asarray(predictor / self.knee)
         least = float(np.log(jnp.finfo(x.dtype).eps))
-        return _softplus(jnp.maximum(x, least)), jnp.minimum(x - least, 0.0)
+        # This is the same softplus as that of `intensity`, so a program that needs both computes it once.
+        return jnp.where(x > least, _softplus(x), np.exp(least).item()), jnp.where(x > least, 0.0, x - least)
 
     def inverse(self, rate: Values) -> Values:
         return rate + self.knee * np.log(self.slope(rate))

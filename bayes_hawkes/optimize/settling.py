@@ -9,13 +9,10 @@ from bayes_hawkes._arrays import Point
 from bayes_hawkes.execution.batching import fetched
 from bayes_hawkes.likelihood.losses import derivatives
 from bayes_hawkes.likelihood.problem import RULE_BYTES, Problem
-from bayes_hawkes.likelihood.quadrature import COARSE, Level, rates_and_totals
+from bayes_hawkes.likelihood.quadrature import COARSE, FIRST_FINENESS, QUADRATURE_GOAL, Level, rates_and_totals
 from bayes_hawkes.likelihood.scales import target_scales
 from bayes_hawkes.optimize.newton import Solution
 from bayes_hawkes.optimize.target import Target
-
-QUADRATURE_GOAL = 0.25  # standard errors
-FIRST_FINENESS = 2  # of the rule that every approximate quadrature builds, before any finer one
 
 
 class Settled(NamedTuple):

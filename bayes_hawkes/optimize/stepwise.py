@@ -12,6 +12,7 @@ from scipy.special import ndtri
 
 from bayes_hawkes._arrays import Point
 from bayes_hawkes.execution.workers import Workers
+from bayes_hawkes.likelihood.design import Design
 from bayes_hawkes.likelihood.losses import LikelihoodLoss, derivatives
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.scales import poisson_information, target_scales
@@ -38,22 +39,28 @@ def _stepwise_fit(problem: Problem, index: int) -> Float[np.ndarray, " column"]:
     return np.bincount(fit.columns, fit.weights, problem.columns.size)
 
 
-def sparse_pilot(target: Target, start: Point | None) -> Solution:
-    """Like `Target.pilot`, on the few edges that the events call for, which include those of the `start`."""
-    problem, columns, scales = target.problem, target.problem.columns, target.scales
-    if not problem.counts[target.node]:
-        return target.pilot(start)
-    loss = cast(LikelihoodLoss, target.smoothed(0.1))
-    subsets, used = Subsets.of(loss.design.summed(), scales), np.zeros(columns.size, bool)
+def sparse_start(problem: Problem, index: int, design: Design, start: Point | None = None) -> tuple[Subsets, SubsetFit]:
+    """A fit on the few edges that the events call for, which include those of the `start`. Switches are on whole."""
+    columns, scales = problem.columns, target_scales(problem, index)
+    subsets, used = Subsets.of(design.rounded(0.1 * problem.rates[index]).summed(), scales), np.zeros(columns.size, bool)
     used[: columns.n_always_on] = True
     # A few false edges make a wider start for chains. Among time scales they would take long to switch off.
     least_z = _NEW_EDGE if columns.selects_basis else -ndtri(min(_FALSE_STARTS / columns.size, 0.1))
     used |= start is not None and start != 0
-    fit = stepwise(problem, target.node, subsets, np.flatnonzero(used), least_z, trusted=start is not None)[0]
+    fit = stepwise(problem, index, subsets, np.flatnonzero(used), least_z, trusted=start is not None)[0]
     used[fit.active] = True
     whole = columns.switches.join(True, True, columns.switches.blocks(used).any(axis=1, keepdims=True)) & scales.free
-    fit = subsets.fit(np.flatnonzero(whole), fit) if (whole & ~used).any() else fit
-    point = np.bincount(fit.columns, fit.weights, columns.size)
+    return subsets, subsets.fit(np.flatnonzero(whole), fit) if (whole & ~used).any() else fit
+
+
+def sparse_pilot(target: Target, start: Point | None) -> Solution:
+    """Like `Target.pilot`, by `sparse_start`."""
+    problem = target.problem
+    if not problem.counts[target.node]:
+        return target.pilot(start)
+    loss = cast(LikelihoodLoss, target.smoothed(0.1))
+    fit = sparse_start(problem, target.node, loss.design, start)[1]
+    point = np.bincount(fit.columns, fit.weights, problem.columns.size)
     # Only the quadrature's error needs the Hessian, whose cost is the square of the columns.
     gradient, hessian = derivatives(loss, point) if problem.condenses(target.node) else (point, np.empty((0, 0)))
     return Solution(point, -fit.gain, np.asarray(gradient), np.asarray(hessian), np.nan, False, 0)

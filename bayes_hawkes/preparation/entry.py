@@ -12,9 +12,9 @@ from bayes_hawkes.data.events import Events
 from bayes_hawkes.execution.devices import smallest
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.likelihood.quadrature import FIRST_FINENESS
 from bayes_hawkes.model.baselines.unwatched import allowing_for_unwatched
 from bayes_hawkes.model.hawkes import Hawkes, is_auto
-from bayes_hawkes.optimize.settling import FIRST_FINENESS
 from bayes_hawkes.preparation.true_times import with_true_times
 from bayes_hawkes.selection.candidates import tick
 from bayes_hawkes.selection.choice import choose_model

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from bayes_hawkes._arrays import Array, Point, Scalar, bucket, dot
-from bayes_hawkes.bayes.gibbs.directions import block_directions
+from bayes_hawkes.bayes.across.directions import block_directions
 from bayes_hawkes.likelihood.design import Design, Rows
 
 _TILE = 64  # rows

@@ -1,10 +1,11 @@
-"""The spike-and-slab sampler: Metropolis within Gibbs, on one block of coefficients at a time.
+"""The spike-and-slab sampler. An iteration costs the same however many the events are.
 
-In reading order: `sampler` makes the whole run, of a `burn_in` and then the draws, until `stopping` is content. Both
-consist of Gibbs `rounds`. `chains` starts and tunes one target's chains, and `restarts` any that is stuck in a minor
-mode. `course` advances them within a round, on a `shortlist` of edges if there are many, and `iteration` is one step.
+Given the hyperparameters, the targets are independent. Each target's likelihood is reduced to a `summary` of a few
+exact rows and a quadratic. With the `prior`, that is the `density` on which two moves work: a `hamiltonian` move on all
+the weights that are on, and reversible `jumps` that switch weights on and off. A *switch* is the set of weights that
+are on or off together. The `proposals` of both moves come from the `conditionals` of single switches.
 
-The `moves` are in `sweeps`, `metropolis`, `ellipse`, `regroup` and `transfer`. `prior`, `blocks`, `directions` and
-`proposal` prepare what they read. `tuning` decides how often each is made, helped by the `odds` of absent edges.
-Throughout, `z` is a target's coefficients.
+`groups` runs an iteration of several targets in one program, and `chains` alternates that with the hyperparameters.
+A `review` holds a summary against the full likelihood, and makes a new one. `sampler` runs the burn-in, and
+`stopping` decides on each target's effort and on the length of the run.
 """

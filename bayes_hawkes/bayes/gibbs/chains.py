@@ -1,156 +1,178 @@
-"""One target's chains between rounds: where they start, and how they are tuned.
+"""The chains of all targets. An iteration moves every target's weights, and then draws each chain's hyperparameters."""
 
-The chains share only their tuning, which changes finitely often. Given it, they are independent.
-"""
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
 
-from typing import NamedTuple
-
-import jax
 import numpy as np
+import scipy.sparse
 from jaxtyping import Float, Int
-from scipy.special import expit
 
-from bayes_hawkes._arrays import Point
-from bayes_hawkes.bayes.gibbs.blocks import Landmarks, block_columns
-from bayes_hawkes.bayes.gibbs.course import Chains, Given, arranged, design_of, rounding
-from bayes_hawkes.bayes.gibbs.odds import exact_odds, quadratic_errors, screen
-from bayes_hawkes.bayes.gibbs.restarts import restart_from
-from bayes_hawkes.bayes.gibbs.shortlist import has_many_edges
-from bayes_hawkes.bayes.gibbs.tuning import Outlook, Trace, first_rates, tune
+from bayes_hawkes.bayes.gibbs.groups import Group, Member, Outcome, Sizes, group_width, planned
+from bayes_hawkes.bayes.gibbs.prior import SwitchPrior
+from bayes_hawkes.bayes.gibbs.review import Tuning
 from bayes_hawkes.bayes.runs import Schedule
-from bayes_hawkes.bayes.shared.shapes import interpolated
-from bayes_hawkes.execution.batching import batched
-from bayes_hawkes.likelihood.evaluate import design_log_likelihood
+from bayes_hawkes.bayes.shared.base import Hyperparameter, Named, Targets
+from bayes_hawkes.bayes.shared.shapes import ShapeGrid
+from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.likelihood.quadrature import COARSE
-from bayes_hawkes.likelihood.scales import target_scales
-from bayes_hawkes.optimize.settling import settle
-from bayes_hawkes.optimize.stepwise import sparse_pilot
 
-_SURE = 5.0  # log odds. A chain that mixes is without a block that has them in under one draw in 150
+_ACCEPTANCE, _LONGEST_STEP = 0.75, 0.8  # of the Hamiltonian move
+_COEFFICIENTS_A_DRAW = 2**18  # of all chains. With more, several iterations share a draw of the hyperparameters
 
 
-class Absent(NamedTuple):
-    """What exact Bayes factors say of the blocks that each chain has been without throughout a trace."""
-
-    log_odds: Float[np.ndarray, "chain switch"]  # -∞ for the others
-    weights: Float[np.ndarray, "chain switch basis"]
-
-
-def start_chains(
-    problem: Problem, index: int, given: Given, earlier: Float[np.ndarray, "chain column"] | None, schedule: Schedule
-) -> Chains:
-    """Chains start far apart: from no edges, through random subsets, to all that a first fit has.
-
-    Or they go on from an `earlier` posterior's draws. One point again and again only takes the first fit's place.
-    """
-    columns, scales, rng = problem.columns, target_scales(problem, index), schedule.generator(index, 0)
-    level, error = COARSE, 0.0
-    if earlier is None or problem.condenses(index):
-        _, level, pilot, error = settle(problem, index, sparse_pilot)
-    if earlier is None:
-        fitted = np.asarray(pilot.coefficients, float)
-    else:
-        earlier = earlier[:, problem.places(index)]
-        fitted = earlier.mean(axis=0) * scales.free
-    blocks = columns.switches.blocks(fitted)
-    # Off the boundary. A block is on as a whole, so none of its weights is left at zero.
-    inside = fitted + columns.switches.join(0.0, 0.0, 1e-3 * blocks.max(axis=1, keepdims=True) * (blocks == 0))
-    if problem.link.has_corner or not problem.link.signed:
-        inside = 0.95 * inside + 0.05 * scales.rest
-    shares = np.linspace(0, 1, schedule.chains) if schedule.chains > 1 else np.ones(1)
-    points = np.array([inside * columns.join(1.0, 1.0, rng.random((columns.n_blocks, 1)) < each) for each in shares])
-    if not problem.link.signed:  # the baseline takes over what the dropped edges explained
-        points += (1 - shares[:, None]) * np.maximum(scales.rest - inside, 0.0) * (scales.rest != 0)
-    if earlier is not None and np.ptp(earlier, axis=0).any():
-        points = earlier * scales.free
-    landmarks, rates, prior = Landmarks.at(columns, inside), first_rates(columns), given.prior.averaged()
-    chains = Chains(level, error, points, landmarks, rates, prior, np.zeros(schedule.chains, int))
-    chains = possible(problem, index, given, chains)
-    if has_many_edges(columns):
-        on = chains.landmarks.reference[block_columns(columns)[:, 0]] != 0
-        rates = first_rates(columns, np.maximum(_screened(problem, index, given, chains, chains.landmarks), on))
-    return chains._replace(rates=rates)
+class Chains(NamedTuple):
+    points: Float[np.ndarray, "target chain column"]
+    hyperparameters: list[Hyperparameter]
+    cells: Int[np.ndarray, " chain"]  # of a sampled shape
+    steps: Float[np.ndarray, " target"]  # of the Hamiltonian move
+    efforts: Float[np.ndarray, " target"]  # its moves in an iteration, as a multiple of the usual number
+    restarts: Int[np.ndarray, "target chain"]
+    compiled: tuple[Sizes, ...] = ()
+    iterations: int = 0  # so far
 
 
-def possible(problem: Problem, index: int, given: Given, chains: Chains) -> Chains:
-    """Under the ReLU, a random start or new shapes can make an event impossible. Such points are drawn in."""
-    if not problem.link.has_corner:
-        return chains
-    design, rest = design_of(problem, index, given, chains), target_scales(problem, index).rest
+class Trace(NamedTuple):
+    """Of some iterations."""
 
-    def drawn_in(point: Point) -> Point:
-        steps = (rest + share * (point - rest) for share in (1.0, 0.9, 0.7, 0.4))
-        return next((step for step in steps if np.isfinite(design_log_likelihood(design, step))), rest)
+    draws: list[scipy.sparse.csr_array]  # of each target: (iteration · chain, column)
+    stats: Float[np.ndarray, "iteration target chain 3"]  # those of an `Outcome`, with the jumps as a share
+    history: Named  # of the hyperparameters, and of the shape's "cells": each (iteration, chain, ...)
 
-    marks = chains.landmarks
-    points, probes = (np.array([*map(drawn_in, rows)]) for rows in (chains.points, marks.probes))
-    return chains._replace(points=points, landmarks=marks._replace(reference=drawn_in(marks.reference), probes=probes))
+    @classmethod
+    def join(cls, traces: list["Trace"]) -> "Trace":
+        draws = [scipy.sparse.vstack(own, format="csr") for own in zip(*(each.draws for each in traces), strict=True)]
+        history = {name: np.concatenate([each.history[name] for each in traces]) for name in traces[0].history}
+        return cls(draws, np.concatenate([each.stats for each in traces]), history)
 
-
-def absent(problem: Problem, index: int, given: Given, chains: Chains, trace: Trace, draw: int = -1) -> Absent:
-    """At one draw of each chain."""
-    columns, design, found = problem.columns, design_of(problem, index, given, chains), []
-    if given.grid is not None:
-        rows = batched(interpolated)(given.grid.features(problem, index), given.grid.shares()[given.cells])
-    for chain, z in enumerate(trace.draws[:, draw]):
-        own = (
-            design if given.grid is None else design._with(rows=jax.tree.map(lambda x, c=chain: np.asarray(x)[c], rows))
-        )
-        found.append(batched(exact_odds, columns)(own, rounding(problem, index), given.prior.take(chain), z))
-    log_odds, weights = map(np.array, zip(*found, strict=True))
-    lacked = ~columns.switches.blocks(trace.draws[:, trace.draws.shape[1] // 2 :]).any(axis=(1, 3))
-    return Absent(np.where(lacked & np.isfinite(log_odds), log_odds, -np.inf), weights)
+    def of_target(self, target: int, iterations: Int[np.ndarray, " draw"]) -> scipy.sparse.csr_array:
+        """(chain · draw, column), with the chains laid end to end."""
+        chains = self.stats.shape[2]
+        return self.draws[target][(iterations * chains + np.arange(chains)[:, None]).ravel()]
 
 
-def missed_sources(
-    problem: Problem, index: int, given: Given, chains: Chains, trace: Trace, last: Absent
-) -> Int[np.ndarray, " source"]:
-    """Those with a block that some chain has lacked for half of the trace, though its odds were sure at both ends."""
-    if (sure := last.log_odds > _SURE).any():
-        sure &= absent(problem, index, given, chains, trace, trace.draws.shape[1] // 2).log_odds > _SURE
-    return problem.sources(index)[sure.any(axis=0).reshape(problem.columns.n_nodes, -1).any(axis=1)]
+@dataclass(frozen=True)
+class Sampler:
+    """What stays the same from one iteration to the next."""
+
+    problem: Problem
+    targets: Targets
+    schedule: Schedule
+    workers: Workers
+    tunings: list[Tuning]
+    grid: ShapeGrid | None = None  # if a shape is sampled
+    on_iteration: Callable[[], Any] = int
+
+    @property
+    def shares(self) -> Float[np.ndarray, "cell knot"]:
+        return np.ones((1, 1)) if self.grid is None else self.grid.shares()
+
+    def costs(self, chains: Chains) -> Float[np.ndarray, " target"]:
+        """Of an iteration at the usual effort."""
+        link, columns, members = self.problem.link, self.problem.columns, self.members(chains._replace(efforts=1 + 0 * chains.efforts))
+        return np.array([each.sizes(columns).cost(link, columns, each.leaps, each.jumps) for each in members])
+
+    def prior(self, chains: Chains) -> SwitchPrior:
+        return SwitchPrior.of(self.targets, chains.hyperparameters, self.schedule.chains)
+
+    def members(self, chains: Chains) -> list[Member]:
+        """A target's moves grow with its switches that are on, and with its effort."""
+        on = self.problem.columns.switches.blocks(chains.points).any(axis=3).sum(axis=2).mean(axis=1)
+        repeats = np.ceil(chains.efforts)
+        counts = np.column_stack([4 + on / 5, 4 * (on + 3) * chains.efforts / repeats, repeats]).astype(int).tolist()
+        return [Member(*each[:2], *own) for each, *own in ((t, p, *c) for t, p, c in zip(self.tunings, chains.points, counts, strict=True))]
+
+    def run(self, chains: Chains, length: int, ahead: float, adaptation: float = 0.0, held: int = 0) -> tuple[Chains, Trace]:
+        """So many iterations, with about `ahead` expected at their sizes.
+
+        The steps adapt at the rate `adaptation`, and the hyperparameters are `held` for the first few iterations.
+        """
+
+        def work(chains: Chains = chains) -> tuple[Chains, Trace]:
+            first, traces = chains.iterations, []
+            while left := first + length - chains.iterations:
+                chains, trace = self._until_crowded(chains, left, ahead, adaptation, first + held)
+                traces.append(trace)
+            return chains, Trace.join(traces)
+
+        return work() if self.workers.checkpoint is None else self.workers.checkpoint.whole(work)
+
+    def _groups(self, chains: Chains, ahead: float) -> tuple[list[Group], tuple[Sizes, ...]]:
+        """Of targets with the same sizes and about as many moves. The costliest come first."""
+        link, columns, members = self.problem.link, self.problem.columns, self.members(chains)
+        plan, groups = planned(link, columns, members, chains.compiled, ahead * self.schedule.chains), list[Group]()
+        for sizes in sorted(set(plan), reverse=True):
+            own = [target for target, each in enumerate(plan) if each == sizes]
+            own.sort(key=lambda target: (-members[target].repeats, -members[target].jumps))
+            width = group_width(sizes, len(plan), self.workers)
+            for first in range(0, len(own), width):
+                with self.workers.context(len(groups)):
+                    groups.append(Group(link, columns, sizes, width, {k: members[k] for k in own[first : first + width]}))
+        return groups, tuple(dict.fromkeys([*chains.compiled, *plan]))
+
+    def _until_crowded(self, chains: Chains, length: int, ahead: float, adaptation: float, held: int) -> tuple[Chains, Trace]:
+        """It ends early if a chain is about to run out of slots."""
+        (groups, compiled), columns = self._groups(chains, ahead), self.problem.columns
+        rng, *streams = self.schedule.generator(len(self.tunings), chains.iterations).spawn(1 + len(groups))
+        shares = self.shares
+        every = int(np.clip(chains.points.size // _COEFFICIENTS_A_DRAW, 1, 8))
+        chains, prior, outcomes, history = chains._replace(compiled=compiled), self.prior(chains), [], []
+        with self.workers.repeatedly(len(groups)) as run:
+            for done in range(1, length + 1):
+                given = prior, shares, shares[chains.cells] @ np.arange(shares.shape[1]), chains.steps
+                outcomes.append(run([partial(g.advance, *given, own) for g, own in zip(groups, streams, strict=True)]))
+                pairs = list(zip(groups, outcomes[-1], strict=True))
+                crowded = any(group.is_crowded(outcome) for group, outcome in pairs)
+                steps, chains = chains.steps.copy(), chains._replace(iterations=chains.iterations + 1)
+                for group, outcome in pairs if adaptation else ():
+                    steps[group.targets] *= np.exp(adaptation * (outcome.stats[..., 1].mean(axis=1) - _ACCEPTANCE))
+                chains = chains._replace(steps=np.minimum(steps, _LONGEST_STEP))
+                # The values that are recorded are those that the weights were drawn under, and go with their fits.
+                values = {name: own for each in chains.hyperparameters if each.sampled for name, own in each.values.items()}
+                history.append(values | {"cells": chains.cells})
+                if self.grid is not None and chains.iterations > held:
+                    heights = np.nan_to_num(sum(each.fits.sum(axis=0, dtype=float) for each in outcomes[-1]), nan=-np.inf)
+                    chains = chains._replace(cells=(heights + rng.gumbel(size=heights.shape)).argmax(axis=1))
+                if done % every == 0 or done == length or crowded:
+                    chains = chains._replace(points=_points(pairs, chains.points.shape, columns.n_always_on))
+                    if chains.iterations > held and values:
+                        drawn = [
+                            replace(each, values=each.draw(self.targets, chains.points, rng)) if each.sampled else each
+                            for each in chains.hyperparameters
+                        ]
+                        prior = self.prior(chains := chains._replace(hyperparameters=drawn))
+                self.on_iteration()
+                if crowded:
+                    break
+        draws, stats = [None] * len(self.tunings), np.zeros((done, *chains.points.shape[:2], 3), np.float32)
+        for group, own in zip(groups, zip(*outcomes, strict=True), strict=True):
+            stacked = Outcome._make(map(np.stack, zip(*own, strict=True)))
+            stats[:, group.targets] = stacked.stats / [1, 1, group.jumps]
+            for lane, target in enumerate(group.targets):
+                draws[target] = _sparse(Outcome._make(each[:, lane] for each in stacked), columns.size)
+        return chains, Trace(draws, stats, {name: np.stack([each[name] for each in history]) for name in history[0]})
 
 
-def restarted(chains: Chains, trace: Trace) -> tuple[Chains, Trace]:
-    """With the best chain's state and trace in the place of any that is stuck."""
-    source = restart_from(trace.draws, trace.stats.log_likelihood)
-    chains = chains._replace(
-        points=chains.points[source], restarts=chains.restarts + (source != np.arange(source.size))
-    )
-    return chains, trace._replace(draws=trace.draws[source])
+def _entries(outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
+    """The columns and values (..., entry) of the weights. Those of the blank switch lie past the last column."""
+    *shape, lead = outcome.always_on.shape
+    size = outcome.weights.shape[-1]
+    switched = (lead + size * outcome.switches[..., None] + np.arange(size, dtype=np.int32)).reshape(*shape, -1)
+    places = np.concatenate([np.broadcast_to(np.arange(lead, dtype=np.int32), (*shape, lead)), switched], axis=-1)
+    return places, np.concatenate([outcome.always_on, outcome.weights.reshape(*shape, -1)], axis=-1)
 
 
-def tuned(
-    problem: Problem, index: int, given: Given, chains: Chains, trace: Trace, lacked: Absent | None, effort: float = 1.0
-) -> Chains:
-    columns, blocks, prior = problem.columns, block_columns(problem.columns), given.prior.averaged()
-    if has_many_edges(columns):
-        mean = chains.landmarks._replace(reference=trace.draws.mean(axis=(0, 1), dtype=float))
-        hints = _screened(problem, index, given, chains._replace(prior=prior), mean)
-    else:
-        hints = np.nan_to_num(arranged(problem, index, given, chains).blocks.hints, nan=1.0)
-    chances, suggested = np.zeros(len(blocks)), np.zeros(columns.size)
-    if lacked is not None:
-        best, switches = lacked.log_odds.argmax(axis=0), np.arange(columns.switches.n_blocks)
-        chances[-switches.size :] = likely = expit(lacked.log_odds[best, switches])
-        suggested[columns.n_always_on :] = np.where(likely[:, None] > 0.5, lacked.weights[best, switches], 0.0).ravel()
-    real, design = ((blocks >= 0) & prior.free[blocks]).sum(axis=1) > 0, design_of(problem, index, given, chains)
-    errors = np.zeros((1, len(blocks)))
-    if columns.selects_basis and problem.link.signed:
-        errors = np.array(
-            [batched(quadratic_errors)(design, rounding(problem, index), prior, z) for z in chains.points]
-        )
-    own = columns.join(False, False, columns.is_self(index)[:, None])[blocks[:, 0]]
-    outlook = Outlook(design, np.maximum(hints, chances), real, own, chances > 0.5, suggested, errors)
-    landmarks, rates = tune(columns, outlook, chains.rates, trace, effort)
-    return chains._replace(landmarks=landmarks, rates=rates, prior=prior, arrangement=None)
+def _points(pairs: list[tuple[Group, Outcome]], shape: tuple[int, ...], lead: int) -> np.ndarray:
+    points = np.zeros((*shape[:2], shape[2] + pairs[0][1].weights.shape[-1]))
+    for group, outcome in pairs:
+        places, values = _entries(outcome)
+        points[group.targets[:, None, None], np.arange(shape[1])[:, None], places] = values
+    return points[..., : shape[2]]
 
 
-def _screened(
-    problem: Problem, index: int, given: Given, chains: Chains, landmarks: Landmarks
-) -> Float[np.ndarray, " block"]:
-    columns, design = problem.columns, design_of(problem, index, given, chains)
-    hints = np.asarray(batched(screen, columns)(design, rounding(problem, index), chains.prior, landmarks))
-    free = columns.switches.blocks(chains.prior.free).any(axis=1)
-    return np.append(np.ones(landmarks.wander.size - hints.size), np.nan_to_num(hints, nan=1.0) * free)
+def _sparse(outcome: Outcome, size: int) -> scipy.sparse.csr_array:
+    places, values = (each.reshape(-1, each.shape[-1]) for each in _entries(outcome))
+    on = values != 0
+    starts = np.append(0, np.cumsum(on.sum(axis=1))).astype(np.int32)
+    return scipy.sparse.csr_array((values[on], places[on], starts), (len(on), size)).sorted_indices()

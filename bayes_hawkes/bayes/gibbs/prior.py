@@ -1,77 +1,60 @@
-"""One target's prior given the hyperparameters, in the form that the moves read."""
+"""The prior of the coefficients given the hyperparameters, in the form that the moves read."""
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 from scipy.special import logit
 
-from bayes_hawkes._arrays import Array, Point, Scalar
-from bayes_hawkes.bayes.priors.slab import log_height
-from bayes_hawkes.bayes.shared.base import Conditional, Targets
+from bayes_hawkes._arrays import Array, Values
+from bayes_hawkes.bayes.priors.slab import log_height, tilt
+from bayes_hawkes.bayes.shared.base import Hyperparameter, Targets
 
-_CERTAIN = 1e12  # the log odds of an edge that the prior rules in; infinite ones mark what is not an edge
+_CERTAIN = 1e12  # the log odds of an edge that the prior rules in
 
 
-class BlockPrior(NamedTuple):
-    """log prior = Σ (log_odds + tilt) over the blocks that are on - ½ Σ precision · (coefficients - centre)²."""
+class SwitchPrior(NamedTuple):
+    """A switch that is on adds its `log_odds` and `log_slab` to the log prior. The always-on weights are normal."""
 
-    precision: Point
-    centre: Point
-    log_odds: Float[Array, " edge_block"]  # includes the slab's normalizing constant
-    concentration: Float[Array, " edge_block"]
-    free: Bool[Array, " column"]
-    # If an edge's basis functions are blocks of their own: what the first of them to be on adds to its log odds.
-    opening: Float[Array, " edge"] | None = None
+    centre: Float[Array, " always_on"]
+    precision: Float[Array, " always_on"]
+    free: Bool[Array, " always_on"]  # the others are held at zero
+    # Four rows: the slab's precision and concentration; the log odds, with the slab's normalizing constant; and what
+    # the first switch of an edge to be on adds to them. A last column is for the blank switch, which stands for none.
+    switches: Float[Array, "4 switch+1"]
 
     @classmethod
-    def of(cls, targets: Targets, prior: Conditional, chains: int) -> "BlockPrior":
+    def of(cls, targets: Targets, hyperparameters: list[Hyperparameter], chains: int) -> "SwitchPrior":
         """Each array is led by the target and the chain."""
-        columns, dimension = targets.columns, targets.columns.switches.n_basis
-        each = columns.n_basis // dimension  # blocks of an edge
-
-        def full(values: np.ndarray) -> np.ndarray:
-            return np.broadcast_to(values, (targets.nodes.size, chains, values.shape[-1]))
-
-        def by_column(always_on: np.ndarray, edges: np.ndarray) -> np.ndarray:
-            return np.concatenate([full(always_on), full(edges).repeat(columns.n_basis, axis=2)], axis=2)
-
+        prior, columns, dimension = targets.always_on, targets.columns, targets.columns.switches.n_basis
+        for each in hyperparameters:
+            prior = each.give(targets, prior)
         heights = dimension * np.log((1 if targets.signed else 2) / (prior.scale * np.sqrt(2 * np.pi)))
-        heights = (heights + log_height(prior.concentration, dimension)).repeat(each, axis=2)
-        log_odds, opening = np.clip(logit(prior.inclusion), -_CERTAIN, _CERTAIN), None
+        heights = (heights + log_height(prior.concentration, dimension))[..., None]
+        log_odds, opening = np.clip(logit(prior.inclusion), -_CERTAIN, _CERTAIN)[..., None], np.zeros(1)
         if prior.basis_inclusion is not None:
             # Independent switches would all be off with the chance `none`. Here the edge's own inclusion decides that.
-            none = np.prod(1 - prior.basis_inclusion, axis=3)
-            log_odds, opening = logit(prior.basis_inclusion).reshape(heights.shape), full(log_odds + logit(none))
+            none = np.prod(1 - prior.basis_inclusion, axis=3, keepdims=True)
+            log_odds, opening = logit(prior.basis_inclusion), log_odds + logit(none)
+        free = columns.blocks(targets.free)[:, None, :, :1]
+        rows = prior.scale[..., None] ** -2.0, prior.concentration[..., None], log_odds + heights, opening
+        shape, per_edge = (targets.nodes.size, chains), columns.n_basis // dimension
+        table = np.empty((*shape, 4, columns.n_blocks + 1, per_edge))
+        for place, row in enumerate(rows):
+            table[:, :, place, :-1] = np.where(free, row, -_CERTAIN) if place == 2 else row
+        table[..., -1, :] = np.array([[1.0], [1.0], [0.0], [0.0]])
+        always_on = prior.centre, prior.spread**-2.0, targets.free[:, None, : columns.n_always_on]
         return cls(
-            by_column(prior.spread**-2.0, prior.scale**-2.0),
-            by_column(prior.centre, np.zeros(columns.n_blocks)),
-            full(log_odds + heights),
-            full(prior.concentration.repeat(each, axis=2)),
-            full(targets.free[:, None]),
-            opening,
+            *(np.broadcast_to(each, (*shape, columns.n_always_on)) for each in always_on),
+            table.reshape(*shape, 4, -1)[..., : columns.switches.n_blocks + 1],
         )
 
-    def take(self, place: int) -> "BlockPrior":
-        """One target's, or one chain's."""
-        return BlockPrior._make(None if each is None else each[place] for each in self)
+    def typical(self, target: int) -> "SwitchPrior":
+        """One target's, averaged over the chains."""
+        return SwitchPrior._make(each[target].mean(axis=0).astype(each.dtype) for each in self)
 
-    def averaged(self) -> "BlockPrior":
-        """Over the chains. Proposals are tuned under it."""
-        return jax.tree.map(lambda each: each.mean(axis=0) if each.dtype.kind == "f" else each[0], self)
 
-    def given_others(self, z: Point, own: Int[Array, " basis"]) -> Scalar:
-        """What the other blocks add to the log odds of the block with these columns."""
-        if self.opening is None:
-            return 0.0
-        size = self.log_odds.size // self.opening.size
-        place = jnp.asarray(own[0]) - (z.size - self.log_odds.size)
-        edge = jnp.maximum(place, 0) // size
-        weights = jax.lax.dynamic_slice_in_dim(z, z.size - self.log_odds.size + edge * size, size)
-        return jnp.where(((weights != 0) & (jnp.arange(size) != place % size)).any(), 0.0, self.opening[edge])
-
-    def slope(self, z: Point) -> Point:
-        """Of the quadratic part, which is all that proposals see."""
-        return self.precision * (self.centre - z)
+def log_slab(precision: Values, concentration: Values, weights: Float[Array, "... basis"], blur: Values = 0) -> Values:
+    """Up to its normalizing constant. A `blur`, in squared weights, fills in the hole that it has at zero."""
+    squares = precision * (weights**2).sum(axis=-1)
+    return tilt(squares + precision * blur, concentration, weights.shape[-1]) - squares / 2

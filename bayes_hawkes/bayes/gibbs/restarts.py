@@ -13,13 +13,9 @@ _HOPELESS = 15.0  # nats, beyond the noise of the comparison
 _PRICE = 12.0  # nats: more than the prior and the volume charge for a further weight, up to millions of events
 
 
-def restart_from(
-    draws: Float[np.ndarray, "chain draw column"], log_likelihood: Float[np.ndarray, "chain draw"]
-) -> Int[np.ndarray, " chain"]:
-    """The best chain for any that fits far worse and is not simpler by as much, and otherwise the chain itself."""
-    on, late, own = draws != 0, slice(draws.shape[1] // 2, None), np.arange(len(draws))
-    fits, sizes = log_likelihood[:, late].mean(axis=1, dtype=float), on[:, late].sum(axis=2).mean(axis=1)
+def restart_from(fits: Float[np.ndarray, " chain"], sizes: Float[np.ndarray, " chain"]) -> Int[np.ndarray, " chain"]:
+    """The best chain for any whose mean log-likelihood is far lower, unless it has as many fewer weights on."""
     best = np.argmax(fits - _PRICE * sizes)
     # Within a mode the log-likelihood has a variance of half the weights.
     margin = _HOPELESS + 2 * np.sqrt(sizes.max()) + _PRICE * np.maximum(sizes[best] - sizes, 0)
-    return np.where(fits[best] - fits > margin, best, own)
+    return np.where(fits[best] - fits > margin, best, np.arange(fits.size))

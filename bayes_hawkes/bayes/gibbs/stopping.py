@@ -1,155 +1,130 @@
-"""The draws that are kept. Chains run on until what is reported has a small Monte Carlo error, and no further.
+"""The draws that are kept. Each target gets the effort that it needs, and the run ends when what is reported is precise.
 
-They run in *batches* of a quarter of the draws, and the last four are kept. After a batch, a target that falls short is
-tuned again and thinned more, and hyperparameters that fall short get more rounds. Whatever came before a restart, a
-missed edge or a new grid for the shape is burn-in.
+The chains run in batches. After each, a target's effort is set so that it should just reach its goal by the end. The
+run is longer than the draws asked for, and is thinned, only if that fails or the hyperparameters fall short. Last, the
+summaries are held against the full likelihood. If one fails, it is made anew and all that came before is burn-in.
 """
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import scipy.sparse
 
-from bayes_hawkes.bayes.diagnostics import Goal, Mixing, hyperparameter_mixing, reported_mixing
-from bayes_hawkes.bayes.gibbs.burn_in import regridded
-from bayes_hawkes.bayes.gibbs.chains import absent, missed_sources, restarted, tuned
-from bayes_hawkes.bayes.gibbs.course import Chains, Given
-from bayes_hawkes.bayes.gibbs.iteration import Stats
-from bayes_hawkes.bayes.gibbs.rounds import SHORTEST_ROUND, Gibbs, History, State, joined, least_thinning, named_draws
-from bayes_hawkes.bayes.gibbs.tuning import Trace
-from bayes_hawkes.bayes.runs import Schedule, TargetDraws
-from bayes_hawkes.likelihood.floors import target_floors
-from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.bayes.diagnostics import SLACK, Goal, Mixing, hyperparameter_mixing, reported_mixing
+from bayes_hawkes.bayes.gibbs.burn_in import DEBUG, NEGLIGIBLE, in_errors, regridded, renewed
+from bayes_hawkes.bayes.gibbs.chains import Chains, Sampler, Trace
+from bayes_hawkes.bayes.gibbs.review import Verdict
+from bayes_hawkes.bayes.runs import TargetDraws
+from bayes_hawkes.bayes.shared.base import Hyperparameter, Named
 
-KEPT = 4  # batches
-_MOST_BATCHES = 12
-_MOST_THINNING = 16  # a target that needs more has a problem that time will not mend, and warns
-_OUT_OF_REACH = 4  # times that. A run that is already long, and would need so much, is not made longer
-_ROUND, _SHAPE_ROUND = 25, 5  # draws in a round, at first. A shape has a new value only once a round
+_BATCHES = 4  # that make up the draws asked for
+_LEAST_EFFORT, _MOST_EFFORT = 0.5, 8.0
+_MOST_WORK = 4.0  # times that of a run in which no target lags
+_LONGEST = 8  # times the draws
 
 
-class Batch(NamedTuple):
-    """Of one target."""
-
-    draws: scipy.sparse.csr_array  # (chain · draw, column)
-    stats: dict[str, np.ndarray]  # each (chain, draw)
-
-
-class Record(NamedTuple):
-    """Of one target."""
-
-    batches: tuple[Batch, ...] = ()  # the last few
-    unchanged: int = 0  # batches since its thinning was raised
-    settled: int = 0  # batches since its burn-in
-    stuck: bool = False  # whether its goal is out of reach
-    finished: bool = False
-    result: TargetDraws | None = None
-
-
-def keep_draws(
-    gibbs: Gibbs, state: State, plan: Callable[[float], Any] = float, only_hyperparameters: bool = False
-) -> tuple[State, list[TargetDraws], History]:
-    """`plan` hears how many iterations are expected to follow."""
-    schedule, size = gibbs.schedule, -(-gibbs.schedule.draws // KEPT)
-    length = SHORTEST_ROUND if gibbs.problem.columns.selects_basis else _ROUND if state.grid is None else _SHAPE_ROUND
-    rounds, most_rounds = max(size // length, 1), size * _MOST_THINNING // SHORTEST_ROUND
-    records, histories, unchanged, settled = [Record()] * len(state.chains), list[History](), 0, 0
-    for left in reversed(range(_MOST_BATCHES)):
-        least = least_thinning(rounds, size) if state.coupled else 1
-        behind = min(settled, unchanged or 0, *(each.settled for each in records))
-        plan(max(KEPT - behind, 1) * size * sum(max(each.thinning, least) for each in state.chains))
-        state, traces, history = gibbs.run(state, size, rounds)
-        history = gibbs.refreshed(state, traces, history) if state.coupled else history
-        histories, unchanged, settled = [*histories, history][-KEPT:], unchanged + 1, settled + 1
-        review = partial(_reviewed, schedule=schedule, least=least, left=left, lenient=only_hyperparameters)
-        chains, records = map(list, zip(*gibbs.each(review, state, state.chains, traces, records), strict=True))
-        state, finished = state._replace(chains=chains), settled >= KEPT
-        if state.grid is not None and left >= KEPT:
-            grid = state.grid.refitted(joined(histories)["cells"])
-            if grid != state.grid:
-                state, histories, unchanged, settled = regridded(state, grid), [], 0, 0
-                continue
-        if state.coupled:
-            goal = Goal.of(schedule).for_hyperparameters()
-            spent = rounds >= most_rounds or any(each.stuck for each in records)
-            finished = finished and (goal.met(_worst_mixing(state, histories)) or (spent and unchanged >= KEPT))
-            recent = histories[-unchanged:]
-            shortfall = goal.shortfall(_worst_mixing(state, recent), len(recent) / KEPT)
-            growth = max(size // SHORTEST_ROUND // rounds, 2)  # more rounds cost little until they lengthen the run
-            # One batch gives a poor estimate, which is trusted only while batches are short.
-            if not finished and not spent and shortfall > 1 and (unchanged > 1 or least == 1):
-                rounds, unchanged = min(int(np.ceil(rounds * np.clip(shortfall, 1.3, growth))), most_rounds), 0
-        if finished and all(each.finished for each in records):
+def keep_draws(sampler: Sampler, chains: Chains, on_estimate: Callable[[float], Any]) -> tuple[Sampler, Chains, list[TargetDraws], Named]:
+    """`on_estimate(iterations)` is told how many more are expected, for the progress bar."""
+    schedule, everyone = sampler.schedule, np.arange(len(sampler.tunings))
+    budget = _MOST_WORK * schedule.draws * sampler.costs(chains).sum()
+    while True:
+        chains, trace, found, budget = _long_enough(sampler, chains, budget, on_estimate)
+        kept = thinned(len(trace.stats), schedule.draws)
+        fixes = [each.level.correction for each in sampler.tunings]
+        verdicts = renewed(sampler, chains, trace, kept, everyone, True, fixes, remake=False)[2]
+        DEBUG("final", sampler, chains, trace, verdicts)
+        due = np.array([k for k, each in verdicts.items() if each.error > 2 * NEGLIGIBLE or each.missed], int)
+        cut_off = sampler.grid is not None and sampler.grid.cuts_off(trace.history["cells"])
+        if not (due.size or cut_off) or budget < schedule.draws * (sampler.costs(chains) * chains.efforts).sum():
             break
-    history = {name: own[:, -schedule.draws :] for name, own in joined(histories).items()}
-    return state, [each.result for each in records if each.result is not None], history
+        if cut_off:
+            (sampler, chains, trace), due = regridded(sampler, chains, trace, kept), everyone
+        sampler, chains, _ = renewed(sampler, chains, trace, kept, due, not cut_off, fixes)
+        chains, _ = sampler.run(chains, max(schedule.warmup // 6, 1), schedule.draws, 0.3)
+    targets = [_recorded(sampler, chains, trace, kept, k, found[k], verdicts[k]) for k in everyone]
+    return sampler, chains, targets, {name: own[kept].swapaxes(0, 1) for name, own in trace.history.items()}
 
 
-def _worst_mixing(state: State, histories: list[History]) -> Mixing:
-    judged = [each for *_, each in hyperparameter_mixing(named_draws(state, joined(histories))[1])]
-    r_hat, ess = np.array([Mixing(1.0, np.inf), *judged]).T
+def thinned(length: int, draws: int) -> np.ndarray:
+    return np.arange(1, min(length, draws) + 1) * length // min(length, draws) - 1
+
+
+def _long_enough(sampler: Sampler, chains: Chains, budget: float, on_estimate: Callable[[float], Any]) -> tuple[Chains, Trace, list, float]:
+    """Also what `reported_mixing` says of each target, and the work that is left in the budget.
+
+    If a target's autocorrelation time is c / effort, its effective draws are n² / (c Σ 1 / effort), over n iterations.
+    """
+    draws, goal = sampler.schedule.draws, Goal.of(sampler.schedule)
+    batch, end, traces, slowness = -(-draws // _BATCHES), draws, list[Trace](), np.zeros(len(sampler.tunings))
+    length, done = batch, 0
+    while True:
+        on_estimate(end - done)
+        budget, slowness = budget - length * sampler.costs(chains) @ chains.efforts, slowness + length / chains.efforts
+        chains, trace = sampler.run(chains, length, max(end - done, draws / 2))
+        trace, done = Trace.join([*traces, trace]), done + length
+        traces, kept = [trace], thinned(done, draws)
+        found = [_mixing(sampler, trace, kept, target) for target in range(slowness.size)]
+        shortfalls = np.array([goal.shortfall(mixing, error) for mixing, error, _ in found])
+        shared = goal.for_hyperparameters().shortfall(_worst_mixing(sampler, chains, trace, kept))
+        met = max(shortfalls.max(), shared) <= SLACK
+        import os
+        if os.environ.get("DEBUG"):
+            DEBUG(f"{done} shared {shared:.2f} budget {budget/1e9:.0f}", sampler, chains, trace)
+            w = np.argsort(-shortfalls)[:6]
+            print("     ", [(int(k), round(shortfalls[k].item(), 1), round(found[k][0].r_hat, 2), round(found[k][0].ess), round(found[k][1], 3), round(chains.efforts[k].item(), 1)) for k in w], "mean effort", chains.efforts.mean(), [(n, round(m.r_hat, 2), round(m.ess)) for n, m, j in hyperparameter_mixing(named_draws(sampler, chains, {n: o[kept].swapaxes(0, 1) for n, o in trace.history.items()})[1]) if m.ess < 150])
+        if done >= draws and (met or budget <= 0 or done >= _LONGEST * draws):
+            return chains, trace, found, budget
+        # The hyperparameters gain only from more iterations. A short run is a poor guide to how many.
+        end = int(np.clip(done * min(shared, 2.0) if done >= draws else draws, max(draws, (done + batch) * (done >= draws)), _LONGEST * draws))
+        length = min(batch * (1 if done < 2 * batch else 2), end - done) if done < draws else end - done
+        allowed = slowness * ((end / done) ** 2 / np.maximum(shortfalls, 1e-3) - 1)  # more of the sum
+        efforts = (end - done) / np.maximum(allowed, 1e-9)
+        efforts = np.clip(efforts, np.maximum(chains.efforts / 2, _LEAST_EFFORT), np.minimum(3 * chains.efforts, _MOST_EFFORT))
+        chains = chains._replace(efforts=np.where(efforts > 1.25, np.ceil(efforts - 0.25), np.minimum(efforts, 1)))
+        if done >= draws:
+            length = int(np.clip(budget / (sampler.costs(chains) @ chains.efforts), 1, length)) + 1
+
+
+def _mixing(sampler: Sampler, trace: Trace, kept: np.ndarray, target: int) -> tuple[Mixing, float, tuple[int, ...]]:
+    problem, fits = sampler.problem, trace.stats[kept, target, :, 0].T
+    own = problem.columns.nuisance_kinds(target) * problem.link.signed > 0
+    return reported_mixing(problem.columns, trace.of_target(target, kept), len(fits), sampler.tunings[target].floors, fits, own)
+
+
+def _worst_mixing(sampler: Sampler, chains: Chains, trace: Trace, kept: np.ndarray) -> Mixing:
+    variables = named_draws(sampler, chains, {name: own[kept].swapaxes(0, 1) for name, own in trace.history.items()})[1]
+    r_hat, ess = np.array([Mixing(1.0, np.inf), *(each for *_, each in hyperparameter_mixing(variables))]).T
     return Mixing(r_hat.max(), ess.min())
 
 
-def _reviewed(
-    problem: Problem,
-    index: int,
-    given: Given,
-    chains: Chains,
-    trace: Trace,
-    record: Record,
-    schedule: Schedule,
-    least: int,
-    left: int,
-    lenient: bool,
-) -> tuple[Chains, Record]:
-    """After a batch, with so many `left` at most, in which the rounds made the thinning `least` or more."""
-    thinning, goal, shape = max(chains.thinning, least), Goal.of(schedule), trace.draws.shape
-    stats = dict(zip(Stats._fields, trace.stats, strict=True))
-    stats |= {"sweep_accepted": stats["sweep_accepted"] > 0, "thinning": np.full(shape[:2], thinning, np.int8)}
-    batches = (*record.batches, Batch(scipy.sparse.csr_array(trace.draws.reshape(-1, shape[2])), stats))[-KEPT:]
-    record = Record(batches, record.unchanged + 1, record.settled + 1, record.stuck, lenient, record.result)
-    if lenient:
-        return chains, record
+def named_draws(sampler: Sampler, chains: Chains, history: Named) -> tuple[list[Hyperparameter], Named]:
+    """The hyperparameters with all their draws as their values, and the variables (chain, draw, ...) that users see."""
+    from dataclasses import replace
 
-    def recent_draws(count: int) -> np.ndarray:
-        return np.hstack([each.draws.toarray().reshape(shape) for each in batches[-count:]])[:, -schedule.draws :]
+    flat = {name: own.reshape(-1, *own.shape[2:]) for name, own in history.items()}
+    drawn = [replace(k, values={name: flat[name] for name in k.values}) if k.sampled else k for k in chains.hyperparameters]
+    variables = {
+        name: own.reshape(sampler.schedule.chains, -1, *own.shape[1:])
+        for each in drawn
+        if each.sampled
+        for name, own in each.variables().items()
+    }
+    if sampler.grid is not None:
+        variables[sampler.grid.label] = np.exp(sampler.grid.logs[history["cells"]])
+    return drawn, variables
 
-    def diagnosed(count: int) -> TargetDraws:
-        draws = recent_draws(count)
-        own = {name: np.hstack([each.stats[name] for each in batches[-count:]])[:, -schedule.draws :] for name in stats}
-        own["restarts"] = np.tile(chains.restarts.astype(np.int8)[:, None], draws.shape[1])
-        floors = target_floors(problem, index, draws.mean(axis=(0, 1), dtype=float))
-        found, error, in_doubt = reported_mixing(problem.columns, draws, floors, own["log_likelihood"])
-        in_doubt = tuple(problem.sources(index)[list(in_doubt)].tolist())
-        return TargetDraws.of(draws, own, found)._replace(probability_error=error, in_doubt=in_doubt)
 
-    lacked, whole, spent = None, None, record.stuck or chains.thinning >= _MOST_THINNING
-    if record.settled >= KEPT or not left:
-        whole = diagnosed(KEPT)
-        finished = goal.met(whole.mixing, whole.probability_error) or (spent and record.unchanged >= KEPT)
-        lacked = absent(problem, index, given, chains, trace)
-        whole = whole._replace(missed=tuple(missed_sources(problem, index, given, chains, trace, lacked).tolist()))
-        record = record._replace(finished=finished, result=whole)
-    if left >= KEPT:
-        moved, own = restarted(chains, trace)
-        if (whole and whole.missed) or (moved.restarts != chains.restarts).any():
-            lacked = lacked or absent(problem, index, given, chains, trace)
-            return tuned(problem, index, given, moved, own, lacked, 2.0), Record(batches, result=record.result)
-    if record.finished or spent:
-        return chains, record
-    count = min(record.unchanged, KEPT)
-    recent = whole if whole and count == KEPT else diagnosed(count)
-    if (shortfall := goal.shortfall(recent.mixing, count / KEPT, recent.probability_error)) <= 1:
-        return chains, record
-    # A small ESS is itself a poor estimate, so a long run grows on the evidence of two batches, and at most threefold.
-    if record.unchanged > (thinning > 1):
-        if thinning > _OUT_OF_REACH and thinning * shortfall > _OUT_OF_REACH * _MOST_THINNING:
-            return chains, record._replace(stuck=True)
-        chains = chains._replace(thinning=min(int(np.ceil(thinning * min(shortfall, 3))), _MOST_THINNING))
-        record = record._replace(unchanged=0)
-    # The surrogate serves only near the draws that it is fitted to, so it gets all those since burn-in.
-    trace = trace._replace(draws=recent_draws(record.settled))
-    return tuned(problem, index, given, chains, trace, lacked, 2.0), record
+def _recorded(sampler: Sampler, chains: Chains, trace: Trace, kept: np.ndarray, target: int, found: tuple, verdict: Verdict) -> TargetDraws:
+    (mixing, error, in_doubt), tuning = found, sampler.tunings[target]
+    fits, chances, jumps = trace.stats[kept, target].T
+    stats = {
+        "sweep_accepted": chances > 0.5,
+        "acceptance_rate": jumps,
+        "log_likelihood": (fits + verdict.constant).astype(tuning.summary.origin.dtype),
+        "thinning": np.full(fits.shape, -(-len(trace.stats) // kept.size), np.int8),
+        "restarts": np.tile(chains.restarts[target, :, None].astype(np.int8), kept.size),
+        "approximation_error": np.full(fits.shape, max(verdict.error, 1e-6) * (tuning.error > 0), np.float32),
+    }
+    in_doubt = tuple(sampler.problem.sources(target)[list(in_doubt)].tolist())
+    drift = in_errors(tuning, verdict.drift) if verdict.drift.any() else 0.0
+    return TargetDraws(trace.of_target(target, kept), stats, mixing, error, in_doubt, verdict.missed, drift)

@@ -24,8 +24,9 @@ MOST_CONCENTRATION = 20.0  # single weights then vary by 16% of their mean, and 
 
 def tilt(squares: Values, concentration: Values, dimension: int) -> Values:
     """The log of the slab's density over the normal's, less `log_height`. `squares` sums (weight / scale)²."""
-    ratio = jnp.where(squares > 0, squares / dimension, 1.0)  # what is off has no tilt
-    return (concentration - 1) * dimension / 2 * (jnp.log(ratio) - ratio + 1)
+    xp = array_module(squares, concentration)
+    ratio = xp.where(squares > 0, squares / dimension, 1.0)  # what is off has no tilt
+    return (concentration - 1) * dimension / 2 * (xp.log(ratio) - ratio + 1)
 
 
 def log_height(concentration: Values, dimension: int) -> Values:

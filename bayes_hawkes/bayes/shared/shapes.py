@@ -6,12 +6,10 @@ Each chain is in one cell of a grid. Features are built at a few knots, and inte
 from functools import cache
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from bayes_hawkes._arrays import Array, dot
-from bayes_hawkes.likelihood.design import Design, Rows
+from bayes_hawkes.likelihood.memo import BUDGET, Memo
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.hawkes import with_shapes
 
@@ -72,41 +70,17 @@ class ShapeGrid(NamedTuple):
         """Of each knot in each cell's features. They are not negative, so neither is any intensity."""
         return _shares(self.n_knots)
 
-    def features(self, problem: Problem, target: int) -> Rows:
-        """Each led by the knot."""
-
-        def at_knots() -> list[Problem]:
+    def at_knots(self, problem: Problem) -> list[Problem]:
+        def build() -> list[Problem]:
             values = np.exp(np.linspace(self.logs[0], self.logs[-1], self.n_knots)).tolist()
-            return [problem.with_model(with_shapes(problem.model, {self.label: value})) for value in values]
+            shaped = [problem.with_model(with_shapes(problem.model, {self.label: value})) for value in values]
+            for each in shaped:
+                each.remember = Memo(BUDGET / len(shaped))
+            return shaped
 
-        def build() -> Rows:
-            shaped, at = problem.remember("knots", None, at_knots, version=self), problem.timeline.of_node(target)
-            events = np.stack([each.features(target, at, problem.sizes[target]) for each in shaped])
-            return jax.device_put(Rows(events, events[..., :0], np.stack([each.totals(target) for each in shaped])))
-
-        return problem.remember("features at knots", target, build, always=True, version=self)
+        return problem.remember("knots", None, build, always=True, version=self)
 
 
 @cache
 def _shares(n_knots: int) -> Float[np.ndarray, "cell knot"]:
     return np.maximum(1 - np.abs(np.linspace(0, n_knots - 1, CELLS)[:, None] - np.arange(n_knots)), 0.0)
-
-
-@jax.jit
-def interpolated(knots: Rows, shares: Float[Array, "chain knot"]) -> Rows:
-    """Each chain's features."""
-    return Rows(*(dot(shares, rows.reshape(len(rows), -1)).reshape(len(shares), *rows.shape[1:]) for rows in knots))
-
-
-@jax.jit
-def cell_fits(
-    design: Design, knots: Rows, shares: Float[Array, "cell knot"], points: Float[Array, "chain column"]
-) -> Float[Array, "chain cell"]:
-    """The log-likelihood in each cell, up to a constant for each chain."""
-
-    def fits(at_knots: Rows) -> Array:
-        middle = Rows(*(rows[len(rows) // 2] for rows in at_knots))
-        shifts = Rows(*(dot(shares, rows - centre) for rows, centre in zip(at_knots, middle, strict=True)))
-        return jax.vmap(design.gain, (None, 0))(middle, shifts)
-
-    return jax.vmap(fits, 1)(Rows(*(dot(points, rows) for rows in knots)))

@@ -14,17 +14,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from bayes_hawkes._arrays import Array, dot
-from bayes_hawkes.execution.batching import one_by_one
 
 JITTER = 1e-5  # of a diagonal: about a hundred roundings of float32, which keeps a factorization from failing
-
-
-@one_by_one
-def whitener_of(precision: Float[Array, "column column"], on: Bool[Array, " column"]) -> Float[Array, "column column"]:
-    """The inverse of the Cholesky factor among the columns that are `on`, and the identity for the others."""
-    identity = jnp.eye(on.size, dtype=precision.dtype)
-    factor = jnp.linalg.cholesky(jnp.where(on & on[:, None], precision, identity))
-    return jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
 
 
 def block_directions(

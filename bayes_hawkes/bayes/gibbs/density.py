@@ -1,0 +1,72 @@
+"""One chain's state, and the log posterior of one target that its moves keep."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Float, Int
+
+from bayes_hawkes._arrays import Array, Index, Scalar, dot
+from bayes_hawkes.bayes.gibbs.prior import SwitchPrior, log_slab
+from bayes_hawkes.bayes.gibbs.summary import Summary
+from bayes_hawkes.likelihood.poisson_rows import log_terms
+from bayes_hawkes.model.links import Link
+
+
+class State(NamedTuple):
+    """The switches that are on fill the first slots, in any order. The others hold the blank one, at zero."""
+
+    always_on: Float[Array, " always_on"]  # in the summary's coordinates
+    switches: Int[Array, " slot"]
+    weights: Float[Array, "slot basis"]
+
+
+class Density(NamedTuple):
+    """It is the sum of `of_rows`, of `of_switches`, and of the log odds of the switches that are on."""
+
+    link: Link
+    summary: Summary
+    prior: SwitchPrior
+    knot: Index  # a sampled shape lies between this knot and the next
+    share: Scalar  # of the next
+
+    @property
+    def blank(self) -> int:
+        return self.summary.switched.shape[1] - 1
+
+    def at_shape(self, by_knot: Array, index: Int[Array, " k"] | None = None) -> Array:
+        """One of the summary's arrays at the chain's shape, or these entries of it."""
+
+        def at(knot: Index) -> Array:
+            return jnp.asarray(by_knot).at[knot if index is None else (knot, index)].get(mode="promise_in_bounds")
+
+        return at(0) if len(by_knot) == 1 else at(self.knot) + self.share * (at(self.knot + 1) - at(self.knot))
+
+    def features(self, switches: Int[Array, " k"]) -> Float[Array, "k·basis row"]:
+        return self.at_shape(self.summary.switched, switches).reshape(-1, self.summary.origin.size)
+
+    def log_likelihood(self, predictor: Float[Array, " row"]) -> Array:
+        """Without the residual Hessian's part. A CPU makes a product several times faster than a sum."""
+        summary, normal = self.summary, predictor[self.summary.normal]
+        terms = log_terms(self.link, summary.counts, summary.exposures, predictor[: summary.counts.size])
+        return dot(terms - summary.typical, jnp.ones_like(terms)) - dot(normal, normal) / 2 + predictor[-1]
+
+    def of_rows(self, predictor: Float[Array, " row"]) -> Array:
+        """The log-likelihood, and the log prior of the always-on weights."""
+        deviations = predictor[self.summary.of_prior] - self.prior.centre
+        return self.log_likelihood(predictor) - dot(self.prior.precision * deviations, deviations) / 2
+
+    def of_residual(self, switches: Int[Array, " k"], weights: Float[Array, "k basis"]) -> Array:
+        return -(self.at_shape(self.summary.residual, switches) * weights[:, None] * weights[..., None]).sum() / 2
+
+    def of_switches(self, switches: Int[Array, " k"], weights: Float[Array, "k basis"], blur: Scalar = 0.0) -> Array:
+        """The slab, and the residual Hessian's part of the log-likelihood."""
+        precision, concentration = self.priors(switches)[:2]
+        return log_slab(precision, concentration, weights, blur).sum() + self.of_residual(switches, weights)
+
+    def priors(self, switches: Int[Array, " k"]) -> Float[Array, "4 k"]:
+        return take(self.prior.switches.T, switches).T
+
+
+def take(values: Array, index: Array | tuple[Array, ...]) -> Array:
+    """Indexing without the checks of bounds, which would take as long as a small move."""
+    return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
