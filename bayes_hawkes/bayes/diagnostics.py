@@ -21,7 +21,7 @@ R_HAT_LIMIT = 1.05
 LEAST_ESS = 100
 MOST_ERROR = 0.05  # of a probability: that of an even chance, from so many effective draws
 _OF_THE_SPLIT = ("scale", "concentration", "basis_inclusion")
-SLACK = 1.4  # how far a run may end short of its aim. Without any, one target or another always would by chance
+SLACK = 1.6  # how far a run may end short of its aim. Without any, one target or another always would by chance
 
 Draws = Float[np.ndarray, "chain draw quantity"]
 
@@ -49,7 +49,7 @@ class Goal(NamedTuple):
 
     def for_hyperparameters(self) -> "Goal":
         """Their rounds cost every target, so they get just enough to converge."""
-        return Goal(min(self.ess, max(0.75 * self.ess, 1.5 * LEAST_ESS)))
+        return Goal(min(self.ess, max(0.75 * self.ess, 1.8 * LEAST_ESS)))
 
     def shortfall(self, found: Mixing, error: float = 0.0) -> float:
         """How many times as long a run should be that has this mixing, and this largest error of a probability."""

@@ -49,6 +49,10 @@ class Columns(NamedTuple):
         return self._replace(n_channels=self.n_channels * self.n_basis, n_basis=1) if self.selects_basis else self
 
     @property
+    def switches_per_edge(self) -> int:
+        return self.n_basis if self.selects_basis else 1
+
+    @property
     def n_always_on(self) -> int:
         return self.n_baseline + self.n_nuisance_sources * self.n_nuisance
 

@@ -8,6 +8,7 @@ import numpy as np
 from bayes_hawkes.bayes.gibbs.chains import Chains, Sampler, Trace
 from bayes_hawkes.bayes.gibbs.restarts import restart_from
 from bayes_hawkes.bayes.gibbs.review import NEGLIGIBLE, PILOT_DRAWS, Given, Pilot, Tuning, Verdict, first_draws, reviewed, started
+from bayes_hawkes.bayes.gibbs.summary import SIZES
 from bayes_hawkes.bayes.priors import SpikeSlab
 from bayes_hawkes.bayes.shared import initial_hyperparameters
 from bayes_hawkes.bayes.shared.base import Targets
@@ -18,6 +19,7 @@ from bayes_hawkes.shapes.search import Learned, refine_shapes
 
 _ORDINARY = 0.1  # nats. A summary that expects less is reviewed only at the end of burn-in
 _STAGES = np.array([1, 2, 3]) / 6  # of the warmup
+_FIRST_ROWS = 512  # at most, until the chains have settled
 _MOST_STAGES = 6
 _UNSETTLED = 4.0  # standard errors, and a tenth at least, by which a shape that is plugged in may move at the last
 
@@ -34,7 +36,8 @@ def start(sampler: Sampler, prior: SpikeSlab, learned: Learned, sample_shape: bo
     restarts = np.zeros((count, schedule.chains), int)
     chains = Chains(np.empty(0), hyperparameters, cells, np.full(count, 0.3), np.ones(count), restarts)
     priors = sampler.prior(chains)
-    givens = [Given(priors.typical(target), sampler.grid, schedule, 0) for target in range(count)]
+    least = _FIRST_ROWS * (problem.link.signed or problem.columns.selects_basis)
+    givens = [Given(priors.typical(target), sampler.grid, schedule, 0, least=least, most=_FIRST_ROWS) for target in range(count)]
     task = partial(started, shares=sampler.shares[cells[0]])
     found = sampler.workers.map(task, problem, givens, draws, [None] * count if earlier is None else earlier, label="Starting")
     points, tunings = zip(*found, strict=True)
@@ -45,11 +48,13 @@ def burn_in(sampler: Sampler, chains: Chains, prior: SpikeSlab, learned: Learned
     """It goes on for a few more stages while a review finds fault. Also returns each target's quadrature error."""
     schedule, count, last = sampler.schedule, len(sampler.tunings), _STAGES.size - 1
     rough, fixes = np.zeros(count), [None] * count
+    plain = not (sampler.problem.link.signed or sampler.problem.columns.selects_basis)
+    due = np.flatnonzero([each.error > _ORDINARY * plain for each in sampler.tunings])
     for stage in range(_MOST_STAGES * (schedule.warmup > 0)):
         length = int(np.ceil(schedule.warmup * _STAGES[stage if stage <= last else 1]))
-        ahead = (schedule.warmup + schedule.draws) * (1.0 if stage else 0.3)
+        ahead = length + schedule.draws * (stage >= last)
         chains, trace = sampler.run(chains, length, ahead, 0.8 if stage < last else 0.3, 0 if stage else length // 4)
-        late, before = np.arange(length // 2, length), sampler
+        late, before = np.arange(length // (2 if stage < last else 4), length), sampler
         if stage:
             chains, trace = restarted(chains, trace, late)
         if stage < last:
@@ -65,10 +70,9 @@ def burn_in(sampler: Sampler, chains: Chains, prior: SpikeSlab, learned: Learned
             found, rough = corrections(sampler.problem, sampler.workers, means, lambda k, change: in_errors(sampler.tunings[k], change))
             fixes = [tuple(each) for each in found.tolist()]
         same = sampler.problem is before.problem and sampler.grid == before.grid
-        if stage <= last or not same:
-            ordinary = [same and stage < last and each.error < _ORDINARY and each.level.focus is None for each in sampler.tunings]
-            due = np.flatnonzero(~np.array(ordinary))
-        sampler, chains, verdicts = renewed(sampler, chains, trace, late, due, same, fixes)
+        if stage == last or not same or (stage == last - 1 and not sampler.problem.exact):
+            due = np.arange(count)
+        sampler, chains, verdicts = renewed(sampler, chains, trace, late, due, same, fixes, most=SIZES[-1] if stage else _FIRST_ROWS)
         due = np.array([target for target, each in verdicts.items() if each.error > NEGLIGIBLE or each.missed], int)
         DEBUG(f"stage {stage}", sampler, chains, trace, verdicts)
         if stage >= last and not due.size and sampler.grid == before.grid:
@@ -99,12 +103,12 @@ def pilot(sampler: Sampler, trace: Trace, target: int, iterations: np.ndarray, m
 
 
 def renewed(
-    sampler: Sampler, chains: Chains, trace: Trace, iterations: np.ndarray, due: np.ndarray, measured: bool, fixes: list, remake: bool = True
+    sampler: Sampler, chains: Chains, trace: Trace, iterations: np.ndarray, due: np.ndarray, measured: bool, fixes: list, remake: bool = True, most: int = SIZES[-1]
 ) -> tuple[Sampler, Chains, dict[int, Verdict]]:
     """With new summaries for the targets that are `due`. The old ones are `measured` if the problem is the same."""
     priors, tunings, points = sampler.prior(chains), list(sampler.tunings), chains.points.copy()
     givens = {
-        k: Given(priors.typical(k), sampler.grid, sampler.schedule, chains.iterations, tunings[k].level, fixes[k], tunings[k].summary.counts.size, tunings[k].least)
+        k: Given(priors.typical(k), sampler.grid, sampler.schedule, chains.iterations, tunings[k].level, fixes[k], tunings[k].summary.counts.size, tunings[k].least, most)
         for k in due.tolist()
     }
     pilots = {k: pilot(sampler, trace, k, iterations, measured) for k in givens}

@@ -79,9 +79,9 @@ class Sampler:
     def members(self, chains: Chains) -> list[Member]:
         """A target's moves grow with its switches that are on, and with its effort."""
         on = self.problem.columns.switches.blocks(chains.points).any(axis=3).sum(axis=2).mean(axis=1)
-        repeats = np.ceil(chains.efforts)
-        counts = np.column_stack([4 + on / 5, 4 * (on + 3) * chains.efforts / repeats, repeats]).astype(int).tolist()
-        return [Member(*each[:2], *own) for each, *own in ((t, p, *c) for t, p, c in zip(self.tunings, chains.points, counts, strict=True))]
+        repeats = np.ceil(chains.efforts / 2)
+        counts = np.column_stack([4 + on / 10, 4 * (on + 3) * chains.efforts / repeats, repeats]).astype(int).tolist()
+        return [Member(*each[:2], *own, fresh=not chains.iterations) for each, *own in ((t, p, *c) for t, p, c in zip(self.tunings, chains.points, counts, strict=True))]
 
     def run(self, chains: Chains, length: int, ahead: float, adaptation: float = 0.0, held: int = 0) -> tuple[Chains, Trace]:
         """So many iterations, with about `ahead` expected at their sizes.

@@ -7,21 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from bayes_hawkes._arrays import Array, Index, dot
+from bayes_hawkes._arrays import Array, Index, bucket, dot
 from bayes_hawkes.bayes.gibbs.density import Density, State, take
 from bayes_hawkes.bayes.gibbs.hamiltonian import hamiltonian_move
-from bayes_hawkes.bayes.gibbs.jumps import BIRTHS, Noise, Walk, jump
+from bayes_hawkes.bayes.gibbs.jumps import BIRTHS, Noise, Parts, Walk, jump
 from bayes_hawkes.bayes.gibbs.prior import SwitchPrior
-from bayes_hawkes.bayes.gibbs.proposals import Births, Proposals
+from bayes_hawkes.bayes.gibbs.proposals import Births, Proposals, always_on_parts
 from bayes_hawkes.bayes.gibbs.summary import Summary
 from bayes_hawkes.execution.compilation import quickly_compiled
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.model.links import Link
 
-_JUMPS_A_SLOT = 4  # at most, in one call
+_JUMPS_A_SLOT = 6  # at most, in one call
 _ROWS_TOGETHER = 1024  # of the targets in a group on a CPU: enough to hide the cost of starting each operation
-_COMPILATION = 2.5e9  # in the units of `cost`, which are about nanoseconds of one core
+_COMPILATION = 4e9  # in the units of `cost`, which are about nanoseconds of one core
 
 
 class Sizes(NamedTuple):
@@ -35,7 +35,7 @@ class Sizes(NamedTuple):
         """Of one chain's moves."""
         rows, each = self.exact + self.normal, 2 if link.is_identity else 4
         weights = columns.n_always_on / 3 + self.slots * columns.switches.n_basis
-        return jumps * (1000 + each * rows) + (leaps + 4) * rows * (each + 0.3 * weights)
+        return jumps * (1000 + each * rows) + (leaps + 8) * rows * (each + 0.2 * weights)
 
 
 class Outcome(NamedTuple):
@@ -49,7 +49,7 @@ class Outcome(NamedTuple):
 
 
 def iterate(
-    per_edge: int, link: Link, tables: Any, cells: Float[Array, "cell knot"], counts: Int[Array, " 2"], chains: Any
+    columns: Columns, link: Link, tables: Any, cells: Float[Array, "cell knot"], counts: Int[Array, " 2"], chains: Any
 ) -> tuple[State, Outcome]:
     """A Hamiltonian move of `counts[0]` leaps, and then `counts[1]` jumps."""
 
@@ -59,14 +59,18 @@ def iterate(
         density = Density(link, summary, prior, knot, place - knot)
         state, predictor, chance = hamiltonian_move(density, proposals, state, momentum, step, counts[0], uniform)
 
+        members = always_on_parts(columns)
+        effects = dot(members * state.always_on, density.at_shape(summary.always_on))
+        parts = None if link.signed else Parts(effects, (members * prior.free).sum(axis=1))
+
         def again(count: Index, carried: tuple[Walk, Array]) -> tuple[Walk, Array]:
             own = Noise(*(jax.lax.dynamic_index_in_dim(each, count, keepdims=False) for each in noise))
-            walk, accepted = jump(density, proposals, per_edge, carried[0], own)
+            walk, accepted = jump(density, proposals, columns.switches_per_edge, parts, carried[0], own)
             return walk, carried[1] + accepted
 
-        start = Walk(state.switches, state.weights, predictor, density.of_rows(predictor))
+        start = Walk(state.switches, state.weights, predictor, density.of_rows(predictor), jnp.ones(len(members)))
         walk, made = jax.lax.fori_loop(0, counts[1], again, (start, jnp.zeros_like(chance)))
-        state = State(state.always_on, walk.switches, walk.weights)
+        state = State(state.always_on * walk.scales[members.argmax(axis=0)], walk.switches, walk.weights)
         fit = density.log_likelihood(walk.predictor) + density.of_residual(walk.switches, walk.weights)
         always_on = walk.predictor[summary.of_prior] if link.signed else state.always_on
         fits = _cell_fits(density, state, cells) if len(cells) > 1 else fit[None]
@@ -92,11 +96,13 @@ class Member(NamedTuple):
     leaps: int
     jumps: int
     repeats: int  # of both moves, in an iteration
+    fresh: bool = False  # whether the chains have yet to take up the weak edges that a first fit lacks
 
-    def sizes(self, columns: Columns) -> Sizes:
-        """With slots to spare. The chains seldom fill them, and the group is made anew when they do."""
+    def sizes(self, columns: Columns, margin: float = 3.0) -> Sizes:
+        """With slots to spare, in standard deviations. The group is made anew if the chains come near to filling them."""
         on = columns.switches.blocks(self.points).any(axis=2).sum(axis=1).max()
-        slots = min(max(int(2 ** np.ceil(np.log2(on + 3 * np.sqrt(on) + 4))), 16), columns.switches.n_blocks)
+        on = (2 + columns.selects_basis) * on if self.fresh and margin > 3 else on
+        slots = min(bucket(int(on + margin * np.sqrt(on) + 4), smallest=16, steps=2), columns.switches.n_blocks)
         return Sizes(self.summary.counts.size, self.summary.origin[self.summary.normal].size, slots)
 
 
@@ -107,7 +113,7 @@ class Group:
         """The targets are repeated up to the `width`."""
         self.link, self.columns, self.sizes = link, columns, sizes
         self.targets, self.lanes = np.array(list(members)), np.resize(list(members), width)
-        self.leaps, jumps, self.repeats = np.max([each[3:] for each in members.values()], axis=0).tolist()
+        self.leaps, jumps, self.repeats = np.max([each[3:6] for each in members.values()], axis=0).tolist()
         self.jumps = min(jumps, _JUMPS_A_SLOT * sizes.slots)
         own = [(each.summary.padded(*sizes[:2]), each.proposals, self._state(each)) for each in members.values()]
         *tables, state = jax.tree.map(lambda *leaves: np.stack((leaves * width)[:width]), *own)
@@ -143,8 +149,7 @@ class Group:
             # Now and then a step is short, which frees a chain from a stiff corner.
             step = (steps[self.lanes, None] * 1.3 * 0.2 ** (rng.random(shape) ** 3)).astype(dtype)
             chains = self.state, prior, places, momentum, step, rng.random(shape, dtype), noise
-            per_edge = self.columns.n_basis // size
-            self.state, outcome = program(per_edge, self.link, self.tables, cells.astype(dtype), counts, chains)
+            self.state, outcome = program(self.columns, self.link, self.tables, cells.astype(dtype), counts, chains)
         return Outcome._make(np.asarray(each)[: self.targets.size] for each in outcome)
 
 
@@ -152,24 +157,22 @@ def planned(
     link: Link, columns: Columns, members: list[Member], compiled: tuple[Sizes, ...], moves: float
 ) -> list[Sizes]:
     """Each target's sizes. A further program is compiled only if that saves time over so many `moves` of a chain."""
-    needs, options = np.array([each.sizes(columns) for each in members]), [*compiled]
-    efforts = np.array([each[3:] for each in members]).T
+    needs, wishes = (np.array([each.sizes(columns, margin) for each in members]) for margin in (1.5, 4.0))
+    leaps, jumps, repeats = np.array([each[3:6] for each in members]).T
 
     def costs(sizes: Sizes) -> np.ndarray:
-        fits = (needs <= sizes).all(axis=1)
-        return np.where(fits, moves * efforts[2] * sizes.cost(link, columns, *efforts[:2]), np.inf)
+        return np.where((needs <= sizes).all(axis=1), moves * repeats * sizes.cost(link, columns, leaps, jumps), np.inf)
 
-    largest = Sizes(*needs.max(axis=0).tolist())
-    tried = [Sizes(*rows, slots) for rows in np.unique(needs[:, :2], axis=0).tolist() for slots in np.unique(needs[:, 2]).tolist()]
-    best = np.min([np.full(len(needs), np.inf), *map(costs, options)], axis=0)
+    options, best = [*compiled], np.min([np.full(len(needs), np.inf), *map(costs, compiled)], axis=0)
+    tried = [Sizes(*rows, slots) for rows in np.unique(needs[:, :2], axis=0).tolist() for slots in set(wishes[:, 2].tolist())]
     if np.isinf(best).any():
-        options.append(Sizes(*needs[np.isinf(best)].max(axis=0).tolist()))
+        options.append(Sizes(*wishes[np.isinf(best)].max(axis=0).tolist()))
     while True:
         best = np.min([costs(each) for each in options], axis=0)
-        savings = [np.maximum(best - costs(each), 0).sum() for each in [*tried, largest]]
+        savings = [np.maximum(best - costs(each), 0).sum() for each in tried]
         if max(savings) < _COMPILATION:
             return [options[place] for place in np.argmin([costs(each) for each in options], axis=0)]
-        options.append([*tried, largest][np.argmax(savings)])
+        options.append(tried[np.argmax(savings)])
 
 
 def group_width(sizes: Sizes, n_targets: int, workers: Workers) -> int:

@@ -12,6 +12,11 @@ the n, and a *second* among its neighbours. Each jump is accepted by the ratio o
 Here r is the ratio of the two switches' typical sizes, m counts how often one is listed among the other's neighbours,
 and g is the density of the shares u. The products are the Jacobians. If the second is on, the jump is a merge. If not,
 it is a split with the chance s, and else a swap. A death or a merge has the inverse factor of the jump that undoes it.
+
+A slow feature is much like a baseline, so it could seldom come or go alone. Under a signed link the summary's own
+coordinates see to that. Under the linear link, a jump that changes weights by d also multiplies the baseline by
+exp(-g · d), and the nuisance weights likewise, with a fixed g. Its reverse undoes that, and the Jacobian gains the
+same factor for each always-on weight.
 """
 
 from typing import NamedTuple
@@ -35,6 +40,14 @@ class Walk(NamedTuple):
     weights: Float[Array, "slot basis"]
     predictor: Float[Array, " row"]
     height: Scalar  # the density's `of_rows` there
+    scales: Float[Array, " part"]  # of the always-on parts
+
+
+class Parts(NamedTuple):
+    """The always-on parts that give way, as they were before the first jump. A signed link has none."""
+
+    effects: Float[Array, "part row"]  # on the predictor
+    sizes: Float[Array, " part"]  # their numbers of free weights
 
 
 class Noise(NamedTuple):
@@ -45,7 +58,7 @@ class Noise(NamedTuple):
     uniforms: Float[Array, " 4+basis"]
 
 
-def jump(density: Density, proposals: Proposals, per_edge: int, walk: Walk, noise: Noise) -> tuple[Walk, Array]:
+def jump(density: Density, proposals: Proposals, per_edge: int, parts: Parts | None, walk: Walk, noise: Noise) -> tuple[Walk, Array]:
     """The next state, and whether it is a new one. Each edge has `per_edge` switches in a row."""
     blank, (kind, place, neighbour, level), shares = density.blank, noise.uniforms[:4], noise.uniforms[4:]
     count, birth, near = (walk.switches != blank).sum(), kind < BIRTHS, kind >= 2 * BIRTHS
@@ -76,6 +89,11 @@ def jump(density: Density, proposals: Proposals, per_edge: int, walk: Walk, nois
     log_factor = jnp.where(swap, jnp.log(ratio).sum() + jnp.log(back / forth), jnp.where(grows, adding, -adding))
 
     predictor = walk.predictor + sum(step * row for step, row in zip((new - old).ravel(), density.features(pair)))
+    scales = walk.scales
+    if parts is not None:
+        logs = ((old - new)[..., None] * take(proposals.giving_way, pair)).sum(axis=(0, 1))
+        scales, log_factor = scales * jnp.exp(logs), log_factor + (logs * parts.sizes).sum()
+        predictor += sum(step * row for step, row in zip(scales - walk.scales, parts.effects))
     height = density.of_rows(predictor)
     gain = height - walk.height + density.of_switches(pair, new) - density.of_switches(pair, old)
     gain += _change_in_odds(density, per_edge, walk.switches, pair, was_on, is_on)
@@ -91,18 +109,20 @@ def jump(density: Density, proposals: Proposals, per_edge: int, walk: Walk, nois
     last = jnp.maximum(count - 1, 0)
     switches = jnp.where(emptied, blank, jnp.where(leaving, take(switches, last), switches))
     weights = jnp.where(emptied[:, None], 0.0, jnp.where(leaving[:, None], take(weights, last), weights))
-    moved = Walk(switches, weights, predictor, height)
+    moved = Walk(switches, weights, predictor, height, scales)
     return jax.tree.map(lambda after, before: jnp.where(accepted, after, before), moved, walk), accepted
 
 
 def _change_in_odds(density: Density, per_edge: int, switches: Array, pair: Array, was_on: Array, is_on: Array) -> Array:
     """Changes are counted before they are multiplied, since an edge that is ruled in has huge log odds."""
     log_odds, opening = density.priors(pair)[2:]
-    edges = pair // per_edge
+    change, edges = (is_on.astype(int) - was_on) * log_odds, pair // per_edge
+    if per_edge == 1:
+        return change.sum()
     others = (switches // per_edge == edges[:, None]) & (switches != pair[0]) & (switches != pair[1])
 
     def opened(on: Array) -> Array:
         """The edges that are on through the pair alone. One that both are in counts as the first's."""
         return (~others.any(axis=1) & jnp.where(edges[0] == edges[1], on.any() & (jnp.arange(2) == 0), on)).astype(int)
 
-    return ((is_on.astype(int) - was_on) * log_odds + (opened(is_on) - opened(was_on)) * opening).sum()
+    return (change + (opened(is_on) - opened(was_on)) * opening).sum()

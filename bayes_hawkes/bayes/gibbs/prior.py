@@ -32,13 +32,13 @@ class SwitchPrior(NamedTuple):
         heights = dimension * np.log((1 if targets.signed else 2) / (prior.scale * np.sqrt(2 * np.pi)))
         heights = (heights + log_height(prior.concentration, dimension))[..., None]
         log_odds, opening = np.clip(logit(prior.inclusion), -_CERTAIN, _CERTAIN)[..., None], np.zeros(1)
-        if prior.basis_inclusion is not None:
+        if prior.basis_inclusion is not None and columns.n_basis > 1:
             # Independent switches would all be off with the chance `none`. Here the edge's own inclusion decides that.
             none = np.prod(1 - prior.basis_inclusion, axis=3, keepdims=True)
             log_odds, opening = logit(prior.basis_inclusion), log_odds + logit(none)
         free = columns.blocks(targets.free)[:, None, :, :1]
         rows = prior.scale[..., None] ** -2.0, prior.concentration[..., None], log_odds + heights, opening
-        shape, per_edge = (targets.nodes.size, chains), columns.n_basis // dimension
+        shape, per_edge = (targets.nodes.size, chains), columns.switches_per_edge
         table = np.empty((*shape, 4, columns.n_blocks + 1, per_edge))
         for place, row in enumerate(rows):
             table[:, :, place, :-1] = np.where(free, row, -_CERTAIN) if place == 2 else row
@@ -48,6 +48,10 @@ class SwitchPrior(NamedTuple):
             *(np.broadcast_to(each, (*shape, columns.n_always_on)) for each in always_on),
             table.reshape(*shape, 4, -1)[..., : columns.switches.n_blocks + 1],
         )
+
+    @property
+    def possible(self) -> Bool[np.ndarray, " switch"]:
+        return self.switches[2:, :-1].sum(axis=0) > -_CERTAIN / 2
 
     def typical(self, target: int) -> "SwitchPrior":
         """One target's, averaged over the chains."""

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import expit, logit, logsumexp
 
-from bayes_hawkes._arrays import Array, Index
-from bayes_hawkes.bayes.gibbs.conditionals import Conditionals, Section, fit_conditionals
+from bayes_hawkes._arrays import Array, Index, pad
+from bayes_hawkes.bayes.gibbs.conditionals import Section, fit_conditionals
 from bayes_hawkes.bayes.gibbs.prior import SwitchPrior
 from bayes_hawkes.bayes.gibbs.summary import Summary
 from bayes_hawkes.likelihood.columns import Columns
@@ -29,7 +29,9 @@ class Proposals(NamedTuple):
     whiteners: Float[Array, "switch+1 component basis basis"]
     sizes: Float[Array, "switch+1 basis"]  # a swap keeps the weights in these units
     neighbours: Int[Array, "switch+1 neighbour"]  # with repeats, by how alike they are
-    scaling: Float[Array, "column+basis 2"]  # under the linear link: each feature's integral, and its background
+    # The last two serve the linear link alone.
+    giving_way: Float[Array, "switch+1 basis part"]  # how fast the log of each always-on part falls as a weight rises
+    scaling: Float[Array, "column+basis 2"]  # each feature's integral, and its background
 
 
 def log_birth_density(proposals: Proposals, link: Link, switch: Index, weights: Float[Array, " basis"]) -> Array:
@@ -58,68 +60,64 @@ class Births:
         return picks % self.shape[1] // COMPONENTS, values if self.signed else np.exp(values)
 
 
+def always_on_parts(columns: Columns) -> Float[np.ndarray, "part always_on"]:
+    """Ones for the baseline's columns, and then for the nuisance kernel's if there is one."""
+    return np.eye(1 + (columns.n_nuisance > 0))[:, 1 * (np.arange(columns.n_always_on) >= columns.n_baseline)]
+
+
 def make_proposals(
     link: Link,
     columns: Columns,
     summary: Summary,
     prior: SwitchPrior,
-    states: Float[np.ndarray, "component column"],
-    shares: Float[np.ndarray, "component knot"],
     draws: Float[np.ndarray, "draw column"],
+    shares: Float[np.ndarray, "draw knot"],
     scaling: Float[np.ndarray, "column 2"],
     rng: np.random.Generator,
 ) -> Proposals:
-    """Where an edge has several switches, the even components are fitted with the whole edge off.
+    """The components are fitted at the first few draws, the even ones with the switch's whole edge off.
 
     Under a signed link a concentrated slab has a mode of each sign. Half of the components ignore the concentration,
     and so cover both.
     """
-    switches, dtype = columns.switches, summary.origin.dtype
-    on, possible = switches.blocks(draws).any(axis=2).mean(axis=0), prior.switches[2:, :-1].sum(axis=0) > -1e9
-    start = first_weights(link, prior, switches.blocks(scaling[:, 0]))
+    switches, mean, usual = columns.switches, draws.mean(axis=0), summary.at_shape(shares.mean(axis=0))
+    on, start = switches.blocks(draws).any(axis=2).mean(axis=0), first_weights(link, prior, switches.blocks(scaling[:, 0]))
+    giving_way, fits = np.zeros((*start.shape, len(always_on_parts(columns)))), []
     if not link.signed:
-        start = np.maximum(start, switches.blocks(draws.mean(axis=0)) / np.maximum(on, 1e-9)[:, None])
-    fits = []
-    for place, (state, own) in enumerate(zip(states, shares, strict=True)):
-        table = prior.switches[:, :-1].copy()
+        start = np.maximum(start, switches.blocks(mean) / np.maximum(on, 1e-9)[:, None])
+        giving_way = _giving_way(columns, usual, prior, mean, scaling[:, 0])
+    for place in range(COMPONENTS):
+        table, own = prior.switches[:, :-1].copy(), summary.at_shape(shares[place])
         table[1] = 1.0 if link.signed and place >= COMPONENTS / 2 else table[1]
-        section, opens = _section(columns, summary, prior, state, own.astype(dtype), whole_edge=place % 2 == 0)
-        fits.append(fit_conditionals(link, section, np.vstack([table[:2], table[2] + opens * table[3]]), start))
-    log_odds, modes, hessians, _ = Conditionals(*(np.stack(each, axis=1) for each in zip(*fits, strict=True)))
+        section, opens = _section(columns, own, prior, draws[place], giving_way, whole_edge=place % 2 == 0)
+        fits.append(fit_conditionals(link, section, np.vstack([table[:2], table[2] + opens * table[3]]), start)[:3])
+    log_odds, modes, hessians = (np.stack(each, axis=1) for each in zip(*fits, strict=True))
 
     # With its edge off, a switch competes with the edge's others.
-    alone = log_odds[:, ::2].reshape(columns.n_blocks, -1, COMPONENTS // 2)
-    chances = expit(log_odds)
-    chances[:, ::2] = np.exp(alone - np.logaddexp(0, logsumexp(alone, axis=1, keepdims=True))).reshape(on.size, -1)
-    interest = possible * (np.minimum((2 * chances.mean(axis=1) + on) / 3, 0.4) ** 0.8 + 0.3 / on.size)
+    chances, rivals = expit(log_odds), log_odds[:, ::2].reshape(columns.n_blocks, -1, COMPONENTS // 2)
+    chances[:, ::2] = np.exp(rivals - np.logaddexp(0, logsumexp(rivals, axis=1, keepdims=True))).reshape(on.size, -1)
+    interest = prior.possible * (np.minimum((2 * chances.mean(axis=1) + on) / 3, 0.4) ** 0.8 + 0.3 / on.size)
     chances += 0.3 * chances.mean(axis=1, keepdims=True) + 1e-30
     births = (interest * (1.03 - on))[:, None] * chances / chances.sum(axis=1, keepdims=True)
-    births = np.vstack([births, np.full(COMPONENTS, 1e-30)])  # if nothing else can be on, births are of the blank
+    births = np.vstack([births, np.full(COMPONENTS, 1e-30)])  # if nothing can be on, births are of the blank
     whiteners = np.linalg.cholesky(hessians).mT / _WIDTH
     whiteners = np.concatenate([whiteners, np.broadcast_to(np.eye(switches.n_basis), whiteners[:1].shape)])
     with np.errstate(divide="ignore"):
         log_heights = np.log(births / births.sum()) + np.linalg.slogdet(whiteners)[1]
 
-    features, stiffness = np.tensordot(shares.mean(axis=0).astype(dtype), summary.switched, 1), summary.stiffness(prior.precision)
-    if link.signed:
-        sizes = (features[:-1] ** 2 @ stiffness + np.diagonal(summary.residual[0, :-1], 0, 1, 2) + prior.switches[0, :-1, None]) ** -0.5
-    else:
-        sizes = np.exp(modes[:, ::2].mean(axis=1))
+    # Under a signed link a swap keeps the z-score, and under the linear link the share of the best weight.
+    information = usual.switched[0] ** 2 @ usual.stiffness(prior.precision) + np.diagonal(usual.residual[0], 0, 1, 2)
+    sizes = (information + prior.switches[0, :, None])[:-1] ** -0.5 if link.signed else np.exp(modes[:, ::2].mean(axis=1))
     related = np.argsort(-interest, kind="stable")[: min(_MOST_RELATED, np.count_nonzero(interest))]
-    effects = np.vecdot(sizes[related, :, None].astype(dtype), features[related], axis=1)
-    alike = _alike(link, columns, summary, effects, stiffness, draws.mean(axis=0), shares.mean(axis=0))
-    edge = related // (columns.n_basis // switches.n_basis)
+    edge, alike = related // columns.switches_per_edge, _alike(link, usual, prior, mean, related, sizes[related])
     alike = (alike + 0.01 * (edge == edge[:, None]) + 1e-9) * interest[related] ** 0.4 * (1 - np.eye(edge.size) + 1e-20)
-    levels = (np.arange(_NEIGHBOURS) + rng.random((edge.size, 1))) / _NEIGHBOURS
     neighbours = np.full((on.size + 1, _NEIGHBOURS), on.size, np.int32)
-    for switch, row, own in zip(related, np.cumsum(alike, axis=1), levels, strict=True):
-        neighbours[switch] = related[np.searchsorted(row, own * row[-1])]
+    for switch, row in zip(related, np.cumsum(alike, axis=1), strict=True):
+        neighbours[switch] = related[np.searchsorted(row, (np.arange(_NEIGHBOURS) + rng.random()) / _NEIGHBOURS * row[-1])]
 
-    def with_blank(values: np.ndarray, count: int = 1) -> np.ndarray:
-        return np.concatenate([values, np.ones((count, *values.shape[1:]))], dtype=dtype)
-
-    tables = log_heights.astype(dtype), with_blank(modes), whiteners.astype(dtype), with_blank(sizes)
-    return Proposals(*tables, neighbours, with_blank(scaling, switches.n_basis))
+    modes, sizes, giving_way = (pad(each, on.size + 1, 1.0) for each in (modes, sizes, giving_way))
+    tables = log_heights, modes, whiteners, sizes, neighbours, giving_way, pad(scaling, mean.size + switches.n_basis, 1.0)
+    return Proposals._make(each if each is neighbours else each.astype(summary.origin.dtype) for each in tables)
 
 
 def first_weights(link: Link, prior: SwitchPrior, totals: Float[np.ndarray, "switch basis"]) -> np.ndarray:
@@ -127,39 +125,53 @@ def first_weights(link: Link, prior: SwitchPrior, totals: Float[np.ndarray, "swi
     return np.zeros(totals.shape) if link.signed else 4 / (totals + 4 * np.sqrt(prior.switches[0, :-1, None]))
 
 
+def _giving_way(columns: Columns, summary: Summary, prior: SwitchPrior, mean: np.ndarray, totals: np.ndarray) -> np.ndarray:
+    """The regression of each feature on the always-on parts, which lose no more events than a weight gains."""
+    weights = always_on_parts(columns) * mean[: columns.n_always_on]
+    parts = weights @ summary.always_on[0]
+    weighted = parts * summary.stiffness(prior.precision)
+    gram = weighted @ parts.T + np.diag(1 + always_on_parts(columns).sum(axis=1))
+    slopes = np.maximum(summary.switched[0, :-1] @ np.linalg.solve(gram, weighted).T.astype(summary.origin.dtype), 0.0)
+    lost = slopes @ (weights @ totals[: columns.n_always_on])
+    return slopes * np.minimum(columns.switches.blocks(totals) / np.maximum(lost, 1e-100), 1.0)[..., None]
+
+
 def _section(
-    columns: Columns, summary: Summary, prior: SwitchPrior, point: np.ndarray, shares: np.ndarray, whole_edge: bool
+    columns: Columns, summary: Summary, prior: SwitchPrior, point: np.ndarray, giving_way: np.ndarray, whole_edge: bool
 ) -> tuple[Section, np.ndarray]:
-    """The summary along each switch, with that switch or its whole edge off. Also whether it is then its edge's first."""
-    always_on, features, residual = (np.tensordot(shares, each, 1) for each in (summary[0], summary[1], summary[3]))
-    weights, features, exact = columns.switches.blocks(point).astype(shares.dtype), features[:-1], summary.counts.size
+    """The summary along each switch, with that switch or its whole edge off. Also whether it is then its edge's first.
+
+    The always-on parts give way as they do in a jump, to first order.
+    """
+    dtype, exact, parts = summary.origin.dtype, summary.counts.size, always_on_parts(columns)
+    weights, scales = columns.switches.blocks(point).astype(dtype), parts * summary.coordinates(columns, point[None])
+    effects = (scales @ summary.always_on[0]).astype(dtype)
+    features = summary.switched[0, :-1] - (giving_way.reshape(-1, len(parts)).astype(dtype) @ effects).reshape(*weights.shape, -1)
     on, index = np.flatnonzero(weights.any(axis=1)), np.arange(len(weights))
-    edge = index // (len(weights) // columns.n_blocks)
-    same_edge = edge[:, None] == edge[on]
+    same_edge = index[:, None] // columns.switches_per_edge == on // columns.switches_per_edge
     stays = ~same_edge if whole_edge else index[:, None] != on
-    predictor = stays.astype(shares.dtype) @ np.vecdot(weights[on, :, None], features[on], axis=1)
-    predictor += summary.origin + summary.coordinates(columns, point[None])[0].astype(shares.dtype) @ always_on
-    stiffness, others = summary.stiffness(prior.precision)[exact:].astype(shares.dtype), features[..., exact:]
+    predictor = stays.astype(dtype) @ np.vecdot(weights[on, :, None], features[on], axis=1)
+    predictor += summary.origin + (1 + np.tensordot(weights, giving_way)).astype(dtype) @ effects
+    stiffness, others = summary.stiffness(prior.precision)[exact:].astype(dtype), features[..., exact:]
     slopes = -stiffness * predictor[:, exact:]
     slopes[:, -1 - prior.centre.size :] += np.append(prior.precision * prior.centre, 1.0)
-    quadratic = np.vecdot(others, slopes[:, None]), (others * stiffness) @ others.mT + residual[:-1]
-    section = Section(features[..., :exact], predictor[:, :exact], summary.counts, summary.exposures, *quadratic)
+    gradient = np.vecdot(others, slopes[:, None]) - giving_way @ (parts @ prior.free)
+    hessian = (others * stiffness) @ others.mT + summary.residual[0, :-1]
+    section = Section(features[..., :exact], predictor[:, :exact], summary.counts, summary.exposures, gradient, hessian)
     return section, ~(same_edge & stays).any(axis=1)
 
 
-def _alike(
-    link: Link, columns: Columns, summary: Summary, effects: np.ndarray, stiffness: np.ndarray, mean: np.ndarray, shares: np.ndarray
-) -> Float[np.ndarray, "switch switch"]:
-    """From zero to one: how well one switch's effect on the rows could stand in for another's."""
+def _alike(link: Link, summary: Summary, prior: SwitchPrior, mean: np.ndarray, switches: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """From zero to one (switch, switch): how well one's effect on the rows could stand in for another's."""
+    [always_on], [features], mean = summary.always_on, summary.switched[:, :-1], mean.astype(summary.origin.dtype)
+    effects, lead, exact = np.vecdot(sizes[..., None].astype(mean.dtype), features[switches], axis=1), len(always_on), summary.counts.size
     if link.signed:
-        scaled = effects * np.sqrt(stiffness)
+        scaled = effects * np.sqrt(summary.stiffness(prior.precision).astype(mean.dtype))
     else:  # they are alike if they would explain the same events, beyond what the always-on weights do
-        always_on, features = (np.tensordot(shares.astype(effects.dtype), each, 1) for each in summary[:2])
-        lead, exact = len(always_on), summary.counts.size
-        rates = (mean[:lead] @ always_on + mean[lead:].astype(effects.dtype) @ features[:-1].reshape(mean.size - lead, -1))[:exact]
+        rates = (mean[:lead] @ always_on + mean[lead:] @ features.reshape(mean.size - lead, -1))[:exact]
         scaled = np.vstack([mean[:lead, None] * always_on, effects])[:, : summary.normal.stop]
         scaled[:, :exact] /= rates + scaled[:, :exact] + 1e-30
         gram = scaled[:lead] @ scaled[:lead].T * (1 + 0.1 * np.eye(lead)) + 1e-9 * np.eye(lead)
-        scaled = scaled[lead:] - np.linalg.solve(gram, scaled[:lead] @ scaled[lead:].T).T @ scaled[:lead]
-    scaled = (scaled / (np.linalg.norm(scaled, axis=1, keepdims=True) + 1e-30)).astype(np.float32)
-    return np.abs(scaled @ scaled.T) ** 3
+        scaled = scaled[lead:] - np.linalg.solve(gram, scaled[:lead] @ scaled[lead:].T).T.astype(mean.dtype) @ scaled[:lead]
+    scaled /= np.linalg.norm(scaled, axis=1, keepdims=True) + 1e-12
+    return np.abs(scaled @ scaled.T).astype(float) ** 3

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from bayes_hawkes.bayes.gibbs.conditionals import Conditionals, Section, fit_conditionals
 from bayes_hawkes.bayes.gibbs.prior import SwitchPrior
-from bayes_hawkes.bayes.gibbs.proposals import COMPONENTS, Proposals, first_weights, make_proposals
+from bayes_hawkes.bayes.gibbs.proposals import Proposals, first_weights, make_proposals
 from bayes_hawkes.bayes.gibbs.summary import SIZES, Summary, decorrelated, fit_parabolas, summarize
 from bayes_hawkes.bayes.runs import Schedule
 from bayes_hawkes.bayes.shared.shapes import ShapeGrid
@@ -23,9 +23,9 @@ from bayes_hawkes.likelihood.quadrature import COARSE, FIRST_FINENESS, Level, ra
 from bayes_hawkes.likelihood.scales import target_scales
 from bayes_hawkes.optimize.stepwise import sparse_start
 
-PILOT_DRAWS = 64
+PILOT_DRAWS = 128
 NEGLIGIBLE = 0.5  # nats of error. At this, no bias showed in edges' probabilities
-_AIM = 0.2  # nats of error, at the draws that a summary is made from
+_AIM = 0.15  # nats of error, at the draws that a summary is made from
 _FEW_ROWS, _FEW_EVENTS = 1024, 10_000  # of a target, and of all. So few are kept exactly, as that costs little
 _SURE = 5.0  # log odds. A chain that mixes is without a switch that has them in under one draw in 150
 
@@ -64,6 +64,7 @@ class Given(NamedTuple):
     correction: tuple[float, ...] | None = None  # of the next one's quadrature
     size: int = 0  # the exact rows of that under review
     least: int = 0  # and the fewest of the next one
+    most: int = SIZES[-1]
 
 
 def first_draws(problem: Problem, index: int, schedule: Schedule) -> Float[np.ndarray, "draw column"]:
@@ -175,8 +176,7 @@ def _absent(problem: Problem, given: Given, rows: PoissonRows, pilot: Pilot) -> 
     own = slice(knot * columns.size + columns.n_always_on, (knot + 1) * columns.size)
     features = rows.features[own].reshape(columns.n_blocks, columns.n_basis, -1)
     totals, predictor = rows.totals[own].reshape(features.shape[:2]), mean.astype(dtype) @ rows.features
-    predictor = np.broadcast_to(predictor, (columns.n_blocks, predictor.size))
-    section = Section(features, predictor, rows.counts, rows.exposures, -totals, np.zeros((1, 1, 1)))
+    section = Section(features, predictor[None], rows.counts, rows.exposures, -totals, np.zeros((1, 1, 1)))
     off = 1 - problem.columns.blocks(pilot.draws).any(axis=2).mean(axis=0)
     log_odds = table[2] + table[3] * np.where(table[3] > 0, 0.0, off.repeat(columns.n_blocks // off.size) > 0.1)
     start = first_weights(problem.link, given.prior, totals)
@@ -188,11 +188,15 @@ def _tuning(
 ) -> Tuning:
     link, columns, draws = problem.link, problem.columns.switches, _by_knot(pilot)
     parabolas, mean, count = fit_parabolas(link, rows, draws)[0], draws.mean(axis=0), rows.counts.size
-    order = np.argsort(-(parabolas.misfit + absent.misfit), kind="stable")
-    errors = fit_parabolas(link, rows, draws, np.argsort(order))[2] if count > SIZES[0] else np.zeros(SIZES.size)
-    few = count if count <= (_FEW_ROWS if problem.counts.sum() <= _FEW_EVENTS else _FEW_ROWS / 4) else 0
-    enough = (errors < _AIM) & (max(given.least, few) <= SIZES) | (count <= SIZES)
-    size = SIZES[place := np.append(enough[:-1], True).argmax()]
+    # A size that is compiled already is kept while it nearly meets the aim.
+    few = count <= (_FEW_ROWS if problem.counts.sum() <= _FEW_EVENTS else _FEW_ROWS / 4)
+    fewest = min(max(given.least, count * few), given.most)
+    order, errors = np.arange(count), np.zeros(SIZES.size)
+    if count > max(fewest, SIZES[0]):
+        order = np.argsort(-(parabolas.misfit + absent.misfit()), kind="stable")
+        errors = fit_parabolas(link, rows, draws, np.argsort(order))[2]
+    enough = (errors < _AIM * (1 + 0.5 * (given.size == SIZES))) & (fewest <= SIZES) | (count <= SIZES) | (given.most <= SIZES)
+    size = SIZES[place := enough.argmax()]
 
     knots, used = pilot.shares.shape[1], (draws != 0).mean(axis=0).reshape(-1, columns.size)
     chances = used + 1e-3 * columns.join(1e6, 1e6, np.exp(np.minimum(absent.log_odds, 0))[:, None] / 2) * (1 + pilot.shares.mean(axis=0)[:, None])
@@ -204,8 +208,8 @@ def _tuning(
         summary = decorrelated(summary, mean, given.prior)
     else:
         scaling = _scaling(rows, parabolas.centre, pilot)
-    states, rng = pilot.draws[:COMPONENTS], given.schedule.generator(index, 1, given.stream)
-    proposals = make_proposals(link, problem.columns, summary, given.prior, states, pilot.shares[:COMPONENTS], pilot.draws, scaling, rng)
+    rng = given.schedule.generator(index, 1, given.stream)
+    proposals = make_proposals(link, problem.columns, summary, given.prior, pilot.draws, pilot.shares, scaling, rng)
     floors = target_floors(problem, index, pilot.draws.mean(axis=0))
     return Tuning(summary, proposals, level, 0.0 if count <= size else max(float(errors[place]), 1e-6), floors, given.least)
 

@@ -18,7 +18,7 @@ from bayes_hawkes.bayes.runs import TargetDraws
 from bayes_hawkes.bayes.shared.base import Hyperparameter, Named
 
 _BATCHES = 4  # that make up the draws asked for
-_LEAST_EFFORT, _MOST_EFFORT = 0.5, 8.0
+_LEAST_EFFORT, _MOST_EFFORT = 0.5, 16.0
 _MOST_WORK = 4.0  # times that of a run in which no target lags
 _LONGEST = 8  # times the draws
 
@@ -66,7 +66,7 @@ def _long_enough(sampler: Sampler, chains: Chains, budget: float, on_estimate: C
         found = [_mixing(sampler, trace, kept, target) for target in range(slowness.size)]
         shortfalls = np.array([goal.shortfall(mixing, error) for mixing, error, _ in found])
         shared = goal.for_hyperparameters().shortfall(_worst_mixing(sampler, chains, trace, kept))
-        met = max(shortfalls.max(), shared) <= SLACK
+        met = max(shared, *(goal.shortfall(mixing, 0.8 * error) for mixing, error, _ in found)) <= SLACK
         import os
         if os.environ.get("DEBUG"):
             DEBUG(f"{done} shared {shared:.2f} budget {budget/1e9:.0f}", sampler, chains, trace)
@@ -80,7 +80,7 @@ def _long_enough(sampler: Sampler, chains: Chains, budget: float, on_estimate: C
         allowed = slowness * ((end / done) ** 2 / np.maximum(shortfalls, 1e-3) - 1)  # more of the sum
         efforts = (end - done) / np.maximum(allowed, 1e-9)
         efforts = np.clip(efforts, np.maximum(chains.efforts / 2, _LEAST_EFFORT), np.minimum(3 * chains.efforts, _MOST_EFFORT))
-        chains = chains._replace(efforts=np.where(efforts > 1.25, np.ceil(efforts - 0.25), np.minimum(efforts, 1)))
+        chains = chains._replace(efforts=efforts)
         if done >= draws:
             length = int(np.clip(budget / (sampler.costs(chains) @ chains.efforts), 1, length)) + 1
 
@@ -88,7 +88,7 @@ def _long_enough(sampler: Sampler, chains: Chains, budget: float, on_estimate: C
 def _mixing(sampler: Sampler, trace: Trace, kept: np.ndarray, target: int) -> tuple[Mixing, float, tuple[int, ...]]:
     problem, fits = sampler.problem, trace.stats[kept, target, :, 0].T
     own = problem.columns.nuisance_kinds(target) * problem.link.signed > 0
-    return reported_mixing(problem.columns, trace.of_target(target, kept), len(fits), sampler.tunings[target].floors, fits, own)
+    return reported_mixing(problem.columns, trace.of_target(target, kept), len(fits), sampler.tunings[target].floors, None if problem.columns.selects_basis else fits, own)
 
 
 def _worst_mixing(sampler: Sampler, chains: Chains, trace: Trace, kept: np.ndarray) -> Mixing:

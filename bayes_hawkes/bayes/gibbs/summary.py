@@ -64,6 +64,11 @@ class Summary(NamedTuple):
         given = self.origin[own] + points[:, lead:] @ self.switched[0, :-1, :, own].reshape(-1, lead)
         return np.linalg.solve(self.always_on[0, :, own].T.astype(float), (points[:, :lead] - given).T).T
 
+    def at_shape(self, shares: Float[np.ndarray, " knot"]) -> "Summary":
+        """With the one knot that these shares of the knots make."""
+        names = ("always_on", "switched", "residual") if shares.size > 1 else ()
+        return self._replace(**{k: np.tensordot(shares[None].astype(self.origin.dtype), getattr(self, k), 1) for k in names})
+
     def padded(self, n_exact: int, n_normal: int) -> "Summary":
         """The same likelihood, on more rows."""
         extra = n_exact - self.counts.size, n_normal - self.origin[self.normal].size
