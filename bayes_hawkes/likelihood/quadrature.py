@@ -206,8 +206,9 @@ def condensed(rule: Rule, leverage: np.ndarray, link: Link, level: Level, size: 
     rates, slopes, totals = fetched(rates_and_totals)(link, rule.features, rule.widths, np.array(level.focus))
     widths = np.asarray(rule.widths, dtype=float)
     mass = widths @ rates
-    chance = _capped(widths) * (rates + 0.3 * mass / widths.sum())
-    chance *= leverage + np.average(leverage, weights=chance)
+    capped, mean_rate = _capped(widths), mass / widths.sum()
+    by_rate, by_leverage = capped * (rates + 0.3 * mean_rate), capped * (rates + mean_rate) * leverage
+    chance = by_rate / by_rate.sum() + by_leverage / by_leverage.sum()
     chance = (1 - even) * (chance / chance.sum()) + even * widths / widths.sum()
     chosen = np.minimum(np.searchsorted(np.cumsum(chance), _strata(size)), rule.grid.size - 1)
     slopes, widths = slopes[chosen], widths[chosen] / (chance[chosen] * size)

@@ -42,7 +42,10 @@ def _stepwise_fit(problem: Problem, index: int) -> Float[np.ndarray, " column"]:
 def sparse_start(problem: Problem, index: int, design: Design, start: Point | None = None) -> tuple[Subsets, SubsetFit]:
     """A fit on the few edges that the events call for, which include those of the `start`. Switches are on whole."""
     columns, scales = problem.columns, target_scales(problem, index)
-    subsets, used = Subsets.of(design.rounded(0.1 * problem.rates[index]).summed(), scales), np.zeros(columns.size, bool)
+    subsets, used = (
+        Subsets.of(design.rounded(0.1 * problem.rates[index]).summed(), scales),
+        np.zeros(columns.size, bool),
+    )
     used[: columns.n_always_on] = True
     # A few false edges make a wider start for chains. Among time scales they would take long to switch off.
     least_z = _NEW_EDGE if columns.selects_basis else -ndtri(min(_FALSE_STARTS / columns.size, 0.1))

@@ -7,7 +7,17 @@ import numpy as np
 
 from bayes_hawkes.bayes.gibbs.chains import Chains, Sampler, Trace
 from bayes_hawkes.bayes.gibbs.restarts import restart_from
-from bayes_hawkes.bayes.gibbs.review import NEGLIGIBLE, PILOT_DRAWS, Given, Pilot, Tuning, Verdict, first_draws, reviewed, started
+from bayes_hawkes.bayes.gibbs.review import (
+    NEGLIGIBLE,
+    PILOT_DRAWS,
+    Given,
+    Pilot,
+    Tuning,
+    Verdict,
+    first_draws,
+    reviewed,
+    started,
+)
 from bayes_hawkes.bayes.gibbs.summary import SIZES
 from bayes_hawkes.bayes.priors import SpikeSlab
 from bayes_hawkes.bayes.shared import initial_hyperparameters
@@ -24,27 +34,43 @@ _MOST_STAGES = 6
 _UNSETTLED = 4.0  # standard errors, and a tenth at least, by which a shape that is plugged in may move at the last
 
 
-def start(sampler: Sampler, prior: SpikeSlab, learned: Learned, sample_shape: bool, earlier: np.ndarray | None) -> tuple[Sampler, Chains]:
+def start(
+    sampler: Sampler, prior: SpikeSlab, learned: Learned, sample_shape: bool, earlier: np.ndarray | None
+) -> tuple[Sampler, Chains]:
     problem, schedule, count = sampler.problem, sampler.schedule, sampler.targets.nodes.size
-    hyperparameters, draws, cells = initial_hyperparameters(problem, prior, schedule.chains), [None] * count, np.zeros(schedule.chains, int)
+    hyperparameters, draws, cells = (
+        initial_hyperparameters(problem, prior, schedule.chains),
+        [None] * count,
+        np.zeros(schedule.chains, int),
+    )
     if sample_shape:
         draws = sampler.workers.map(partial(first_draws, schedule=schedule), problem)
         [(label, unknown)], bounds = learned.unknowns.items(), None
         bounds = np.log([unknown.lower, unknown.upper]).tolist()
         grid = ShapeGrid(label, *bounds, *bounds).around(np.log(learned.shapes[label]), _shape_error(sampler, draws))
-        sampler, cells = replace(sampler, grid=grid), grid.nearest(np.full(schedule.chains, np.log(learned.shapes[label])))
+        sampler, cells = (
+            replace(sampler, grid=grid),
+            grid.nearest(np.full(schedule.chains, np.log(learned.shapes[label]))),
+        )
     restarts = np.zeros((count, schedule.chains), int)
     chains = Chains(np.empty(0), hyperparameters, cells, np.full(count, 0.3), np.ones(count), restarts)
     priors = sampler.prior(chains)
     least = _FIRST_ROWS * (problem.link.signed or problem.columns.selects_basis)
-    givens = [Given(priors.typical(target), sampler.grid, schedule, 0, least=least, most=_FIRST_ROWS) for target in range(count)]
+    givens = [
+        Given(priors.typical(target), sampler.grid, schedule, 0, least=least, most=_FIRST_ROWS)
+        for target in range(count)
+    ]
     task = partial(started, shares=sampler.shares[cells[0]])
-    found = sampler.workers.map(task, problem, givens, draws, [None] * count if earlier is None else earlier, label="Starting")
+    found = sampler.workers.map(
+        task, problem, givens, draws, [None] * count if earlier is None else earlier, label="Starting"
+    )
     points, tunings = zip(*found, strict=True)
     return replace(sampler, tunings=list(tunings)), chains._replace(points=np.array(points))
 
 
-def burn_in(sampler: Sampler, chains: Chains, prior: SpikeSlab, learned: Learned) -> tuple[Sampler, Chains, Learned, np.ndarray]:
+def burn_in(
+    sampler: Sampler, chains: Chains, prior: SpikeSlab, learned: Learned
+) -> tuple[Sampler, Chains, Learned, np.ndarray]:
     """It goes on for a few more stages while a review finds fault. Also returns each target's quadrature error."""
     schedule, count, last = sampler.schedule, len(sampler.tunings), _STAGES.size - 1
     rough, fixes = np.zeros(count), [None] * count
@@ -59,7 +85,9 @@ def burn_in(sampler: Sampler, chains: Chains, prior: SpikeSlab, learned: Learned
             chains, trace = restarted(chains, trace, late)
         if stage < last:
             rng = schedule.generator(count + 1, stage)
-            searched = [k.searched(sampler.targets, chains.points, rng) if k.sampled else k for k in chains.hyperparameters]
+            searched = [
+                k.searched(sampler.targets, chains.points, rng) if k.sampled else k for k in chains.hyperparameters
+            ]
             chains = chains._replace(hyperparameters=searched)
         if sampler.grid is not None and stage:
             sampler, chains, trace = regridded(sampler, chains, trace, late)
@@ -67,12 +95,16 @@ def burn_in(sampler: Sampler, chains: Chains, prior: SpikeSlab, learned: Learned
             sampler, learned = _refined(sampler, prior, learned, trace, late, last=stage == last)
         if not sampler.problem.exact and stage == last - 1:
             means = np.array([trace.of_target(target, late).mean(axis=0) for target in range(count)], dtype=float)
-            found, rough = corrections(sampler.problem, sampler.workers, means, lambda k, change: in_errors(sampler.tunings[k], change))
+            found, rough = corrections(
+                sampler.problem, sampler.workers, means, lambda k, change: in_errors(sampler.tunings[k], change)
+            )
             fixes = [tuple(each) for each in found.tolist()]
         same = sampler.problem is before.problem and sampler.grid == before.grid
         if stage == last or not same or (stage == last - 1 and not sampler.problem.exact):
             due = np.arange(count)
-        sampler, chains, verdicts = renewed(sampler, chains, trace, late, due, same, fixes, most=SIZES[-1] if stage else _FIRST_ROWS)
+        sampler, chains, verdicts = renewed(
+            sampler, chains, trace, late, due, same, fixes, most=SIZES[-1] if stage else _FIRST_ROWS
+        )
         due = np.array([target for target, each in verdicts.items() if each.error > NEGLIGIBLE or each.missed], int)
         DEBUG(f"stage {stage}", sampler, chains, trace, verdicts)
         if stage >= last and not due.size and sampler.grid == before.grid:
@@ -82,12 +114,22 @@ def burn_in(sampler: Sampler, chains: Chains, prior: SpikeSlab, learned: Learned
 
 def DEBUG(label, sampler, chains, trace, verdicts=None):
     import os, time, collections
+
     if os.environ.get("DEBUG"):
         np.set_printoptions(linewidth=200, precision=2, suppress=True)
-        print(f"[{time.process_time():.1f}] {label} rows {dict(collections.Counter(t.summary.counts.size for t in sampler.tunings))} programs {[tuple(c) for c in chains.compiled]} steps {np.quantile(chains.steps, [0, .5])} acc {trace.stats.mean(axis=(0,1,2))[1:]} restarts {chains.restarts.sum()} {sampler.grid and sampler.grid.n_knots}", flush=True)
+        print(
+            f"[{time.process_time():.1f}] {label} rows {dict(collections.Counter(t.summary.counts.size for t in sampler.tunings))} programs {[tuple(c) for c in chains.compiled]} steps {np.quantile(chains.steps, [0, 0.5])} acc {trace.stats.mean(axis=(0, 1, 2))[1:]} restarts {chains.restarts.sum()} {sampler.grid and sampler.grid.n_knots}",
+            flush=True,
+        )
         if verdicts:
             w = sorted(verdicts, key=lambda k: -verdicts[k].error)[:8]
-            print("     errors", {k: (round(verdicts[k].error, 2), round(sampler.tunings[k].error, 2)) for k in w}, "missed", {k: v.missed for k, v in verdicts.items() if v.missed}, len(verdicts))
+            print(
+                "     errors",
+                {k: (round(verdicts[k].error, 2), round(sampler.tunings[k].error, 2)) for k in w},
+                "missed",
+                {k: v.missed for k, v in verdicts.items() if v.missed},
+                len(verdicts),
+            )
 
 
 def pilot(sampler: Sampler, trace: Trace, target: int, iterations: np.ndarray, measured: bool) -> Pilot:
@@ -103,16 +145,42 @@ def pilot(sampler: Sampler, trace: Trace, target: int, iterations: np.ndarray, m
 
 
 def renewed(
-    sampler: Sampler, chains: Chains, trace: Trace, iterations: np.ndarray, due: np.ndarray, measured: bool, fixes: list, remake: bool = True, most: int = SIZES[-1]
+    sampler: Sampler,
+    chains: Chains,
+    trace: Trace,
+    iterations: np.ndarray,
+    due: np.ndarray,
+    measured: bool,
+    fixes: list,
+    remake: bool = True,
+    most: int = SIZES[-1],
 ) -> tuple[Sampler, Chains, dict[int, Verdict]]:
     """With new summaries for the targets that are `due`. The old ones are `measured` if the problem is the same."""
     priors, tunings, points = sampler.prior(chains), list(sampler.tunings), chains.points.copy()
     givens = {
-        k: Given(priors.typical(k), sampler.grid, sampler.schedule, chains.iterations, tunings[k].level, fixes[k], tunings[k].summary.counts.size, tunings[k].least, most)
+        k: Given(
+            priors.typical(k),
+            sampler.grid,
+            sampler.schedule,
+            chains.iterations,
+            tunings[k].level,
+            fixes[k],
+            tunings[k].summary.counts.size,
+            tunings[k].least,
+            most,
+        )
         for k in due.tolist()
     }
     pilots = {k: pilot(sampler, trace, k, iterations, measured) for k in givens}
-    found = sampler.workers.map(reviewed, sampler.problem, givens, pilots, points if remake else [None] * len(points), targets=givens, label="Summarizing")
+    found = sampler.workers.map(
+        reviewed,
+        sampler.problem,
+        givens,
+        pilots,
+        points if remake else [None] * len(points),
+        targets=givens,
+        label="Summarizing",
+    )
     for target, (_, tuning, own) in zip(givens, found, strict=True):
         if remake:
             tunings[target], points[target] = tuning, own
@@ -128,7 +196,11 @@ def restarted(chains: Chains, trace: Trace, iterations: np.ndarray) -> tuple[Cha
         sizes = np.diff(own.indptr).reshape(length, count)[iterations].mean(axis=0)
         source = restart_from(stats[iterations, target, :, 0].mean(axis=0), sizes)
         if (moved := source != np.arange(count)).any():
-            points[target], stats[:, target], restarts[target] = points[target, source], stats[:, target, source], restarts[target] + moved
+            points[target], stats[:, target], restarts[target] = (
+                points[target, source],
+                stats[:, target, source],
+                restarts[target] + moved,
+            )
             draws[target] = own[(np.arange(length)[:, None] * count + source).ravel()]
     return chains._replace(points=points, restarts=restarts), Trace(draws, stats, trace.history)
 
@@ -137,7 +209,11 @@ def regridded(sampler: Sampler, chains: Chains, trace: Trace, iterations: np.nda
     assert (old := sampler.grid) is not None
     grid = old.refitted(trace.history["cells"][iterations])
     history = trace.history | {"cells": grid.nearest(old.logs[trace.history["cells"]])}
-    return replace(sampler, grid=grid), chains._replace(cells=grid.nearest(old.logs[chains.cells])), trace._replace(history=history)
+    return (
+        replace(sampler, grid=grid),
+        chains._replace(cells=grid.nearest(old.logs[chains.cells])),
+        trace._replace(history=history),
+    )
 
 
 def in_errors(tuning: Tuning, change: np.ndarray) -> float:
@@ -147,7 +223,9 @@ def in_errors(tuning: Tuning, change: np.ndarray) -> float:
     return float(np.abs(along * tuning.proposals.sizes[:-1].ravel()).max())
 
 
-def _refined(sampler: Sampler, prior: SpikeSlab, learned: Learned, trace: Trace, iterations: np.ndarray, last: bool) -> tuple[Sampler, Learned]:
+def _refined(
+    sampler: Sampler, prior: SpikeSlab, learned: Learned, trace: Trace, iterations: np.ndarray, last: bool
+) -> tuple[Sampler, Learned]:
     """Shapes that are plugged in move by Monte Carlo EM."""
     draws = [pilot(sampler, trace, target, iterations, False).draws for target in range(len(trace.draws))]
     refined = refine_shapes(learned, sampler.workers, dict(enumerate(draws)))
@@ -155,7 +233,11 @@ def _refined(sampler: Sampler, prior: SpikeSlab, learned: Learned, trace: Trace,
         return sampler, refined
     positive = [label for label, unknown in learned.unknowns.items() if unknown.positive]
     moved = max((np.abs(np.log(refined.shapes[k] / learned.shapes[k])).max() for k in positive), default=0.0)
-    if last and moved > max(_UNSETTLED * _shape_error(sampler, draws), 0.1) and all(map(np.isscalar, refined.shapes.values())):
+    if (
+        last
+        and moved > max(_UNSETTLED * _shape_error(sampler, draws), 0.1)
+        and all(map(np.isscalar, refined.shapes.values()))
+    ):
         refined = refined._replace(converged=False)
     problem = refined.problem.pointwise()
     return replace(sampler, problem=problem, targets=Targets.of(problem, prior, range(len(draws)))), refined

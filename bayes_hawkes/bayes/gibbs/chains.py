@@ -70,20 +70,33 @@ class Sampler:
 
     def costs(self, chains: Chains) -> Float[np.ndarray, " target"]:
         """Of an iteration at the usual effort."""
-        link, columns, members = self.problem.link, self.problem.columns, self.members(chains._replace(efforts=1 + 0 * chains.efforts))
+        link, columns, members = (
+            self.problem.link,
+            self.problem.columns,
+            self.members(chains._replace(efforts=1 + 0 * chains.efforts)),
+        )
         return np.array([each.sizes(columns).cost(link, columns, each.leaps, each.jumps) for each in members])
 
     def prior(self, chains: Chains) -> SwitchPrior:
         return SwitchPrior.of(self.targets, chains.hyperparameters, self.schedule.chains)
 
     def members(self, chains: Chains) -> list[Member]:
-        """A target's moves grow with its switches that are on, and with its effort."""
-        on = self.problem.columns.switches.blocks(chains.points).any(axis=3).sum(axis=2).mean(axis=1)
-        repeats = np.ceil(chains.efforts / 2)
-        counts = np.column_stack([4 + on / 10, 4 * (on + 3) * chains.efforts / repeats, repeats]).astype(int).tolist()
-        return [Member(*each[:2], *own, fresh=not chains.iterations) for each, *own in ((t, p, *c) for t, p, c in zip(self.tunings, chains.points, counts, strict=True))]
+        """A target's jumps grow with its switches that are on, and with its effort.
 
-    def run(self, chains: Chains, length: int, ahead: float, adaptation: float = 0.0, held: int = 0) -> tuple[Chains, Trace]:
+        Where the always-on weights are many, jumps cost little beside the Hamiltonian move, and so more are made.
+        """
+        columns, repeats = self.problem.columns, np.ceil(chains.efforts / 2)
+        on = columns.switches.blocks(chains.points).any(axis=3).sum(axis=2).mean(axis=1)
+        leaps, jumps = np.clip(2.4 / chains.steps, 4, 16) + on / 10, 4 * (on + 3) + columns.n_always_on / 3
+        counts = np.column_stack([leaps, jumps * chains.efforts / repeats, repeats]).astype(int).tolist()
+        own = zip(self.tunings, chains.points, counts, strict=True)
+        return [
+            Member(each.summary, each.proposals, points, *moves, not chains.iterations) for each, points, moves in own
+        ]
+
+    def run(
+        self, chains: Chains, length: int, ahead: float, adaptation: float = 0.0, held: int = 0
+    ) -> tuple[Chains, Trace]:
         """So many iterations, with about `ahead` expected at their sizes.
 
         The steps adapt at the rate `adaptation`, and the hyperparameters are `held` for the first few iterations.
@@ -108,10 +121,14 @@ class Sampler:
             width = group_width(sizes, len(plan), self.workers)
             for first in range(0, len(own), width):
                 with self.workers.context(len(groups)):
-                    groups.append(Group(link, columns, sizes, width, {k: members[k] for k in own[first : first + width]}))
+                    groups.append(
+                        Group(link, columns, sizes, width, {k: members[k] for k in own[first : first + width]})
+                    )
         return groups, tuple(dict.fromkeys([*chains.compiled, *plan]))
 
-    def _until_crowded(self, chains: Chains, length: int, ahead: float, adaptation: float, held: int) -> tuple[Chains, Trace]:
+    def _until_crowded(
+        self, chains: Chains, length: int, ahead: float, adaptation: float, held: int
+    ) -> tuple[Chains, Trace]:
         """It ends early if a chain is about to run out of slots."""
         (groups, compiled), columns = self._groups(chains, ahead), self.problem.columns
         rng, *streams = self.schedule.generator(len(self.tunings), chains.iterations).spawn(1 + len(groups))
@@ -129,10 +146,14 @@ class Sampler:
                     steps[group.targets] *= np.exp(adaptation * (outcome.stats[..., 1].mean(axis=1) - _ACCEPTANCE))
                 chains = chains._replace(steps=np.minimum(steps, _LONGEST_STEP))
                 # The values that are recorded are those that the weights were drawn under, and go with their fits.
-                values = {name: own for each in chains.hyperparameters if each.sampled for name, own in each.values.items()}
+                values = {
+                    name: own for each in chains.hyperparameters if each.sampled for name, own in each.values.items()
+                }
                 history.append(values | {"cells": chains.cells})
                 if self.grid is not None and chains.iterations > held:
-                    heights = np.nan_to_num(sum(each.fits.sum(axis=0, dtype=float) for each in outcomes[-1]), nan=-np.inf)
+                    heights = np.nan_to_num(
+                        sum(each.fits.sum(axis=0, dtype=float) for each in outcomes[-1]), nan=-np.inf
+                    )
                     chains = chains._replace(cells=(heights + rng.gumbel(size=heights.shape)).argmax(axis=1))
                 if done % every == 0 or done == length or crowded:
                     chains = chains._replace(points=_points(pairs, chains.points.shape, columns.n_always_on))

@@ -44,7 +44,9 @@ class Conditionals(NamedTuple):
     misfit: Callable[[], Float[np.ndarray, " row"]]  # about the spread that the switches add to each row's remainder
 
 
-def fit_conditionals(link: Link, section: Section, prior: Float[np.ndarray, "3 switch"], start: Weights) -> Conditionals:
+def fit_conditionals(
+    link: Link, section: Section, prior: Float[np.ndarray, "3 switch"], start: Weights
+) -> Conditionals:
     """Newton's method, with each step shortened until it climbs. The `prior` has the first three rows of a table."""
     (precision, concentration, prior_odds), size, dtype = prior, start.shape[1], section.features.dtype
     width = min(bucket(_TILE // start.size), 1024) if section.counts.size > 512 else 128 if start.size > 128 else 512
@@ -62,7 +64,9 @@ def fit_conditionals(link: Link, section: Section, prior: Float[np.ndarray, "3 s
         pull = (section.hessian @ weights[..., None])[..., 0]
         radial = weights / np.maximum((weights**2).sum(axis=1, keepdims=True), 1e-200)
         with np.errstate(invalid="ignore", over="ignore"):  # a step may have made an event impossible
-            height += ((section.gradient - pull / 2) * weights).sum(axis=1) + log_slab(precision, concentration, weights)
+            height += ((section.gradient - pull / 2) * weights).sum(axis=1) + log_slab(
+                precision, concentration, weights
+            )
             gradient += section.gradient - pull + extra * radial - stiffness * weights
             hessian += section.hessian + stiffness[..., None] * identity + (extra * radial)[..., None] * radial[:, None]
             if not link.signed:  # the Jacobian of the logs adds one to the gradient. The Hessian is that at a mode

@@ -81,8 +81,12 @@ def iterate(
 
 def _cell_fits(density: Density, state: State, cells: Float[Array, "cell knot"]) -> Float[Array, " cell"]:
     summary, weights = density.summary, state.weights
-    switched, residual = (jax.vmap(take, (0, None))(each, state.switches) for each in (summary.switched, summary.residual))
-    at_knots = dot(state.always_on, summary.always_on) + dot(weights.ravel(), switched.reshape(len(switched), weights.size, -1))
+    switched, residual = (
+        jax.vmap(take, (0, None))(each, state.switches) for each in (summary.switched, summary.residual)
+    )
+    at_knots = dot(state.always_on, summary.always_on) + dot(
+        weights.ravel(), switched.reshape(len(switched), weights.size, -1)
+    )
     squares = (residual * weights[:, None] * weights[..., None]).sum(axis=(1, 2, 3))
     return jax.vmap(density.log_likelihood)(summary.origin + dot(cells, at_knots)) - dot(cells, squares) / 2
 
@@ -164,7 +168,9 @@ def planned(
         return np.where((needs <= sizes).all(axis=1), moves * repeats * sizes.cost(link, columns, leaps, jumps), np.inf)
 
     options, best = [*compiled], np.min([np.full(len(needs), np.inf), *map(costs, compiled)], axis=0)
-    tried = [Sizes(*rows, slots) for rows in np.unique(needs[:, :2], axis=0).tolist() for slots in set(wishes[:, 2].tolist())]
+    tried = [
+        Sizes(*rows, slots) for rows in np.unique(needs[:, :2], axis=0).tolist() for slots in set(wishes[:, 2].tolist())
+    ]
     if np.isinf(best).any():
         options.append(Sizes(*wishes[np.isinf(best)].max(axis=0).tolist()))
     while True:
@@ -179,4 +185,4 @@ def group_width(sizes: Sizes, n_targets: int, workers: Workers) -> int:
     """An accelerator takes as many as it can. On a CPU the rule does not ask the machine, so that results repeat."""
     if workers.batches:
         return min(-(-n_targets // len(workers.devices or [None])), 2**18 // sizes.exact)
-    return int(np.clip(_ROWS_TOGETHER // sizes.exact, 1, min(n_targets, 16)))
+    return int(np.clip(max(_ROWS_TOGETHER, 40 * n_targets) // sizes.exact, 1, min(n_targets, 32)))

@@ -64,7 +64,9 @@ def hamiltonian_move(
     return State(moved[:lead], state.switches, moved[lead:].reshape(shape)), predictor, chance
 
 
-def _whitened(density: Density, state: State, switched: Array, present: Vector, moving: Bool[Array, " k"]) -> Coordinates:
+def _whitened(
+    density: Density, state: State, switched: Array, present: Vector, moving: Bool[Array, " k"]
+) -> Coordinates:
     """Under a signed link, the position is the change in the weights times the root of their usual Hessian.
 
     The summary has made the always-on weights white, and independent of the others. A concentrated slab vanishes at

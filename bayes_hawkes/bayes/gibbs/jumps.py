@@ -58,7 +58,9 @@ class Noise(NamedTuple):
     uniforms: Float[Array, " 4+basis"]
 
 
-def jump(density: Density, proposals: Proposals, per_edge: int, parts: Parts | None, walk: Walk, noise: Noise) -> tuple[Walk, Array]:
+def jump(
+    density: Density, proposals: Proposals, per_edge: int, parts: Parts | None, walk: Walk, noise: Noise
+) -> tuple[Walk, Array]:
     """The next state, and whether it is a new one. Each edge has `per_edge` switches in a row."""
     blank, (kind, place, neighbour, level), shares = density.blank, noise.uniforms[:4], noise.uniforms[4:]
     count, birth, near = (walk.switches != blank).sum(), kind < BIRTHS, kind >= 2 * BIRTHS
@@ -113,7 +115,9 @@ def jump(density: Density, proposals: Proposals, per_edge: int, parts: Parts | N
     return jax.tree.map(lambda after, before: jnp.where(accepted, after, before), moved, walk), accepted
 
 
-def _change_in_odds(density: Density, per_edge: int, switches: Array, pair: Array, was_on: Array, is_on: Array) -> Array:
+def _change_in_odds(
+    density: Density, per_edge: int, switches: Array, pair: Array, was_on: Array, is_on: Array
+) -> Array:
     """Changes are counted before they are multiplied, since an edge that is ruled in has huge log odds."""
     log_odds, opening = density.priors(pair)[2:]
     change, edges = (is_on.astype(int) - was_on) * log_odds, pair // per_edge

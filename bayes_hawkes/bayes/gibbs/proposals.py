@@ -81,7 +81,10 @@ def make_proposals(
     and so cover both.
     """
     switches, mean, usual = columns.switches, draws.mean(axis=0), summary.at_shape(shares.mean(axis=0))
-    on, start = switches.blocks(draws).any(axis=2).mean(axis=0), first_weights(link, prior, switches.blocks(scaling[:, 0]))
+    on, start = (
+        switches.blocks(draws).any(axis=2).mean(axis=0),
+        first_weights(link, prior, switches.blocks(scaling[:, 0])),
+    )
     giving_way, fits = np.zeros((*start.shape, len(always_on_parts(columns)))), []
     if not link.signed:
         start = np.maximum(start, switches.blocks(mean) / np.maximum(on, 1e-9)[:, None])
@@ -107,16 +110,28 @@ def make_proposals(
 
     # Under a signed link a swap keeps the z-score, and under the linear link the share of the best weight.
     information = usual.switched[0] ** 2 @ usual.stiffness(prior.precision) + np.diagonal(usual.residual[0], 0, 1, 2)
-    sizes = (information + prior.switches[0, :, None])[:-1] ** -0.5 if link.signed else np.exp(modes[:, ::2].mean(axis=1))
+    sizes = (
+        (information + prior.switches[0, :, None])[:-1] ** -0.5 if link.signed else np.exp(modes[:, ::2].mean(axis=1))
+    )
     related = np.argsort(-interest, kind="stable")[: min(_MOST_RELATED, np.count_nonzero(interest))]
     edge, alike = related // columns.switches_per_edge, _alike(link, usual, prior, mean, related, sizes[related])
     alike = (alike + 0.01 * (edge == edge[:, None]) + 1e-9) * interest[related] ** 0.4 * (1 - np.eye(edge.size) + 1e-20)
     neighbours = np.full((on.size + 1, _NEIGHBOURS), on.size, np.int32)
     for switch, row in zip(related, np.cumsum(alike, axis=1), strict=True):
-        neighbours[switch] = related[np.searchsorted(row, (np.arange(_NEIGHBOURS) + rng.random()) / _NEIGHBOURS * row[-1])]
+        neighbours[switch] = related[
+            np.searchsorted(row, (np.arange(_NEIGHBOURS) + rng.random()) / _NEIGHBOURS * row[-1])
+        ]
 
     modes, sizes, giving_way = (pad(each, on.size + 1, 1.0) for each in (modes, sizes, giving_way))
-    tables = log_heights, modes, whiteners, sizes, neighbours, giving_way, pad(scaling, mean.size + switches.n_basis, 1.0)
+    tables = (
+        log_heights,
+        modes,
+        whiteners,
+        sizes,
+        neighbours,
+        giving_way,
+        pad(scaling, mean.size + switches.n_basis, 1.0),
+    )
     return Proposals._make(each if each is neighbours else each.astype(summary.origin.dtype) for each in tables)
 
 
@@ -125,7 +140,9 @@ def first_weights(link: Link, prior: SwitchPrior, totals: Float[np.ndarray, "swi
     return np.zeros(totals.shape) if link.signed else 4 / (totals + 4 * np.sqrt(prior.switches[0, :-1, None]))
 
 
-def _giving_way(columns: Columns, summary: Summary, prior: SwitchPrior, mean: np.ndarray, totals: np.ndarray) -> np.ndarray:
+def _giving_way(
+    columns: Columns, summary: Summary, prior: SwitchPrior, mean: np.ndarray, totals: np.ndarray
+) -> np.ndarray:
     """The regression of each feature on the always-on parts, which lose no more events than a weight gains."""
     weights = always_on_parts(columns) * mean[: columns.n_always_on]
     parts = weights @ summary.always_on[0]
@@ -146,7 +163,9 @@ def _section(
     dtype, exact, parts = summary.origin.dtype, summary.counts.size, always_on_parts(columns)
     weights, scales = columns.switches.blocks(point).astype(dtype), parts * summary.coordinates(columns, point[None])
     effects = (scales @ summary.always_on[0]).astype(dtype)
-    features = summary.switched[0, :-1] - (giving_way.reshape(-1, len(parts)).astype(dtype) @ effects).reshape(*weights.shape, -1)
+    features = summary.switched[0, :-1] - (giving_way.reshape(-1, len(parts)).astype(dtype) @ effects).reshape(
+        *weights.shape, -1
+    )
     on, index = np.flatnonzero(weights.any(axis=1)), np.arange(len(weights))
     same_edge = index[:, None] // columns.switches_per_edge == on // columns.switches_per_edge
     stays = ~same_edge if whole_edge else index[:, None] != on
@@ -161,10 +180,16 @@ def _section(
     return section, ~(same_edge & stays).any(axis=1)
 
 
-def _alike(link: Link, summary: Summary, prior: SwitchPrior, mean: np.ndarray, switches: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+def _alike(
+    link: Link, summary: Summary, prior: SwitchPrior, mean: np.ndarray, switches: np.ndarray, sizes: np.ndarray
+) -> np.ndarray:
     """From zero to one (switch, switch): how well one's effect on the rows could stand in for another's."""
     [always_on], [features], mean = summary.always_on, summary.switched[:, :-1], mean.astype(summary.origin.dtype)
-    effects, lead, exact = np.vecdot(sizes[..., None].astype(mean.dtype), features[switches], axis=1), len(always_on), summary.counts.size
+    effects, lead, exact = (
+        np.vecdot(sizes[..., None].astype(mean.dtype), features[switches], axis=1),
+        len(always_on),
+        summary.counts.size,
+    )
     if link.signed:
         scaled = effects * np.sqrt(summary.stiffness(prior.precision).astype(mean.dtype))
     else:  # they are alike if they would explain the same events, beyond what the always-on weights do
@@ -172,6 +197,8 @@ def _alike(link: Link, summary: Summary, prior: SwitchPrior, mean: np.ndarray, s
         scaled = np.vstack([mean[:lead, None] * always_on, effects])[:, : summary.normal.stop]
         scaled[:, :exact] /= rates + scaled[:, :exact] + 1e-30
         gram = scaled[:lead] @ scaled[:lead].T * (1 + 0.1 * np.eye(lead)) + 1e-9 * np.eye(lead)
-        scaled = scaled[lead:] - np.linalg.solve(gram, scaled[:lead] @ scaled[lead:].T).T.astype(mean.dtype) @ scaled[:lead]
+        scaled = (
+            scaled[lead:] - np.linalg.solve(gram, scaled[:lead] @ scaled[lead:].T).T.astype(mean.dtype) @ scaled[:lead]
+        )
     scaled /= np.linalg.norm(scaled, axis=1, keepdims=True) + 1e-12
     return np.abs(scaled @ scaled.T).astype(float) ** 3

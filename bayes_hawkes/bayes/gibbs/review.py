@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 from bayes_hawkes.bayes.gibbs.conditionals import Conditionals, Section, fit_conditionals
 from bayes_hawkes.bayes.gibbs.prior import SwitchPrior
 from bayes_hawkes.bayes.gibbs.proposals import Proposals, first_weights, make_proposals
-from bayes_hawkes.bayes.gibbs.summary import SIZES, Summary, decorrelated, fit_parabolas, summarize
+from bayes_hawkes.bayes.gibbs.summary import SIZES, Parabolas, Summary, decorrelated, fit_parabolas, summarize
 from bayes_hawkes.bayes.runs import Schedule
 from bayes_hawkes.bayes.shared.shapes import ShapeGrid
 from bayes_hawkes.execution.batching import alone, fetched
@@ -27,6 +27,7 @@ PILOT_DRAWS = 128
 NEGLIGIBLE = 0.5  # nats of error. At this, no bias showed in edges' probabilities
 _AIM = 0.15  # nats of error, at the draws that a summary is made from
 _FEW_ROWS, _FEW_EVENTS = 1024, 10_000  # of a target, and of all. So few are kept exactly, as that costs little
+_GUARDS = 192  # rows at most
 _SURE = 5.0  # log odds. A chain that mixes is without a switch that has them in under one draw in 150
 
 
@@ -124,10 +125,16 @@ def reviewed(
             return verdict, None, None
         if error > NEGLIGIBLE and given.stream > given.schedule.warmup / 3:
             given = given._replace(least=2 * given.size)
-        return verdict, _tuning(problem, index, given, rows, level, pilot, absent), _inside(problem, index, rows, points)
+        return (
+            verdict,
+            _tuning(problem, index, given, rows, level, pilot, absent),
+            _inside(problem, index, rows, points),
+        )
 
 
-def _level(problem: Problem, index: int, focus: np.ndarray | None, correction: tuple[float, ...] | None = None) -> Level:
+def _level(
+    problem: Problem, index: int, focus: np.ndarray | None, correction: tuple[float, ...] | None = None
+) -> Level:
     if not problem.condenses(index) or (focus is None and not problem.exact):
         return COARSE
     focus = target_scales(problem, index).rest if focus is None else focus
@@ -164,7 +171,9 @@ def _inside(problem: Problem, index: int, rows: PoissonRows, points: np.ndarray)
     if problem.link.has_corner:
         at_events = rows.features[:, : np.count_nonzero(rows.counts)]
         at_rest, at_points = scales.rest @ at_events, points.astype(at_events.dtype) @ at_events
-        shares = np.divide(0.98 * at_rest, at_rest - at_points, out=np.ones(at_points.shape), where=at_points < 1e-4 * at_rest)
+        shares = np.divide(
+            0.98 * at_rest, at_rest - at_points, out=np.ones(at_points.shape), where=at_points < 1e-4 * at_rest
+        )
         return scales.rest + shares.min(axis=1, initial=1.0, keepdims=True) * (points - scales.rest)
     return points
 
@@ -193,16 +202,26 @@ def _tuning(
     fewest = min(max(given.least, count * few), given.most)
     order, errors = np.arange(count), np.zeros(SIZES.size)
     if count > max(fewest, SIZES[0]):
-        order = np.argsort(-(parabolas.misfit + absent.misfit()), kind="stable")
+        misfit, (factors, guards) = parabolas.misfit + absent.misfit(), _guards(rows, parabolas)
+        rows, parabolas = rows._replace(exposures=rows.exposures * factors), parabolas.times(factors)
+        order = np.argsort(-np.where(guards, np.inf, misfit * factors), kind="stable")
         errors = fit_parabolas(link, rows, draws, np.argsort(order))[2]
-    enough = (errors < _AIM * (1 + 0.5 * (given.size == SIZES))) & (fewest <= SIZES) | (count <= SIZES) | (given.most <= SIZES)
+    enough = (
+        (errors < _AIM * (1 + 0.5 * (given.size == SIZES))) & (fewest <= SIZES)
+        | (count <= SIZES)
+        | (given.most <= SIZES)
+    )
     size = SIZES[place := enough.argmax()]
 
     knots, used = pilot.shares.shape[1], (draws != 0).mean(axis=0).reshape(-1, columns.size)
-    chances = used + 1e-3 * columns.join(1e6, 1e6, np.exp(np.minimum(absent.log_odds, 0))[:, None] / 2) * (1 + pilot.shares.mean(axis=0)[:, None])
+    chances = used + 1e-3 * columns.join(1e6, 1e6, np.exp(np.minimum(absent.log_odds, 0))[:, None] / 2) * (
+        1 + pilot.shares.mean(axis=0)[:, None]
+    )
     n_normal = min(mean.size, knots * columns.n_always_on + max(size // 4, 48) * min(knots, 2))
     pivots = np.argsort(-chances.ravel(), kind="stable")[:n_normal]
-    summary = summarize(rows, columns, parabolas, np.sort(order[:size]), mean, pivots, target_scales(problem, index).unit).padded(size, n_normal)
+    summary = summarize(
+        rows, columns, parabolas, np.sort(order[:size]), mean, pivots, target_scales(problem, index).unit
+    ).padded(size, n_normal)
     scaling = np.ones((columns.size, 2))
     if link.signed:
         summary = decorrelated(summary, mean, given.prior)
@@ -211,7 +230,25 @@ def _tuning(
     rng = given.schedule.generator(index, 1, given.stream)
     proposals = make_proposals(link, problem.columns, summary, given.prior, pilot.draws, pilot.shares, scaling, rng)
     floors = target_floors(problem, index, pilot.draws.mean(axis=0))
-    return Tuning(summary, proposals, level, 0.0 if count <= size else max(float(errors[place]), 1e-6), floors, given.least)
+    return Tuning(
+        summary, proposals, level, 0.0 if count <= size else max(float(errors[place]), 1e-6), floors, given.least
+    )
+
+
+def _guards(rows: PoissonRows, parabolas: Parabolas) -> tuple[Float[np.ndarray, " row"], Bool[np.ndarray, " row"]]:
+    """A sample of the grid points where the intensity is all but zero, and factors that let it stand for all of them.
+
+    Their parabolas are flat, so nothing in the quadratic would stop a weight from raising the rate in a dead time.
+    """
+    grid, factors = np.flatnonzero(rows.exposures), np.ones_like(rows.exposures)
+    masses = -parabolas.height[grid]
+    order = np.argsort(rates := masses / rows.exposures[grid], kind="stable")
+    dormant = (np.cumsum(masses[order]) < 1) & (rates[order] * rows.exposures.sum() < 0.02 * masses.sum())
+    dormant = np.sort(grid[order[dormant]])
+    sample = dormant[:: -(-dormant.size // _GUARDS) or 1]
+    factors[dormant] = 0
+    factors[sample] = dormant.size / max(sample.size, 1)
+    return factors, np.isin(np.arange(factors.size), sample)
 
 
 def _scaling(rows: PoissonRows, rates: np.ndarray, pilot: Pilot) -> Float[np.ndarray, "column 2"]:

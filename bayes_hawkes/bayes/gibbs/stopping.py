@@ -20,13 +20,15 @@ from bayes_hawkes.bayes.shared.base import Hyperparameter, Named
 _BATCHES = 4  # that make up the draws asked for
 _LEAST_EFFORT, _MOST_EFFORT = 0.5, 16.0
 _MOST_WORK = 4.0  # times that of a run in which no target lags
-_LONGEST = 8  # times the draws
+_LONGEST = 12  # times the draws
 
 
-def keep_draws(sampler: Sampler, chains: Chains, on_estimate: Callable[[float], Any]) -> tuple[Sampler, Chains, list[TargetDraws], Named]:
+def keep_draws(
+    sampler: Sampler, chains: Chains, on_estimate: Callable[[float], Any]
+) -> tuple[Sampler, Chains, list[TargetDraws], Named]:
     """`on_estimate(iterations)` is told how many more are expected, for the progress bar."""
     schedule, everyone = sampler.schedule, np.arange(len(sampler.tunings))
-    budget = _MOST_WORK * schedule.draws * sampler.costs(chains).sum()
+    budget = _MOST_WORK * schedule.draws * max(sampler.costs(chains).sum(), 8e6)
     while True:
         chains, trace, found, budget = _long_enough(sampler, chains, budget, on_estimate)
         kept = thinned(len(trace.stats), schedule.draws)
@@ -49,18 +51,20 @@ def thinned(length: int, draws: int) -> np.ndarray:
     return np.arange(1, min(length, draws) + 1) * length // min(length, draws) - 1
 
 
-def _long_enough(sampler: Sampler, chains: Chains, budget: float, on_estimate: Callable[[float], Any]) -> tuple[Chains, Trace, list, float]:
+def _long_enough(
+    sampler: Sampler, chains: Chains, budget: float, on_estimate: Callable[[float], Any]
+) -> tuple[Chains, Trace, list, float]:
     """Also what `reported_mixing` says of each target, and the work that is left in the budget.
 
     If a target's autocorrelation time is c / effort, its effective draws are n² / (c Σ 1 / effort), over n iterations.
     """
     draws, goal = sampler.schedule.draws, Goal.of(sampler.schedule)
     batch, end, traces, slowness = -(-draws // _BATCHES), draws, list[Trace](), np.zeros(len(sampler.tunings))
-    length, done = batch, 0
+    length, done, shared = batch, 0, 0.0
     while True:
         on_estimate(end - done)
         budget, slowness = budget - length * sampler.costs(chains) @ chains.efforts, slowness + length / chains.efforts
-        chains, trace = sampler.run(chains, length, max(end - done, draws / 2))
+        chains, trace = sampler.run(chains, length, max(end, done * shared, done + draws / 2) - done)
         trace, done = Trace.join([*traces, trace]), done + length
         traces, kept = [trace], thinned(done, draws)
         found = [_mixing(sampler, trace, kept, target) for target in range(slowness.size)]
@@ -68,18 +72,51 @@ def _long_enough(sampler: Sampler, chains: Chains, budget: float, on_estimate: C
         shared = goal.for_hyperparameters().shortfall(_worst_mixing(sampler, chains, trace, kept))
         met = max(shared, *(goal.shortfall(mixing, 0.8 * error) for mixing, error, _ in found)) <= SLACK
         import os
+
         if os.environ.get("DEBUG"):
-            DEBUG(f"{done} shared {shared:.2f} budget {budget/1e9:.0f}", sampler, chains, trace)
+            DEBUG(f"{done} shared {shared:.2f} budget {budget / 1e9:.0f}", sampler, chains, trace)
             w = np.argsort(-shortfalls)[:6]
-            print("     ", [(int(k), round(shortfalls[k].item(), 1), round(found[k][0].r_hat, 2), round(found[k][0].ess), round(found[k][1], 3), round(chains.efforts[k].item(), 1)) for k in w], "mean effort", chains.efforts.mean(), [(n, round(m.r_hat, 2), round(m.ess)) for n, m, j in hyperparameter_mixing(named_draws(sampler, chains, {n: o[kept].swapaxes(0, 1) for n, o in trace.history.items()})[1]) if m.ess < 150])
+            print(
+                "     ",
+                [
+                    (
+                        int(k),
+                        round(shortfalls[k].item(), 1),
+                        round(found[k][0].r_hat, 2),
+                        round(found[k][0].ess),
+                        round(found[k][1], 3),
+                        round(chains.efforts[k].item(), 1),
+                    )
+                    for k in w
+                ],
+                "mean effort",
+                chains.efforts.mean(),
+                [
+                    (n, round(m.r_hat, 2), round(m.ess))
+                    for n, m, j in hyperparameter_mixing(
+                        named_draws(sampler, chains, {n: o[kept].swapaxes(0, 1) for n, o in trace.history.items()})[1]
+                    )
+                    if m.ess < 150
+                ],
+            )
         if done >= draws and (met or budget <= 0 or done >= _LONGEST * draws):
             return chains, trace, found, budget
         # The hyperparameters gain only from more iterations. A short run is a poor guide to how many.
-        end = int(np.clip(done * min(shared, 2.0) if done >= draws else draws, max(draws, (done + batch) * (done >= draws)), _LONGEST * draws))
+        end = int(
+            np.clip(
+                done * min(shared, 2.0) if done >= draws else draws,
+                max(draws, (done + batch) * (done >= draws)),
+                _LONGEST * draws,
+            )
+        )
         length = min(batch * (1 if done < 2 * batch else 2), end - done) if done < draws else end - done
         allowed = slowness * ((end / done) ** 2 / np.maximum(shortfalls, 1e-3) - 1)  # more of the sum
         efforts = (end - done) / np.maximum(allowed, 1e-9)
-        efforts = np.clip(efforts, np.maximum(chains.efforts / 2, _LEAST_EFFORT), np.minimum(3 * chains.efforts, _MOST_EFFORT))
+        efforts = np.clip(
+            efforts,
+            np.maximum(chains.efforts / 2, _LEAST_EFFORT if shared * (done / end) < 1 else 1.0),
+            np.minimum(3 * chains.efforts, _MOST_EFFORT),
+        )
         chains = chains._replace(efforts=efforts)
         if done >= draws:
             length = int(np.clip(budget / (sampler.costs(chains) @ chains.efforts), 1, length)) + 1
@@ -88,7 +125,14 @@ def _long_enough(sampler: Sampler, chains: Chains, budget: float, on_estimate: C
 def _mixing(sampler: Sampler, trace: Trace, kept: np.ndarray, target: int) -> tuple[Mixing, float, tuple[int, ...]]:
     problem, fits = sampler.problem, trace.stats[kept, target, :, 0].T
     own = problem.columns.nuisance_kinds(target) * problem.link.signed > 0
-    return reported_mixing(problem.columns, trace.of_target(target, kept), len(fits), sampler.tunings[target].floors, None if problem.columns.selects_basis else fits, own)
+    return reported_mixing(
+        problem.columns,
+        trace.of_target(target, kept),
+        len(fits),
+        sampler.tunings[target].floors,
+        None if problem.columns.selects_basis else fits,
+        own,
+    )
 
 
 def _worst_mixing(sampler: Sampler, chains: Chains, trace: Trace, kept: np.ndarray) -> Mixing:
@@ -102,7 +146,9 @@ def named_draws(sampler: Sampler, chains: Chains, history: Named) -> tuple[list[
     from dataclasses import replace
 
     flat = {name: own.reshape(-1, *own.shape[2:]) for name, own in history.items()}
-    drawn = [replace(k, values={name: flat[name] for name in k.values}) if k.sampled else k for k in chains.hyperparameters]
+    drawn = [
+        replace(k, values={name: flat[name] for name in k.values}) if k.sampled else k for k in chains.hyperparameters
+    ]
     variables = {
         name: own.reshape(sampler.schedule.chains, -1, *own.shape[1:])
         for each in drawn
@@ -114,7 +160,9 @@ def named_draws(sampler: Sampler, chains: Chains, history: Named) -> tuple[list[
     return drawn, variables
 
 
-def _recorded(sampler: Sampler, chains: Chains, trace: Trace, kept: np.ndarray, target: int, found: tuple, verdict: Verdict) -> TargetDraws:
+def _recorded(
+    sampler: Sampler, chains: Chains, trace: Trace, kept: np.ndarray, target: int, found: tuple, verdict: Verdict
+) -> TargetDraws:
     (mixing, error, in_doubt), tuning = found, sampler.tunings[target]
     fits, chances, jumps = trace.stats[kept, target].T
     stats = {

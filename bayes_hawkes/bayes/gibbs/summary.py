@@ -67,7 +67,9 @@ class Summary(NamedTuple):
     def at_shape(self, shares: Float[np.ndarray, " knot"]) -> "Summary":
         """With the one knot that these shares of the knots make."""
         names = ("always_on", "switched", "residual") if shares.size > 1 else ()
-        return self._replace(**{k: np.tensordot(shares[None].astype(self.origin.dtype), getattr(self, k), 1) for k in names})
+        return self._replace(
+            **{k: np.tensordot(shares[None].astype(self.origin.dtype), getattr(self, k), 1) for k in names}
+        )
 
     def padded(self, n_exact: int, n_normal: int) -> "Summary":
         """The same likelihood, on more rows."""
@@ -85,6 +87,9 @@ class Parabolas(NamedTuple):
     slope: Float[np.ndarray, " row"]
     curvature: Float[np.ndarray, " row"]
     misfit: Float[np.ndarray, " row"]  # the standard deviation of the term less the parabola
+
+    def times(self, factors: Float[np.ndarray, " row"]) -> "Parabolas":
+        return Parabolas(self.centre, *(each * factors for each in self[1:]))
 
 
 def fit_parabolas(
@@ -163,7 +168,9 @@ def summarize(
     return Summary._make(each.astype(dtype, copy=False) for each in summary)
 
 
-def _normal_rows(cross: Float[np.ndarray, "pivot column"], pivots: np.ndarray, unit: np.ndarray) -> Float[np.ndarray, "pivot column"]:
+def _normal_rows(
+    cross: Float[np.ndarray, "pivot column"], pivots: np.ndarray, unit: np.ndarray
+) -> Float[np.ndarray, "pivot column"]:
     """A, such that AᵀA has these rows of a Hessian. What rounding could have made is left out."""
     norms = np.sqrt(cross[np.arange(pivots.size), pivots] + 1 / unit**2)
     if not cross.any():

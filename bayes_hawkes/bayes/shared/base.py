@@ -6,16 +6,19 @@ and then draws each hyperparameter given the targets' coefficients. Every chain 
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from scipy.special import ndtr, ndtri
 
 from bayes_hawkes.bayes.priors import SpikeSlab
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.scales import target_scales
+
+_REFLECTION = 0.85
 
 Named = dict[str, np.ndarray]
 Points = Float[np.ndarray, "target chain column"]
@@ -108,9 +111,16 @@ class Hyperparameter(ABC):
     def typical(self) -> Named:
         return {name: np.median(values, axis=0) for name, values in self.values.items()}
 
-    def plugged_in(self, chains: int) -> Self:
-        """Held at its typical values."""
-        return replace(self, values=for_each(chains, self.typical()), sampled=False)
+
+def overrelaxed(level: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The next quantile level of a full conditional, on the other side of its median (Adler 1981).
+
+    A uniform level stays uniform. Where the weights follow a hyperparameter closely, this nearly doubles its pace.
+    """
+    score = ndtri(np.clip(level, 1e-9, 1 - 1e-9))
+    return np.clip(
+        ndtr(-_REFLECTION * score + np.sqrt(1 - _REFLECTION**2) * rng.normal(size=score.shape)), 1e-9, 1 - 1e-9
+    )
 
 
 def for_each(chains: int, values: Named) -> Named:

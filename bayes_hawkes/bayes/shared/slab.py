@@ -6,12 +6,21 @@ from typing import Self
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.special import gammaln
+from scipy.special import gammaln, softmax
 
 from bayes_hawkes.bayes.priors import SpikeSlab
 from bayes_hawkes.bayes.priors.base import typical_weight
 from bayes_hawkes.bayes.priors.slab import CONCENTRATION_SPREAD, MOST_CONCENTRATION
-from bayes_hawkes.bayes.shared.base import Conditional, Hyperparameter, Named, Points, Targets, by_kind, for_each
+from bayes_hawkes.bayes.shared.base import (
+    Conditional,
+    Hyperparameter,
+    Named,
+    Points,
+    Targets,
+    by_kind,
+    for_each,
+    overrelaxed,
+)
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.scales import weight_unit
 
@@ -88,6 +97,9 @@ def lattice_step(
         places = np.arange(_LATTICE)[:, None, None] - rng.integers(_LATTICE, size=logs.shape)
         lattice = logs + places * spacing * rng.uniform(0.25, 0.75, logs.shape) / np.sqrt(information)
         inside = np.clip(lattice, *np.log(bounds))
-        heights = np.where(inside == lattice, log_density(inside), -np.inf) + rng.gumbel(size=lattice.shape)
-        logs = np.take_along_axis(inside, heights.argmax(axis=0)[None], axis=0)[0]
+        heights = np.where(inside == lattice, log_density(inside), -np.inf)
+        chances = softmax(heights, axis=0)
+        level = (chances * ((places < 0) + (places == 0) * rng.random(logs.shape))).sum(axis=0)
+        chosen = (chances.cumsum(axis=0) < overrelaxed(level, rng)).sum(axis=0)
+        logs = np.take_along_axis(inside, chosen[None], axis=0)[0]
     return logs

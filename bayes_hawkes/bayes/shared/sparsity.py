@@ -5,9 +5,19 @@ from typing import Self
 
 import numpy as np
 from jaxtyping import Bool, Float
+from scipy.special import betainc, betaincinv
 
 from bayes_hawkes.bayes.priors.spike_slab import SpikeSlab, sparsities
-from bayes_hawkes.bayes.shared.base import Conditional, Hyperparameter, Named, Points, Targets, by_kind, for_each
+from bayes_hawkes.bayes.shared.base import (
+    Conditional,
+    Hyperparameter,
+    Named,
+    Points,
+    Targets,
+    by_kind,
+    for_each,
+    overrelaxed,
+)
 from bayes_hawkes.likelihood.problem import Problem
 
 
@@ -30,7 +40,8 @@ class Sparsity(Hyperparameter):
 
     def draw(self, targets: Targets, points: Points, rng: np.random.Generator) -> Named:
         on = targets.totals(targets.columns.blocks(points).any(axis=3))
-        drawn = rng.beta(1 + on, self.absences + np.array([targets.possible.sum(), targets.kinds[..., 1].sum()]) - on)
+        counts = 1 + on, self.absences + np.array([targets.possible.sum(), targets.kinds[..., 1].sum()]) - on
+        drawn = betaincinv(*counts, overrelaxed(betainc(*counts, self.values["inclusion"]), rng))
         return {"inclusion": np.where(self.learned, drawn, self.values["inclusion"])}
 
     def variables(self) -> Named:
