@@ -244,7 +244,11 @@ def calibration(features: Float[Array, "column grid"], widths: Float[Array, " gr
     # No reweighting can mend a feature that the sample has all but missed, and trying would overflow.
     seen = (jnp.diag(gram) > 0) & (step * dot(jnp.abs(features[:, ::step]), widths[::step]) > 1e-3 * jnp.abs(totals))
     norms = jnp.where(seen, jnp.sqrt(jnp.diag(gram)), jnp.inf)
-    factor = jax.scipy.linalg.cho_factor(gram / norms / norms[:, None] + 1e-4 * jnp.eye(norms.size))
+    # Features that rest on the same few points cannot all be met. Trying would clip those points' factors, and leave
+    # the other points to make up for it. So the fewer its points are, the more loosely a feature is held.
+    shares = (features[:, ::step] / norms[:, None]) ** 2 * widths[::step]
+    slack = 1e-4 + 4 * step**2 * dot(shares**2, jnp.ones_like(widths[::step])) ** 2
+    factor = jax.scipy.linalg.cho_factor(gram / norms / norms[:, None] + jnp.diag(slack))
 
     def improve(_: Array, tilt: Array) -> jax.Array:
         missing = (totals - dot(features, widths * tilt)) / norms

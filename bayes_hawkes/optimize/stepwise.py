@@ -12,9 +12,9 @@ from scipy.special import ndtri
 
 from bayes_hawkes._arrays import Point
 from bayes_hawkes.execution.workers import Workers
-from bayes_hawkes.likelihood.design import Design
 from bayes_hawkes.likelihood.losses import LikelihoodLoss, derivatives
 from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.likelihood.quadrature import Level
 from bayes_hawkes.likelihood.scales import poisson_information, target_scales
 from bayes_hawkes.optimize.newton import Solution
 from bayes_hawkes.optimize.subset import Chosen, SubsetFit, Subsets
@@ -35,17 +35,14 @@ def _stepwise_fit(problem: Problem, index: int) -> Float[np.ndarray, " column"]:
     scales = target_scales(problem, index)
     if not problem.counts[index]:
         return scales.rest
-    fit = stepwise(problem, index, Subsets.of(problem.design(index), scales), np.arange(problem.columns.n_always_on))[0]
+    fit = stepwise(problem, index, Subsets.of(problem, index, scales), np.arange(problem.columns.n_always_on))[0]
     return np.bincount(fit.columns, fit.weights, problem.columns.size)
 
 
-def sparse_start(problem: Problem, index: int, design: Design, start: Point | None = None) -> tuple[Subsets, SubsetFit]:
+def sparse_start(problem: Problem, index: int, level: Level, start: Point | None = None) -> tuple[Subsets, SubsetFit]:
     """A fit on the few edges that the events call for, which include those of the `start`. Switches are on whole."""
     columns, scales = problem.columns, target_scales(problem, index)
-    subsets, used = (
-        Subsets.of(design.rounded(0.1 * problem.rates[index]).summed(), scales),
-        np.zeros(columns.size, bool),
-    )
+    subsets, used = Subsets.of(problem, index, scales, level), np.zeros(columns.size, bool)
     used[: columns.n_always_on] = True
     # A few false edges make a wider start for chains. Among time scales they would take long to switch off.
     least_z = _NEW_EDGE if columns.selects_basis else -ndtri(min(_FALSE_STARTS / columns.size, 0.1))
@@ -62,7 +59,7 @@ def sparse_pilot(target: Target, start: Point | None) -> Solution:
     if not problem.counts[target.node]:
         return target.pilot(start)
     loss = cast(LikelihoodLoss, target.smoothed(0.1))
-    fit = sparse_start(problem, target.node, loss.design, start)[1]
+    fit = sparse_start(problem, target.node, target.level, start)[1]
     point = np.bincount(fit.columns, fit.weights, problem.columns.size)
     # Only the quadrature's error needs the Hessian, whose cost is the square of the columns.
     gradient, hessian = derivatives(loss, point) if problem.condenses(target.node) else (point, np.empty((0, 0)))

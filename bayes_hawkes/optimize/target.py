@@ -31,12 +31,13 @@ class Target(NamedTuple):
     node: int
     scales: Scales
     loss: Loss
+    level: Level = COARSE
 
     @classmethod
     def of(cls, problem: Problem, index: int, loss: str = "likelihood", level: Level = COARSE) -> "Target":
         scales = target_scales(problem, index)
         if loss == "likelihood":
-            return cls(problem, index, scales, LikelihoodLoss(problem.design(index, level), scales.rest))
+            return cls(problem, index, scales, LikelihoodLoss(problem.design(index, level), scales.rest), level)
         moments = moment(problem, index)  # first, as the Gram matrix may need every target's
         rate = problem.rates[index]  # divided out here, so that the solver's Hessian is the matrix itself
         squares = LeastSquares(gram_matrix(problem, index) / rate, moments / rate, np.float64(1.0))

@@ -86,15 +86,13 @@ def select_background(
     def joined(option: Option) -> list[Option]:
         return [*(other for other in chosen if other.family != option.family), option]
 
-    def promise(option: Option) -> float:
-        gain = sum(each.subsets.promise(fit, option.columns) for each, fit in zip(screens, fits, strict=True))
-        return gain - price(joined(option)) + price(chosen)
-
     plain, chosen, fits = fitted([], [None] * len(screens))
     value = plain
     while True:
         others = [option for option in candidates if all(option is not other for other in chosen)]
-        promises = np.array(workers.run([partial(promise, option) for option in others]))
+        tried = [option.columns for option in others]
+        gains = workers.run([partial(s.subsets.promises, fit, tried) for s, fit in zip(screens, fits, strict=True)])
+        promises = np.sum(gains, axis=0) - [price(joined(option)) - price(chosen) for option in others]
         larger = [joined(others[place]) for place in np.argsort(-promises)[:_TRIED] if promises[place] > 0]
         best = max((fitted(each, fits) for each in larger), key=lambda trial: trial[0], default=None)
         if best is None or best[0] <= value + 1:  # then a later option may have made an earlier one needless

@@ -1,5 +1,6 @@
 """The model that "auto" stands for, and the reasons for it."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, cast
@@ -15,7 +16,7 @@ from bayes_hawkes.model.baselines.unwatched import allowing_for_unwatched
 from bayes_hawkes.model.hawkes import Hawkes
 from bayes_hawkes.selection import candidates
 from bayes_hawkes.selection.background import flat, richest, select_background
-from bayes_hawkes.selection.evidence import CLEAR, Evidence
+from bayes_hawkes.selection.evidence import Evidence
 from bayes_hawkes.selection.given import given_parts, may_extend_baseline, summed
 from bayes_hawkes.selection.screen import drive_over_edges, screen
 from bayes_hawkes.shapes.search import at_first_shapes, learn_shapes
@@ -26,8 +27,7 @@ _EVENTS_EACH = 15  # of a typical node, for each basis function of a baseline
 _MOST_LEVELS = 200  # of trials; each needs only a third as many events
 _REFRACTORY = 0.25  # of the nodes
 _KNEE = 2.0  # times the rate of a typical event's node: inhibition then scales it, and excitation stays additive
-_PLAIN_GAIN = 0.1  # nats an event: a signed link that gains this much is right, even if no one edge shows why
-_BEARABLE_LOSS = 0.05  # nats an event: a signed link that loses more has the wrong form, whatever it makes of a deficit
+_SUCCESSION = 0.1  # nats that an event's node says of the next one's, from which effects may end at the next event
 _RESET_GAIN = 0.02  # nats an event. Below that, it is not worth edges whose weights count no offspring
 _LEAST_Z = 3.0
 # Times the slowest edge's lag. Splines, since the haze is smooth at lag zero: the peak of an exponential there would
@@ -63,18 +63,10 @@ def choose_model(events: Events, workers: Workers, model: Hawkes | str | None = 
             found = marked
             reasons.append(f"Marks scale the effects, which gains {gain:,.0f} nats.")
     refractory = found.refractory()
-    merged = found.problem.edges.merges(found.problem.timeline)  # then a signed link's quadrature is too large
-    if given.link is None and (found.z < -CLEAR).any() and not merged:
-        signed = screened(replace(found.problem.model, link="softplus", knee=_knee(found.problem)))
-        inhibitions = signed.inhibitions(found.deficits())
-        gain = signed.gain_over(found)
-        if gain > (-_BEARABLE_LOSS if inhibitions else 0.0 if refractory >= _REFRACTORY else _PLAIN_GAIN):
-            found = signed
-            reasons.append(
-                f"The link is signed: {refractory:.0%} of the nodes are refractory, {inhibitions} edges clearly "
-                f"inhibit, and the fit changes by {gain:+.2f} nats an event."
-            )
-    if found.problem.link.signed and candidates.succession(events) > _PLAIN_GAIN:
+    if given.link is None:
+        found, words = _with_link(found, screened)
+        reasons += words
+    if found.problem.link.signed and candidates.succession(events) > _SUCCESSION:
         kernel = found.problem.model.kernel._with(latest=candidates.latest_lags(found.problem.timeline))
         # Without pools, which would be much the same as the sum of those effects.
         without: Any = {"nuisance": None, "pools": None} if given.nuisance is None and given.pools is None else {}
@@ -91,6 +83,33 @@ def choose_model(events: Events, workers: Workers, model: Hawkes | str | None = 
         asked = [name for name in kept if getattr(model, name) is not None]
         reasons.append(f"As given: {', '.join(asked)}." + " The link is signed, to suit them." * (asked != kept))
     return Choice(events, chosen, (*more, *reasons))
+
+
+def _with_link(linear: Evidence, screened: Callable[[Hawkes], Evidence]) -> tuple[Evidence, list[str]]:
+    """A signed link is taken for refractoriness or inhibition, if it also fits better.
+
+    A better fit alone is no reason. It comes from large weights that cancel, which give many modes and false edges.
+    """
+    problem, refractory, suspects = linear.problem, linear.refractory(), linear.suspects()
+    seen = f"{refractory:.0%} of the nodes are refractory"
+    if problem.edges.merges(problem.timeline):
+        why = "a signed link's quadrature would be too large while every site may hear every other"
+    elif refractory < _REFRACTORY and not linear.may_inhibit():
+        why = "that is slight beside the excitation"
+    else:
+        signed = screened(replace(problem.model, link="softplus", knee=_knee(problem)))
+        inhibitions, gain = signed.inhibitions(suspects), signed.gain_over(linear)
+        if gain > 0 and (inhibitions or refractory >= _REFRACTORY):
+            return signed, [
+                f"The link is signed: {seen}, {inhibitions} edges clearly inhibit, and the fit changes by {gain:+.2f} "
+                "nats an event."
+            ]
+        why = "a signed link finds no clear inhibition" if gain > 0 else "a signed link fits worse"
+    words = (
+        f"The link is linear, so no edge can inhibit. In {np.count_nonzero(suspects)} pairs too few events follow the "
+        f'source\'s, and {seen}, but {why}. Hawkes("auto", link="softplus") allows inhibition.'
+    )
+    return linear, [words] * bool(suspects.any() or refractory)
 
 
 def _candidate(events: Events, tick: float, given: Hawkes) -> Hawkes:
@@ -176,7 +195,16 @@ def _pruned(found: Evidence, refractory: bool, given: Hawkes, workers: Workers) 
     nuisance, pools = given.nuisance and model.nuisance, given.pools
     pooled = [option for option in chosen if option.baseline is None]
     scales = np.isin(np.arange(needed.size), [option.scale for option in pooled])
-    if given.pools is not None and given.nuisance is None:  # where no time scale is needed, the slowest does least harm
+    # A refractory node has a hidden state, through which unrecorded inputs leave slow, weak effects between nodes.
+    haze = found.haze() & (refractory and problem.link.signed and given.nuisance is None and given.pools is None)
+    if (haze & needed).any() and (needed & ~haze).any():
+        needed = needed & ~haze
+        nuisance = kernels.BSpline(knots=found.lags[needed].max() * _HAZE_KNOTS, degree=2)
+        reasons.append(
+            f"Effects slower than {found.lags[needed].max():.3g} are weak and widespread, and are not edges."
+        )
+    elif given.pools is not None and given.nuisance is None:
+        # Where no time scale is needed, the slowest does least harm.
         nuisance = kernels.Exponential(1 / (found.lags[scales] if pooled else found.lags.max(keepdims=True)))
     elif pooled:
         nuisance = kernels.Exponential(1 / found.lags[scales])
@@ -188,14 +216,6 @@ def _pruned(found: Evidence, refractory: bool, given: Hawkes, workers: Workers) 
         targets = [each.node for each in found.screens]
         if sum(workers.map(drive_over_edges, problem.with_model(both), targets=targets)) < 0:
             nuisance, pools, needed = None, None, needed | scales
-    # A refractory node has a hidden state, through which unrecorded inputs leave slow, weak effects between nodes.
-    haze = found.haze() & (refractory and problem.link.signed and given.nuisance is None and given.pools is None)
-    if (haze & needed).any() and (needed & ~haze).any():
-        needed, pools = needed & ~haze, None
-        nuisance = kernels.BSpline(knots=found.lags[needed].max() * _HAZE_KNOTS, degree=2)
-        reasons.append(
-            f"Effects slower than {found.lags[needed].max():.3g} are weak and widespread, and are not edges."
-        )
     kernel, lags = model.kernel.keeping(needed), found.lags
     span = " to ".join(dict.fromkeys(f"{lag:.3g}" for lag in (lags[needed].min(), lags[needed].max())))
     reasons.insert(0, f"Edges use {kernel.n_basis} of the {lags.size} time scales and delays tried, at lags of {span}.")

@@ -12,6 +12,9 @@ from bayes_hawkes.selection.screen import Screened
 CLEAR = 4.5  # standard errors: chance reaches it about once in 300,000 tries
 _FEWEST_PAIRS = 20  # from which the spread of their z-scores is worth estimating
 _TAME = 1.35  # a spread of z-scores that a hundred pairs do not reach by chance
+# Of a model's gain. The deficits of public recordings with no inhibition came to under a fifth of this, and those of
+# simulated networks with one weak inhibitory edge to five times as much.
+_LEFT_OVER = 0.003
 _MOST_BASIS = 16  # that a model keeps, as the cost grows with them
 _HAZE_EFFECT = 0.5  # of the target's rate, at the effect's peak
 _HAZE_SHARE = 0.1  # of all pairs
@@ -111,10 +114,23 @@ class Evidence(NamedTuple):
         """The share of targets that inhibit themselves."""
         return float(self.deficits()[self.is_self].mean()) if self.is_self.any() else 0.0
 
-    def inhibitions(self, suspects: Bool[np.ndarray, " pair"]) -> int:
-        """How many of these pairs are clearly negative edges between nodes."""
-        negative = (self.z * (self.weights != 0)).sum(axis=1) < -CLEAR
-        return int((negative & suspects & ~self.is_self).sum())
+    def suspects(self) -> Float[np.ndarray, " pair"]:
+        """For each pair of nodes with a deficit and no excitation, the size of its z-score. For the others, zero."""
+        spreads = self.spreads()
+        sizes = -np.where(spreads < _TAME, self.z / spreads, 0.0).min(axis=1)
+        return sizes * (self.deficits() & ~self.is_self & ~self.weights.any(axis=1))
+
+    def may_inhibit(self) -> bool:
+        """Whether those deficits are more than a slight misfit leaves over, which grows with what the model explains."""
+        return np.maximum(self.suspects() ** 2 - CLEAR**2, 0.0).sum() / 2 > _LEFT_OVER * max(self.score, 0.0)
+
+    def inhibitions(self, suspects: Float[np.ndarray, " pair"]) -> int:
+        """How many of a linear model's suspects are clearly negative here.
+
+        Wald's z collapses where inhibition leaves no events at all, so for a deep deficit the sign is enough.
+        """
+        z = (self.z * (self.weights != 0)).sum(axis=1)
+        return int((((z < -CLEAR) & (suspects > 0)) | ((self.weights.sum(axis=1) < 0) & (suspects > 2 * CLEAR))).sum())
 
     def haze(self) -> Bool[np.ndarray, " basis"]:
         """The slow scales, if fast effects are strong and sparse while slower ones are weak and widespread."""

@@ -30,7 +30,7 @@ def screen(problem: Problem, index: int, background: Chosen, flat: Float[np.ndar
     """`background` lists the always-on columns to fit, and `flat` combines some of them to the constant one."""
     columns, lead = problem.columns, problem.columns.n_always_on
     scales = target_scales(problem, index)._replace(rest=flat * problem.link.inverse(problem.rates[index]))
-    subsets = Subsets.of(problem.design(index), scales)
+    subsets = Subsets.of(problem, index, scales)
     fit, z = stepwise(problem, index, subsets, background)
     kept = fit.active[fit.active >= lead]
     few = subsets.keeping(np.append(np.arange(lead), kept))
@@ -43,7 +43,7 @@ def drive_over_edges(problem: Problem, index: int) -> float:
     Many weak edges also look like a pool. But they come from some of the nodes, and a drive shows in all of them.
     Weak edges of both signs can mimic any pool, so under a signed link only clear ones compete, at the usual prices.
     """
-    columns, subsets = problem.columns, Subsets.of(problem.design(index), target_scales(problem, index))
+    columns, subsets = problem.columns, Subsets.of(problem, index, target_scales(problem, index))
 
     def value(lead: int) -> float:
         if problem.link.signed:

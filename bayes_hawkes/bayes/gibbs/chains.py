@@ -87,7 +87,7 @@ class Sampler:
         """
         columns, repeats = self.problem.columns, np.ceil(chains.efforts / 2)
         on = columns.switches.blocks(chains.points).any(axis=3).sum(axis=2).mean(axis=1)
-        leaps, jumps = np.clip(2.4 / chains.steps, 4, 16) + on / 10, 4 * (on + 3) + columns.n_always_on / 3
+        leaps, jumps = np.clip(1.8 / chains.steps, 4, 12) + on / 10, 4 * (on + 3) + columns.n_always_on / 3
         counts = np.column_stack([leaps, jumps * chains.efforts / repeats, repeats]).astype(int).tolist()
         own = zip(self.tunings, chains.points, counts, strict=True)
         return [

@@ -20,6 +20,19 @@ class State(NamedTuple):
     weights: Float[Array, "slot basis"]
 
 
+class Walk(NamedTuple):
+    """What a jump changes."""
+
+    switches: Int[Array, " slot"]
+    weights: Float[Array, "slot basis"]
+    predictor: Float[Array, " row"]
+    height: Scalar  # the density's `of_rows` there
+    scales: Float[Array, " part"]  # of the always-on parts
+
+    def replaced(self, accepted: Array, moved: "Walk") -> "Walk":
+        return Walk._make(jnp.where(accepted, after, before) for after, before in zip(moved, self, strict=True))
+
+
 class Density(NamedTuple):
     """It is the sum of `of_rows`, of `of_switches`, and of the log odds of the switches that are on."""
 

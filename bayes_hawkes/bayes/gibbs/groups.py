@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from bayes_hawkes._arrays import Array, Index, bucket, dot
-from bayes_hawkes.bayes.gibbs.density import Density, State, take
+from bayes_hawkes.bayes.gibbs.density import Density, State, Walk, take
 from bayes_hawkes.bayes.gibbs.hamiltonian import hamiltonian_move
-from bayes_hawkes.bayes.gibbs.jumps import BIRTHS, Noise, Parts, Walk, jump
+from bayes_hawkes.bayes.gibbs.jumps import BIRTHS, Noise, Parts, jump
+from bayes_hawkes.bayes.gibbs.patterns import PATTERNS, pattern_jump
 from bayes_hawkes.bayes.gibbs.prior import SwitchPrior
 from bayes_hawkes.bayes.gibbs.proposals import Births, Proposals, always_on_parts
 from bayes_hawkes.bayes.gibbs.summary import Summary
@@ -54,7 +55,7 @@ def iterate(
     """A Hamiltonian move of `counts[0]` leaps, and then `counts[1]` jumps."""
 
     def one(tables: tuple[Summary, Proposals], chain: tuple) -> tuple[State, Outcome]:
-        (summary, proposals), (state, prior, place, momentum, step, uniform, noise) = tables, chain
+        (summary, proposals), (state, prior, place, momentum, step, uniform, noise, more) = tables, chain
         knot = jnp.minimum(place.astype(int), cells.shape[1] - 2)
         density = Density(link, summary, prior, knot, place - knot)
         state, predictor, chance = hamiltonian_move(density, proposals, state, momentum, step, counts[0], uniform)
@@ -70,6 +71,8 @@ def iterate(
 
         start = Walk(state.switches, state.weights, predictor, density.of_rows(predictor), jnp.ones(len(members)))
         walk, made = jax.lax.fori_loop(0, counts[1], again, (start, jnp.zeros_like(chance)))
+        if proposals.patterns is not None:
+            walk = jax.lax.fori_loop(0, counts[1] // 8, lambda k, walk: pattern_jump(density, proposals.patterns, walk, take(more, k)), walk)
         state = State(state.always_on * walk.scales[members.argmax(axis=0)], walk.switches, walk.weights)
         fit = density.log_likelihood(walk.predictor) + density.of_residual(walk.switches, walk.weights)
         always_on = walk.predictor[summary.of_prior] if link.signed else state.always_on
@@ -152,7 +155,12 @@ class Group:
             momentum = rng.standard_normal((*shape, self.columns.n_always_on + slots * size), dtype)
             # Now and then a step is short, which frees a chain from a stiff corner.
             step = (steps[self.lanes, None] * 1.3 * 0.2 ** (rng.random(shape) ** 3)).astype(dtype)
-            chains = self.state, prior, places, momentum, step, rng.random(shape, dtype), noise
+            more = None
+            if self.tables[1].patterns is not None:
+                more, own = np.zeros((*shape, room[-1] // 8, 2 + PATTERNS + self.columns.n_basis), dtype), (*shape, self.jumps // 8)
+                parts = rng.uniform(1e-7, 1 - 1e-7, (*own, 2)), rng.gumbel(size=(*own, PATTERNS)), rng.normal(size=(*own, self.columns.n_basis))
+                more[:, :, : own[-1]] = np.concatenate(parts, axis=-1)
+            chains = self.state, prior, places, momentum, step, rng.random(shape, dtype), noise, more
             self.state, outcome = program(self.columns, self.link, self.tables, cells.astype(dtype), counts, chains)
         return Outcome._make(np.asarray(each)[: self.targets.size] for each in outcome)
 

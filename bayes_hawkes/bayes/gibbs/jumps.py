@@ -26,21 +26,11 @@ import jax.numpy as jnp
 from jaxtyping import Float, Int
 
 from bayes_hawkes._arrays import Array, Index, Scalar
-from bayes_hawkes.bayes.gibbs.density import Density, take
+from bayes_hawkes.bayes.gibbs.density import Density, Walk, take
 from bayes_hawkes.bayes.gibbs.proposals import Proposals, log_birth_density
 
 BIRTHS = 0.25  # of the jumps
 _SPLITS = 0.4  # s
-
-
-class Walk(NamedTuple):
-    """What a jump changes."""
-
-    switches: Int[Array, " slot"]
-    weights: Float[Array, "slot basis"]
-    predictor: Float[Array, " row"]
-    height: Scalar  # the density's `of_rows` there
-    scales: Float[Array, " part"]  # of the always-on parts
 
 
 class Parts(NamedTuple):
@@ -111,8 +101,7 @@ def jump(
     last = jnp.maximum(count - 1, 0)
     switches = jnp.where(emptied, blank, jnp.where(leaving, take(switches, last), switches))
     weights = jnp.where(emptied[:, None], 0.0, jnp.where(leaving[:, None], take(weights, last), weights))
-    moved = Walk(switches, weights, predictor, height, scales)
-    return jax.tree.map(lambda after, before: jnp.where(accepted, after, before), moved, walk), accepted
+    return walk.replaced(accepted, Walk(switches, weights, predictor, height, scales)), accepted
 
 
 def _change_in_odds(

@@ -10,6 +10,7 @@ from scipy.special import expit, logit, logsumexp
 
 from bayes_hawkes._arrays import Array, Index, pad
 from bayes_hawkes.bayes.gibbs.conditionals import Section, fit_conditionals
+from bayes_hawkes.bayes.gibbs.patterns import Patterns, make_patterns
 from bayes_hawkes.bayes.gibbs.prior import SwitchPrior
 from bayes_hawkes.bayes.gibbs.summary import Summary
 from bayes_hawkes.likelihood.columns import Columns
@@ -32,6 +33,7 @@ class Proposals(NamedTuple):
     # The last two serve the linear link alone.
     giving_way: Float[Array, "switch+1 basis part"]  # how fast the log of each always-on part falls as a weight rises
     scaling: Float[Array, "column+basis 2"]  # each feature's integral, and its background
+    patterns: Patterns | None = None  # under a signed link, if edges pick their time scales
 
 
 def log_birth_density(proposals: Proposals, link: Link, switch: Index, weights: Float[Array, " basis"]) -> Array:
@@ -132,7 +134,8 @@ def make_proposals(
         giving_way,
         pad(scaling, mean.size + switches.n_basis, 1.0),
     )
-    return Proposals._make(each if each is neighbours else each.astype(summary.origin.dtype) for each in tables)
+    patterns = make_patterns(columns, usual, prior, draws) if link.signed and columns.switches_per_edge > 1 else None
+    return Proposals(*(each if each is neighbours else each.astype(summary.origin.dtype) for each in tables), patterns)
 
 
 def first_weights(link: Link, prior: SwitchPrior, totals: Float[np.ndarray, "switch basis"]) -> np.ndarray:

@@ -72,12 +72,12 @@ def first_draws(problem: Problem, index: int, schedule: Schedule) -> Float[np.nd
     """From Laplace's approximation about a sparse fit. Under a signed link they keep closer, as it may miss a wall."""
     columns, scales, rng = problem.columns, target_scales(problem, index), schedule.generator(index, 0)
     with alone():
-        subsets, fit = sparse_start(problem, index, problem.design(index, _level(problem, index, None)))
+        subsets, fit = sparse_start(problem, index, _level(problem, index, None))
         if problem.condenses(index):
             point = np.bincount(fit.columns, fit.weights, columns.size)
-            subsets, fit = sparse_start(problem, index, problem.design(index, _level(problem, index, point)), point)
+            subsets, fit = sparse_start(problem, index, _level(problem, index, point), point)
     draws = np.zeros((PILOT_DRAWS, columns.size))
-    noise = rng.standard_normal((PILOT_DRAWS, fit.active.size)) @ subsets.whitener(fit, fit.active)
+    noise = rng.standard_normal((PILOT_DRAWS, fit.active.size)) @ subsets.whitener(fit)
     draws[:, fit.columns] = fit.weights
     draws[:, fit.active] += noise * (0.3 if problem.link.signed else 1.0)
     return draws if problem.link.signed else np.abs(draws) * scales.free
@@ -111,7 +111,7 @@ def reviewed(
         if pilot.fits is not None:
             differences = np.nan_to_num(_log_likelihood(problem, rows, pilot) - pilot.fits, nan=-1e30, neginf=-1e30)
             constant = float(np.median(differences))
-            error = float(np.where(differences < -1e29, -5.0, differences - constant).std())
+            error = float(np.maximum(differences - constant, -5.0).std())
         if problem.condenses(index):
             fine, own = (_gradient(problem, index, each, mean) for each in (Level(FIRST_FINENESS), level))
             drift = fine - own + np.array(level.correction or [0.0] * 2)[:-1]

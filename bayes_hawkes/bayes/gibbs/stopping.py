@@ -117,7 +117,10 @@ def _long_enough(
             np.maximum(chains.efforts / 2, _LEAST_EFFORT if shared * (done / end) < 1 else 1.0),
             np.minimum(3 * chains.efforts, _MOST_EFFORT),
         )
-        chains = chains._replace(efforts=efforts)
+        # What the budget cannot bear is taken off all efforts over one, in proportion.
+        costs = sampler.costs(chains) * (end - done)
+        spare = (budget - costs @ np.minimum(efforts, 1)) / max(costs @ np.maximum(efforts - 1, 0), 1.0)
+        chains = chains._replace(efforts=np.minimum(efforts, 1) + np.clip(spare, 0, 1) * np.maximum(efforts - 1, 0))
         if done >= draws:
             length = int(np.clip(budget / (sampler.costs(chains) @ chains.efforts), 1, length)) + 1
 

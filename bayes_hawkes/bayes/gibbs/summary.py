@@ -44,6 +44,7 @@ class Summary(NamedTuple):
     exposures: Float[Array, " exact"]
     typical: Float[Array, " exact"]  # each row's usual term, which is taken off so that float32 suffices
     curvatures: Float[Array, " exact"]
+    rises: Float[Array, " exact"]
 
     @property
     def normal(self) -> slice:
@@ -57,6 +58,10 @@ class Summary(NamedTuple):
         """Minus the usual curvature of each row's term, given the precision of the always-on weights' prior."""
         xp = jnp if isinstance(precision, jax.Array) else np
         return xp.concatenate([self.curvatures, xp.ones_like(self.origin[self.normal]), precision, 0 * precision[:1]])
+
+    def slopes(self, columns, mean, prior):
+        at = self.origin + self.coordinates(columns, mean[None])[0] @ self.always_on[0] + mean[columns.n_always_on :] @ self.switched[0, :-1].reshape(-1, self.origin.size)
+        return np.concatenate([self.rises, -at[self.normal], prior.precision * (prior.centre - at[self.of_prior]), [1.0]])
 
     def coordinates(self, columns: Columns, points: Float[np.ndarray, "k column"]) -> Float[np.ndarray, "k always_on"]:
         """Of the always-on weights, in the summary's own basis."""
@@ -163,7 +168,7 @@ def summarize(
     origin[exact.size : -lead - 1], origin[-1] = -normal.reshape(pivots.size, -1) @ mean, -linear.ravel() @ mean
     switched = table[:, lead:].reshape(len(table), columns.n_blocks, columns.n_basis, -1)
     blank = ((0, 0), (0, 1), (0, 0), (0, 0))
-    by_row = (each[exact] for each in (rows.counts, rows.exposures, parabolas.height, parabolas.curvature))
+    by_row = (each[exact] for each in (rows.counts, rows.exposures, parabolas.height, parabolas.curvature, parabolas.slope))
     summary = Summary(table[:, :lead].copy(), np.pad(switched, blank), origin, np.pad(residual, blank), *by_row)
     return Summary._make(each.astype(dtype, copy=False) for each in summary)
 
