@@ -59,6 +59,10 @@ class Goal(NamedTuple):
         apart = (found.r_hat - 1) / (R_HAT_LIMIT - 1) * min(self.ess / (1.5 * LEAST_ESS), 1.0) * SLACK
         return max(self.ess / max(found.ess, 1.0), 8 * self.ess * error**2, apart)
 
+    def nearly_met(self, found: Mixing, error: float) -> bool:
+        """Whether a run may end. By default it then has 125 effective draws, and errors of 0.04 at most."""
+        return self.shortfall(found, 0.8 * error) <= SLACK
+
 
 def mixing(values: Draws) -> Mixing:
     r_hat, ess = _each_mixing(values)

@@ -6,13 +6,26 @@ import numpy as np
 
 from bayes_hawkes.bayes.diagnostics import LEAST_ESS, MOST_ERROR, R_HAT_LIMIT, hyperparameter_mixing
 from bayes_hawkes.bayes.runs import Sampled
+from bayes_hawkes.bayes.summaries.reduction import LARGE
 from bayes_hawkes.results.base import Layout
 
 _ROUGHEST = 0.5  # standard errors by which a quadrature may move a weight
 _NAMED = 8  # edges in one warning
 
 
-def failures(layout: Layout, run: Sampled, watch_hyperparameters: bool) -> Iterator[str]:
+def failures(layout: Layout, run: Sampled, watch_hyperparameters: bool, signed: bool) -> Iterator[str]:
+    """A run that gave up would not be mended by more draws, so its warnings name a simpler model."""
+    simpler = (
+        "Use link='linear', or fewer time scales" if signed else "Use fewer time scales, or merge near-duplicate nodes"
+    )
+    raise_draws = f"{simpler}." if run.out_of_reach else "Raise draws."
+    if run.out_of_reach:
+        cause = (
+            "weights that cancel, or that the events set no bound on"
+            if signed
+            else "sources that can stand in for each other"
+        )
+        yield f"The run gave up, since no affordable length would have been enough. The usual cause is {cause}. {simpler}."
     r_hat, ess = np.array([target.mixing for target in run.targets]).T
     errors = np.array([target.probability_error for target in run.targets])
 
@@ -23,20 +36,27 @@ def failures(layout: Layout, run: Sampled, watch_hyperparameters: bool) -> Itera
     if (apart := r_hat > R_HAT_LIMIT).any():
         yield (
             f"The chains disagree for the targets {layout.listed(np.flatnonzero(apart))} (R-hat up to "
-            f"{np.nanmax(r_hat):.2f}), so do not trust their edges.{in_doubt(apart)} Raise warmup and draws; if that "
-            "fails, use fewer basis functions or merge near-duplicate sources."
+            f"{np.nanmax(r_hat):.2f}), so do not trust their edges.{in_doubt(apart)} "
+            + (f"{simpler}." if run.out_of_reach else f"Raise warmup and draws. If that fails, u{simpler[1:]}.")
         )
     if (few := ess < LEAST_ESS).any():
         yield (
             f"There are too few effective draws for the targets {layout.listed(np.flatnonzero(few))} (ESS down to "
-            f"{ess.min():.0f}), so their probabilities and intervals are noisy.{in_doubt(few & ~apart)} Raise draws."
+            f"{ess.min():.0f}), so their probabilities and intervals are noisy.{in_doubt(few & ~apart)} {raise_draws}"
         )
     if (noisy := (errors > MOST_ERROR) & ~apart & ~few).any():
-        yield f"Probabilities have Monte Carlo errors of up to {errors[noisy].max():.2f}.{in_doubt(noisy)} Raise draws."
+        yield f"Probabilities have Monte Carlo errors of up to {errors[noisy].max():.2f}.{in_doubt(noisy)} {raise_draws}"
     if missed := _edges(layout, [target.missed for target in run.targets]):
         yield (
             f"Some chains lack what exact Bayes factors call for in the edges {missed}, whose probabilities or weights "
             "are therefore too low. Raise warmup, or go on from this posterior with start=."
+        )
+    rough = np.array([np.max(target.stats.get("approximation_error", 0.0)) for target in run.targets])
+    if (rough > LARGE).any():
+        yield (
+            f"The summaries of the likelihood are out by up to {rough.max():.1f} nats for the targets "
+            f"{layout.listed(np.flatnonzero(rough > LARGE))}, so their edges' probabilities may be biased. "
+            + (f"{simpler}." if run.out_of_reach else "Raise warmup, or go on from this posterior with start=.")
         )
     diverged = np.array([np.sum(target.stats.get("diverging", 0)) for target in run.targets])
     if diverged.any():

@@ -29,7 +29,6 @@ class TargetDraws(NamedTuple):
     probability_error: float = 0.0  # the largest
     in_doubt: tuple[int, ...] = ()  # the sources whose edges have not mixed
     missed: tuple[int, ...] = ()  # and those whose edges a chain lacks, against their exact odds
-    quadrature_drift: float = 0.0  # standard errors by which its condensed rule moves a weight, at the mean draw
 
     @classmethod
     def of(cls, draws: np.ndarray, stats: dict[str, np.ndarray], mixing: Mixing) -> "TargetDraws":
@@ -43,3 +42,4 @@ class Sampled(NamedTuple):
     hyperparameters: Mapping[str, np.ndarray] = MappingProxyType({})  # each (chain, draw, ...)
     shapes: Mapping[str, np.ndarray] = MappingProxyType({})  # each (chain, draw, ...)
     failures: tuple[str, ...] = ()
+    out_of_reach: bool = False  # whether the run gave up, as no affordable length would have been enough

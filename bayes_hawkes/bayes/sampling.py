@@ -132,7 +132,8 @@ def sample(
         _shape_draws=dict(run.shapes),
         _mixing=np.array(diagnosed),
     )
-    failed = [*learned.failures(), *run.failures, *(() if sampler == "svi" else failures(layout, run, prior.has_spike))]
+    unmixed = () if sampler == "svi" else failures(layout, run, prior.has_spike, problem.link.signed)
+    failed = [*learned.failures(), *run.failures, *unmixed]
     return announce(posterior, problem, workers, failed, [*cautions, *learned.doubts()])
 
 

@@ -4,7 +4,7 @@ A condensed rule reads only the compensator and its gradient off a fine one. So 
 one after another, each between the points of those before it, and only those few numbers are kept of each.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -27,11 +27,11 @@ def corrections(
     problem: Problem,
     workers: Workers,
     points: Float[np.ndarray, "target column"],
-    in_errors: Callable[[int, np.ndarray], float],
+    in_errors: Sequence[Callable[[np.ndarray], float]],
 ) -> tuple[Moments, Float[np.ndarray, " target"]]:
     """Each target's `Level.correction` at its point, and the error that is left, in standard errors.
 
-    `in_errors(target, change)` says how far a change in the gradient moves any edge's weight.
+    `in_errors[target](change)` says how far a change in the gradient moves any edge's weight.
     """
     size = problem.fine_size(FIRST_FINENESS)
     affordable = RULE_BYTES // (16 * size * problem.whole.columns.size)
@@ -44,7 +44,7 @@ def corrections(
         parts = workers.map(partial(_moments, points=points), problem, shares, targets=range(len(shares)))
         found += [each for part in parts for each in part]
         earlier, later = np.reshape(found, (2, -1, *found[0].shape)).mean(axis=1)
-        errors = np.array([in_errors(target, each[:-1] / 2) for target, each in enumerate(earlier - later)])
+        errors = np.array([in_errors[target](each[:-1] / 2) for target, each in enumerate(earlier - later)])
         if errors.max() < QUADRATURE_GOAL:
             break
     return (earlier + later) / 2 - found[0], errors

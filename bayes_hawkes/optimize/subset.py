@@ -60,7 +60,9 @@ class Subsets(NamedTuple):
         for part in _parts(len(features), features.shape[1]):
             magnitudes = np.abs(rows.features[part])
             sizes[part] = np.maximum(magnitudes.max(axis=1, initial=0.0), 1e-6 / scales.unit[part] * scales.unit[0])
-            np.divide(rows.features[part], sizes[part, None].astype(magnitudes.dtype), out=features[part], casting="same_kind")
+            np.divide(
+                rows.features[part], sizes[part, None].astype(magnitudes.dtype), out=features[part], casting="same_kind"
+            )
             features[part] *= magnitudes > (_NEGLIGIBLE * sizes[part, None]).astype(magnitudes.dtype)
         unresolved = np.zeros(sizes.size, bool)
         if rows.exposures.any():
@@ -114,7 +116,9 @@ class Subsets(NamedTuple):
         """The columns' efficient scores and observed information, each allowing for the active ones."""
         score, explained = self._projected(fit, slice(None))
         features = self.rows.features
-        whole = np.concatenate([np.square(features[part]) @ fit.bends for part in _parts(*features.shape)]) * self.sizes**2
+        whole = (
+            np.concatenate([np.square(features[part]) @ fit.bends for part in _parts(*features.shape)]) * self.sizes**2
+        )
         return score, np.maximum(whole - (explained**2).sum(axis=0), 1e-4 * whole) + self.ridge
 
     def promises(self, fit: SubsetFit, options: Sequence[Chosen]) -> Float[np.ndarray, " option"]:
@@ -124,7 +128,9 @@ class Subsets(NamedTuple):
         for own in np.split(np.arange(tried.size), np.cumsum([each.size for each in options]))[:-1]:
             columns, score = tried[own], scores[own]
             whole = _gram(self.rows.features[columns], fit.bends) * self.sizes[columns] * self.sizes[columns, None]
-            information = whole - explained[:, own].T @ explained[:, own] + np.diag(1e-4 * np.diag(whole) + self.ridge[columns])
+            information = (
+                whole - explained[:, own].T @ explained[:, own] + np.diag(1e-4 * np.diag(whole) + self.ridge[columns])
+            )
             barred = own.size == 1 and score[0] < 0 and not self.link.signed
             found.append(0.0 if barred else score @ np.linalg.solve(information, score) / 2)
         return np.array(found)

@@ -59,11 +59,24 @@ class Posterior(Result):
         return self.settings["sampler"] == "svi"
 
     @property
+    def approximation_error(self) -> float:
+        """How far the Gibbs sampler's summary of any target's likelihood is from the full one, in nats.
+
+        It is the standard deviation of their difference over the draws, and is zero if nothing was summarized. Under
+        0.5 it is negligible, and over 1 the result has not converged.
+
+        Example:
+            >>> bh.sample(events, model).approximation_error
+            0.0
+        """
+        return float(np.max(self._stats.get("approximation_error", 0.0)))
+
+    @property
     def diagnostics(self) -> pd.DataFrame:
         """Per target: the worst `r_hat` and least `ess`, NUTS's `divergences`, and the `restarts` of stuck chains.
 
-        They cover the baseline, the whole weight of each selected edge and of each source's nuisance and, under Gibbs,
-        the log-likelihood.
+        They cover the baseline, and the whole weight of each selected edge and of each source's nuisance. Under Gibbs
+        they leave out a dead time's depth, and cover the log-likelihood unless edges pick their time scales.
         """
         table = pd.DataFrame(self._mixing, pd.Index(self.names, name="target"), ["r_hat", "ess"])
         diverging, restarts = self._stats.get("diverging"), self._stats.get("restarts")
@@ -285,6 +298,10 @@ class Posterior(Result):
         if self.plugged_in:
             facts["plugged in"] = ", ".join(self.plugged_in)
         facts |= super()._facts()
+        if self.approximation_error:
+            facts["likelihood"] = f"approximated by summaries, to {max(self.approximation_error, 0.01):.2f} nats"
+        elif "approximation_error" in self._stats and not self.quadrature_error:
+            facts["likelihood"] = "exact"
         if len(self.names) <= 200:
             lower, upper = np.quantile(self.spectral_radii(100), _checks.tails(0.95))
             facts["spectral radius"] += f" (95% of draws from {lower:.3f} to {upper:.3f})"

@@ -1,6 +1,6 @@
 """The model that "auto" stands for, and the reasons for it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, cast
@@ -18,11 +18,12 @@ from bayes_hawkes.selection import candidates
 from bayes_hawkes.selection.background import flat, richest, select_background
 from bayes_hawkes.selection.evidence import Evidence
 from bayes_hawkes.selection.given import given_parts, may_extend_baseline, summed
-from bayes_hawkes.selection.screen import drive_over_edges, screen
+from bayes_hawkes.selection.screen import Screened, drive_over_edges, screen
 from bayes_hawkes.shapes.search import at_first_shapes, learn_shapes
 
 _SCREEN_WORK = 3e8  # features; a larger network is screened on some of its targets
 _FEWEST_TARGETS = 24
+_FOR_THE_OFFSET = 12  # targets at most, which say where the ladder of time scales should stand
 _EVENTS_EACH = 15  # of a typical node, for each basis function of a baseline
 _MOST_LEVELS = 200  # of trials; each needs only a third as many events
 _REFRACTORY = 0.25  # of the nodes
@@ -50,10 +51,12 @@ def choose_model(events: Events, workers: Workers, model: Hawkes | str | None = 
     screened = partial(_screened, events, given=given, workers=workers)
     candidate = _candidate(events, tick, given)
     unshaped = candidate.marks is not None and candidate.marks.unknowns(Timeline(events))
-    found = screened(at_first_shapes(Problem(events, candidate)).model if unshaped else candidate)
-    kernel: Any = candidate.kernel
+    first = at_first_shapes(Problem(events, candidate)).model if unshaped else candidate
+    found, kernel = screened(first, most=_FOR_THE_OFFSET), cast(Any, candidate.kernel)
     if abs(offset := found.offset(kernel.lags.size)) > 0.1:
         found = screened(_rescaled(found.problem.model, np.exp(offset), given))
+    else:
+        found = screened(first, known=found.screens)
     if unshaped:
         law = _with_learned_shapes(found, candidate, found.weights.any(axis=0) | found.needed(), workers).marks
         found = screened(replace(found.problem.model, marks=law))
@@ -150,12 +153,17 @@ def _rescaled(model: Any, factor: float, given: Hawkes) -> Hawkes:
     return replace(model, kernel=kernel, nuisance=slow)
 
 
-def _screened(events: Events, model: Hawkes, given: Hawkes, workers: Workers) -> Evidence:
+def _screened(
+    events: Events, model: Hawkes, given: Hawkes, workers: Workers, most: int = 10**9, known: Sequence[Screened] = ()
+) -> Evidence:
+    """On as many targets as are affordable, or the `most` that are spread evenly over those. Some may be `known`."""
     problem = Problem(events, allowing_for_unwatched(model, events))
-    most = max(int(_SCREEN_WORK * events.n_nodes / (len(events) * problem.columns.size)), _FEWEST_TARGETS)
-    targets = [target for target in problem.spread_targets(most) if problem.counts[target]]
+    affordable = max(int(_SCREEN_WORK * events.n_nodes / (len(events) * problem.columns.size)), _FEWEST_TARGETS)
+    targets = [target for target in problem.spread_targets(affordable) if problem.counts[target]]
+    ranked = sorted(targets, key=lambda target: (-problem.counts[target], problem.timeline.places[target][0]))
+    new = sorted(set(ranked[:: -(-len(ranked) // most)]) - {each.node for each in known})
     task = partial(screen, background=richest(problem, given), flat=flat(problem, given))
-    screens = workers.map(task, problem, targets=targets, label="Choosing")
+    screens = sorted([*known, *workers.map(task, problem, targets=new, label="Choosing")], key=lambda each: each.node)
     return Evidence.of(problem.with_model(problem.model), screens)  # without the features, which are done with
 
 

@@ -90,6 +90,24 @@ def learn_shapes(
     return Learned(current, unknowns, shapes, converged, at_bound)
 
 
+def locate_shape(problem: Problem, workers: Workers, start: Shapes | None = None) -> Learned:
+    """Roughly where one positive shape fits best, for a sampler to start from. It compiles no derivative.
+
+    After the scan, each step goes to the lowest point of a parabola through three scores.
+    """
+    unknowns = problem.model.unknowns(problem.timeline)
+    [(label, unknown)] = unknowns.items()
+    centre, bounds = np.log((start or scan_shapes(problem, workers, unknowns))[label]), np.log(unknown[:2])
+    for step in (0.7, 0.2)[start is not None :]:
+        tried = np.clip(centre, bounds[0] + step, bounds[1] - step) + step * np.array([0, -1, 1])
+        middle, lower, upper = scores = [_score(problem, workers, True, {label: np.exp(each)}) for each in tried]
+        if np.ptp(scores) > _ROUGH:
+            bend = max(lower + upper - 2 * middle, abs(upper - lower) / 2, _ROUGH)
+            centre = tried[0] + step * (lower - upper) / (2 * bend)
+    shapes = {label: plain(np.exp(np.clip(centre, *bounds)))}
+    return Learned(_filled(problem, shapes), unknowns, shapes, True, (label,) * _on_bound(shapes[label], unknown))
+
+
 def refine_shapes(learned: Learned, workers: Workers, draws: Mapping[int, np.ndarray]) -> Learned:
     """Move shared shapes to the mode of the marginal likelihood, given some targets' draws (draw, column).
 

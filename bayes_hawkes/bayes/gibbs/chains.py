@@ -1,6 +1,6 @@
 """The chains of all targets. An iteration moves every target's weights, and then draws each chain's hyperparameters."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,36 +9,37 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float, Int
 
-from bayes_hawkes.bayes.gibbs.groups import Group, Member, Outcome, Sizes, group_width, planned
+from bayes_hawkes.bayes.gibbs.groups import Member, Sizes, grouped
+from bayes_hawkes.bayes.gibbs.iteration import Outcome
 from bayes_hawkes.bayes.gibbs.prior import SwitchPrior
-from bayes_hawkes.bayes.gibbs.review import Tuning
+from bayes_hawkes.bayes.gibbs.review import Evidence, Order, Tuning, Verdict, review
 from bayes_hawkes.bayes.runs import Schedule
 from bayes_hawkes.bayes.shared.base import Hyperparameter, Named, Targets
 from bayes_hawkes.bayes.shared.shapes import ShapeGrid
+from bayes_hawkes.bayes.summaries.reduction import SIZES, Limits
+from bayes_hawkes.bayes.summaries.rows import PILOT_DRAWS, Pilot
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
 
 _ACCEPTANCE, _LONGEST_STEP = 0.75, 0.8  # of the Hamiltonian move
-_COEFFICIENTS_A_DRAW = 2**18  # of all chains. With more, several iterations share a draw of the hyperparameters
+_COEFFICIENTS_A_DRAW = 2**18  # of all chains. With more, up to eight iterations share a draw of the hyperparameters
 
 
-class Chains(NamedTuple):
+class Position(NamedTuple):
+    """What iterations change."""
+
     points: Float[np.ndarray, "target chain column"]
     hyperparameters: list[Hyperparameter]
-    cells: Int[np.ndarray, " chain"]  # of a sampled shape
+    shape: Float[np.ndarray, " chain"]  # the log of one that is sampled
     steps: Float[np.ndarray, " target"]  # of the Hamiltonian move
-    efforts: Float[np.ndarray, " target"]  # its moves in an iteration, as a multiple of the usual number
-    restarts: Int[np.ndarray, "target chain"]
     compiled: tuple[Sizes, ...] = ()
-    iterations: int = 0  # so far
+    iterations: int = 0
 
 
 class Trace(NamedTuple):
-    """Of some iterations."""
-
     draws: list[scipy.sparse.csr_array]  # of each target: (iteration · chain, column)
-    stats: Float[np.ndarray, "iteration target chain 3"]  # those of an `Outcome`, with the jumps as a share
-    history: Named  # of the hyperparameters, and of the shape's "cells": each (iteration, chain, ...)
+    stats: Float[np.ndarray, "iteration target chain 3"]  # those of an `Outcome`
+    history: Named  # of the hyperparameters and the "shape": each (iteration, chain, ...)
 
     @classmethod
     def join(cls, traces: list["Trace"]) -> "Trace":
@@ -52,148 +53,149 @@ class Trace(NamedTuple):
         return self.draws[target][(iterations * chains + np.arange(chains)[:, None]).ravel()]
 
 
-@dataclass(frozen=True)
-class Sampler:
-    """What stays the same from one iteration to the next."""
+@dataclass
+class Chains:
+    """They share only their tuning, which changes finitely often. Given it, they are independent."""
 
     problem: Problem
     targets: Targets
     schedule: Schedule
     workers: Workers
+    grid: ShapeGrid | None  # if a shape is sampled
+    now: Position
     tunings: list[Tuning]
-    grid: ShapeGrid | None = None  # if a shape is sampled
-    on_iteration: Callable[[], Any] = int
+    efforts: Float[np.ndarray, " target"]  # its jumps in an iteration, as a multiple of the usual number
+    restarts: Int[np.ndarray, "target chain"]
+    on_iteration: Callable[[], Any]
+    corrections: np.ndarray | None = None  # of each target's quadrature
 
     @property
-    def shares(self) -> Float[np.ndarray, "cell knot"]:
-        return np.ones((1, 1)) if self.grid is None else self.grid.shares()
+    def is_early(self) -> bool:
+        return self.now.iterations < self.schedule.warmup / 2
 
-    def costs(self, chains: Chains) -> Float[np.ndarray, " target"]:
-        """Of an iteration at the usual effort."""
-        link, columns, members = (
-            self.problem.link,
-            self.problem.columns,
-            self.members(chains._replace(efforts=1 + 0 * chains.efforts)),
-        )
-        return np.array([each.sizes(columns).cost(link, columns, each.leaps, each.jumps) for each in members])
+    def prior(self) -> SwitchPrior:
+        return SwitchPrior.of(self.targets, self.now.hyperparameters, self.schedule.chains)
 
-    def prior(self, chains: Chains) -> SwitchPrior:
-        return SwitchPrior.of(self.targets, chains.hyperparameters, self.schedule.chains)
+    def shares(self, shape: np.ndarray) -> Float[np.ndarray, "... knot"]:
+        return np.ones((*shape.shape, 1)) if self.grid is None else self.grid.shares()[self.grid.nearest(shape)]
 
-    def members(self, chains: Chains) -> list[Member]:
-        """A target's jumps grow with its switches that are on, and with its effort.
+    def members(self) -> list[Member]:
+        own = zip(self.tunings, self.now.points, self.now.steps, self.efforts, strict=True)
+        return [Member.of(self.problem.columns, *tuning[:2], *rest, self.is_early) for tuning, *rest in own]
 
-        Where the always-on weights are many, jumps cost little beside the Hamiltonian move, and so more are made.
-        """
-        columns, repeats = self.problem.columns, np.ceil(chains.efforts / 2)
-        on = columns.switches.blocks(chains.points).any(axis=3).sum(axis=2).mean(axis=1)
-        leaps, jumps = np.clip(1.8 / chains.steps, 4, 12) + on / 10, 4 * (on + 3) + columns.n_always_on / 3
-        counts = np.column_stack([leaps, jumps * chains.efforts / repeats, repeats]).astype(int).tolist()
-        own = zip(self.tunings, chains.points, counts, strict=True)
-        return [
-            Member(each.summary, each.proposals, points, *moves, not chains.iterations) for each, points, moves in own
-        ]
+    def run(self, length: int, ahead: float, adaptation: float = 0.0) -> Trace:
+        """So many iterations, of about `ahead` that are expected. The steps adapt at the rate `adaptation`."""
 
-    def run(
-        self, chains: Chains, length: int, ahead: float, adaptation: float = 0.0, held: int = 0
-    ) -> tuple[Chains, Trace]:
-        """So many iterations, with about `ahead` expected at their sizes.
+        def work() -> tuple[Position, Trace]:
+            end, traces = self.now.iterations + length, []
+            while self.now.iterations < end:
+                traces.append(self._until_crowded(end, ahead, adaptation))
+            return self.now, Trace.join(traces)
 
-        The steps adapt at the rate `adaptation`, and the hyperparameters are `held` for the first few iterations.
-        """
+        self.now, trace = work() if self.workers.checkpoint is None else self.workers.checkpoint.whole(work)
+        return trace
 
-        def work(chains: Chains = chains) -> tuple[Chains, Trace]:
-            first, traces = chains.iterations, []
-            while left := first + length - chains.iterations:
-                chains, trace = self._until_crowded(chains, left, ahead, adaptation, first + held)
-                traces.append(trace)
-            return chains, Trace.join(traces)
-
-        return work() if self.workers.checkpoint is None else self.workers.checkpoint.whole(work)
-
-    def _groups(self, chains: Chains, ahead: float) -> tuple[list[Group], tuple[Sizes, ...]]:
-        """Of targets with the same sizes and about as many moves. The costliest come first."""
-        link, columns, members = self.problem.link, self.problem.columns, self.members(chains)
-        plan, groups = planned(link, columns, members, chains.compiled, ahead * self.schedule.chains), list[Group]()
-        for sizes in sorted(set(plan), reverse=True):
-            own = [target for target, each in enumerate(plan) if each == sizes]
-            own.sort(key=lambda target: (-members[target].repeats, -members[target].jumps))
-            width = group_width(sizes, len(plan), self.workers)
-            for first in range(0, len(own), width):
-                with self.workers.context(len(groups)):
-                    groups.append(
-                        Group(link, columns, sizes, width, {k: members[k] for k in own[first : first + width]})
-                    )
-        return groups, tuple(dict.fromkeys([*chains.compiled, *plan]))
-
-    def _until_crowded(
-        self, chains: Chains, length: int, ahead: float, adaptation: float, held: int
-    ) -> tuple[Chains, Trace]:
-        """It ends early if a chain is about to run out of slots."""
-        (groups, compiled), columns = self._groups(chains, ahead), self.problem.columns
-        rng, *streams = self.schedule.generator(len(self.tunings), chains.iterations).spawn(1 + len(groups))
-        shares = self.shares
-        every = int(np.clip(chains.points.size // _COEFFICIENTS_A_DRAW, 1, 8))
-        chains, prior, outcomes, history = chains._replace(compiled=compiled), self.prior(chains), [], []
+    def _until_crowded(self, end: int, ahead: float, adaptation: float) -> Trace:
+        """It stops before the `end` if a chain is about to run out of slots."""
+        now, work = self.now, ahead * self.schedule.chains
+        groups = grouped(self.problem.link, self.problem.columns, self.members(), now.compiled, work, self.workers)
+        self.now = now._replace(compiled=tuple(dict.fromkeys([*now.compiled, *(each.sizes for each in groups)])))
+        rng, *streams = self.schedule.generator(len(self.tunings), now.iterations).spawn(1 + len(groups))
+        cells = np.ones((1, 1)) if self.grid is None else self.grid.shares()
+        every = np.clip(now.points.size // _COEFFICIENTS_A_DRAW, 1, 8)
+        prior, outcomes, history, last = self.prior(), list[list[Outcome]](), [], False
         with self.workers.repeatedly(len(groups)) as run:
-            for done in range(1, length + 1):
-                given = prior, shares, shares[chains.cells] @ np.arange(shares.shape[1]), chains.steps
-                outcomes.append(run([partial(g.advance, *given, own) for g, own in zip(groups, streams, strict=True)]))
-                pairs = list(zip(groups, outcomes[-1], strict=True))
-                crowded = any(group.is_crowded(outcome) for group, outcome in pairs)
-                steps, chains = chains.steps.copy(), chains._replace(iterations=chains.iterations + 1)
-                for group, outcome in pairs if adaptation else ():
-                    steps[group.targets] *= np.exp(adaptation * (outcome.stats[..., 1].mean(axis=1) - _ACCEPTANCE))
-                chains = chains._replace(steps=np.minimum(steps, _LONGEST_STEP))
-                # The values that are recorded are those that the weights were drawn under, and go with their fits.
+            while not last:
+                now, steps = self.now, self.now.steps.copy()
+                given = prior, cells, self.shares(now.shape) @ np.arange(cells.shape[1]), now.steps
+                outcomes.append(run([partial(k.advance, *given, own) for k, own in zip(groups, streams, strict=True)]))
                 values = {
-                    name: own for each in chains.hyperparameters if each.sampled for name, own in each.values.items()
+                    name: own for each in now.hyperparameters if each.sampled for name, own in each.values.items()
                 }
-                history.append(values | {"cells": chains.cells})
-                if self.grid is not None and chains.iterations > held:
-                    heights = np.nan_to_num(
-                        sum(each.fits.sum(axis=0, dtype=float) for each in outcomes[-1]), nan=-np.inf
-                    )
-                    chains = chains._replace(cells=(heights + rng.gumbel(size=heights.shape)).argmax(axis=1))
-                if done % every == 0 or done == length or crowded:
-                    chains = chains._replace(points=_points(pairs, chains.points.shape, columns.n_always_on))
-                    if chains.iterations > held and values:
-                        drawn = [
-                            replace(each, values=each.draw(self.targets, chains.points, rng)) if each.sampled else each
-                            for each in chains.hyperparameters
-                        ]
-                        prior = self.prior(chains := chains._replace(hyperparameters=drawn))
+                history.append(values | {"shape": now.shape})
+                last = now.iterations + 1 == end or (any(each.crowded for each in groups) and not self.is_early)
+                for group, outcome in zip(groups, outcomes[-1], strict=True):
+                    if adaptation:
+                        steps[group.targets] *= np.exp(adaptation * (outcome.stats[..., 1].mean(axis=1) - _ACCEPTANCE))
+                self.now = now._replace(steps=np.minimum(steps, _LONGEST_STEP), iterations=now.iterations + 1)
+                if last or len(history) % every == 0:
+                    points = np.empty(now.points.shape)
+                    for group, outcome in zip(groups, outcomes[-1], strict=True):
+                        points[group.targets] = outcome.dense(points.shape[2])
+                    self.now = self.now._replace(points=points)
+                # The first few iterations only leave the starts behind.
+                if now.iterations >= self.schedule.warmup // 24:
+                    self._draw_shape(outcomes[-1], rng)
+                    if values and (last or len(history) % every == 0):
+                        prior = self._draw_hyperparameters(rng)
                 self.on_iteration()
-                if crowded:
-                    break
-        draws, stats = [None] * len(self.tunings), np.zeros((done, *chains.points.shape[:2], 3), np.float32)
+        draws, stats = {}, np.zeros((len(history), *now.points.shape[:2], 3), np.float32)
         for group, own in zip(groups, zip(*outcomes, strict=True), strict=True):
             stacked = Outcome._make(map(np.stack, zip(*own, strict=True)))
-            stats[:, group.targets] = stacked.stats / [1, 1, group.jumps]
+            stats[:, group.targets] = stacked.stats
             for lane, target in enumerate(group.targets):
-                draws[target] = _sparse(Outcome._make(each[:, lane] for each in stacked), columns.size)
-        return chains, Trace(draws, stats, {name: np.stack([each[name] for each in history]) for name in history[0]})
+                draws[target] = Outcome._make(each[:, lane] for each in stacked).sparse(now.points.shape[2])
+        by_name = {name: np.stack([each[name] for each in history]) for name in history[0]}
+        return Trace([draws[target] for target in range(len(draws))], stats, by_name)
 
+    def _draw_shape(self, outcomes: list[Outcome], rng: np.random.Generator) -> None:
+        if self.grid is not None:
+            heights = np.nan_to_num(sum(each.fits.sum(axis=0, dtype=float) for each in outcomes), nan=-np.inf)
+            self.now = self.now._replace(
+                shape=self.grid.logs[(heights + rng.gumbel(size=heights.shape)).argmax(axis=1)]
+            )
 
-def _entries(outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
-    """The columns and values (..., entry) of the weights. Those of the blank switch lie past the last column."""
-    *shape, lead = outcome.always_on.shape
-    size = outcome.weights.shape[-1]
-    switched = (lead + size * outcome.switches[..., None] + np.arange(size, dtype=np.int32)).reshape(*shape, -1)
-    places = np.concatenate([np.broadcast_to(np.arange(lead, dtype=np.int32), (*shape, lead)), switched], axis=-1)
-    return places, np.concatenate([outcome.always_on, outcome.weights.reshape(*shape, -1)], axis=-1)
+    def _draw_hyperparameters(self, rng: np.random.Generator) -> SwitchPrior:
+        now = self.now
+        drawn = [
+            replace(k, values=k.draw(self.targets, now.points, rng)) if k.sampled else k for k in now.hyperparameters
+        ]
+        self.now = now._replace(hyperparameters=drawn)
+        return self.prior()
 
+    def pilot(self, trace: Trace, target: int, iterations: np.ndarray) -> tuple[Pilot, Evidence]:
+        """Of evenly spaced draws of each chain, from the last of these iterations back."""
+        turn, chain = np.divmod(np.arange(PILOT_DRAWS), self.schedule.chains)
+        when = iterations[::-1][turn * iterations.size // (turn.max() + 1)]
+        draws = trace.draws[target][when * self.schedule.chains + chain].toarray()
+        used = np.bincount(trace.of_target(target, iterations).indices, minlength=draws.shape[1])
+        lacked, fits = ~self.problem.columns.switches.blocks(used).any(axis=1), trace.stats[when, target, chain, 0]
+        tuning, switches = self.tunings[target], self.problem.columns.switches
+        likeliest = np.isin(np.arange(lacked.size), np.argsort(-tuning.proposals.births[:-1].sum(axis=1) * lacked)[:6])
+        evidence = Evidence(tuning.level, fits, lacked, switches.join(False, False, likeliest[:, None]))
+        return Pilot(draws, self.shares(trace.history["shape"][when, chain])), evidence
 
-def _points(pairs: list[tuple[Group, Outcome]], shape: tuple[int, ...], lead: int) -> np.ndarray:
-    points = np.zeros((*shape[:2], shape[2] + pairs[0][1].weights.shape[-1]))
-    for group, outcome in pairs:
-        places, values = _entries(outcome)
-        points[group.targets[:, None, None], np.arange(shape[1])[:, None], places] = values
-    return points[..., : shape[2]]
+    def review(
+        self,
+        trace: Trace,
+        iterations: np.ndarray,
+        due: Iterable[int],
+        *,
+        measure: bool = True,
+        most_rows: int = SIZES[-1],
+    ) -> dict[int, Verdict]:
+        """Of the targets that are `due`. They get new summaries, unless `most_rows` is zero.
 
-
-def _sparse(outcome: Outcome, size: int) -> scipy.sparse.csr_array:
-    places, values = (each.reshape(-1, each.shape[-1]) for each in _entries(outcome))
-    on = values != 0
-    starts = np.append(0, np.cumsum(on.sum(axis=1))).astype(np.int32)
-    return scipy.sparse.csr_array((values[on], places[on], starts), (len(on), size)).sorted_indices()
+        A summary cannot be measured once its shape or its grid has changed.
+        """
+        prior, given = self.prior(), list[dict[int, Any]]([{}, {}, {}, {}])
+        for target in map(int, due):
+            pilot, evidence = self.pilot(trace, target, iterations)
+            limits = Limits(self.tunings[target].least_rows, most_rows, self.tunings[target].summary.counts.size)
+            correction = None if self.corrections is None else self.corrections[target]
+            order = Order(
+                self.now.points[target], limits, correction, self.schedule.generator(target, self.now.iterations)
+            )
+            for each, own in zip(
+                given,
+                (prior.typical(target), pilot, evidence if measure else None, order if most_rows else None),
+                strict=True,
+            ):
+                each[target] = own
+        found = self.workers.map(
+            partial(review, grid=self.grid), self.problem, *given, targets=given[0], label="Summarizing"
+        )
+        for target, (_, tuning, points) in zip(given[0], found, strict=True):
+            if tuning is not None:
+                self.tunings[target], self.now.points[target] = tuning, points
+        return {target: each[0] for target, each in zip(given[0], found, strict=True)}

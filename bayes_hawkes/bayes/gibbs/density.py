@@ -1,13 +1,15 @@
 """One chain's state, and the log posterior of one target that its moves keep."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Int
 
 from bayes_hawkes._arrays import Array, Index, Scalar, dot
-from bayes_hawkes.bayes.gibbs.prior import SwitchPrior, log_slab
-from bayes_hawkes.bayes.gibbs.summary import Summary
+from bayes_hawkes.bayes.gibbs.prior import SwitchPrior
+from bayes_hawkes.bayes.priors.slab import log_slab
+from bayes_hawkes.bayes.summaries.summary import Summary
 from bayes_hawkes.likelihood.poisson_rows import log_terms
 from bayes_hawkes.model.links import Link
 
@@ -50,7 +52,7 @@ class Density(NamedTuple):
         """One of the summary's arrays at the chain's shape, or these entries of it."""
 
         def at(knot: Index) -> Array:
-            return jnp.asarray(by_knot).at[knot if index is None else (knot, index)].get(mode="promise_in_bounds")
+            return take(by_knot, knot if index is None else (knot, index))
 
         return at(0) if len(by_knot) == 1 else at(self.knot) + self.share * (at(self.knot + 1) - at(self.knot))
 
@@ -61,7 +63,7 @@ class Density(NamedTuple):
         """Without the residual Hessian's part. A CPU makes a product several times faster than a sum."""
         summary, normal = self.summary, predictor[self.summary.normal]
         terms = log_terms(self.link, summary.counts, summary.exposures, predictor[: summary.counts.size])
-        return dot(terms - summary.typical, jnp.ones_like(terms)) - dot(normal, normal) / 2 + predictor[-1]
+        return dot(terms - summary.heights, jnp.ones_like(terms)) - dot(normal, normal) / 2 + predictor[-1]
 
     def of_rows(self, predictor: Float[Array, " row"]) -> Array:
         """The log-likelihood, and the log prior of the always-on weights."""
@@ -76,10 +78,21 @@ class Density(NamedTuple):
         precision, concentration = self.priors(switches)[:2]
         return log_slab(precision, concentration, weights, blur).sum() + self.of_residual(switches, weights)
 
+    def by_cell(self, state: State, cells: Float[Array, "cell knot"]) -> Float[Array, " cell"]:
+        """The log-likelihood of the same weights at each value of the shape."""
+        summary, weights = self.summary, state.weights
+        switched, residual = (
+            jax.vmap(take, (0, None))(each, state.switches) for each in (summary.switched, summary.residual)
+        )
+        switched = switched.reshape(len(switched), weights.size, -1)
+        at_knots = dot(state.always_on, summary.always_on) + dot(weights.ravel(), switched)
+        squares = (residual * weights[:, None] * weights[..., None]).sum(axis=(1, 2, 3))
+        return jax.vmap(self.log_likelihood)(summary.origin + dot(cells, at_knots)) - dot(cells, squares) / 2
+
     def priors(self, switches: Int[Array, " k"]) -> Float[Array, "4 k"]:
         return take(self.prior.switches.T, switches).T
 
 
-def take(values: Array, index: Array | tuple[Array, ...]) -> Array:
+def take(values: Any, index: Any) -> Array:
     """Indexing without the checks of bounds, which would take as long as a small move."""
     return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

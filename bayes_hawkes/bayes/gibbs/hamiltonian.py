@@ -27,14 +27,15 @@ class Coordinates(NamedTuple):
 
 
 def hamiltonian_move(
-    density: Density, proposals: Proposals, state: State, momentum: Vector, step: Scalar, leaps: Index, uniform: Scalar
+    density: Density, proposals: Proposals, state: State, leaps: Index, noise: Array
 ) -> tuple[State, Float[Array, " row"], Array]:
-    """The next state, its predictor, and the chance with which the move was accepted.
+    """The next state, its predictor, and whether it is a new one. The `noise` is `Inputs.for_leaps`.
 
     Leapfrog steps are reversible and keep volume under any force that depends on the position alone. So accepting by
     the change in the true energy keeps the posterior, even though the force is that of a blurred slab.
     """
     summary, lead, shape = density.summary, state.always_on.size, state.weights.shape
+    step, uniform, momentum = noise[0], noise[1], noise[2:]
     always_on, switched = density.at_shape(summary.always_on), density.features(state.switches)
     present = jnp.append(state.always_on, state.weights)
     moving = jnp.append(density.prior.free, jnp.repeat(state.switches != density.blank, shape[1]))
@@ -57,11 +58,9 @@ def hamiltonian_move(
 
     end, last = jax.lax.fori_loop(0, leaps + 1, leap, (coordinates.start, momentum))
     heights, (weights, predictors) = jax.lax.map(log_density, jnp.stack([coordinates.start, end]))
-    gain = heights[1] - heights[0] + dot(momentum - last, momentum + last) / 2
-    chance = jnp.where(jnp.isnan(gain), 0.0, jnp.exp(jnp.minimum(gain, 0.0)))
-    moved = jnp.where(uniform < chance, weights[1], present)
-    predictor = jnp.where(uniform < chance, predictors[1], predictors[0])
-    return State(moved[:lead], state.switches, moved[lead:].reshape(shape)), predictor, chance
+    accepted = jnp.log(uniform) < heights[1] - heights[0] + dot(momentum - last, momentum + last) / 2
+    moved, predictor = jnp.where(accepted, weights[1], present), jnp.where(accepted, predictors[1], predictors[0])
+    return State(moved[:lead], state.switches, moved[lead:].reshape(shape)), predictor, accepted
 
 
 def _whitened(

@@ -23,11 +23,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float, Int
+import numpy as np
+from jaxtyping import Float
+from scipy.special import logit
 
-from bayes_hawkes._arrays import Array, Index, Scalar
+from bayes_hawkes._arrays import Array, Index
 from bayes_hawkes.bayes.gibbs.density import Density, Walk, take
-from bayes_hawkes.bayes.gibbs.proposals import Proposals, log_birth_density
+from bayes_hawkes.bayes.gibbs.proposals import Proposals
+from bayes_hawkes.model.links import Link
 
 BIRTHS = 0.25  # of the jumps
 _SPLITS = 0.4  # s
@@ -40,23 +43,49 @@ class Parts(NamedTuple):
     sizes: Float[Array, " part"]  # their numbers of free weights
 
 
-class Noise(NamedTuple):
-    """The random numbers of a jump."""
+class JumpNoise:
+    """Draws the random numbers of several targets' jumps: uniform ones, and for a birth its switch and weights from q."""
 
-    born: Index  # a draw from q: the switch,
-    newborn: Float[Array, " basis"]  # and its weights
-    uniforms: Float[Array, " 4+basis"]
+    def __init__(self, link: Link, stacked: Proposals) -> None:
+        whiteners, size = np.asarray(stacked.whiteners, float), stacked.centres.shape[-1]
+        chances = np.asarray(stacked.births, float).reshape(len(whiteners), -1)
+        self.levels = np.cumsum(chances / chances.sum(axis=1, keepdims=True))
+        self.centres, self.roots = stacked.centres.reshape(-1, size), np.linalg.inv(whiteners).reshape(-1, size, size)
+        self.signed, self.shape = link.signed, stacked.log_heights.shape
+
+    def draw(
+        self, chains: int, count: int, rng: np.random.Generator
+    ) -> Float[np.ndarray, "target chain jump 5+2·basis"]:
+        size = self.centres.shape[1]
+        noise = rng.uniform(1e-7, 1 - 1e-7, (self.shape[0], chains, count, 5 + 2 * size))
+        births = noise[where := np.nonzero(noise[..., 0].astype(np.float32) <= BIRTHS)]
+        picks = np.searchsorted(self.levels, where[0] + births[:, 4])
+        values = self.centres[picks] + (self.roots[picks] * logit(births[:, None, 5 : 5 + size])).sum(axis=2)
+        births[:, 4], births[:, 5 : 5 + size] = (
+            picks // self.shape[2] % self.shape[1],
+            values if self.signed else np.exp(values),
+        )
+        noise[where] = births
+        return noise
+
+
+def log_birth_density(proposals: Proposals, link: Link, switch: Index, weights: Float[Array, " basis"]) -> Array:
+    heights, centres, whiteners = (take(each, switch) for each in proposals[:3])
+    values = weights if link.signed else jnp.log(weights)
+    distances = jnp.abs((whiteners * (values - centres)[:, None]).sum(axis=2))
+    logs = heights - (distances + 2 * jnp.log(1 + jnp.exp(-distances))).sum(axis=1)
+    return jax.nn.logsumexp(logs) - (0.0 if link.signed else values.sum())
 
 
 def jump(
-    density: Density, proposals: Proposals, per_edge: int, parts: Parts | None, walk: Walk, noise: Noise
+    density: Density, proposals: Proposals, per_edge: int, parts: Parts | None, walk: Walk, noise: Array
 ) -> tuple[Walk, Array]:
     """The next state, and whether it is a new one. Each edge has `per_edge` switches in a row."""
-    blank, (kind, place, neighbour, level), shares = density.blank, noise.uniforms[:4], noise.uniforms[4:]
+    blank, (kind, place, neighbour, level, born), (newborn, shares) = density.blank, noise[:5], noise[5:].reshape(2, -1)
     count, birth, near = (walk.switches != blank).sum(), kind < BIRTHS, kind >= 2 * BIRTHS
     first = jnp.where(birth, blank, take(walk.switches, (place * count).astype(int)))
     second = take(proposals.neighbours, (first, (neighbour * proposals.neighbours.shape[1]).astype(int)))
-    pair = jnp.stack([first, jnp.where(birth, noise.born, jnp.where(near, second, blank))])
+    pair = jnp.stack([first, jnp.where(birth, born.astype(first.dtype), jnp.where(near, second, blank))])
     held = (walk.switches == pair[:, None]) & (walk.switches != blank)
     old, was_on = (held[..., None] * walk.weights).sum(axis=1), held.any(axis=1)
     merge, split = near & was_on[1], near & ~was_on[1] & (kind > 1 - _SPLITS * (1 - 2 * BIRTHS))
@@ -69,7 +98,7 @@ def jump(
     # Signed weights can cancel, so their shares are logistic about a half, and may lie outside the unit interval.
     shares = 0.5 + jax.scipy.special.logit(shares) / 2 if density.link.signed else shares
     shares = jnp.where(merge, old[1] / ratio / whole, shares)
-    given = jnp.where(birth, noise.newborn, ratio * whole * jnp.where(split, shares, 1.0))
+    given = jnp.where(birth, newborn, ratio * whole * jnp.where(split, shares, 1.0))
     new = jnp.where(is_on[:, None], jnp.stack([jnp.where(split, 1 - shares, 1.0) * whole, given]), 0.0)
 
     fewer = count - 1 + grows  # n, for the one of a pair of jumps that adds a switch

@@ -6,8 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import logit
 
-from bayes_hawkes._arrays import Array, Values
-from bayes_hawkes.bayes.priors.slab import log_height, tilt
+from bayes_hawkes._arrays import Array
 from bayes_hawkes.bayes.shared.base import Hyperparameter, Targets
 
 _CERTAIN = 1e12  # the log odds of an edge that the prior rules in
@@ -26,18 +25,21 @@ class SwitchPrior(NamedTuple):
     @classmethod
     def of(cls, targets: Targets, hyperparameters: list[Hyperparameter], chains: int) -> "SwitchPrior":
         """Each array is led by the target and the chain."""
-        prior, columns, dimension = targets.always_on, targets.columns, targets.columns.switches.n_basis
+        prior, columns = targets.always_on, targets.columns
         for each in hyperparameters:
             prior = each.give(targets, prior)
-        heights = dimension * np.log((1 if targets.signed else 2) / (prior.scale * np.sqrt(2 * np.pi)))
-        heights = (heights + log_height(prior.concentration, dimension))[..., None]
         log_odds, opening = np.clip(logit(prior.inclusion), -_CERTAIN, _CERTAIN)[..., None], np.zeros(1)
         if prior.basis_inclusion is not None and columns.n_basis > 1:
             # Independent switches would all be off with the chance `none`. Here the edge's own inclusion decides that.
             none = np.prod(1 - prior.basis_inclusion, axis=3, keepdims=True)
             log_odds, opening = logit(prior.basis_inclusion), log_odds + logit(none)
         free = columns.blocks(targets.free)[:, None, :, :1]
-        rows = prior.scale[..., None] ** -2.0, prior.concentration[..., None], log_odds + heights, opening
+        rows = (
+            prior.scale[..., None] ** -2.0,
+            prior.concentration[..., None],
+            log_odds + prior.log_height[..., None],
+            opening,
+        )
         shape, per_edge = (targets.nodes.size, chains), columns.switches_per_edge
         table = np.empty((*shape, 4, columns.n_blocks + 1, per_edge))
         for place, row in enumerate(rows):
@@ -56,9 +58,3 @@ class SwitchPrior(NamedTuple):
     def typical(self, target: int) -> "SwitchPrior":
         """One target's, averaged over the chains."""
         return SwitchPrior._make(each[target].mean(axis=0).astype(each.dtype) for each in self)
-
-
-def log_slab(precision: Values, concentration: Values, weights: Float[Array, "... basis"], blur: Values = 0) -> Values:
-    """Up to its normalizing constant. A `blur`, in squared weights, fills in the hole that it has at zero."""
-    squares = precision * (weights**2).sum(axis=-1)
-    return tilt(squares + precision * blur, concentration, weights.shape[-1]) - squares / 2

@@ -1,20 +1,36 @@
 """The whole run: shapes, a start, the burn-in and the draws."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
 import numpy as np
 
-from bayes_hawkes.bayes.gibbs.burn_in import burn_in, start
-from bayes_hawkes.bayes.gibbs.chains import Sampler
-from bayes_hawkes.bayes.gibbs.stopping import keep_draws, named_draws
+from bayes_hawkes._memory import require_memory
+from bayes_hawkes.bayes.gibbs.chains import Chains, Position, Trace
+from bayes_hawkes.bayes.gibbs.prior import SwitchPrior
+from bayes_hawkes.bayes.gibbs.review import started
+from bayes_hawkes.bayes.gibbs.stopping import keep_draws
 from bayes_hawkes.bayes.priors import SpikeSlab
 from bayes_hawkes.bayes.progress import Progress
 from bayes_hawkes.bayes.runs import Sampled, Schedule
+from bayes_hawkes.bayes.shared import initial_hyperparameters
 from bayes_hawkes.bayes.shared.base import Targets
+from bayes_hawkes.bayes.shared.shapes import ShapeGrid, shape_error
+from bayes_hawkes.bayes.summaries.reduction import FIRST_SIZE, NEGLIGIBLE, ORDINARY, SIZES
+from bayes_hawkes.bayes.summaries.rows import first_draws
 from bayes_hawkes.execution.blas import one_blas_thread
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.likelihood.refinement import corrections
 from bayes_hawkes.results.earlier import Earlier
-from bayes_hawkes.shapes.search import Learned, learn_shapes
+from bayes_hawkes.shapes.search import Learned, learn_shapes, locate_shape, refine_shapes
 
+_STAGES = np.array([1, 2, 3, 2, 2, 2]) / 6  # of the warmup. The last three are run only while a review finds fault
+_LAST = 2  # of the stages that are always run
+_UNSETTLED = 4.0  # standard errors, and a tenth at least, by which a shape that is plugged in may move at the last
+_HOPELESS = 15.0  # nats, beyond the noise of the comparison, by which a chain that is stuck fits worse
+_PRICE = 12.0  # nats: more than the prior and the volume charge for a further weight, up to millions of events
 _QUICKER = (
     "fit() or score_test(), fewer nodes or draws, and client= for a cluster. With checkpoint=, a stopped run resumes."
 )
@@ -25,25 +41,129 @@ def run_gibbs(
     prior: SpikeSlab,
     schedule: Schedule,
     workers: Workers,
-    sample_shapes: bool,
-    earlier: Earlier | None = None,
+    sample_shape: bool,
+    earlier: Earlier | None,
 ) -> tuple[Learned, Sampled]:
+    size = 8 * problem.events.n_nodes * problem.columns.size * (SIZES[0] + 20 * schedule.chains)
+    require_memory(
+        size, "The summaries of all targets", "Use fewer nodes or basis functions, or fit() or score_test()."
+    )
     with workers.context(), one_blas_thread():
-        learned = learn_shapes(problem, workers, sparse=True, start=earlier.shapes if earlier else None)
-        problem = learned.problem.pointwise()
-        targets = Targets.of(problem, prior, range(problem.events.n_nodes))
+        search = locate_shape if sample_shape else partial(learn_shapes, sparse=True)
+        learned = search(problem, workers, start=earlier.shapes if earlier else None)
         with workers.bar(schedule.warmup + schedule.draws, "Sampling", None) as bar:
             progress = Progress(bar, _QUICKER)
-            sampler = Sampler(problem, targets, schedule, workers, [], on_iteration=progress.add)
-            sampler, chains = start(sampler, prior, learned, sample_shapes, earlier.points if earlier else None)
-            sampler, chains, learned, rough = burn_in(sampler, chains, prior, learned)
-            sampler, chains, drawn, history = keep_draws(sampler, chains, progress.plan)
+            chains = _start(learned, prior, schedule, workers, sample_shape, earlier, progress.add)
+            learned, errors = _burn_in(chains, prior, learned)
+            sampled = keep_draws(chains, prior, errors, progress.plan)
             progress.finish()
-    hyperparameters, variables = named_draws(sampler, chains, history)
-    for each in hyperparameters:
-        prior = each.record(prior)
-    shapes = {label: variables.pop(label) for label in learned.shapes if label in variables}
-    cut_off = shapes if sampler.grid is not None and sampler.grid.cuts_off(history["cells"]) else {}
-    failures = [f"The draws of {k} reach the end of their grid. Plug it in with sample_shapes=False." for k in cut_off]
-    error = float(np.hypot(rough, [each.quadrature_drift for each in drawn]).max())
-    return learned, Sampled(drawn, prior, error, variables, shapes, tuple(failures))
+    return learned, sampled
+
+
+def _start(
+    learned: Learned,
+    prior: SpikeSlab,
+    schedule: Schedule,
+    workers: Workers,
+    sample_shape: bool,
+    earlier: Earlier | None,
+    on_iteration: Callable[[], Any],
+) -> Chains:
+    problem, count = learned.problem.pointwise(), learned.problem.events.n_nodes
+    targets, hyperparameters = (
+        Targets.of(problem, prior, range(count)),
+        initial_hyperparameters(problem, prior, schedule.chains),
+    )
+    draws, grid, shape = list[Any]([None] * count), None, 0.0
+    if sample_shape:  # the first fits say how wide its grid must be
+        draws, [(label, unknown)] = (
+            workers.map(partial(first_draws, schedule=schedule), problem),
+            learned.unknowns.items(),
+        )
+        shape, bounds = np.log(learned.shapes[label]), np.log([unknown.lower, unknown.upper]).tolist()
+        grid = ShapeGrid(label, *bounds, *bounds).around(shape, shape_error(problem, draws))
+    priors, task = (
+        SwitchPrior.of(targets, hyperparameters, schedule.chains),
+        partial(started, schedule=schedule, grid=grid, shape=shape),
+    )
+    given = [priors.typical(target) for target in range(count)], draws, earlier.points if earlier else [None] * count
+    tunings, points = zip(*workers.map(task, problem, *given, label="Starting"), strict=True)
+    now = Position(np.array(points), hyperparameters, np.full(schedule.chains, shape), np.full(count, 0.3))
+    restarts = np.zeros((count, schedule.chains), int)
+    return Chains(problem, targets, schedule, workers, grid, now, list(tunings), np.ones(count), restarts, on_iteration)
+
+
+def _burn_in(chains: Chains, prior: SpikeSlab, learned: Learned) -> tuple[Learned, np.ndarray]:
+    """After a stage, stuck chains restart, shapes follow the draws, and the summaries in doubt are renewed.
+
+    Also returns the error of each target's fine quadrature.
+    """
+    schedule, everyone = chains.schedule, range(len(chains.tunings))
+    # A linear model's summary that expects little error is first reviewed after the last stage that is always run.
+    least = 0.0 if chains.problem.link.signed else ORDINARY / (1 + chains.problem.columns.selects_basis)
+    due, errors = [k for k in everyone if chains.tunings[k].error > least], np.zeros(len(everyone))
+    for stage, length in enumerate(np.ceil(schedule.warmup * _STAGES).astype(int) if schedule.warmup else ()):
+        trace = chains.run(length, length + schedule.draws * (stage >= _LAST), 0.8 if stage < _LAST else 0.3)
+        late, problem, grid = np.arange(length // (2 if stage < _LAST else 4), length), chains.problem, chains.grid
+        trace = _restarted(chains, trace, late) if stage else trace
+        if stage < _LAST:
+            rng, now = schedule.generator(len(everyone) + 1, stage), chains.now
+            searched = [k.searched(chains.targets, now.points, rng) if k.sampled else k for k in now.hyperparameters]
+            chains.now = now._replace(hyperparameters=searched)
+        if grid is not None and stage:
+            chains.grid = grid.refitted(trace.history["shape"][late])
+        elif grid is None and learned.shapes and stage <= _LAST:
+            learned = _refined(chains, prior, learned, [chains.pilot(trace, k, late)[0].draws for k in everyone], stage)
+        if refines := stage == _LAST - 1 and not problem.exact:
+            means = np.array([trace.of_target(target, late).mean(axis=0) for target in everyone], dtype=float)
+            in_errors = [each.in_errors for each in chains.tunings]
+            chains.corrections, errors = corrections(chains.problem, chains.workers, means, in_errors)
+        same = chains.problem is problem and chains.grid == grid
+        due = list(everyone) if stage == _LAST or refines or not same else due
+        verdicts = chains.review(trace, late, due, measure=same, most_rows=SIZES[-1] if stage else FIRST_SIZE)
+        due = [target for target, each in verdicts.items() if each.error > NEGLIGIBLE or each.missed]
+        if stage >= _LAST and not due and chains.grid == grid:
+            break
+    return learned, errors
+
+
+def _restarted(chains: Chains, trace: Trace, iterations: np.ndarray) -> Trace:
+    """A chain that fits far worse than the best, and is not simpler by as much, takes the best one's state and trace.
+
+    A chain that starts without a strong edge can explain its effect by that source's other children, and no jump then
+    leads back. Chains in modes of a similar mass are left apart, so that the diagnostics see them.
+    """
+    (length, _, count, _), draws, stats = trace.stats.shape, list(trace.draws), trace.stats.copy()
+    for target, own in enumerate(trace.draws):
+        fits, sizes = (
+            each[iterations].mean(axis=0)
+            for each in (stats[:, target, :, 0], np.diff(own.indptr).reshape(length, count))
+        )
+        if (moved := (source := restart_from(fits, sizes)) != np.arange(count)).any():
+            chains.now.points[target], stats[:, target] = chains.now.points[target, source], stats[:, target, source]
+            draws[target] = own[(np.arange(length)[:, None] * count + source).ravel()]
+            chains.restarts[target] += moved
+    return Trace(draws, stats, trace.history)
+
+
+def restart_from(fits: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The chain that each goes on from, given their mean log-likelihoods and numbers of weights."""
+    best = np.argmax(fits - _PRICE * sizes)
+    # Within a mode the log-likelihood has a variance of half the weights.
+    margin = _HOPELESS + 2 * np.sqrt(sizes.max()) + _PRICE * np.maximum(sizes[best] - sizes, 0)
+    return np.where(fits[best] - fits > margin, best, np.arange(fits.size))
+
+
+def _refined(chains: Chains, prior: SpikeSlab, learned: Learned, draws: list[np.ndarray], stage: int) -> Learned:
+    """Shapes that are plugged in move by Monte Carlo EM."""
+    refined = refine_shapes(learned, chains.workers, dict(enumerate(draws)))
+    if refined.problem is learned.problem:
+        return refined
+    positive = [label for label, unknown in learned.unknowns.items() if unknown.positive]
+    moved = max((np.abs(np.log(refined.shapes[k] / learned.shapes[k])).max() for k in positive), default=0.0)
+    unsettled = stage == _LAST and moved > max(_UNSETTLED * shape_error(chains.problem, draws), 0.1)
+    chains.problem = refined.problem.pointwise()
+    chains.targets = Targets.of(chains.problem, prior, range(len(draws)))
+    return (
+        refined._replace(converged=False) if unsettled and all(map(np.isscalar, refined.shapes.values())) else refined
+    )

@@ -29,6 +29,12 @@ def tilt(squares: Values, concentration: Values, dimension: int) -> Values:
     return (concentration - 1) * dimension / 2 * (xp.log(ratio) - ratio + 1)
 
 
+def log_slab(precision: Values, concentration: Values, weights: Float[Array, "... basis"], blur: Values = 0) -> Values:
+    """Up to its normalizing constant. A `blur`, in squared weights, fills in the hole that it has at zero."""
+    squares = precision * (weights**2).sum(axis=-1)
+    return tilt(squares + precision * blur, concentration, weights.shape[-1]) - squares / 2
+
+
 def log_height(concentration: Values, dimension: int) -> Values:
     """The log of that ratio at its peak, the typical size."""
     xp = array_module(concentration)

@@ -36,6 +36,7 @@ class Conditional(NamedTuple):
     inclusion: Float[np.ndarray, "target chain block"] = np.zeros(1)
     scale: Float[np.ndarray, "target chain block"] = np.ones(1)
     concentration: Float[np.ndarray, "target chain block"] = np.ones(1)
+    log_height: Float[np.ndarray, "target chain block"] = np.zeros(1)  # the slab's normalizing constant, for a switch
     basis_inclusion: Float[np.ndarray, "target chain block basis"] | None = None  # if each is on or off by itself
 
 
@@ -70,7 +71,8 @@ class Targets(NamedTuple):
         return values[:, self.nodes[:, None], self.sources].swapaxes(0, 1).repeat(self.columns.n_channels, axis=2)
 
     def by_block(self, values: Float[np.ndarray, "chain kind ..."]) -> Float[np.ndarray, "target chain block ..."]:
-        return values[:, 1 * self.is_self].swapaxes(0, 1)
+        is_self = self.is_self.reshape(len(self.is_self), 1, -1, *[1] * (values.ndim - 2))
+        return np.where(is_self, values[:, None, 1], values[:, None, 0])
 
     def totals(self, values: Float[np.ndarray, "target chain block"]) -> Float[np.ndarray, "chain kind"]:
         return (values @ self.kinds).sum(axis=0)

@@ -3,6 +3,7 @@
 Each chain is in one cell of a grid. Features are built at a few knots, and interpolated for the cells between them.
 """
 
+from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -11,13 +12,14 @@ from jaxtyping import Float, Int
 
 from bayes_hawkes.likelihood.memo import BUDGET, Memo
 from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.likelihood.scales import poisson_information
 from bayes_hawkes.model.hawkes import with_shapes
 
 CELLS = 32  # about half a standard deviation wide. Checks and scores build features for each, so more cost time
 _REACH = 8.0  # standard deviations, as first guessed
 _KNOTS = (3, 5, 9, 17, CELLS)  # each number is compiled for
 # Knots h apart move the log-likelihood by about h² / 8s, where s is the posterior spread of the shape's log.
-_TOLERANCE = 0.05  # nats
+_TOLERANCE = 0.15  # nats
 
 
 def can_sample_shapes(problem: Problem) -> bool:
@@ -27,6 +29,12 @@ def can_sample_shapes(problem: Problem) -> bool:
         each.smooth and each.positive and each.share == "all" and np.size(each.starts[0]) == 1 for each in unknowns
     ]
     return single == [True] and problem.link.is_identity
+
+
+def shape_error(problem: Problem, draws: Sequence[Float[np.ndarray, "draw column"]]) -> float:
+    """Roughly, of the log of a time scale. Its information is about a quarter of the edges' squared z-scores."""
+    squares = (own.mean(axis=0) ** 2 @ poisson_information(problem, target) for target, own in enumerate(draws))
+    return 2 * float(1 + sum(squares)) ** -0.5
 
 
 class ShapeGrid(NamedTuple):
@@ -42,14 +50,15 @@ class ShapeGrid(NamedTuple):
         lower, upper = np.clip(centre + _REACH * spread * np.array([-1, 1]), self.lowest, self.highest).tolist()
         return self._replace(lower=lower, upper=upper)
 
-    def cuts_off(self, cells: Int[np.ndarray, "..."]) -> bool:
+    def cuts_off(self, logs: np.ndarray) -> bool:
+        cells = self.nearest(logs)
         ends = np.array([(cells == 0).mean(), (cells == CELLS - 1).mean()])
-        return (ends * [self.lower > self.lowest, self.upper < self.highest]).max() > 0.003
+        return bool((ends * [self.lower > self.lowest, self.upper < self.highest]).max() > 0.003)
 
-    def refitted(self, cells: Int[np.ndarray, "..."]) -> "ShapeGrid":
+    def refitted(self, logs: np.ndarray) -> "ShapeGrid":
         """Another grid, if the draws reach an end of this one or lie within a few of its cells."""
-        logs, span = self.logs[cells], self.upper - self.lower
-        if self.cuts_off(cells):
+        span = self.upper - self.lower
+        if self.cuts_off(logs):
             return self.around(logs.mean(), span / _REACH)
         return self.around(logs.mean(), span / _REACH / 5) if logs.std() < 0.7 * span / CELLS else self
 

@@ -10,7 +10,7 @@ from scipy.special import gammaln, softmax
 
 from bayes_hawkes.bayes.priors import SpikeSlab
 from bayes_hawkes.bayes.priors.base import typical_weight
-from bayes_hawkes.bayes.priors.slab import CONCENTRATION_SPREAD, MOST_CONCENTRATION
+from bayes_hawkes.bayes.priors.slab import CONCENTRATION_SPREAD, MOST_CONCENTRATION, log_height
 from bayes_hawkes.bayes.shared.base import (
     Conditional,
     Hyperparameter,
@@ -45,18 +45,20 @@ class Slab(Hyperparameter):
         return cls(for_each(chains, values), learned, guess, floor, sampled=bool(learned.any()))
 
     def give(self, targets: Targets, prior: Conditional) -> Conditional:
-        scale, concentration = (targets.by_block(self.values[name]) for name in _NAMES)
-        return prior._replace(scale=scale, concentration=concentration)
+        (scale, concentration), dimension = (self.values[name] for name in _NAMES), targets.columns.switches.n_basis
+        height = dimension * np.log((1 if targets.signed else 2) / (scale * np.sqrt(2 * np.pi)))
+        by_block = map(targets.by_block, (scale, concentration, height + log_height(concentration, dimension)))
+        return prior._replace(**dict(zip((*_NAMES, "log_height"), by_block, strict=True)))
 
     def draw(self, targets: Targets, points: Points, rng: np.random.Generator) -> Named:
         """A squared size has a gamma law. Its sufficient statistics are a count, a sum of logs and a sum."""
-        half = targets.columns.switches.n_basis / 2
-        sizes = ((points[..., targets.columns.n_always_on :] / self.guess) ** 2).reshape(
-            *points.shape[:2], targets.columns.n_blocks, -1, targets.columns.switches.n_basis
-        )
-        sizes = sizes.sum(axis=4)
-        terms = (sizes > 0, np.log(sizes, out=np.zeros_like(sizes), where=sizes > 0), sizes)
-        count, logs, squares = (targets.totals(each.sum(axis=3)) for each in terms)
+        columns, half = targets.columns, targets.columns.switches.n_basis / 2
+        sizes = np.vecdot(*[columns.switches.blocks(points)] * 2)
+        target, chain, switch = np.nonzero(sizes)
+        sizes = sizes[target, chain, switch] / self.guess**2
+        kind = 2 * chain + targets.is_self[target, switch // columns.switches_per_edge]
+        terms = (np.ones(sizes.size), np.log(sizes), sizes)
+        count, logs, squares = (np.bincount(kind, each, 2 * points.shape[1]).reshape(-1, 2) for each in terms)
 
         def log_density(scale: np.ndarray, concentration: np.ndarray) -> np.ndarray:
             """Of their logs."""

@@ -1,0 +1,100 @@
+"""The compiled program: one iteration of all chains of several targets."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Float, Int
+
+from bayes_hawkes._arrays import Array, Index, Scalar, dot
+from bayes_hawkes.bayes.gibbs.density import Density, State, Walk, take
+from bayes_hawkes.bayes.gibbs.hamiltonian import hamiltonian_move
+from bayes_hawkes.bayes.gibbs.jumps import Parts, jump
+from bayes_hawkes.bayes.gibbs.patterns import pattern_jump
+from bayes_hawkes.bayes.gibbs.prior import SwitchPrior
+from bayes_hawkes.bayes.gibbs.proposals import Proposals, always_on_parts
+from bayes_hawkes.bayes.summaries.summary import Summary
+from bayes_hawkes.likelihood.columns import Columns
+from bayes_hawkes.model.links import Link
+
+JUMPS_A_PATTERN = 8
+
+
+class Inputs(NamedTuple):
+    """Of one chain. The host draws the random numbers, which is quicker to compile and the same on every device."""
+
+    prior: SwitchPrior
+    place: Scalar  # of a sampled shape, counted in knots
+    for_leaps: Float[Array, " 2+always_on+slot·basis"]  # the step, a uniform number, and the momentum
+    for_jumps: Float[Array, "jump 5+2·basis"]
+    for_patterns: Float[Array, "jump 2+pattern+basis"] | None
+
+
+class Outcome(NamedTuple):
+    always_on: Float[Array, "... always_on"]  # in the model's own coordinates
+    switches: Int[Array, "... slot"]
+    weights: Float[Array, "... slot basis"]
+    stats: Float[Array, "... 3"]  # the summary's log-likelihood, whether the leaps were accepted, and the jumps' share
+    fits: Float[Array, "... cell"]  # the log-likelihood at each value of a sampled shape
+
+    def sparse(self, size: int) -> scipy.sparse.csr_array:
+        """The coefficients (..., column), with the leading axes as one."""
+        places, values = self._entries()
+        starts = np.append(0, np.cumsum(np.count_nonzero(values, axis=1))).astype(np.int32)
+        return scipy.sparse.csr_array(
+            (values[values != 0], places[values != 0], starts), (len(values), size)
+        ).sorted_indices()
+
+    def dense(self, size: int) -> np.ndarray:
+        places, values = self._entries()
+        points = np.zeros((len(values), size + self.weights.shape[-1]))  # the blank switch lies past the end
+        points[np.arange(len(values))[:, None], places] = values
+        return points[:, :size].reshape(*self.stats.shape[:-1], size)
+
+    def _entries(self) -> tuple[np.ndarray, np.ndarray]:
+        lead, (slots, size) = self.always_on.shape[-1], self.weights.shape[-2:]
+        values = np.hstack([self.always_on.reshape(-1, lead), self.weights.reshape(-1, slots * size)])
+        places = np.tile(np.arange(values.shape[1], dtype=np.int32), (len(values), 1))
+        places[:, lead:] = (lead + size * self.switches[..., None] + np.arange(size)).reshape(len(values), -1)
+        return places, values
+
+
+def iterate(
+    columns: Columns,
+    link: Link,
+    cells: Float[Array, "cell knot"],
+    counts: Int[Array, " 2"],
+    tables: tuple[Summary, Proposals],
+    states: State,
+    inputs: Inputs,
+) -> tuple[State, Outcome]:
+    """A Hamiltonian move of `counts[0]` leaps, and then `counts[1]` jumps. The arrays are led by target and chain."""
+
+    def one(tables: tuple[Summary, Proposals], state: State, inputs: Inputs) -> tuple[State, Outcome]:
+        (summary, proposals), knot = tables, jnp.minimum(inputs.place.astype(int), cells.shape[1] - 2)
+        density, members = Density(link, summary, inputs.prior, knot, inputs.place - knot), always_on_parts(columns)
+        state, predictor, leapt = hamiltonian_move(density, proposals, state, counts[0], inputs.for_leaps)
+        effects = dot(members * state.always_on, density.at_shape(summary.always_on))
+        parts = None if link.signed else Parts(effects, (members * inputs.prior.free).sum(axis=1))
+
+        def single(count: Index, carried: tuple[Walk, Array]) -> tuple[Walk, Array]:
+            noise = take(inputs.for_jumps, count)
+            walk, accepted = jump(density, proposals, columns.switches_per_edge, parts, carried[0], noise)
+            return walk, carried[1] + accepted
+
+        def in_patterns(count: Index, walk: Walk) -> Walk:
+            return pattern_jump(density, proposals.patterns, walk, take(inputs.for_patterns, count))
+
+        walk = Walk(state.switches, state.weights, predictor, density.of_rows(predictor), jnp.ones(len(members)))
+        walk, made = jax.lax.fori_loop(0, counts[1], single, (walk, 0))
+        if proposals.patterns is not None:
+            walk = jax.lax.fori_loop(0, counts[1] // JUMPS_A_PATTERN, in_patterns, walk)
+        state = State(state.always_on * walk.scales[members.argmax(axis=0)], walk.switches, walk.weights)
+        fit = density.log_likelihood(walk.predictor) + density.of_residual(walk.switches, walk.weights)
+        always_on = walk.predictor[summary.of_prior] if link.signed else state.always_on
+        fits = density.by_cell(state, cells) if len(cells) > 1 else fit[None]
+        return state, Outcome(always_on, *state[1:], jnp.stack([fit, leapt, made / counts[1]]), fits)
+
+    return jax.vmap(jax.vmap(one, (None, 0, 0)))(tables, states, inputs)

@@ -1,0 +1,134 @@
+"""From all of a target's rows to a summary.
+
+A summary's *error* is the standard deviation, over draws, of the full log-likelihood less the summary's. The rows that
+are kept exactly are those that their parabolas fit worst at some draws, or would if an absent switch came on.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from bayes_hawkes._arrays import bucket
+from bayes_hawkes.bayes.summaries.conditionals import Absent
+from bayes_hawkes.bayes.summaries.parabolas import Parabolas
+from bayes_hawkes.bayes.summaries.summary import Summary
+from bayes_hawkes.likelihood.columns import Columns
+from bayes_hawkes.likelihood.poisson_rows import PoissonRows
+from bayes_hawkes.likelihood.problem import Problem
+
+SIZES = 2 ** np.arange(6, 14)  # the numbers of exact rows that a summary may have
+FIRST_SIZE = 512  # at most, until the chains have settled
+NEGLIGIBLE, LARGE = 0.5, 1.0  # nats of error. Under the first no bias showed, and over the second a few hundredths
+ORDINARY = 0.1  # nats, under which no row stands out
+_AIM = 0.15  # at the draws that a summary is made from. At new ones, the error is about twice that
+_FEW_EVENTS = 10_000
+_GUARDS = 192  # rows at most
+_TILE = 1024  # rows
+
+
+class Limits(NamedTuple):
+    """On the exact rows of a target's next summary."""
+
+    least: int = 0
+    most: int = SIZES[-1]
+    present: int = 0  # a size that is compiled already, and so is kept while it nearly meets the aim
+
+    @classmethod
+    def first(cls, problem: Problem, target: int) -> "Limits":
+        """Few events are kept whole, as that costs little. A first fit lacks the weak edges of a rich model."""
+        count, rich = problem.counts[target], problem.link.signed or problem.columns.selects_basis
+        if problem.link.is_identity and count <= (2048 if problem.counts.sum() <= _FEW_EVENTS else 256):
+            return cls(count, count)
+        return cls(FIRST_SIZE * rich, FIRST_SIZE)
+
+
+def reduced(
+    columns: Columns,
+    rows: PoissonRows,
+    draws: Float[np.ndarray, "draw knot·column"],
+    parabolas: Parabolas,
+    absent: Absent,
+    unit: Float[np.ndarray, " column"],
+    limits: Limits,
+) -> tuple[Summary, float]:
+    """The smallest summary that meets the aim, and its expected error, which is zero if every row is exact."""
+    count, least, most = rows.counts.size, min(limits.least, SIZES[-1]), max(limits.least, limits.most)
+    order, errors = np.arange(count), np.zeros(SIZES.size)
+    if count > max(least, SIZES[0]):
+        misfit = np.sqrt(np.einsum("dr,dr->r", parabolas.remainders, parabolas.remainders) / len(draws))
+        factors, guards = _guards(rows, parabolas.height)
+        order = np.argsort(-np.where(guards, np.inf, (misfit + absent.misfit()) * factors), kind="stable")
+        left_out = (np.argsort(order)[:, None] >= SIZES) * factors[:, None]
+        errors = np.maximum((parabolas.remainders @ left_out).std(axis=0), 1e-6) * (count > SIZES)
+    enough = (errors < _AIM * np.where(limits.present == SIZES, 1.5, 1.0)) & (least <= SIZES)
+    size = int(SIZES[place := (enough | (min(count, most, SIZES[-1]) <= SIZES)).argmax()])
+    if count > size:
+        rows, scaled = rows._replace(exposures=rows.exposures * factors), (each * factors for each in parabolas[1:4])
+        parabolas = Parabolas(parabolas.centre, *scaled, *parabolas[4:])
+
+    # A plain model needs few normal rows. Among time scales or under a signed link, most columns may yet come on.
+    used, lead = (draws != 0).mean(axis=0).reshape(-1, columns.size), columns.n_always_on
+    chances = used + columns.switches.join(2.0, 2.0, np.exp(np.minimum(absent.log_odds, 0))[:, None] / 2)
+    wanted = np.inf if columns.selects_basis or rows.exposures.any() else bucket((chances > 0.005).sum(), 32, 2)
+    n_normal = int(min(used.size, wanted, len(used) * lead + max(size // 4, 48) * min(len(used), 2)))
+    pivots = np.argsort(-chances.ravel(), kind="stable")[:n_normal]
+    summary = _summary(columns.switches, rows, parabolas, np.sort(order[:size]), draws.mean(axis=0), pivots, unit)
+    return summary.padded(size, n_normal), float(errors[place])
+
+
+def _guards(rows: PoissonRows, heights: np.ndarray) -> tuple[Float[np.ndarray, " row"], Bool[np.ndarray, " row"]]:
+    """Factors that let a sample of the grid points where the intensity is all but zero stand for them all; the sample.
+
+    Their parabolas are flat, so nothing in the quadratic would stop a weight from raising the rate in a dead time.
+    """
+    grid, factors = np.flatnonzero(rows.exposures), np.ones_like(rows.exposures)
+    masses = -heights[grid]
+    order = np.argsort(rates := masses / rows.exposures[grid], kind="stable")
+    dormant = (np.cumsum(masses[order]) < 1) & (rates[order] * rows.exposures.sum() < 0.02 * masses.sum())
+    dormant = np.sort(grid[order[dormant]])
+    sample = dormant[:: -(-dormant.size // _GUARDS) or 1]
+    factors[dormant], factors[sample] = 0, dormant.size / max(sample.size, 1)
+    return factors, np.isin(np.arange(factors.size), sample)
+
+
+def _summary(
+    columns: Columns,
+    rows: PoissonRows,
+    parabolas: Parabolas,
+    exact: Int[np.ndarray, " exact"],
+    mean: Float[np.ndarray, " knot·column"],
+    pivots: Int[np.ndarray, " pivot"],
+    unit: Float[np.ndarray, " column"],
+) -> Summary:
+    """The quadratic is about the `mean`, and its Hessian is exact for the `pivots`. The columns' blocks are switches."""
+    features, lead, dtype = rows.features, columns.n_always_on, rows.features.dtype
+
+    def by_switch(values: Float[np.ndarray, "knot·column k"]) -> Float[np.ndarray, "knot switch basis k"]:
+        own = values.reshape(mean.size // columns.size, columns.size, -1)[:, lead:]
+        return own.reshape(len(own), columns.n_blocks, columns.n_basis, -1)
+
+    others = np.ones(rows.counts.size, dtype)
+    others[exact] = 0
+    linear, cross, blocks = features @ (parabolas.slope * others) - rows.totals, np.zeros((pivots.size, mean.size)), 0.0
+    for part in (slice(first, first + _TILE) for first in range(0, others.size * others.any(), _TILE)):
+        scaled = features[:, part] * np.sqrt(parabolas.curvature[part] * others[part])
+        cross += scaled[pivots] @ scaled.T
+        blocks += np.vecdot(by_switch(scaled)[:, :, None], by_switch(scaled)[:, :, :, None]).astype(float)
+    # Any root of the pivots' own Hessian gives A. What rounding could have made is left out.
+    norms = np.sqrt(cross[np.arange(pivots.size), pivots] + unit[pivots % unit.size] ** -2.0)
+    normal = cross / norms[:, None]
+    if cross.any():
+        values, vectors = np.linalg.eigh(normal[:, pivots] / norms)
+        normal = (vectors * np.where(values > 1e-6, values, np.inf) ** -0.5).T @ normal
+    values, vectors = np.linalg.eigh(blocks - by_switch(normal.T) @ by_switch(normal.T).mT)
+    residual = (vectors * np.maximum(values, 0)[..., None, :]) @ vectors.mT
+    by_switch(linear)[:] += residual @ by_switch(mean).sum(axis=0)  # which centres the residual on the mean
+
+    identity = np.tile(np.eye(columns.size, lead), (len(residual), 1))
+    table = np.concatenate([features[:, exact], normal.T, identity, linear[:, None]], axis=1, dtype=dtype)
+    origin = np.concatenate([np.zeros(exact.size), -normal @ mean, np.zeros(lead), [-linear @ mean]])
+    always_on, blank = table.reshape(len(residual), columns.size, -1)[:, :lead].copy(), ((0, 0), (0, 1), (0, 0), (0, 0))
+    by_row = (each[exact] for each in (rows.counts, rows.exposures, *parabolas[1:4]))
+    fields = always_on, np.pad(by_switch(table), blank), origin, np.pad(residual, blank), *by_row
+    return Summary._make(each.astype(dtype, copy=False) for each in fields)
