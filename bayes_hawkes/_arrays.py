@@ -35,7 +35,7 @@ def bucket(size: int, smallest: int = 256, steps: int = 1) -> int:
     return max(smallest, -(-int(size) // step) * step)
 
 
-def pad(values: np.ndarray, size: int, fill: float = 0) -> np.ndarray:
+def pad(values: Array, size: int, fill: float = 0) -> np.ndarray:
     """Extend the first axis to `size`."""
     padded = np.full((size, *values.shape[1:]), fill, dtype=values.dtype)
     padded[: len(values)] = values

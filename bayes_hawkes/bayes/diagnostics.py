@@ -84,24 +84,19 @@ def reported_mixing(
     draws are (chain · draw, column).
     """
     lead, total = columns.n_always_on, draws.shape[0]
-    edges, sources = (
-        np.arange(lead, columns.size),
-        np.arange(columns.n_nodes).repeat(columns.n_channels * columns.n_basis),
-    )
+    edges, sources = np.arange(lead, columns.size), np.arange(columns.n_nodes)
+    places = edges, sources.repeat(columns.n_channels * columns.n_basis)
 
     def by_edge(units: np.ndarray) -> scipy.sparse.csc_array:
-        return (
-            draws @ scipy.sparse.csr_array((1 / units[lead:], (edges, sources)), (columns.size, columns.n_nodes))
-        ).tocsc()
+        return (draws @ scipy.sparse.csr_array((1 / units[lead:], places), (columns.size, sources.size))).tocsc()
 
     weights = by_edge(np.ones(columns.size))
     on = weights != 0 if floors is None else abs(by_edge(floors)) > 1
     errors, selected = np.nan_to_num(probability_errors(on, chains)), np.flatnonzero(on.sum(axis=0) > total / 2)
     always_on = draws[:, :lead].toarray()
     slow = columns.by_source(always_on).sum(axis=2)[:, slice(None) if dead_time is None else ~dead_time]
-    others = np.column_stack(
-        [always_on[:, : columns.n_baseline], slow, *([] if log_likelihood is None else [log_likelihood.ravel()])]
-    )
+    fits = [] if log_likelihood is None else [log_likelihood.ravel()]
+    others = np.column_stack([always_on[:, : columns.n_baseline], slow, *fits])
     watched = np.hstack([weights[:, selected].toarray(), others[:, others.any(axis=0)]])  # some are held at zero
     r_hat, ess = _each_mixing(watched.reshape(chains, total // chains, -1))
     failed = selected[((r_hat > R_HAT_LIMIT) | (ess < LEAST_ESS))[: selected.size]]

@@ -20,12 +20,9 @@ def failures(layout: Layout, run: Sampled, watch_hyperparameters: bool, signed: 
     )
     raise_draws = f"{simpler}." if run.out_of_reach else "Raise draws."
     if run.out_of_reach:
-        cause = (
-            "weights that cancel, or that the events set no bound on"
-            if signed
-            else "sources that can stand in for each other"
-        )
-        yield f"The run gave up, since no affordable length would have been enough. The usual cause is {cause}. {simpler}."
+        unbounded = "weights that cancel, or that the events set no bound on"
+        cause = unbounded if signed else "sources that can stand in for each other"
+        yield f"The run gave up, as no affordable length would have been enough. The usual cause is {cause}. {simpler}."
     r_hat, ess = np.array([target.mixing for target in run.targets]).T
     errors = np.array([target.probability_error for target in run.targets])
 
@@ -45,7 +42,8 @@ def failures(layout: Layout, run: Sampled, watch_hyperparameters: bool, signed: 
             f"{ess.min():.0f}), so their probabilities and intervals are noisy.{in_doubt(few & ~apart)} {raise_draws}"
         )
     if (noisy := (errors > MOST_ERROR) & ~apart & ~few).any():
-        yield f"Probabilities have Monte Carlo errors of up to {errors[noisy].max():.2f}.{in_doubt(noisy)} {raise_draws}"
+        worst = errors[noisy].max()
+        yield f"Probabilities have Monte Carlo errors of up to {worst:.2f}.{in_doubt(noisy)} {raise_draws}"
     if missed := _edges(layout, [target.missed for target in run.targets]):
         yield (
             f"Some chains lack what exact Bayes factors call for in the edges {missed}, whose probabilities or weights "

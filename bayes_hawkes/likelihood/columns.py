@@ -57,6 +57,11 @@ class Columns(NamedTuple):
         return self.n_baseline + self.n_nuisance_sources * self.n_nuisance
 
     @property
+    def always_on_parts(self) -> Float[np.ndarray, "part always_on"]:
+        """Ones for the baseline's columns, and then for the nuisance kernel's if there is one."""
+        return np.eye(1 + (self.n_nuisance > 0))[:, 1 * (np.arange(self.n_always_on) >= self.n_baseline)]
+
+    @property
     def n_blocks(self) -> int:
         return self.n_nodes * self.n_channels
 

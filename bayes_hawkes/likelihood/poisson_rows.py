@@ -1,4 +1,4 @@
-"""A target's likelihood as a Poisson regression, with a row for each event and each grid point (Berman and Turner 1992).
+"""A target's likelihood as a Poisson regression, with a row for each event and grid point (Berman and Turner 1992).
 
     log L = Σ count · log intensity(predictor) - exposure · intensity(predictor) - totals · coefficients
 
@@ -70,7 +70,7 @@ def log_terms_and_derivatives(link: Link, counts: Array, exposures: Array, predi
     return terms, slopes, jnp.maximum(-curvatures, 0.0)
 
 
-def tiles(size: int, *arrays: np.ndarray) -> Iterator[list[np.ndarray]]:
+def tiles(size: int, *arrays: Array) -> Iterator[list[np.ndarray]]:
     """The arrays cut along their last axis into pieces of `size` rows. The last piece is padded with zeros."""
     for first in range(0, max(arrays[0].shape[-1], 1), size):
         pieces = [np.zeros((*each.shape[:-1], size), each.dtype) for each in arrays]

@@ -69,7 +69,7 @@ class Problem(Regressors):
         return other
 
     def pointwise(self) -> "Problem":
-        """The same problem, with a quadrature in the place of the ReLU's closed form, which no sum over points gives."""
+        """The same problem, with a quadrature in place of the ReLU's closed form, which no sum over points gives."""
         if not self.relaxes:
             return self
         other = object.__new__(_Pointwise)

@@ -57,7 +57,7 @@ class Subsets(NamedTuple):
     def of(cls, problem: Problem, target: int, scales: Scales, level: Level = COARSE) -> "Subsets":
         link, rows, integrals = problem.link, PoissonRows.of(problem.pointwise(), target, level), problem.totals(target)
         features, sizes = np.empty(rows.features.shape, np.float32), np.empty(len(rows.features))
-        for part in _parts(len(features), features.shape[1]):
+        for part in _parts(len(features), rows.counts.size):
             magnitudes = np.abs(rows.features[part])
             sizes[part] = np.maximum(magnitudes.max(axis=1, initial=0.0), 1e-6 / scales.unit[part] * scales.unit[0])
             np.divide(
@@ -117,7 +117,8 @@ class Subsets(NamedTuple):
         score, explained = self._projected(fit, slice(None))
         features = self.rows.features
         whole = (
-            np.concatenate([np.square(features[part]) @ fit.bends for part in _parts(*features.shape)]) * self.sizes**2
+            np.concatenate([np.square(features[part]) @ fit.bends for part in _parts(len(features), features.shape[1])])
+            * self.sizes**2
         )
         return score, np.maximum(whole - (explained**2).sum(axis=0), 1e-4 * whole) + self.ridge
 

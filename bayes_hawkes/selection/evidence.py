@@ -121,7 +121,7 @@ class Evidence(NamedTuple):
         return sizes * (self.deficits() & ~self.is_self & ~self.weights.any(axis=1))
 
     def may_inhibit(self) -> bool:
-        """Whether those deficits are more than a slight misfit leaves over, which grows with what the model explains."""
+        """Whether those deficits are more than a slight misfit leaves, which grows with what the model explains."""
         return np.maximum(self.suspects() ** 2 - CLEAR**2, 0.0).sum() / 2 > _LEFT_OVER * max(self.score, 0.0)
 
     def inhibitions(self, suspects: Float[np.ndarray, " pair"]) -> int:

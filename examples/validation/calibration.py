@@ -12,10 +12,10 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
+from bayes_hawkes.bayes.gibbs.prior import BlockPrior
 from scipy import stats
 
 import bayes_hawkes as bh
-from bayes_hawkes.bayes.gibbs.prior import BlockPrior
 from bayes_hawkes.model.part import Unknown, log_grid
 
 

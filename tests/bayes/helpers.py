@@ -1,4 +1,5 @@
 from bayes_hawkes.bayes.gibbs.prior import BlockPrior
+
 from bayes_hawkes.bayes.shared import initial_hyperparameters
 from bayes_hawkes.bayes.shared.base import Targets
 

@@ -3,15 +3,15 @@
 import arviz as az
 import numpy as np
 import pytest
+from bayes_hawkes.bayes.gibbs.blocks import Landmarks
+from bayes_hawkes.bayes.gibbs.odds import exact_odds, screen
+from bayes_hawkes.bayes.gibbs.restarts import restart_from
 from scipy import special, stats
 
 import bayes_hawkes as bh
 from bayes_hawkes.bayes import failures, progress
 from bayes_hawkes.bayes.diagnostics import Mixing, hyperparameter_mixing, reported_mixing
 from bayes_hawkes.bayes.gibbs import chains, sampler, stopping
-from bayes_hawkes.bayes.gibbs.blocks import Landmarks
-from bayes_hawkes.bayes.gibbs.odds import exact_odds, screen
-from bayes_hawkes.bayes.gibbs.restarts import restart_from
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.problem import Problem
 from tests.bayes.helpers import block_prior

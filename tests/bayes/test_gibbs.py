@@ -3,6 +3,8 @@ import itertools
 import jax
 import numpy as np
 import pytest
+from bayes_hawkes.bayes.gibbs.blocks import arrange
+from bayes_hawkes.bayes.gibbs.tuning import tune
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC
 from scipy import special, stats
@@ -10,9 +12,7 @@ from scipy import special, stats
 import bayes_hawkes as bh
 from bayes_hawkes.bayes.gibbs import chains as gibbs
 from bayes_hawkes.bayes.gibbs import sampler, shortlist
-from bayes_hawkes.bayes.gibbs.blocks import arrange
 from bayes_hawkes.bayes.gibbs.iteration import SpikeSlabGibbs
-from bayes_hawkes.bayes.gibbs.tuning import tune
 from bayes_hawkes.bayes.runs import Schedule
 from bayes_hawkes.bayes.shared import initial_hyperparameters
 from bayes_hawkes.likelihood.problem import Problem

@@ -7,10 +7,6 @@ import jax
 import numpy as np
 import numpyro
 import pytest
-from scipy import special, stats
-
-import bayes_hawkes as bh
-from bayes_hawkes.bayes.gibbs import collapsed
 from bayes_hawkes.bayes.gibbs.blocks import Landmarks, arrange
 from bayes_hawkes.bayes.gibbs.ellipse import joint_move
 from bayes_hawkes.bayes.gibbs.moves import Turn
@@ -19,6 +15,10 @@ from bayes_hawkes.bayes.gibbs.regroup import regroup
 from bayes_hawkes.bayes.gibbs.swaps import swap_move
 from bayes_hawkes.bayes.gibbs.transfer import transfer
 from bayes_hawkes.bayes.gibbs.tuning import _NEAR_NORMAL, _WALL
+from scipy import special, stats
+
+import bayes_hawkes as bh
+from bayes_hawkes.bayes.gibbs import collapsed
 from bayes_hawkes.bayes.priors.base import Setting
 from bayes_hawkes.likelihood.problem import Problem
 from tests.bayes.helpers import block_prior

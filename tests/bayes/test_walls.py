@@ -3,15 +3,15 @@
 import jax
 import numpy as np
 import pytest
+from bayes_hawkes.bayes.gibbs.blocks import Landmarks, arrange
+from bayes_hawkes.bayes.gibbs.ellipse import slice_move
+from bayes_hawkes.bayes.gibbs.moves import Turn
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC
 from scipy import special, stats
 
 import bayes_hawkes as bh
-from bayes_hawkes.bayes.gibbs.blocks import Landmarks, arrange
-from bayes_hawkes.bayes.gibbs.ellipse import slice_move
 from bayes_hawkes.bayes.gibbs.iteration import SpikeSlabGibbs
-from bayes_hawkes.bayes.gibbs.moves import Turn
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.quadrature import Level
 from tests.bayes.helpers import block_prior

@@ -9,15 +9,16 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float, Int
 
-from bayes_hawkes.bayes.gibbs.groups import Member, Sizes, grouped
+from bayes_hawkes.bayes.gibbs.groups import Group, Member, Sizes, grouped
 from bayes_hawkes.bayes.gibbs.iteration import Outcome
-from bayes_hawkes.bayes.gibbs.prior import SwitchPrior
-from bayes_hawkes.bayes.gibbs.review import Evidence, Order, Tuning, Verdict, review
+from bayes_hawkes.bayes.gibbs.review import Request, Tuning, review
 from bayes_hawkes.bayes.runs import Schedule
 from bayes_hawkes.bayes.shared.base import Hyperparameter, Named, Targets
-from bayes_hawkes.bayes.shared.shapes import ShapeGrid
+from bayes_hawkes.bayes.shared.shapes import ShapeGrid, knot_shares
+from bayes_hawkes.bayes.shared.switches import SwitchPrior
 from bayes_hawkes.bayes.summaries.reduction import SIZES, Limits
 from bayes_hawkes.bayes.summaries.rows import PILOT_DRAWS, Pilot
+from bayes_hawkes.bayes.summaries.verdicts import Evidence, Verdict
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
 
@@ -46,6 +47,18 @@ class Trace(NamedTuple):
         draws = [scipy.sparse.vstack(own, format="csr") for own in zip(*(each.draws for each in traces), strict=True)]
         history = {name: np.concatenate([each.history[name] for each in traces]) for name in traces[0].history}
         return cls(draws, np.concatenate([each.stats for each in traces]), history)
+
+    @classmethod
+    def of(cls, groups: list[Group], outcomes: list[list[Outcome]], history: list[Named], size: int) -> "Trace":
+        """From each iteration's outcome of each group. A target has `size` columns."""
+        own: dict[int, Outcome] = {}
+        for group, each in zip(groups, zip(*outcomes, strict=True), strict=True):
+            stacked = [np.stack(field, axis=1) for field in zip(*each, strict=True)]
+            own |= dict(zip(group.targets, map(Outcome, *stacked), strict=True))
+        ordered = [own[target] for target in range(len(own))]
+        stats = np.stack([each.stats for each in ordered], axis=1, dtype=np.float32)
+        by_name = {name: np.stack([each[name] for each in history]) for name in history[0]}
+        return cls([each.sparse(size) for each in ordered], stats, by_name)
 
     def of_target(self, target: int, iterations: Int[np.ndarray, " draw"]) -> scipy.sparse.csr_array:
         """(chain · draw, column), with the chains laid end to end."""
@@ -76,12 +89,10 @@ class Chains:
     def prior(self) -> SwitchPrior:
         return SwitchPrior.of(self.targets, self.now.hyperparameters, self.schedule.chains)
 
-    def shares(self, shape: np.ndarray) -> Float[np.ndarray, "... knot"]:
-        return np.ones((*shape.shape, 1)) if self.grid is None else self.grid.shares()[self.grid.nearest(shape)]
-
     def members(self) -> list[Member]:
         own = zip(self.tunings, self.now.points, self.now.steps, self.efforts, strict=True)
-        return [Member.of(self.problem.columns, *tuning[:2], *rest, self.is_early) for tuning, *rest in own]
+        columns, early = self.problem.columns, self.is_early
+        return [Member.of(columns, tuning, points, step, effort, early) for tuning, points, step, effort in own]
 
     def run(self, length: int, ahead: float, adaptation: float = 0.0) -> Trace:
         """So many iterations, of about `ahead` that are expected. The steps adapt at the rate `adaptation`."""
@@ -106,51 +117,43 @@ class Chains:
         prior, outcomes, history, last = self.prior(), list[list[Outcome]](), [], False
         with self.workers.repeatedly(len(groups)) as run:
             while not last:
-                now, steps = self.now, self.now.steps.copy()
-                given = prior, cells, self.shares(now.shape) @ np.arange(cells.shape[1]), now.steps
+                now = self.now
+                given = prior, cells, knot_shares(self.grid, now.shape) @ np.arange(cells.shape[1]), now.steps
                 outcomes.append(run([partial(k.advance, *given, own) for k, own in zip(groups, streams, strict=True)]))
-                values = {
-                    name: own for each in now.hyperparameters if each.sampled for name, own in each.values.items()
-                }
+                values = {name: k.values[name] for k in now.hyperparameters if k.sampled for name in k.values}
                 history.append(values | {"shape": now.shape})
                 last = now.iterations + 1 == end or (any(each.crowded for each in groups) and not self.is_early)
-                for group, outcome in zip(groups, outcomes[-1], strict=True):
-                    if adaptation:
-                        steps[group.targets] *= np.exp(adaptation * (outcome.stats[..., 1].mean(axis=1) - _ACCEPTANCE))
-                self.now = now._replace(steps=np.minimum(steps, _LONGEST_STEP), iterations=now.iterations + 1)
-                if last or len(history) % every == 0:
-                    points = np.empty(now.points.shape)
-                    for group, outcome in zip(groups, outcomes[-1], strict=True):
-                        points[group.targets] = outcome.dense(points.shape[2])
-                    self.now = self.now._replace(points=points)
+                due = last or len(history) % every == 0
+                self._take_up(groups, outcomes[-1], adaptation, with_points=due)
                 # The first few iterations only leave the starts behind.
                 if now.iterations >= self.schedule.warmup // 24:
                     self._draw_shape(outcomes[-1], rng)
-                    if values and (last or len(history) % every == 0):
-                        prior = self._draw_hyperparameters(rng)
+                    prior = self._draw_hyperparameters(every | 1, rng) if values and due else prior
                 self.on_iteration()
-        draws, stats = {}, np.zeros((len(history), *now.points.shape[:2], 3), np.float32)
-        for group, own in zip(groups, zip(*outcomes, strict=True), strict=True):
-            stacked = Outcome._make(map(np.stack, zip(*own, strict=True)))
-            stats[:, group.targets] = stacked.stats
-            for lane, target in enumerate(group.targets):
-                draws[target] = Outcome._make(each[:, lane] for each in stacked).sparse(now.points.shape[2])
-        by_name = {name: np.stack([each[name] for each in history]) for name in history[0]}
-        return Trace([draws[target] for target in range(len(draws))], stats, by_name)
+        return Trace.of(groups, outcomes, history, self.problem.columns.size)
+
+    def _take_up(self, groups: list[Group], outcomes: list[Outcome], adaptation: float, with_points: bool) -> None:
+        steps, points = self.now.steps.copy(), np.empty(self.now.points.shape) if with_points else self.now.points
+        for group, outcome in zip(groups, outcomes, strict=True):
+            if adaptation:
+                steps[group.targets] *= np.exp(adaptation * (outcome.stats[..., 1].mean(axis=1) - _ACCEPTANCE))
+            if with_points:
+                points[group.targets] = outcome.dense(points.shape[2])
+        steps = np.minimum(steps, _LONGEST_STEP)
+        self.now = self.now._replace(points=points, steps=steps, iterations=self.now.iterations + 1)
 
     def _draw_shape(self, outcomes: list[Outcome], rng: np.random.Generator) -> None:
         if self.grid is not None:
             heights = np.nan_to_num(sum(each.fits.sum(axis=0, dtype=float) for each in outcomes), nan=-np.inf)
-            self.now = self.now._replace(
-                shape=self.grid.logs[(heights + rng.gumbel(size=heights.shape)).argmax(axis=1)]
-            )
+            cells = (heights + rng.gumbel(size=heights.shape)).argmax(axis=1)
+            self.now = self.now._replace(shape=self.grid.logs[cells])
 
-    def _draw_hyperparameters(self, rng: np.random.Generator) -> SwitchPrior:
-        now = self.now
-        drawn = [
-            replace(k, values=k.draw(self.targets, now.points, rng)) if k.sampled else k for k in now.hyperparameters
-        ]
-        self.now = now._replace(hyperparameters=drawn)
+    def _draw_hyperparameters(self, steps: int, rng: np.random.Generator) -> SwitchPrior:
+        """The number of `steps` is odd, since an overrelaxed step lands on the other side of the median."""
+        drawn, given = self.now.hyperparameters, (self.targets, self.now.points, rng)
+        for _ in range(steps):
+            drawn = [replace(each, values=each.draw(*given)) if each.sampled else each for each in drawn]
+        self.now = self.now._replace(hyperparameters=drawn)
         return self.prior()
 
     def pilot(self, trace: Trace, target: int, iterations: np.ndarray) -> tuple[Pilot, Evidence]:
@@ -163,39 +166,25 @@ class Chains:
         tuning, switches = self.tunings[target], self.problem.columns.switches
         likeliest = np.isin(np.arange(lacked.size), np.argsort(-tuning.proposals.births[:-1].sum(axis=1) * lacked)[:6])
         evidence = Evidence(tuning.level, fits, lacked, switches.join(False, False, likeliest[:, None]))
-        return Pilot(draws, self.shares(trace.history["shape"][when, chain])), evidence
+        return Pilot(draws, knot_shares(self.grid, trace.history["shape"][when, chain])), evidence
 
     def review(
-        self,
-        trace: Trace,
-        iterations: np.ndarray,
-        due: Iterable[int],
-        *,
-        measure: bool = True,
-        most_rows: int = SIZES[-1],
+        self, trace: Trace, iterations: np.ndarray, due: Iterable[int], measure: bool = True, most_rows: int = SIZES[-1]
     ) -> dict[int, Verdict]:
         """Of the targets that are `due`. They get new summaries, unless `most_rows` is zero.
 
         A summary cannot be measured once its shape or its grid has changed.
         """
-        prior, given = self.prior(), list[dict[int, Any]]([{}, {}, {}, {}])
+        prior, requests = self.prior(), {}
         for target in map(int, due):
-            pilot, evidence = self.pilot(trace, target, iterations)
-            limits = Limits(self.tunings[target].least_rows, most_rows, self.tunings[target].summary.counts.size)
+            (pilot, evidence), tuning = self.pilot(trace, target, iterations), self.tunings[target]
+            limits = Limits(tuning.least_rows, most_rows, tuning.summary.counts.size) if most_rows else None
             correction = None if self.corrections is None else self.corrections[target]
-            order = Order(
-                self.now.points[target], limits, correction, self.schedule.generator(target, self.now.iterations)
-            )
-            for each, own in zip(
-                given,
-                (prior.typical(target), pilot, evidence if measure else None, order if most_rows else None),
-                strict=True,
-            ):
-                each[target] = own
-        found = self.workers.map(
-            partial(review, grid=self.grid), self.problem, *given, targets=given[0], label="Summarizing"
-        )
-        for target, (_, tuning, points) in zip(given[0], found, strict=True):
+            rest = limits, self.now.points[target], correction, self.schedule.generator(target, self.now.iterations)
+            requests[target] = Request(prior.typical(target), pilot, evidence if measure else None, *rest)
+        task = partial(review, grid=self.grid)
+        found = self.workers.map(task, self.problem, requests, targets=requests, label="Summarizing")
+        for target, (_, tuning, points) in zip(requests, found, strict=True):
             if tuning is not None:
                 self.tunings[target], self.now.points[target] = tuning, points
-        return {target: each[0] for target, each in zip(given[0], found, strict=True)}
+        return {target: each[0] for target, each in zip(requests, found, strict=True)}

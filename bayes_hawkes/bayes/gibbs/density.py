@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Float, Int
 
 from bayes_hawkes._arrays import Array, Index, Scalar, dot
-from bayes_hawkes.bayes.gibbs.prior import SwitchPrior
 from bayes_hawkes.bayes.priors.slab import log_slab
+from bayes_hawkes.bayes.shared.switches import SwitchPrior
 from bayes_hawkes.bayes.summaries.summary import Summary
 from bayes_hawkes.likelihood.poisson_rows import log_terms
 from bayes_hawkes.model.links import Link
@@ -81,10 +81,9 @@ class Density(NamedTuple):
     def by_cell(self, state: State, cells: Float[Array, "cell knot"]) -> Float[Array, " cell"]:
         """The log-likelihood of the same weights at each value of the shape."""
         summary, weights = self.summary, state.weights
-        switched, residual = (
-            jax.vmap(take, (0, None))(each, state.switches) for each in (summary.switched, summary.residual)
-        )
-        switched = switched.reshape(len(switched), weights.size, -1)
+        of_switches = jax.vmap(take, (0, None))
+        switched = of_switches(summary.switched, state.switches).reshape(cells.shape[1], weights.size, -1)
+        residual = of_switches(summary.residual, state.switches)
         at_knots = dot(state.always_on, summary.always_on) + dot(weights.ravel(), switched)
         squares = (residual * weights[:, None] * weights[..., None]).sum(axis=(1, 2, 3))
         return jax.vmap(self.log_likelihood)(summary.origin + dot(cells, at_knots)) - dot(cells, squares) / 2

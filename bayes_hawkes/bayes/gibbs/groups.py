@@ -4,15 +4,16 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from bayes_hawkes._arrays import bucket
 from bayes_hawkes.bayes.gibbs.density import State
 from bayes_hawkes.bayes.gibbs.iteration import JUMPS_A_PATTERN, Inputs, Outcome, iterate
 from bayes_hawkes.bayes.gibbs.jumps import JumpNoise
 from bayes_hawkes.bayes.gibbs.patterns import pattern_noise
-from bayes_hawkes.bayes.gibbs.prior import SwitchPrior
 from bayes_hawkes.bayes.gibbs.proposals import Proposals
+from bayes_hawkes.bayes.gibbs.review import Tuning
+from bayes_hawkes.bayes.shared.switches import SwitchPrior
 from bayes_hawkes.bayes.summaries.summary import Summary
 from bayes_hawkes.execution.compilation import quickly_compiled
 from bayes_hawkes.execution.workers import Workers
@@ -49,14 +50,7 @@ class Member(NamedTuple):
 
     @classmethod
     def of(
-        cls,
-        columns: Columns,
-        summary: Summary,
-        proposals: Proposals,
-        points: np.ndarray,
-        step: float,
-        effort: float,
-        early: bool,
+        cls, columns: Columns, tuning: Tuning, points: np.ndarray, step: float, effort: float, early: bool
     ) -> "Member":
         """Jumps grow with the switches that are on. Beside many always-on weights they cost little, so more are made.
 
@@ -66,9 +60,10 @@ class Member(NamedTuple):
         jumps, leaps = 4 * (on.mean() + 3) + columns.n_always_on / 3, np.clip(1.8 / step, 4, 12) + on.mean() / 10
         wished = (3 if columns.selects_basis else 1.5) * on.max() + 6 if early else on.max() + 3.5 * on.max() ** 0.5 + 2
         slots = on.max() + (not early) * (1.5 * on.max() ** 0.5 + 3), bucket(int(wished), smallest=16, steps=2)
+        (summary, proposals), moves = tuning[:2], (repeats, int(jumps * effort / repeats), int(leaps))
         rows = summary.counts.size, summary.origin[summary.normal].size
         sizes = (Sizes(*rows, min(int(each), columns.switches.n_blocks)) for each in slots)
-        return cls(summary, proposals, points, (repeats, int(jumps * effort / repeats), int(leaps)), *sizes)
+        return cls(summary, proposals, points, moves, *sizes)
 
     def cost(self, link: Link, columns: Columns) -> float:
         return self.moves[0] * self.wishes.cost(link, columns, self.moves[2], self.moves[1])
@@ -115,18 +110,11 @@ class Group:
             if self.tables[1].patterns is not None:
                 noise = pattern_noise((width, chains, self.jumps // JUMPS_A_PATTERN), self.columns.n_basis, rng)
                 for_patterns = filled(noise, _JUMPS_A_SLOT * slots // JUMPS_A_PATTERN)
-            given = (
-                cells.astype(dtype),
-                counts,
-                self.tables,
-                self.state,
-                Inputs(prior, places, for_leaps, for_jumps, for_patterns),
-            )
-            self.state, outcome = quickly_compiled(iterate, 1)(self.columns, self.link, *given)
-        outcome, blank = (
-            Outcome._make(np.asarray(each)[: self.targets.size] for each in outcome),
-            self.columns.switches.n_blocks,
-        )
+            inputs = Inputs(prior, places, for_leaps, for_jumps, for_patterns)
+            given = self.columns, self.link, cells.astype(dtype), counts, self.tables, self.state, inputs
+            self.state, outcome = quickly_compiled(iterate, 1)(*given)
+        outcome = Outcome._make(np.asarray(each)[: self.targets.size] for each in outcome)
+        blank = self.columns.switches.n_blocks
         self.crowded = slots < blank and bool((outcome.switches[..., -2] != blank).any())
         return outcome
 
@@ -136,30 +124,11 @@ def grouped(
 ) -> list[Group]:
     """Groups of targets with the same sizes and about as many moves, the costliest first.
 
-    A further program is compiled only if that saves time over the chains' iterations `ahead`. On a CPU a group has
-    enough rows to hide the cost of starting each operation. The rule does not ask the machine, so results repeat.
+    On a CPU a group has enough rows to hide the cost of starting each operation. The rule does not ask the machine, so
+    results repeat.
     """
-    needs, wishes, (repeats, jumps, leaps) = np.array([(k.needs, k.wishes, k.moves) for k in members]).transpose(
-        1, 2, 0
-    )
-
-    def costs(sizes: Sizes) -> np.ndarray:
-        return np.where(
-            (sizes >= needs.T).all(axis=1), ahead * repeats * sizes.cost(link, columns, leaps, jumps), np.inf
-        )
-
-    options, groups = [*compiled], list[Group]()
-    if (unserved := np.isinf([*map(costs, compiled), np.full(len(members), np.inf)]).all(axis=0)).any():
-        options.append(Sizes(*np.maximum(needs, wishes)[:, unserved].max(axis=1).tolist()))
-    tried = sorted(
-        {Sizes(*rows, slots) for rows in {k.needs[:2] for k in members} for slots in set(wishes[2].tolist())}
-    )
-    while (
-        max(savings := [np.maximum(np.min([*map(costs, options)], axis=0) - costs(k), 0).sum() for k in tried])
-        > _COMPILATION
-    ):
-        options.append(tried[np.argmax(savings)])
-    plan = np.argmin([*map(costs, options)], axis=0)
+    options, plan = _programs(link, columns, members, compiled, ahead)
+    groups = list[Group]()
     for sizes, place in sorted(((options[place], place) for place in set(plan.tolist())), reverse=True):
         own = sorted(np.flatnonzero(plan == place).tolist(), key=lambda target: members[target].moves, reverse=True)
         width = int(np.clip(max(1024, 40 * plan.size) // max(sizes.exact, 128), 1, min(plan.size, 32)))
@@ -170,3 +139,26 @@ def grouped(
             with workers.context(len(groups)):
                 groups.append(Group(link, columns, sizes, width, {k: members[k] for k in own[first : first + width]}))
     return groups
+
+
+def _programs(
+    link: Link, columns: Columns, members: list[Member], compiled: tuple[Sizes, ...], ahead: float
+) -> tuple[list[Sizes], Int[np.ndarray, " target"]]:
+    """Programs, and which is each target's. One is compiled only if that saves time over the iterations `ahead`."""
+    needs, wishes, moves = np.array([(each.needs, each.wishes, each.moves) for each in members]).swapaxes(0, 1)
+    (repeats, jumps, leaps), options = moves.T, [*compiled]
+
+    def costs(sizes: Sizes) -> np.ndarray:
+        fits = (needs <= np.array(sizes)).all(axis=1)
+        return np.where(fits, ahead * repeats * sizes.cost(link, columns, leaps, jumps), np.inf)
+
+    if (unserved := np.isinf([*map(costs, options), np.full(len(members), np.inf)]).all(axis=0)).any():
+        options.append(Sizes(*np.maximum(needs, wishes)[unserved].max(axis=0).tolist()))
+    rows, slots = {each.needs[:2] for each in members}, {each.wishes.slots for each in members}
+    tried = sorted(Sizes(*pair, count) for pair in rows for count in slots)
+    while True:
+        present = np.array([*map(costs, options)])
+        savings = [np.maximum(present.min(axis=0) - costs(each), 0).sum() for each in tried]
+        if max(savings) <= _COMPILATION:
+            return options, present.argmin(axis=0)
+        options.append(tried[np.argmax(savings)])

@@ -8,13 +8,13 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float, Int
 
-from bayes_hawkes._arrays import Array, Index, Scalar, dot
+from bayes_hawkes._arrays import Array, Index, dot
 from bayes_hawkes.bayes.gibbs.density import Density, State, Walk, take
 from bayes_hawkes.bayes.gibbs.hamiltonian import hamiltonian_move
 from bayes_hawkes.bayes.gibbs.jumps import Parts, jump
 from bayes_hawkes.bayes.gibbs.patterns import pattern_jump
-from bayes_hawkes.bayes.gibbs.prior import SwitchPrior
-from bayes_hawkes.bayes.gibbs.proposals import Proposals, always_on_parts
+from bayes_hawkes.bayes.gibbs.proposals import Proposals
+from bayes_hawkes.bayes.shared.switches import SwitchPrior
 from bayes_hawkes.bayes.summaries.summary import Summary
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.model.links import Link
@@ -26,7 +26,7 @@ class Inputs(NamedTuple):
     """Of one chain. The host draws the random numbers, which is quicker to compile and the same on every device."""
 
     prior: SwitchPrior
-    place: Scalar  # of a sampled shape, counted in knots
+    place: Float[Array, ""]  # of a sampled shape, counted in knots
     for_leaps: Float[Array, " 2+always_on+slot·basis"]  # the step, a uniform number, and the momentum
     for_jumps: Float[Array, "jump 5+2·basis"]
     for_patterns: Float[Array, "jump 2+pattern+basis"] | None
@@ -43,9 +43,8 @@ class Outcome(NamedTuple):
         """The coefficients (..., column), with the leading axes as one."""
         places, values = self._entries()
         starts = np.append(0, np.cumsum(np.count_nonzero(values, axis=1))).astype(np.int32)
-        return scipy.sparse.csr_array(
-            (values[values != 0], places[values != 0], starts), (len(values), size)
-        ).sorted_indices()
+        entries = values[values != 0], places[values != 0], starts
+        return scipy.sparse.csr_array(entries, (len(values), size)).sorted_indices()
 
     def dense(self, size: int) -> np.ndarray:
         places, values = self._entries()
@@ -74,7 +73,7 @@ def iterate(
 
     def one(tables: tuple[Summary, Proposals], state: State, inputs: Inputs) -> tuple[State, Outcome]:
         (summary, proposals), knot = tables, jnp.minimum(inputs.place.astype(int), cells.shape[1] - 2)
-        density, members = Density(link, summary, inputs.prior, knot, inputs.place - knot), always_on_parts(columns)
+        density, members = Density(link, summary, inputs.prior, knot, inputs.place - knot), columns.always_on_parts
         state, predictor, leapt = hamiltonian_move(density, proposals, state, counts[0], inputs.for_leaps)
         effects = dot(members * state.always_on, density.at_shape(summary.always_on))
         parts = None if link.signed else Parts(effects, (members * inputs.prior.free).sum(axis=1))
@@ -84,12 +83,13 @@ def iterate(
             walk, accepted = jump(density, proposals, columns.switches_per_edge, parts, carried[0], noise)
             return walk, carried[1] + accepted
 
-        def in_patterns(count: Index, walk: Walk) -> Walk:
-            return pattern_jump(density, proposals.patterns, walk, take(inputs.for_patterns, count))
-
         walk = Walk(state.switches, state.weights, predictor, density.of_rows(predictor), jnp.ones(len(members)))
         walk, made = jax.lax.fori_loop(0, counts[1], single, (walk, 0))
-        if proposals.patterns is not None:
+        if (patterns := proposals.patterns) is not None:
+
+            def in_patterns(count: Index, walk: Walk) -> Walk:
+                return pattern_jump(density, patterns, walk, take(inputs.for_patterns, count))
+
             walk = jax.lax.fori_loop(0, counts[1] // JUMPS_A_PATTERN, in_patterns, walk)
         state = State(state.always_on * walk.scales[members.argmax(axis=0)], walk.switches, walk.weights)
         fit = density.log_likelihood(walk.predictor) + density.of_residual(walk.switches, walk.weights)

@@ -44,7 +44,7 @@ class Parts(NamedTuple):
 
 
 class JumpNoise:
-    """Draws the random numbers of several targets' jumps: uniform ones, and for a birth its switch and weights from q."""
+    """Draws the random numbers of several targets' jumps. They are uniform, but for a birth's switch and weights."""
 
     def __init__(self, link: Link, stacked: Proposals) -> None:
         whiteners, size = np.asarray(stacked.whiteners, float), stacked.centres.shape[-1]
@@ -53,18 +53,14 @@ class JumpNoise:
         self.centres, self.roots = stacked.centres.reshape(-1, size), np.linalg.inv(whiteners).reshape(-1, size, size)
         self.signed, self.shape = link.signed, stacked.log_heights.shape
 
-    def draw(
-        self, chains: int, count: int, rng: np.random.Generator
-    ) -> Float[np.ndarray, "target chain jump 5+2·basis"]:
+    def draw(self, chains: int, count: int, rng: np.random.Generator) -> Float[np.ndarray, "target chain jump k"]:
         size = self.centres.shape[1]
         noise = rng.uniform(1e-7, 1 - 1e-7, (self.shape[0], chains, count, 5 + 2 * size))
         births = noise[where := np.nonzero(noise[..., 0].astype(np.float32) <= BIRTHS)]
         picks = np.searchsorted(self.levels, where[0] + births[:, 4])
         values = self.centres[picks] + (self.roots[picks] * logit(births[:, None, 5 : 5 + size])).sum(axis=2)
-        births[:, 4], births[:, 5 : 5 + size] = (
-            picks // self.shape[2] % self.shape[1],
-            values if self.signed else np.exp(values),
-        )
+        births[:, 4] = picks // self.shape[2] % self.shape[1]
+        births[:, 5 : 5 + size] = values if self.signed else np.exp(values)
         noise[where] = births
         return noise
 
@@ -109,12 +105,12 @@ def jump(
     forth, back = (take(proposals.neighbours, pair) == pair[::-1, None]).sum(axis=1)
     log_factor = jnp.where(swap, jnp.log(ratio).sum() + jnp.log(back / forth), jnp.where(grows, adding, -adding))
 
-    predictor = walk.predictor + sum(step * row for step, row in zip((new - old).ravel(), density.features(pair)))
+    predictor = walk.predictor + sum(map(jnp.multiply, (new - old).ravel(), density.features(pair)))
     scales = walk.scales
     if parts is not None:
         logs = ((old - new)[..., None] * take(proposals.giving_way, pair)).sum(axis=(0, 1))
         scales, log_factor = scales * jnp.exp(logs), log_factor + (logs * parts.sizes).sum()
-        predictor += sum(step * row for step, row in zip(scales - walk.scales, parts.effects))
+        predictor += sum(map(jnp.multiply, scales - walk.scales, parts.effects))
     height = density.of_rows(predictor)
     gain = height - walk.height + density.of_switches(pair, new) - density.of_switches(pair, old)
     gain += _change_in_odds(density, per_edge, walk.switches, pair, was_on, is_on)

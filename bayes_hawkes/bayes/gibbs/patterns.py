@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float, Int
 
 from bayes_hawkes._arrays import Array, dot, pad
 from bayes_hawkes.bayes.gibbs.density import Density, Walk, take
-from bayes_hawkes.bayes.gibbs.prior import SwitchPrior
+from bayes_hawkes.bayes.shared.switches import SwitchPrior
 from bayes_hawkes.bayes.summaries.summary import Summary
 from bayes_hawkes.likelihood.columns import Columns
 
@@ -47,16 +47,14 @@ def pattern_jump(density: Density, tables: Patterns, walk: Walk, noise: Float[Ar
     slope = dot(features, jax.grad(density.of_rows)(walk.predictor + dot(edge.usual - old, features))) + edge.pull
     scores = dot(slope, edge.roots)
     log_chances = edge.log_volumes + (scores**2 / 2 + jnp.where(edge.on, log_odds, 0.0)).sum(axis=1)
-    chosen = (
-        jnp.where(edge.on.any(axis=1), log_chances, -opening[0] + edge.log_volumes) + noise[2 : 2 + _PATTERNS]
-    ).argmax()
+    log_chances = jnp.where(edge.on.any(axis=1), log_chances, edge.log_volumes - opening[0])
+    chosen = (log_chances + noise[2 : 2 + _PATTERNS]).argmax()
     new = dot(take(edge.roots, chosen), take(scores, chosen) + noise[2 + _PATTERNS :])
 
     def unexplained(weights: Array) -> Array:
         """What the slab adds to the log posterior, less the log proposal. The switches' odds are in both."""
-        return density.of_switches(edge.switches, weights[:, None]) - dot(
-            weights, slope - dot(edge.precision, weights) / 2
-        )
+        quadratic = dot(weights, slope - dot(edge.precision, weights) / 2)
+        return density.of_switches(edge.switches, weights[:, None]) - quadratic
 
     predictor = walk.predictor + dot(new - old, features)
     height = density.of_rows(predictor)
@@ -75,9 +73,8 @@ def make_patterns(
     """An edge's list has the patterns of the draws, and the best that a few changes of single switches lead to."""
     weights, size, stiffness = columns.blocks(draws), columns.n_basis, summary.stiffness(prior.precision)
     often, at, found = weights.any(axis=2).mean(axis=0), summary.predictor(draws.mean(axis=0)), []
-    slopes = np.hstack(
-        [summary.slopes, -at[summary.normal], prior.precision * (prior.centre - at[summary.of_prior]), 1.0]
-    )
+    of_prior = prior.precision * (prior.centre - at[summary.of_prior])
+    slopes = np.hstack([summary.slopes, -at[summary.normal], of_prior, 1.0])
     for edge in np.argsort(-often, kind="stable")[: np.clip(np.count_nonzero(often > 0.05), 1, _EDGES)]:
         own, usual = edge * size + np.arange(size), weights[:, edge].mean(axis=0)
         features, (slab, _, log_odds, _) = summary.switched[0, own, 0].astype(float), prior.switches[:, own]
@@ -91,9 +88,8 @@ def make_patterns(
             factors = np.linalg.cholesky(np.where(on[:, None] & on[..., None], precision, np.eye(size)))
             roots = np.linalg.inv(factors).mT * on[:, None]
             log_volumes = on.sum(axis=1) * np.log(2 * np.pi) / 2 - np.log(np.diagonal(factors, 0, 1, 2)).sum(axis=1)
-            scores = log_volumes + (((features @ slopes + hessian @ usual) @ roots) ** 2 / 2 + on * log_odds).sum(
-                axis=1
-            )
+            pulls = (features @ slopes + hessian @ usual) @ roots
+            scores = log_volumes + (pulls**2 / 2 + on * log_odds).sum(axis=1)
             best = np.lexsort((-scores, ~((on[:, None] == seen).all(axis=2).any(axis=1) | ~on.any(axis=1))))[:_PATTERNS]
             on = on[best]
         tables = pad(on, _PATTERNS), pad(roots[best], _PATTERNS), pad(log_volumes[best], _PATTERNS, -np.inf)

@@ -8,7 +8,6 @@ import numpy as np
 
 from bayes_hawkes._memory import require_memory
 from bayes_hawkes.bayes.gibbs.chains import Chains, Position, Trace
-from bayes_hawkes.bayes.gibbs.prior import SwitchPrior
 from bayes_hawkes.bayes.gibbs.review import started
 from bayes_hawkes.bayes.gibbs.stopping import keep_draws
 from bayes_hawkes.bayes.priors import SpikeSlab
@@ -16,7 +15,8 @@ from bayes_hawkes.bayes.progress import Progress
 from bayes_hawkes.bayes.runs import Sampled, Schedule
 from bayes_hawkes.bayes.shared import initial_hyperparameters
 from bayes_hawkes.bayes.shared.base import Targets
-from bayes_hawkes.bayes.shared.shapes import ShapeGrid, shape_error
+from bayes_hawkes.bayes.shared.shapes import ShapeGrid, knot_shares, shape_error
+from bayes_hawkes.bayes.shared.switches import SwitchPrior
 from bayes_hawkes.bayes.summaries.reduction import FIRST_SIZE, NEGLIGIBLE, ORDINARY, SIZES
 from bayes_hawkes.bayes.summaries.rows import first_draws
 from bayes_hawkes.execution.blas import one_blas_thread
@@ -45,9 +45,8 @@ def run_gibbs(
     earlier: Earlier | None,
 ) -> tuple[Learned, Sampled]:
     size = 8 * problem.events.n_nodes * problem.columns.size * (SIZES[0] + 20 * schedule.chains)
-    require_memory(
-        size, "The summaries of all targets", "Use fewer nodes or basis functions, or fit() or score_test()."
-    )
+    remedy = "Use fewer nodes or basis functions, or fit() or score_test()."
+    require_memory(size, "The summaries of all targets", remedy)
     with workers.context(), one_blas_thread():
         search = locate_shape if sample_shape else partial(learn_shapes, sparse=True)
         learned = search(problem, workers, start=earlier.shapes if earlier else None)
@@ -70,25 +69,18 @@ def _start(
     on_iteration: Callable[[], Any],
 ) -> Chains:
     problem, count = learned.problem.pointwise(), learned.problem.events.n_nodes
-    targets, hyperparameters = (
-        Targets.of(problem, prior, range(count)),
-        initial_hyperparameters(problem, prior, schedule.chains),
-    )
-    draws, grid, shape = list[Any]([None] * count), None, 0.0
+    targets, starts = Targets.of(problem, prior, range(count)), earlier.points if earlier else [None] * count
+    hyperparameters = initial_hyperparameters(problem, prior, schedule.chains)
+    draws, grid, shape = list[Any]([None] * count), None, np.zeros(schedule.chains)
     if sample_shape:  # the first fits say how wide its grid must be
-        draws, [(label, unknown)] = (
-            workers.map(partial(first_draws, schedule=schedule), problem),
-            learned.unknowns.items(),
-        )
-        shape, bounds = np.log(learned.shapes[label]), np.log([unknown.lower, unknown.upper]).tolist()
-        grid = ShapeGrid(label, *bounds, *bounds).around(shape, shape_error(problem, draws))
-    priors, task = (
-        SwitchPrior.of(targets, hyperparameters, schedule.chains),
-        partial(started, schedule=schedule, grid=grid, shape=shape),
-    )
-    given = [priors.typical(target) for target in range(count)], draws, earlier.points if earlier else [None] * count
-    tunings, points = zip(*workers.map(task, problem, *given, label="Starting"), strict=True)
-    now = Position(np.array(points), hyperparameters, np.full(schedule.chains, shape), np.full(count, 0.3))
+        draws = workers.map(partial(first_draws, schedule=schedule), problem)
+        [(label, unknown)] = learned.unknowns.items()
+        shape, bounds = shape + np.log(learned.shapes[label]), np.log([unknown.lower, unknown.upper]).tolist()
+        grid = ShapeGrid(label, *bounds, *bounds).around(shape[0], shape_error(problem, draws))
+    priors = [*map(SwitchPrior.of(targets, hyperparameters, schedule.chains).typical, range(count))]
+    task = partial(started, schedule=schedule, grid=grid, shares=knot_shares(grid, shape)[0])
+    tunings, points = zip(*workers.map(task, problem, priors, draws, starts, label="Starting"), strict=True)
+    now = Position(np.array(points), hyperparameters, shape, np.full(count, 0.3))
     restarts = np.zeros((count, schedule.chains), int)
     return Chains(problem, targets, schedule, workers, grid, now, list(tunings), np.ones(count), restarts, on_iteration)
 
@@ -135,10 +127,8 @@ def _restarted(chains: Chains, trace: Trace, iterations: np.ndarray) -> Trace:
     """
     (length, _, count, _), draws, stats = trace.stats.shape, list(trace.draws), trace.stats.copy()
     for target, own in enumerate(trace.draws):
-        fits, sizes = (
-            each[iterations].mean(axis=0)
-            for each in (stats[:, target, :, 0], np.diff(own.indptr).reshape(length, count))
-        )
+        fits = stats[iterations, target, :, 0].mean(axis=0)
+        sizes = np.diff(own.indptr).reshape(length, count)[iterations].mean(axis=0)
         if (moved := (source := restart_from(fits, sizes)) != np.arange(count)).any():
             chains.now.points[target], stats[:, target] = chains.now.points[target, source], stats[:, target, source]
             draws[target] = own[(np.arange(length)[:, None] * count + source).ravel()]
@@ -164,6 +154,5 @@ def _refined(chains: Chains, prior: SpikeSlab, learned: Learned, draws: list[np.
     unsettled = stage == _LAST and moved > max(_UNSETTLED * shape_error(chains.problem, draws), 0.1)
     chains.problem = refined.problem.pointwise()
     chains.targets = Targets.of(chains.problem, prior, range(len(draws)))
-    return (
-        refined._replace(converged=False) if unsettled and all(map(np.isscalar, refined.shapes.values())) else refined
-    )
+    unsettled = unsettled and all(map(np.isscalar, refined.shapes.values()))
+    return refined._replace(converged=False) if unsettled else refined

@@ -1,4 +1,4 @@
-"""The draws that are kept. Each target gets the effort that it needs, and the run ends when what is reported is precise.
+"""The draws that are kept. Each target gets the effort that it needs, and the run ends once the results are precise.
 
 The chains run in batches. After each, a target's effort is set so that it should just reach its goal by the end. The
 run is longer than the draws asked for, and is thinned, only if that fails or the hyperparameters fall short. Last, the
@@ -13,11 +13,11 @@ import numpy as np
 
 from bayes_hawkes.bayes.diagnostics import SLACK, Goal, Mixing, hyperparameter_mixing, reported_mixing
 from bayes_hawkes.bayes.gibbs.chains import Chains, Trace
-from bayes_hawkes.bayes.gibbs.review import Verdict
 from bayes_hawkes.bayes.priors import SpikeSlab
 from bayes_hawkes.bayes.runs import Sampled, TargetDraws
 from bayes_hawkes.bayes.shared.base import Hyperparameter, Named
 from bayes_hawkes.bayes.summaries.reduction import LARGE
+from bayes_hawkes.bayes.summaries.verdicts import Verdict
 
 _BATCHES = 4  # that make up the draws asked for
 _LEAST_EFFORT, _MOST_EFFORT = 0.4, 16.0
@@ -79,10 +79,9 @@ def _long_enough(chains: Chains, on_estimate: Callable[[float], Any]) -> tuple[T
         beyond = (work * shortfalls > _MOST_EFFORT * _LONGEST * draws) & (done >= draws)
         beyond |= (done > batch) & (costs @ (work * np.maximum(shortfalls - 1, 0)) > 2 * budget) & (shortfalls > SLACK)
         short = np.array([not goal.nearly_met(*each) for each in found])
-        if done >= draws and (
-            left <= 0 or done >= _LONGEST * draws or beyond.any() or not (short.any() or shared > SLACK)
-        ):
-            return traces[0], bool(short.any() and (left <= 0 or beyond.any()))
+        spent = left <= 0 or beyond.any()
+        if done >= draws and (spent or done >= _LONGEST * draws or not (short.any() or shared > SLACK)):
+            return traces[0], bool(short.any() and spent)
         # The hyperparameters gain only from more iterations, and a short run is a poor guide to how many.
         end = draws if done < draws else int(np.clip(done * min(shared, 2.0), done + batch, _LONGEST * draws))
         efforts = (end - done) / np.maximum(slowness * ((end / done) ** 2 / np.maximum(shortfalls, 1e-3) - 1), 1e-9)

@@ -120,9 +120,8 @@ def overrelaxed(level: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     A uniform level stays uniform. Where the weights follow a hyperparameter closely, this nearly doubles its pace.
     """
     score = ndtri(np.clip(level, 1e-9, 1 - 1e-9))
-    return np.clip(
-        ndtr(-_REFLECTION * score + np.sqrt(1 - _REFLECTION**2) * rng.normal(size=score.shape)), 1e-9, 1 - 1e-9
-    )
+    score = -_REFLECTION * score + np.sqrt(1 - _REFLECTION**2) * rng.normal(size=score.shape)
+    return np.clip(ndtr(score), 1e-9, 1 - 1e-9)
 
 
 def for_each(chains: int, values: Named) -> Named:

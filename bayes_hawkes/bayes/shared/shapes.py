@@ -90,6 +90,11 @@ class ShapeGrid(NamedTuple):
         return problem.remember("knots", None, build, always=True, version=self)
 
 
+def knot_shares(grid: ShapeGrid | None, logs: np.ndarray) -> Float[np.ndarray, "... knot"]:
+    """At these logs of the shape. If none is sampled, there is one knot."""
+    return np.ones((*logs.shape, 1)) if grid is None else grid.shares()[grid.nearest(logs)]
+
+
 @cache
 def _shares(n_knots: int) -> Float[np.ndarray, "cell knot"]:
     return np.maximum(1 - np.abs(np.linspace(0, n_knots - 1, CELLS)[:, None] - np.arange(n_knots)), 0.0)

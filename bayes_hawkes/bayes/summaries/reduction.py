@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from bayes_hawkes._arrays import bucket
-from bayes_hawkes.bayes.summaries.conditionals import Absent
 from bayes_hawkes.bayes.summaries.parabolas import Parabolas
+from bayes_hawkes.bayes.summaries.reading import Reading
 from bayes_hawkes.bayes.summaries.summary import Summary
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.poisson_rows import PoissonRows
@@ -42,34 +42,36 @@ class Limits(NamedTuple):
             return cls(count, count)
         return cls(FIRST_SIZE * rich, FIRST_SIZE)
 
+    def after(self, error: float, linear: bool, n_rows: int) -> "Limits":
+        """Given the error that was measured. A linear model may give back the rows that it was lent at first."""
+        if error > NEGLIGIBLE and self.most > FIRST_SIZE:
+            return self._replace(least=2 * self.present)
+        spare = error < ORDINARY and linear and n_rows > self.present == FIRST_SIZE
+        return self._replace(least=FIRST_SIZE // 4) if spare else self
+
 
 def reduced(
-    columns: Columns,
-    rows: PoissonRows,
-    draws: Float[np.ndarray, "draw knot·column"],
-    parabolas: Parabolas,
-    absent: Absent,
-    unit: Float[np.ndarray, " column"],
-    limits: Limits,
+    columns: Columns, reading: Reading, unit: Float[np.ndarray, " column"], limits: Limits
 ) -> tuple[Summary, float]:
     """The smallest summary that meets the aim, and its expected error, which is zero if every row is exact."""
+    rows, parabolas, draws = reading.rows, reading.parabolas, reading.pilot.by_knot
     count, least, most = rows.counts.size, min(limits.least, SIZES[-1]), max(limits.least, limits.most)
     order, errors = np.arange(count), np.zeros(SIZES.size)
     if count > max(least, SIZES[0]):
         misfit = np.sqrt(np.einsum("dr,dr->r", parabolas.remainders, parabolas.remainders) / len(draws))
         factors, guards = _guards(rows, parabolas.height)
-        order = np.argsort(-np.where(guards, np.inf, (misfit + absent.misfit()) * factors), kind="stable")
+        order = np.argsort(-np.where(guards, np.inf, (misfit + reading.misfit()) * factors), kind="stable")
         left_out = (np.argsort(order)[:, None] >= SIZES) * factors[:, None]
         errors = np.maximum((parabolas.remainders @ left_out).std(axis=0), 1e-6) * (count > SIZES)
     enough = (errors < _AIM * np.where(limits.present == SIZES, 1.5, 1.0)) & (least <= SIZES)
     size = int(SIZES[place := (enough | (min(count, most, SIZES[-1]) <= SIZES)).argmax()])
     if count > size:
         rows, scaled = rows._replace(exposures=rows.exposures * factors), (each * factors for each in parabolas[1:4])
-        parabolas = Parabolas(parabolas.centre, *scaled, *parabolas[4:])
+        parabolas = Parabolas._make([parabolas.centre, *scaled, *parabolas[4:]])
 
     # A plain model needs few normal rows. Among time scales or under a signed link, most columns may yet come on.
     used, lead = (draws != 0).mean(axis=0).reshape(-1, columns.size), columns.n_always_on
-    chances = used + columns.switches.join(2.0, 2.0, np.exp(np.minimum(absent.log_odds, 0))[:, None] / 2)
+    chances = used + columns.switches.join(2.0, 2.0, np.exp(np.minimum(reading.log_odds, 0))[:, None] / 2)
     wanted = np.inf if columns.selects_basis or rows.exposures.any() else bucket((chances > 0.005).sum(), 32, 2)
     n_normal = int(min(used.size, wanted, len(used) * lead + max(size // 4, 48) * min(len(used), 2)))
     pivots = np.argsort(-chances.ravel(), kind="stable")[:n_normal]
@@ -78,7 +80,7 @@ def reduced(
 
 
 def _guards(rows: PoissonRows, heights: np.ndarray) -> tuple[Float[np.ndarray, " row"], Bool[np.ndarray, " row"]]:
-    """Factors that let a sample of the grid points where the intensity is all but zero stand for them all; the sample.
+    """The grid points where the intensity is all but zero are sampled. Gives each row's factor, and the sample.
 
     Their parabolas are flat, so nothing in the quadratic would stop a weight from raising the rate in a dead time.
     """
@@ -101,7 +103,7 @@ def _summary(
     pivots: Int[np.ndarray, " pivot"],
     unit: Float[np.ndarray, " column"],
 ) -> Summary:
-    """The quadratic is about the `mean`, and its Hessian is exact for the `pivots`. The columns' blocks are switches."""
+    """The quadratic is about the `mean`, and its Hessian is exact for the `pivots`. A block here is a switch."""
     features, lead, dtype = rows.features, columns.n_always_on, rows.features.dtype
 
     def by_switch(values: Float[np.ndarray, "knot·column k"]) -> Float[np.ndarray, "knot switch basis k"]:

@@ -70,14 +70,15 @@ class Summary(NamedTuple):
         if not any(extra):
             return self
 
-        def widened(values: np.ndarray) -> np.ndarray:
+        def widened(values: Array) -> np.ndarray:
             exact, normal, rest = np.split(values, [self.normal.start, self.normal.stop], axis=-1)
             first, second = (np.zeros((*values.shape[:-1], count), values.dtype) for count in extra)
             return np.concatenate([exact, first, normal, second, rest], axis=-1)
 
-        return Summary(*map(widened, self[:3]), self.residual, *(np.pad(each, (0, extra[0])) for each in self[4:]))
+        by_row = (np.pad(each, (0, extra[0])) for each in self[4:])
+        return Summary._make([*map(widened, self[:3]), self.residual, *by_row])
 
-    def decorrelated(self, mean: np.ndarray, precision: np.ndarray, free: Bool[np.ndarray, " always_on"]) -> "Summary":
+    def decorrelated(self, mean: np.ndarray, precision: Array, free: Bool[Array, " always_on"]) -> "Summary":
         """The same likelihood, in coordinates where the always-on weights are white and give way to every other weight.
 
         Most features are positive, so a weight that rose alone would raise the whole intensity and be pushed back. Let

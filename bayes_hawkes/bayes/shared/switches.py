@@ -1,4 +1,4 @@
-"""The prior of the coefficients given the hyperparameters, in the form that the moves read."""
+"""The prior of the coefficients given the hyperparameters, in the form that summaries and moves read."""
 
 from typing import NamedTuple
 
@@ -34,25 +34,19 @@ class SwitchPrior(NamedTuple):
             none = np.prod(1 - prior.basis_inclusion, axis=3, keepdims=True)
             log_odds, opening = logit(prior.basis_inclusion), log_odds + logit(none)
         free = columns.blocks(targets.free)[:, None, :, :1]
-        rows = (
-            prior.scale[..., None] ** -2.0,
-            prior.concentration[..., None],
-            log_odds + prior.log_height[..., None],
-            opening,
-        )
+        slab = prior.scale[..., None] ** -2.0, prior.concentration[..., None]
+        rows = *slab, log_odds + prior.log_height[..., None], opening
         shape, per_edge = (targets.nodes.size, chains), columns.switches_per_edge
         table = np.empty((*shape, 4, columns.n_blocks + 1, per_edge))
         for place, row in enumerate(rows):
             table[:, :, place, :-1] = np.where(free, row, -_CERTAIN) if place == 2 else row
         table[..., -1, :] = np.array([[1.0], [1.0], [0.0], [0.0]])
-        always_on = prior.centre, prior.spread**-2.0, targets.free[:, None, : columns.n_always_on]
-        return cls(
-            *(np.broadcast_to(each, (*shape, columns.n_always_on)) for each in always_on),
-            table.reshape(*shape, 4, -1)[..., : columns.switches.n_blocks + 1],
-        )
+        given = prior.centre, prior.spread**-2.0, targets.free[:, None, : columns.n_always_on]
+        always_on = [np.broadcast_to(each, (*shape, columns.n_always_on)) for each in given]
+        return cls._make([*always_on, table.reshape(*shape, 4, -1)[..., : columns.switches.n_blocks + 1]])
 
     @property
-    def possible(self) -> Bool[np.ndarray, " switch"]:
+    def possible(self) -> Bool[Array, " switch"]:
         return self.switches[2:, :-1].sum(axis=0) > -_CERTAIN / 2
 
     def typical(self, target: int) -> "SwitchPrior":
