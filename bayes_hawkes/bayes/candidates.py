@@ -1,6 +1,6 @@
 """In a large network of brief edges, correlograms choose each target's candidate sources. This is an approximation.
 
-A nuisance kernel between all pairs is always on, so no shortlist can cut its cost. It is there to keep slow
+A nuisance kernel between all pairs is always on, so every move pays for all of it. It is there to keep slow
 correlations from passing for edges, and a source with no candidate edge needs no weights of its own for that.
 """
 

@@ -9,9 +9,9 @@ _LONG = 300.0  # seconds
 
 
 class Progress:
-    def __init__(self, bar: Any, quicker: str, after: float = 0) -> None:
-        """`quicker` names other routes, and `after` is the work that follows whatever `plan` hears of."""
-        self.bar, self.quicker, self.after = bar, quicker, after
+    def __init__(self, bar: Any, quicker: str) -> None:
+        """`quicker` names other routes."""
+        self.bar, self.quicker = bar, quicker
         self.began, self.quiet = time.monotonic(), bar.disable
 
     def add(self, iterations: float = 1) -> None:
@@ -25,7 +25,7 @@ class Progress:
                 self.bar.write(f"{text} Quicker routes are {self.quicker}", file=sys.stderr)
 
     def plan(self, iterations: float) -> None:
-        self.bar.total = self.bar.n + iterations + self.after
+        self.bar.total = self.bar.n + iterations
 
     def finish(self) -> None:
         self.bar.update(self.bar.total - self.bar.n)

@@ -61,7 +61,7 @@ def sample(
         chains: The number of chains.
         warmup: Iterations per chain that are discarded: by default 500 for NUTS, and for Gibbs 120, or 60 from a
             posterior as `start`.
-        draws: Draws kept per chain. Gibbs runs longer, and thins, until each edge's probability has a Monte Carlo
+        draws: Draws kept per chain. Gibbs makes more moves until each edge's probability has a Monte Carlo
             error of about 0.025 or less. Four times the draws halve that.
         seed: The same seed gives the same draws.
         progress: Show bars for steps that take over a second.
@@ -70,7 +70,7 @@ def sample(
             problem is very large. `shapes` in the result says what was done.
         precision: "float32", whose rounding is far below Monte Carlo error, or the slower "float64".
         devices: JAX devices to spread the targets over.
-        client: A Dask `distributed.Client` to run the targets on. The result is the same.
+        client: A Dask `distributed.Client`, whose workers make Gibbs's summaries or run NUTS. The result is the same.
         checkpoint: A folder that keeps finished work, so that the same call resumes a broken run.
         start: An earlier result on the same nodes and model, for a recording that has grown. Its shapes and weights
             are the starting point, and under "auto" its choice of model is kept.

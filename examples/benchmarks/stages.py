@@ -11,13 +11,14 @@ from contextlib import contextmanager
 STAGES = {
     "compiling": ("compiler.py", "mlir.py", "partial_eval.py"),
     "self-check": ("cautions.py",),
-    "quadrature": ("_whole_rule", "_condensed_rule", "_fine_enough"),
+    "quadrature": ("whole_rule", "refinement.py", "_condensed_rule", "_fine_enough"),
     "features": ("features", "gram.py", "feature_chunks", "_at_events"),
     "choosing": ("screen.py", "choice.py", "search.py", "profile.py"),
-    "chains' start": ("start_chains",),
-    "iterations": ("advance",),
-    "tuning": ("chains.py", "tuning.py", "stopping.py"),
-    "hyperparameters": ("_drawn", "refreshed", "shapes.py"),
+    "first fits": ("first_draws",),
+    "summaries": ("review.py",),
+    "iterations": ("groups.py",),
+    "hyperparameters": ("_draw_hyperparameters", "shapes.py"),
+    "diagnostics": ("diagnostics.py",),
     "solver": ("descent.py",),
 }
 

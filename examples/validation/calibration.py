@@ -6,16 +6,17 @@ python examples/validation/calibration.py
 import argparse
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
 import pandas as pd
-from bayes_hawkes.bayes.gibbs.prior import BlockPrior
 from scipy import stats
 
 import bayes_hawkes as bh
+from bayes_hawkes.bayes.shared.switches import SwitchPrior
+from bayes_hawkes.bayes.summaries import reduction
 from bayes_hawkes.model.part import Unknown, log_grid
 
 
@@ -26,6 +27,7 @@ class Setting(NamedTuple):
     end: float
     most_events: int
     options: dict[str, int]
+    exact_rows: int | None = None  # of each summary, if so few that its quadratic is in use
 
 
 class BoundedDecay(bh.kernels.Exponential):
@@ -56,6 +58,18 @@ SETTINGS = {
         50,
         256,
         {"warmup": 60, "draws": 50},
+    ),
+    "linear, 16 exact rows": Setting(
+        LINEAR, bh.priors.SpikeSlab(0.3, 0.3, baseline_scale=0.6), 4, 150, 1024, {"warmup": 60, "draws": 50}, 16
+    ),
+    "softplus, 32 exact rows": Setting(
+        bh.Hawkes(LINEAR.kernel, link="softplus"),
+        bh.priors.SpikeSlab(0.3, 0.4, baseline_scale=0.6),
+        4,
+        150,
+        1024,
+        {"warmup": 60, "draws": 50},
+        32,
     ),
     "everything learned": Setting(
         bh.Hawkes(BoundedDecay()), bh.priors.SpikeSlab(baseline_scale=0.6), 4, 50, 256, {"draws": 250}
@@ -104,6 +118,11 @@ def draw_from_prior(setting: Setting, shared: dict[str, float], rng: np.random.G
     )
 
 
+def exact_rows(count: int | None) -> AbstractContextManager:
+    """Holds every summary to so many exact rows, whatever its error. None leaves the sampler as it is."""
+    return mock.patch.object(reduction, "SIZES", reduction.SIZES if count is None else np.array([count]))
+
+
 def posteriors(setting: Setting, count: int) -> Iterator[tuple[bh.Params, dict[str, float], bh.Posterior]]:
     """Data sets that are too large or have a silent node are redrawn. A rule on the data alone biases nothing."""
     rng = np.random.default_rng(0)
@@ -117,7 +136,7 @@ def posteriors(setting: Setting, count: int) -> Iterator[tuple[bh.Params, dict[s
             continue
         if events.counts.all():
             count -= 1
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), exact_rows(setting.exact_rows):
                 warnings.simplefilter("ignore")  # short runs are counted as they come
                 posterior = bh.sample(
                     events, setting.model, prior=setting.prior, seed=seed, progress=False, **setting.options
@@ -162,13 +181,13 @@ def uniformity(table: pd.DataFrame) -> pd.Series:
 @contextmanager
 def wrong_acceptance_ratio() -> Iterator[None]:
     """Births and deaths forget that the half-normal is twice as high as the normal."""
-    right = BlockPrior.of
+    right = SwitchPrior.of
 
     def wrong(*arguments: Any) -> Any:
         prior = right(*arguments)
-        return prior._replace(log_odds=prior.log_odds - np.log(2))
+        return prior._replace(switches=prior.switches - np.log(2) * np.eye(4)[2, :, None])
 
-    with mock.patch.object(BlockPrior, "of", wrong):
+    with mock.patch.object(SwitchPrior, "of", wrong):
         yield
 
 

@@ -10,7 +10,8 @@ from scipy import special, stats
 
 import bayes_hawkes as bh
 from bayes_hawkes.bayes.gradient import nuts, svi
-from tests.bayes.test_gibbs import assert_means_agree, gauss
+from tests.bayes.helpers import assert_means_agree
+from tests.bayes.test_gibbs import gauss
 
 ALL_PRIORS = [bh.priors.Horseshoe(), bh.priors.Laplace(), bh.priors.Normal(), bh.priors.SpikeSlab()]
 

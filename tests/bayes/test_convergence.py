@@ -3,18 +3,18 @@
 import arviz as az
 import numpy as np
 import pytest
-from bayes_hawkes.bayes.gibbs.blocks import Landmarks
-from bayes_hawkes.bayes.gibbs.odds import exact_odds, screen
-from bayes_hawkes.bayes.gibbs.restarts import restart_from
-from scipy import special, stats
+from scipy import sparse, special, stats
 
 import bayes_hawkes as bh
-from bayes_hawkes.bayes import failures, progress
+from bayes_hawkes.bayes import progress
 from bayes_hawkes.bayes.diagnostics import Mixing, hyperparameter_mixing, reported_mixing
-from bayes_hawkes.bayes.gibbs import chains, sampler, stopping
+from bayes_hawkes.bayes.gibbs import chains, review, sampler, stopping
+from bayes_hawkes.bayes.gibbs.sampler import restart_from
+from bayes_hawkes.bayes.summaries.parabolas import Parabolas
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.problem import Problem
-from tests.bayes.helpers import block_prior
+from examples.validation.calibration import exact_rows
+from tests.bayes.helpers import reading_of
 
 PRIOR = bh.priors.SpikeSlab(0.001, 0.3, self_inclusion=0.5)
 
@@ -33,29 +33,32 @@ def alarms():
 
 def test_exact_odds_find_what_the_quadratic_misses(alarms, model):
     problem, z = Problem(alarms, model), np.array([2e-4, 0.0, 0.9])
-    design, prior = problem.design(1), block_prior(problem, PRIOR, 1)
     lags = alarms.times[alarms.nodes == 1, None] - alarms.times
     cause, own = ((np.exp(-np.abs(lags)) * (lags > 0))[:, alarms.nodes == node].sum(axis=1) for node in (0, 1))
     sizes = np.arange(0.0005, 2, 0.001)
     gains = np.log1p(sizes[:, None] * cause / (z[0] + z[2] * own)).sum(axis=1) - 12 * sizes
     expected = special.logsumexp(gains + stats.halfnorm.logpdf(sizes, scale=0.3), b=0.001) + special.logit(0.001)
-    found = exact_odds(problem.columns, design, 0.1, prior, z)[0]
-    assert 30 < 0.9 * expected < found[0] < expected  # a lower bound, from a coarse grid
-    assert found[1] == -np.inf
-    assert screen(problem.columns, design, 0.1, prior, Landmarks.at(problem.columns, z))[0] < 0.01
+    # With a shape of k, Laplace's method on the log of a gamma variable is out by 1 / 12k. Newton's stops within 0.15.
+    assert reading_of(problem, PRIOR, 1, np.tile(z, (128, 1))).log_odds[0] == pytest.approx(expected, abs=0.2)
+    assert expected > 30
+
+
+def blind(proposals):
+    """No jump proposes the first switch."""
+    neighbours = np.where(proposals.neighbours == 0, 2, proposals.neighbours).astype(np.int32)
+    return proposals._replace(births=proposals.births * np.float32([[0], [1], [1]]), neighbours=neighbours)
 
 
 @pytest.fixture
 def asleep(monkeypatch):
-    """Every chain starts without the edge, and never visits it until a tuning says so."""
-    start = sampler.start_chains
+    """Every chain starts without the edge, and is not offered it until a review says so."""
+    start = sampler.started
 
     def without(*arguments, **keywords):
-        begun = start(*arguments, **keywords)
-        return begun._replace(points=begun.points * [1, 0, 1], rates=begun.rates._replace(wake=np.array([1, 1e-9, 1])))
+        tuning, points = start(*arguments, **keywords)
+        return tuning._replace(proposals=blind(tuning.proposals)), points * [1, 0, 1]
 
-    monkeypatch.setattr(sampler, "start_chains", without)
-    monkeypatch.setattr("bayes_hawkes.bayes.gibbs.tuning._SPARE_BLOCKS", 1e-9)
+    monkeypatch.setattr(sampler, "started", without)
 
 
 def test_an_edge_that_all_chains_lack_is_taken_up(alarms, model, asleep):
@@ -65,32 +68,59 @@ def test_an_edge_that_all_chains_lack_is_taken_up(alarms, model, asleep):
 
 
 def test_an_edge_that_they_still_lack_is_named(alarms, model, asleep, monkeypatch):
-    tune = chains.tune
-    monkeypatch.setattr(chains, "tune", lambda *given: (tune(*given)[0], given[2]))
+    make = review.make_proposals
+    monkeypatch.setattr(review, "make_proposals", lambda *given: blind(make(*given)))
     with pytest.warns(bh.ConvergenceWarning, match="exact Bayes factors call for in the edges 'rare' → 'bursts'"):
         assert not bh.sample(alarms, model, prior=PRIOR).converged
 
 
-@pytest.mark.parametrize(("ess", "thinning"), [(20, 16), (5, 9)])
-@pytest.mark.filterwarnings("ignore::bayes_hawkes.AccuracyWarning")
-def test_a_run_grows_to_the_greatest_length_unless_that_cannot_be_enough(alarms, model, monkeypatch, ess, thinning):
-    monkeypatch.setattr(stopping, "reported_mixing", lambda *_: (Mixing(1.0, ess), 0.0, ()))
+def lagging(monkeypatch, ess):
+    """Target 1 never has more than so many effective draws. Returns a list that gets each run's length and efforts."""
+    mixing, run, runs = stopping._mixing, chains.Chains.run, []
+
+    def recorded(self, length, *others):
+        runs.append((length, *self.efforts))
+        return run(self, length, *others)
+
+    slow = Mixing(1.0, ess), 0.0, (0,)
+    monkeypatch.setattr(stopping, "_mixing", lambda *given: slow if given[-1] == 1 else mixing(*given))
+    monkeypatch.setattr(chains.Chains, "run", recorded)
+    return runs
+
+
+def test_effort_goes_to_the_target_that_lags(events, model, monkeypatch):
+    runs = lagging(monkeypatch, 60)
     with pytest.warns(bh.ConvergenceWarning, match="too few effective draws"):
-        posterior = bh.sample(alarms, model, prior=PRIOR, draws=100)
-    assert not posterior.converged and posterior._stats["thinning"].max() == thinning
+        bh.sample(events, model, prior=PRIOR, draws=200)
+    lengths, easy, hard = np.transpose(runs)
+    assert hard.max() > 4 and easy.max() < 2 and lengths.sum() <= 120 + 8 * 200
+
+
+def test_a_hopeless_run_gives_up_early_and_names_the_edge(events, model, monkeypatch):
+    runs = lagging(monkeypatch, 2)
+    with pytest.warns(bh.ConvergenceWarning) as caught:
+        assert not bh.sample(events, model, prior=PRIOR, draws=200).converged
+    said = " ".join(str(each.message) for each in caught)
+    assert "gave up" in said and "'cause' → 'effect'" in said and "Raise draws" not in said
+    assert np.sum(runs, axis=0)[0] <= 120 + 2 * 200
+
+
+def test_a_summary_that_stays_poor_counts_against_convergence(events, model, monkeypatch):
+    monkeypatch.setattr(Parabolas, "error", lambda *_: (1.5, 0.0))
+    with exact_rows(64), pytest.warns(bh.ConvergenceWarning, match="out by up to 1.5 nats"):
+        posterior = bh.sample(events, model, draws=200)
+    assert not posterior.converged and posterior.approximation_error == 1.5
 
 
 def test_only_a_chain_in_a_far_worse_mode_restarts():
-    """The first two explain the events equally well, by different sources."""
-    draws = np.repeat(np.array([[0.2, 0.6, 0], [0.2, 0, 0.6], [0.5, 0, 0], [0.2, 9.0, 0]])[:, None], 6, axis=1)
-    fits = np.tile(np.array([-500.0, -503.0, -700.0, -3000.0])[:, None], 6)
-    assert restart_from(draws, fits).tolist() == [0, 1, 0, 0]
-    assert restart_from(draws[[0, 3]], fits[[0, 3]]).tolist() == [0, 0]  # in a tail, with the same edges
+    """The first two explain the events equally well. A chain that is simpler by as much as it fits worse stays."""
+    assert restart_from(np.array([-500.0, -503, -700, -3000]), np.array([2, 2, 1, 2])).tolist() == [0, 1, 0, 0]
+    assert restart_from(np.array([-500.0, -540]), np.array([5, 2])).tolist() == [0, 1]
 
 
 def test_a_restart_is_recorded(events, model, posterior, monkeypatch):
     firsts = iter([np.array([0, 0, 2, 3])])
-    monkeypatch.setattr(chains, "restart_from", lambda *_: next(firsts, np.arange(4)))
+    monkeypatch.setattr(sampler, "restart_from", lambda *_: next(firsts, np.arange(4)))
     assert bh.sample(events, model).diagnostics["restarts"].sum() == 1
     assert posterior.diagnostics["restarts"].sum() == 0
 
@@ -98,10 +128,16 @@ def test_a_restart_is_recorded(events, model, posterior, monkeypatch):
 def test_chains_that_disagree_on_a_reported_probability_or_on_the_nuisance_fail():
     """Each chain has the edge on throughout, but only two have it over the floor."""
     columns, draws = Columns(1, 1, 1, 1, 1), np.random.default_rng(0).normal(1.0, 0.01, (4, 500, 3))
-    found, error, in_doubt = reported_mixing(columns, draws, np.full(3, 0.5))
+
+    def watched(draws, *others, **keywords):
+        return reported_mixing(columns, sparse.csr_array(draws.reshape(-1, 3)), 4, *others, **keywords)
+
+    found, error, in_doubt = watched(draws, np.full(3, 0.5))
     assert not found.failed and error < 0.001 and not in_doubt
-    assert reported_mixing(columns, draws + np.array([0, 0, 1, 1])[:, None, None] * [0, 0.1, 0])[0].failed
-    _, error, in_doubt = reported_mixing(columns, draws * np.array([[1, 1, 1]] * 2 + [[1, 1, 0.1]] * 2)[:, None], 0.5)
+    apart = draws + np.array([0, 0, 1, 1])[:, None, None] * [0, 0.1, 0]
+    assert watched(apart)[0].failed
+    assert not watched(apart, dead_time=np.array([True]))[0].failed  # no edge reports its depth
+    _, error, in_doubt = watched(draws * np.array([[1, 1, 1]] * 2 + [[1, 1, 0.1]] * 2)[:, None], np.full(3, 0.5))
     assert error > 0.1 and in_doubt == (0,)
 
 
@@ -125,8 +161,10 @@ def test_the_diagnostics_are_arvizs_on_the_exported_draws(posterior):
 
 
 def test_a_rough_quadrature_counts_against_convergence(events, model, monkeypatch):
-    settle = chains.settle
-    monkeypatch.setattr(chains, "settle", lambda *given: settle(*given)._replace(error=0.9))
+    keep = sampler.keep_draws
+    monkeypatch.setattr(
+        sampler, "keep_draws", lambda chains, prior, rough, *rest: keep(chains, prior, rough + 0.9, *rest)
+    )
     with pytest.warns(bh.ConvergenceWarning, match="quadrature is too rough"), pytest.warns(bh.AccuracyWarning):
         assert not bh.sample(events, model).converged
 
@@ -140,16 +178,6 @@ def test_the_stated_error_is_the_scatter_between_seeds(model):
     ratio = chances[:, doubtful].var(axis=0, ddof=1).sum() / (errors[:, doubtful] ** 2).mean(axis=0).sum()
     # Edges that share hyperparameters err together, so only the seeds count as degrees of freedom, three times over.
     assert doubtful.sum() >= 6 and stats.chi2.ppf(0.001, 33) < 33 * ratio < stats.chi2.isf(0.001, 33)
-
-
-def test_what_is_plugged_in_is_named_and_must_have_settled(events, model, monkeypatch):
-    monkeypatch.setattr(sampler, "_together", lambda *_: [1])
-    posterior = bh.sample(events, model)
-    assert posterior.converged and "inclusion" in posterior.plugged_in and posterior.hyperparameters().empty
-    assert posterior.edges()["selected"].tolist() == [False, False, True, False]
-    monkeypatch.setattr(failures, "_UNSETTLED", 0.9)
-    with pytest.warns(bh.ConvergenceWarning, match="plugged in had not settled"):
-        assert not bh.sample(events, model).converged
 
 
 def test_a_long_job_says_so_once(events, model, monkeypatch, capsys):

@@ -1,23 +1,12 @@
 import itertools
 
-import jax
 import numpy as np
 import pytest
-from bayes_hawkes.bayes.gibbs.blocks import arrange
-from bayes_hawkes.bayes.gibbs.tuning import tune
-from numpyro.diagnostics import effective_sample_size
-from numpyro.infer import MCMC
 from scipy import special, stats
 
 import bayes_hawkes as bh
-from bayes_hawkes.bayes.gibbs import chains as gibbs
-from bayes_hawkes.bayes.gibbs import sampler, shortlist
-from bayes_hawkes.bayes.gibbs.iteration import SpikeSlabGibbs
-from bayes_hawkes.bayes.runs import Schedule
-from bayes_hawkes.bayes.shared import initial_hyperparameters
-from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.likelihood.scales import target_scales
-from tests.bayes.helpers import block_prior
+from examples.validation.calibration import exact_rows
+from tests.bayes.helpers import assert_means_agree
 
 PRIOR = bh.priors.SpikeSlab(inclusion=0.4, scale=0.5, baseline_scale=1.0)
 
@@ -45,13 +34,6 @@ def integrated_posterior(log_likelihood, blocks, signed, size):
     return special.softmax(evidence) @ patterns, special.softmax(evidence) @ np.array(means)
 
 
-def assert_means_agree(draws, expected):
-    """Within four Monte Carlo errors; `draws` is (chain, draw, quantity)."""
-    error = draws.std(axis=(0, 1)) / np.sqrt(effective_sample_size(draws.astype(float)))
-    assert (np.abs(draws.mean(axis=(0, 1)) - expected) < 4 * error).all(), (draws.mean(axis=(0, 1)), expected, error)
-    assert (error < 0.01).all()
-
-
 @pytest.fixture(scope="module")
 def few_events(model):
     return bh.simulate(model, bh.Params([0.5, 0.3], [[0.0, 0.0], [0.3, 0.15]]), end=60)
@@ -65,8 +47,11 @@ def linear_posterior(events, target):
     return integrated_posterior(lambda z: np.log(z @ features.T).sum(axis=1) - z @ totals, [1, 1], False, 40)
 
 
-def test_two_nodes_match_numerical_integration(few_events, model):
-    posterior = bh.sample(few_events, model, prior=PRIOR, draws=4000)
+@pytest.mark.parametrize("rows", [None, pytest.param(12, marks=[pytest.mark.slow, pytest.mark.sampler])])
+def test_two_nodes_match_numerical_integration(few_events, model, rows):
+    with exact_rows(rows):
+        posterior = bh.sample(few_events, model, prior=PRIOR, draws=4000)
+    assert (posterior.approximation_error > 0) == (rows is not None)
     weights = posterior.to_arviz().posterior["weight"].to_numpy()
     for target in (0, 1):
         probability, mean = linear_posterior(few_events, target)
@@ -75,26 +60,9 @@ def test_two_nodes_match_numerical_integration(few_events, model):
     np.testing.assert_allclose(posterior.edges()["probability"], (weights > 0).mean(axis=(0, 1)).ravel())
 
 
-def test_the_kernel_runs_under_numpyro_mcmc(few_events, model):
-    problem = Problem(few_events, model)
-    scales = target_scales(problem, 1)
-    blocks = arrange(
-        problem.columns,
-        problem.design(1),
-        0.1,
-        block_prior(problem, PRIOR, 1),
-        gibbs.Landmarks.at(problem.columns, scales.rest),
-    )
-    mcmc = MCMC(SpikeSlabGibbs(blocks), num_warmup=100, num_samples=10_000, progress_bar=False)
-    mcmc.run(jax.random.key(0))
-    assert_means_agree(np.asarray(mcmc.get_samples())[None, :, 1:] > 0, linear_posterior(few_events, 1)[0])
-
-
-@pytest.mark.parametrize(
-    "link",
-    ["exp", "linear", "relu"],
-)
+@pytest.mark.parametrize("link", ["exp", "linear", "relu"])
 @pytest.mark.slow
+@pytest.mark.sampler
 def test_a_grouped_edge_matches_numerical_integration(link):
     model = bh.Hawkes(bh.kernels.BSpline(2.0, 2, degree=0), link=link, self_edges=False)
     params = bh.Params([0.4, 0.5], [[[0, 0], [0, 0]], [[0.0, 0.0], [0, 0]]])
@@ -132,49 +100,3 @@ def test_sparsity_and_scale_are_learned(model):
     # The errors of a proportion and of a log scale, with a fifth of the edges too weak to be seen.
     assert abs(prior.inclusion - count / 132) < 3 * np.sqrt(0.15 * 0.85 / 132)
     assert abs(np.log(prior.scale / np.sqrt((weights**2).sum() / count))) < 3 / np.sqrt(2 * 0.8 * count)
-
-
-@pytest.mark.parametrize("link", ["linear", pytest.param("exp", marks=pytest.mark.slow)])
-def test_rarely_woken_blocks_keep_their_probability(few_events, link, monkeypatch):
-    """And sweeps in pieces: against the sampler with every block awake, which the tests above hold to integrals."""
-    model, draws = bh.Hawkes(bh.kernels.Exponential(1.0), link=link), []
-    for wake in (1.0, 0.3):
-
-        def fixed(*arguments, wake=wake):
-            landmarks, rates = tune(*arguments)
-            rates = rates._replace(wake=np.full(3, wake), surrogate=np.ones(3), exact=np.full(3, 0.5))
-            return landmarks, rates._replace(pieces=np.int32(1 if wake == 1 else 2))
-
-        monkeypatch.setattr(gibbs, "tune", fixed)
-        posterior = bh.sample(few_events, model, prior=PRIOR, draws=4000)
-        draws.append(1.0 * (posterior.to_arviz().posterior["weight"].to_numpy().reshape(4, -1, 4) != 0))
-    error = np.sqrt(sum(each.var(axis=(0, 1)) / effective_sample_size(each) for each in draws))
-    assert (np.abs(draws[0].mean(axis=(0, 1)) - draws[1].mean(axis=(0, 1))) < 4 * error).all()
-    assert (error < 0.02).all()
-
-
-@pytest.mark.parametrize(
-    "kernel",
-    [pytest.param(bh.kernels.Exponential(1.0), marks=pytest.mark.sampler), bh.kernels.Multiscale([0.5, 2.0])],
-    ids=["plain", "time scales"],
-)
-@pytest.mark.slow
-def test_shortlists_keep_the_whole_posterior(kernel, model, monkeypatch):
-    """Against the sampler on all edges, with so few events that unlisted edges matter."""
-    weights = np.zeros((24, 24))
-    weights[0, 1:4] = 0.15
-    events = bh.simulate(model, bh.Params(np.full(24, 0.3), weights), end=150)
-    problem, schedule = Problem(events, bh.Hawkes(kernel)), Schedule(4, 120, 1500, 0)
-    prior, draws, lists = bh.priors.SpikeSlab(0.1, 0.2), [], []
-    held = [each.plugged_in(4) for each in initial_hyperparameters(problem, prior, 4)]
-    monkeypatch.setattr(shortlist, "SHORTEST", 16)
-    monkeypatch.setattr(gibbs, "has_many_edges", lambda _: True)
-    for chances in (None, np.full(24, 0.2)):
-        monkeypatch.setattr(shortlist, "listing_chances", lambda *_, chances=chances: lists.append(chances) or chances)
-        drawn = sampler._alone(problem, 0, None, prior, held, schedule)[0].coefficients.toarray()
-        on = problem.columns.blocks(drawn.reshape(4, 1500, -1)).any(axis=-1)
-        draws.append(np.dstack([on[..., :6], on.sum(axis=-1)]).astype(float))
-    assert len(lists) > 12
-    error = np.sqrt(sum(each.var(axis=(0, 1)) / effective_sample_size(each) for each in draws))
-    assert (np.abs(draws[0].mean(axis=(0, 1)) - draws[1].mean(axis=(0, 1))) < 4 * error).all()
-    assert (error[:-1] < 0.055).all()

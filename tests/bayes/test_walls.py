@@ -1,20 +1,13 @@
 """Under the ReLU, the likelihood ends wherever an event becomes impossible."""
 
-import jax
 import numpy as np
 import pytest
-from bayes_hawkes.bayes.gibbs.blocks import Landmarks, arrange
-from bayes_hawkes.bayes.gibbs.ellipse import slice_move
-from bayes_hawkes.bayes.gibbs.moves import Turn
 from numpyro.diagnostics import effective_sample_size
-from numpyro.infer import MCMC
 from scipy import special, stats
 
 import bayes_hawkes as bh
-from bayes_hawkes.bayes.gibbs.iteration import SpikeSlabGibbs
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.quadrature import Level
-from tests.bayes.helpers import block_prior
 
 
 def assert_moments_agree(draws, points, log_weights):
@@ -53,45 +46,32 @@ def test_a_condensed_rule_follows_the_baseline_through_a_lull(lull):
 
 
 @pytest.mark.slow
+@pytest.mark.sampler
 def test_a_baseline_held_up_by_a_lone_event_matches_importance_sampling(lull):
-    """The surrogate is taken far from the posterior, so that its mode makes the lone event impossible."""
-    (problem, design), rng = lull, np.random.default_rng(0)
-    times = problem.events.times
-    prior = block_prior(problem, bh.priors.SpikeSlab(baseline_scale=100.0), 0)
-    start = np.array([16.0, 110.0, -50.0, 30.0, 0.0, 0.0, 0.0, 0.0])
-    blocks = arrange(problem.columns, design, 5.0, prior, Landmarks.at(problem.columns, start))
-    assert (blocks.anchors[0] @ bernstein(times / 10)).min() < 0
-    mcmc = MCMC(SpikeSlabGibbs(blocks), num_warmup=200, num_samples=20_000, progress_bar=False)
-    mcmc.run(jax.random.key(0))
-    draws = np.asarray(mcmc.get_samples(), float)[:, :4]
+    (problem, _), rng = lull, np.random.default_rng(0)
+    times, prior = problem.events.times, bh.priors.SpikeSlab(baseline_scale=100.0)
+    draws = bh.sample(problem.events, problem.model, prior=prior, draws=3000)._draws(0)[:, :4].astype(float)
 
     proposal = stats.multivariate_t(draws.mean(axis=0), 2 * np.cov(draws.T), df=4, seed=rng)
     points = proposal.rvs(40_000)
     log_weights = np.log(np.maximum(points @ bernstein(times / 10), 1e-300)).sum(axis=1)
     log_weights -= 10 * np.maximum(points @ bernstein((np.arange(400) + 0.5) / 400), 0).mean(axis=1)
     log_weights += stats.norm(0, 100).logpdf(points).sum(axis=1) - proposal.logpdf(points)
-    assert_moments_agree(draws[None], points, log_weights)
+    assert_moments_agree(draws.reshape(4, -1, 4), points, log_weights)
 
 
 @pytest.mark.slow
-def test_slices_alone_sample_an_inhibiting_edge_from_a_poor_surrogate():
+@pytest.mark.sampler
+def test_an_edge_that_inhibits_all_but_one_event_matches_importance_sampling():
     rng = np.random.default_rng(0)
     causes, effects = np.arange(0.0, 60, 3), np.r_[np.arange(0, 60, 3) + rng.uniform(1, 3, 20), 30.5]
     model = bh.Hawkes(bh.kernels.BSpline(2.0, 2, degree=0), link="relu", self_edges=False)
-    problem = Problem(bh.Events.from_lists([causes, np.sort(effects)], start=0, end=60), model)
-    prior = block_prior(problem, bh.priors.SpikeSlab(0.5, 0.5, baseline_scale=1.0), 1)
-    start, design = np.array([1.0, 0.3, 0.3, 0.0, 0.0]), problem.design(1)
-    blocks = arrange(problem.columns, design, 0.1, prior, Landmarks.at(problem.columns, start))
-
-    def iterate(z, keys):
-        for block in range(3):  # the baseline, the edge, and a self-edge that is off
-            z = slice_move(blocks, z, design.predict(z), Turn(np.arange(3), 3, block, None, None, keys[block])).z
-        return z, z
-
-    draws = np.asarray(jax.lax.scan(iterate, start, jax.random.split(jax.random.key(0), (20_000, 3)))[1], float)
+    events = bh.Events.from_lists([causes, np.sort(effects)], start=0, end=60)
+    prior = bh.priors.SpikeSlab(np.ones((2, 2)), 0.5, concentration=1, baseline_scale=1.0)
+    draws = bh.sample(events, model, prior=prior, draws=3000)._draws(1).astype(float)
     assert not draws[:, 3:].any()
 
     points = rng.normal(0, [1.0, 0.5, 0.5], (400_000, 3))
     rates = np.maximum(points[:, :1] + np.c_[points[:, 1:], np.zeros(len(points))], 1e-300)  # in each third of a cycle
     log_weights = np.log(rates) @ np.bincount((effects % 3).astype(int)) - 20 * rates.sum(axis=1)
-    assert_moments_agree(draws[None, 100:, :3], points, log_weights)
+    assert_moments_agree(draws[:, :3].reshape(4, -1, 3), points, log_weights)

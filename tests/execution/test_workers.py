@@ -14,8 +14,8 @@ import pandas as pd
 import pytest
 
 import bayes_hawkes as bh
-from bayes_hawkes.bayes.gibbs import chains as gibbs
-from bayes_hawkes.bayes.gibbs import rounds
+from bayes_hawkes.bayes.gibbs import review
+from bayes_hawkes.bayes.gibbs.groups import Group
 from bayes_hawkes.execution import workers
 from bayes_hawkes.likelihood.problem import Problem
 from tests.results import kinds
@@ -59,8 +59,8 @@ def test_a_killed_worker_changes_nothing(events):
     pd.testing.assert_frame_equal(remote.edges(), bh.sample(events).edges())
 
 
-def test_a_checkpoint_resumes_without_redoing_rounds(events, model, posterior, tmp_path, monkeypatch):
-    advance, calls, most = rounds.advance, [], [np.inf]
+def test_a_checkpoint_resumes_without_redoing_iterations(events, model, posterior, tmp_path, monkeypatch):
+    advance, calls, most = Group.advance, [], [np.inf]
 
     def counting(*arguments, **keywords):
         if len(calls) >= most[0]:
@@ -68,13 +68,13 @@ def test_a_checkpoint_resumes_without_redoing_rounds(events, model, posterior, t
         calls.append(0)
         return advance(*arguments, **keywords)
 
-    monkeypatch.setattr(rounds, "advance", counting)
+    monkeypatch.setattr(Group, "advance", counting)
     bh.sample(events, model)
     total, most[0], calls[:] = len(calls), 0.8 * len(calls), []
     with pytest.raises(KeyboardInterrupt):
         bh.sample(events, model, checkpoint=tmp_path)
     most[0], calls[:] = np.inf, []
-    monkeypatch.delattr(gibbs, "settle")  # the start is not redone either
+    monkeypatch.delattr(review, "first_draws")  # the start is not redone either
     pd.testing.assert_frame_equal(bh.sample(events, model, checkpoint=tmp_path).edges(), posterior.edges())
     assert 0 < len(calls) < total / 2
 

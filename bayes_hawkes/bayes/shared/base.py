@@ -83,7 +83,7 @@ class Hyperparameter(ABC):
     """Immutable: a step returns a new one."""
 
     values: Named  # each led by the chain, or by the draw once a run is over
-    sampled: bool = field(default=True, kw_only=True)  # false if it is given, or plugged in
+    sampled: bool = field(default=True, kw_only=True)  # false if it is given
 
     @classmethod
     @abstractmethod

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from bayes_hawkes.bayes.priors.slab import log_slab
 from bayes_hawkes.bayes.shared.switches import SwitchPrior
 from bayes_hawkes.bayes.summaries.conditionals import HOPELESS, Section, first_weights, fit_conditionals
 from bayes_hawkes.bayes.summaries.parabolas import Parabolas
@@ -48,6 +49,10 @@ class Reading(NamedTuple):
             precision, pulls = precision + np.minimum(pulls, 0) ** 2, np.maximum(pulls, 0)
         scores = pulls**2 / precision
         log_odds = prior_odds + (0.65 * scores + np.log(2 * np.pi / precision) / 2).sum(axis=1)
+        # A concentrated slab rises from zero to its mode. It is taken at a weight that the likelihood hardly allows.
+        modes = np.sqrt(np.maximum(1 - 1 / concentration, 0) / slab)
+        reach = np.abs(pulls) / precision + 1.5 * np.sqrt(concentration[:, None] / precision)
+        log_odds += log_slab(slab, concentration, np.minimum(reach, modes[:, None]))
         few_rows = ((switches.blocks(largest) > precision / 20) & (scores > 0.25)).any(axis=1) & prior.possible
         hopeful = (log_odds > HOPELESS / 2) & switches.blocks(information).any(axis=1)
         tried = np.union1d(np.flatnonzero(few_rows | hopeful), log_odds.argmax())
