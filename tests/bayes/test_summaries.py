@@ -71,7 +71,7 @@ def test_few_events_are_exact_and_many_report_their_error(posterior, many_events
     assert "approximated by summaries" in repr(summarized)
     # The log-likelihood that is recorded is the full one's, to within that error for each of the two targets.
     recorded = summarized._stats["log_likelihood"].sum(axis=-1).ravel()[:40]
-    full = [bh.log_likelihood(many_events, model, summarized.draw(index)) for index in range(40)]
+    full = [bh.log_likelihood(many_events, *summarized.draw(index)) for index in range(40)]
     assert np.sqrt(np.mean((recorded - full) ** 2)) < 2 * summarized.approximation_error + 0.01
 
 

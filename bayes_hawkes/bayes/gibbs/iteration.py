@@ -76,7 +76,8 @@ def iterate(
         density, members = Density(link, summary, inputs.prior, knot, inputs.place - knot), columns.always_on_parts
         state, predictor, leapt = hamiltonian_move(density, proposals, state, counts[0], inputs.for_leaps)
         effects = dot(members * state.always_on, density.at_shape(summary.always_on))
-        parts = None if link.signed else Parts(effects, (members * inputs.prior.free).sum(axis=1))
+        levels = (members * state.always_on * proposals.levels).sum(axis=1)
+        parts = None if link.signed else Parts(effects, (members * inputs.prior.free).sum(axis=1), levels)
 
         def single(count: Index, carried: tuple[Walk, Array]) -> tuple[Walk, Array]:
             noise = take(inputs.for_jumps, count)

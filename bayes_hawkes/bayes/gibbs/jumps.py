@@ -14,9 +14,10 @@ and g is the density of the shares u. The products are the Jacobians. If the sec
 it is a split with the chance s, and else a swap. A death or a merge has the inverse factor of the jump that undoes it.
 
 A slow feature is much like a baseline, so it could seldom come or go alone. Under a signed link the summary's own
-coordinates see to that. Under the linear link, a jump that changes weights by d also multiplies the baseline by
-exp(-g · d), and the nuisance weights likewise, with a fixed g. Its reverse undoes that, and the Jacobian gains the
-same factor for each always-on weight.
+coordinates see to that. Under the linear link, a jump that changes weights by d also scales the baseline's n weights,
+and the nuisance weights likewise. Write their expected events, over the usual number, as v = c softplus(u). The jump
+takes g · d / c from u, with a fixed g, so v falls in proportion to d and yet stays positive. Its reverse undoes that.
+The Jacobian gains the ratio of vⁿ⁻¹ softplus'(u) after and before.
 """
 
 from typing import NamedTuple
@@ -34,6 +35,7 @@ from bayes_hawkes.model.links import Link
 
 BIRTHS = 0.25  # of the jumps
 _SPLITS = 0.4  # s
+_KNEE = 0.25  # c
 
 
 class Parts(NamedTuple):
@@ -41,6 +43,16 @@ class Parts(NamedTuple):
 
     effects: Float[Array, "part row"]  # on the predictor
     sizes: Float[Array, " part"]  # their numbers of free weights
+    levels: Float[Array, " part"]  # v
+
+    def giving_way(self, scales: Array, falls: Array) -> tuple[Float[Array, " part"], Array]:
+        """Their next scales, and the log of the Jacobian."""
+        before = jnp.where(self.sizes > 0, self.levels * scales, 1.0) / _KNEE
+        log_slope = jnp.log(-jnp.expm1(-before))
+        position = before + log_slope - falls / _KNEE
+        after = jax.nn.softplus(position)
+        log_jacobians = position - after - log_slope + (self.sizes - 1) * jnp.log(after / before)
+        return scales * after / before, log_jacobians.sum()
 
 
 class JumpNoise:
@@ -108,8 +120,9 @@ def jump(
     predictor = walk.predictor + sum(map(jnp.multiply, (new - old).ravel(), density.features(pair)))
     scales = walk.scales
     if parts is not None:
-        logs = ((old - new)[..., None] * take(proposals.giving_way, pair)).sum(axis=(0, 1))
-        scales, log_factor = scales * jnp.exp(logs), log_factor + (logs * parts.sizes).sum()
+        falls = ((new - old)[..., None] * take(proposals.giving_way, pair)).sum(axis=(0, 1))
+        scales, log_jacobian = parts.giving_way(scales, falls)
+        log_factor += log_jacobian
         predictor += sum(map(jnp.multiply, scales - walk.scales, parts.effects))
     height = density.of_rows(predictor)
     gain = height - walk.height + density.of_switches(pair, new) - density.of_switches(pair, old)

@@ -31,8 +31,9 @@ class Proposals(NamedTuple):
     sizes: Float[Array, "switch+1 basis"]  # a swap keeps the weights in these units
     neighbours: Int[Array, "switch+1 neighbour"]  # with repeats, by how alike they are
     births: Float[Array, "switch+1 component"]  # that pick's chance
-    # The next two serve the linear link alone.
-    giving_way: Float[Array, "switch+1 basis part"]  # how fast the log of each always-on part falls as a weight rises
+    # The next three serve the linear link alone.
+    giving_way: Float[Array, "switch+1 basis part"]  # how fast each always-on part's level falls as a weight rises
+    levels: Float[Array, " always_on"]  # what a unit of each weight adds to that level, which is usually one
     scaling: Float[Array, "column+basis 2"]  # each feature's integral, and its background
     patterns: Patterns | None = None  # under a signed link, if edges pick their time scales
 
@@ -81,7 +82,9 @@ def make_proposals(
 
     modes, sizes, giving_way = (pad(each, on.size + 1, 1.0) for each in (modes, sizes, giving_way))
     scaling = pad(scaling, mean.size + switches.n_basis, 1.0)
-    tables = log_heights, modes, whiteners, sizes, neighbours, births, giving_way, scaling
+    parts, totals = columns.always_on_parts, scaling[: columns.n_always_on, 0] + 1e-9
+    levels = totals / (parts.T @ parts @ np.abs(totals * mean[: totals.size]) + 1e-20)
+    tables = log_heights, modes, whiteners, sizes, neighbours, births, giving_way, levels, scaling
     patterns = make_patterns(columns, usual, prior, draws) if link.signed and columns.switches_per_edge > 1 else None
     return Proposals._make([*(k if k is neighbours else k.astype(summary.origin.dtype) for k in tables), patterns])
 

@@ -77,7 +77,8 @@ def _long_enough(chains: Chains, on_estimate: Callable[[float], Any]) -> tuple[T
         shared = max(map(goal.for_hyperparameters().shortfall, judged), default=0.0)
         # One batch is too short to give up by.
         beyond = (work * shortfalls > _MOST_EFFORT * _LONGEST * draws) & (done >= draws)
-        beyond |= (done > batch) & (costs @ (work * np.maximum(shortfalls - 1, 0)) > 2 * budget) & (shortfalls > SLACK)
+        needed = np.maximum(work * shortfalls, done * shared) - work
+        beyond |= (done > batch) & (costs @ np.maximum(needed, 0) > 2 * budget) & (shortfalls > SLACK)
         short = np.array([not goal.nearly_met(*each) for each in found])
         spent = left <= 0 or beyond.any()
         if done >= draws and (spent or done >= _LONGEST * draws or not (short.any() or shared > SLACK)):

@@ -136,7 +136,7 @@ def section_of(
 ) -> tuple[Section, Bool[np.ndarray, " switch"]]:
     """A summary's section at this point, with each switch or its whole edge off; and which then open their edges.
 
-    As a weight rises, the log of each always-on part falls at the rate `giving_way`. That is taken to first order.
+    As a weight rises, each always-on part falls by a share of itself, at the rate `giving_way`.
     """
     dtype, exact, parts = summary.origin.dtype, summary.counts.size, columns.always_on_parts
     weights, giving_way = columns.switches.blocks(point).astype(dtype), giving_way.astype(dtype)
@@ -152,7 +152,7 @@ def section_of(
     stiffness, others = summary.stiffness(prior.precision)[exact:], features[..., exact:]
     slopes = -stiffness * predictor[:, exact:]
     slopes[:, -1 - prior.centre.size :] += np.append(prior.precision * prior.centre, 1.0)
-    gradient = np.vecdot(others, slopes[:, None]) - giving_way @ (parts @ prior.free)
+    gradient = np.vecdot(others, slopes[:, None]) - giving_way @ np.maximum(parts @ prior.free - 1, 0)
     hessian = np.asarray((others * stiffness) @ others.mT + summary.residual[0, :-1])
     section = Section(features[..., :exact], predictor[:, :exact], summary.counts, summary.exposures, gradient, hessian)
     return section, ~(same_edge & stays).any(axis=1)
