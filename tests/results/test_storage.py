@@ -1,3 +1,4 @@
+import itertools
 import json
 import pickle
 from pathlib import Path
@@ -87,7 +88,7 @@ def test_the_rarer_fields_of_format_one_still_open():
 
 @pytest.mark.filterwarnings("ignore::bayes_hawkes.AccuracyWarning")  # the chains are short, to keep the files small
 @pytest.mark.parametrize(
-    ("folder", "name"), [*(("v1", name) for name in kinds.FIRST_KINDS), *(("v2", name) for name in kinds.KINDS)]
+    ("folder", "name"), [*(("v1", name) for name in kinds.FIRST_KINDS), *itertools.product(["v2", "v3"], kinds.KINDS)]
 )
 def test_every_kind_of_result_of_a_released_format_still_works(folder, name, tmp_path):
     result, events = bh.load(SAVED / folder / f"{name}.nc", functions=kinds.FUNCTIONS), kinds.events(name)
