@@ -53,10 +53,16 @@ def positive_number(name: str, value: Any, remedy: str = "", *, allow_zero: bool
     return positive(name, value, remedy, allow_zero=allow_zero)
 
 
-def whole(name: str, value: Any, least: int) -> int:
+def whole(name: str, value: Any, least: int, most: float = np.inf, remedy: str = "") -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} must be a whole number, {least} or more, got {value!r}.")
+    if value > most:
+        raise ValueError(f"{name} is {value:,}, and must be {most:,} at most. {remedy}".strip())
     return int(value)
+
+
+def draws(value: Any) -> int:
+    return whole("draws", value, 1, 10**6, "A million draws already give any probability to 0.001. Ask for fewer.")
 
 
 def fraction(name: str, value: float) -> float:

@@ -11,8 +11,9 @@ _GROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def machine_bytes() -> float:
-    """The machine's memory, or a container's or a batch job's limit on it."""
-    return min(psutil.virtual_memory().total, *_group_limits(), float("inf"))
+    """The machine's memory, or a limit on it: a container's, a batch job's, or this process's own."""
+    own = psutil.Process().rlimit(psutil.RLIMIT_AS)[:1] if hasattr(psutil, "RLIMIT_AS") else ()
+    return min(psutil.virtual_memory().total, *_group_limits(), *(each for each in own if each > 0), float("inf"))
 
 
 def _group_limits() -> Iterator[int]:

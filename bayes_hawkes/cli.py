@@ -23,7 +23,7 @@ _FIT_FILES = ("edges.csv", "posterior.nc", *_COMPARISON_FILES, "networks.png", "
 _PAIRWISE_FILES = ("edges.csv", "pairwise.nc", "networks.png", "report.html")
 _READ_OPTIONS = {
     "time": "the column of times, by name or position",
-    "node": "the column of nodes; 'none' if there is one node",
+    "node": "the column of nodes, or several joined by '+'; 'none' if there is one node",
     "trial": "the column of trials; 'none' to ignore one",
     "unit": "the unit that dates become (default: seconds)",
     "start": "the start of the observed window",
@@ -40,7 +40,7 @@ _READ_OPTIONS = {
     "neighbours": "a CSV file of the pairs of trials that act on each other, or 'all'",
 }
 _MODEL_OPTIONS: dict[str, dict[str, Any]] = {
-    "window": {"help": "the longest lag of an edge, for --pairwise (default: 0.025, for synapses in seconds)"},
+    "window": {"help": "the longest lag of an edge, for --pairwise (default: 25 ms, with numbers as seconds)"},
     "blind": {"help": "the longest lag that is not used, for --pairwise (default: a fortieth of the window)"},
     "decay": {"type": float, "help": "the exponential kernel's rate, by itself or for wang (default: learned)"},
     "support": {"type": float, "help": "the longest lag, for cai and earthquakes"},
@@ -128,7 +128,11 @@ def _demo(options: argparse.Namespace) -> None:
 def _fit(options: argparse.Namespace) -> None:
     out = options.out or Path(options.file.name.split(".")[0] + "-results")
     files = _PAIRWISE_FILES if options.pairwise else _FIT_FILES
-    if not options.overwrite and (taken := [name for name in files if (out / name).exists()]):
+    taken = [name for name in dict.fromkeys(_FIT_FILES + _PAIRWISE_FILES) if (out / name).exists()]
+    inputs = [Path(each).expanduser() for each in (options.file, options.observed, options.neighbours) if each]
+    if own := [path for path in inputs for name in taken if path.exists() and path.samefile(out / name)]:
+        raise FileExistsError(f"The results would replace the input {own[0]}. Rename it, or pass another --out.")
+    if taken and not options.overwrite:
         raise FileExistsError(f"{out / taken[0]} exists. Pass --overwrite to replace it, or another --out.")
     model = _model(options)
     given = {name: getattr(options, name) for name in _READ_OPTIONS if getattr(options, name) is not None}
@@ -143,9 +147,16 @@ def _fit(options: argparse.Namespace) -> None:
     print(f"\nWrote {', '.join(files)} to {out}")
 
 
+def _remove_earlier(out: Path, new: str) -> None:
+    """Once the new result is saved, so that a run which fails leaves the earlier one whole."""
+    for name in {*_FIT_FILES, *_PAIRWISE_FILES} - {new}:
+        (out / name).unlink(missing_ok=True)
+
+
 def _write_pairwise(result: bh.Pairwise, events: bh.Events, out: Path) -> None:
     print(result)
     result.save(out / "pairwise.nc")
+    _remove_earlier(out, "pairwise.nc")
     _write_table(out / "edges.csv", result.edges())
     _write(out / "networks.png", _plots().networks(pairwise=result).savefig)
     bh.report(result, events, out / "report.html")
@@ -157,6 +168,7 @@ def _write_both_ways(events: bh.Events, model: bh.Hawkes | str, options: argpars
         events, test = events.split(fraction=1 - _checks.fraction("--hold-out", options.hold_out))
     posterior = _sampled(events, model, options, draws=options.draws)
     posterior.save(out / "posterior.nc")
+    _remove_earlier(out, "posterior.nc")
     comparison = bh.compare_lasso(posterior, events, test=test, progress=not options.quiet)
     comparison.lasso.save(out / "lasso.nc")
     results: dict[str, Any] = {"posterior": posterior, "lasso": comparison.lasso}
@@ -229,6 +241,8 @@ def _typed(name: str, text: str) -> Any:
     """The `read_events` argument that a flag's text stands for."""
     if name in ("node", "trial", "counts") and text.lower() == "none":
         return False
+    if name == "node" and "+" in text.strip("+"):
+        return [_typed(name, each) for each in text.split("+")]
     if name == "counts" and text.lower() == "all":
         return True
     numbers: dict[str, list[type]] = {

@@ -12,10 +12,10 @@ from bayes_hawkes.correlograms.cases import LIKELY
 from bayes_hawkes.correlograms.cautions import window_doubts
 from bayes_hawkes.correlograms.finding import BLIND, find_network
 from bayes_hawkes.correlograms.lags import Lags
+from bayes_hawkes.data.grids import node_ticks
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.restricted import Restricted
-from bayes_hawkes.selection.candidates import tick
 
 MOST_NODES = 64  # that are sampled whole
 _MOST_NUISANCE = 384  # weights of a target that are affordable, however many nodes they come from
@@ -30,7 +30,7 @@ def restricted(problem: Problem, workers: Workers) -> tuple[Problem, tuple[str, 
         return problem, ()
     if model.min_z is not None or problem.edges.n_groups > 1 or problem.per_target or problem.exact:
         return problem, ()
-    window, step = 3 * float(model.kernel.typical_lags(1).max()), tick(problem.timeline)
+    window, step = 3 * float(model.kernel.typical_lags(1).max()), float(node_ticks(problem.timeline).min())
     if any(window_doubts(events, window, step)):
         return problem, ()
     estimates = find_network(problem.timeline, Lags.for_window(window, step, BLIND * window), workers)[0].estimates

@@ -7,8 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
+from bayes_hawkes import _checks
+from bayes_hawkes._memory import require_memory
 from bayes_hawkes.bayes.diagnostics import Mixing
 from bayes_hawkes.bayes.priors.base import Prior
+
+_BYTES_A_DRAW = 100  # of one target, at the least
 
 
 class Schedule(NamedTuple):
@@ -16,6 +20,16 @@ class Schedule(NamedTuple):
     warmup: int
     draws: int
     seed: int
+
+    @classmethod
+    def checked(cls, chains: int, warmup: int, draws: int, seed: int, n_nodes: int) -> "Schedule":
+        """From a user's arguments."""
+        remedy = "Ask for fewer."
+        counts = _checks.whole("chains", chains, 1, 10**4, remedy), _checks.whole("warmup", warmup, 0, 10**6, remedy)
+        schedule = cls(*counts, _checks.draws(draws), _checks.whole("seed", seed, 0))
+        size = _BYTES_A_DRAW * schedule.chains * schedule.draws * n_nodes
+        require_memory(size, f"{chains:,} chains of {draws:,} draws for {n_nodes:,} nodes", remedy)
+        return schedule
 
     def generator(self, *stream: int) -> np.random.Generator:
         """Random numbers that do not depend on where or in what order tasks run."""

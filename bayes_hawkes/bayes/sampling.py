@@ -84,8 +84,7 @@ def sample(
     prior, sampler = _pair(prior, sampler)
     prior = prior.resolved(problem.timeline)
     warmup = (500 if sampler != "gibbs" else 60 if isinstance(start, Posterior) else 120) if warmup is None else warmup
-    counts = zip(Schedule._fields, (chains, warmup, draws, seed), (1, 0, 1, 0), strict=True)
-    schedule = Schedule(*(_checks.whole(*count) for count in counts))
+    schedule = Schedule.checked(chains, warmup, draws, seed, events.n_nodes)
     identity = ("sample", events, model, prior, sampler, schedule, sample_shapes, start and start._coefficients)
     workers = Workers.choose(precision, devices, progress, client, checkpoint, identity)
     problem, choices, cautions = prepared(events, problem, model, workers, chosen_earlier(start, events))

@@ -13,7 +13,6 @@ from bayes_hawkes.comparisons.curves import across_thresholds, agreement, along_
 from bayes_hawkes.comparisons.disagreements import disagreements
 from bayes_hawkes.comparisons.result import LassoComparison
 from bayes_hawkes.data.events import Events
-from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.penalized.fitting import fit
 from bayes_hawkes.penalized.penalties import GroupLasso, Lasso
 from bayes_hawkes.predictive.held_out import held_out_log_likelihood
@@ -22,7 +21,6 @@ from bayes_hawkes.results.comparison import compare_tables, true_matrix
 from bayes_hawkes.results.fit import Fit
 from bayes_hawkes.results.matching import fitted_events
 from bayes_hawkes.results.posterior import Posterior
-from bayes_hawkes.selection.candidates import tick
 
 _STEPS = 42  # as on a default path, so that the chosen strengths are among them
 _BEYOND = 20  # steps past every chosen strength, at least
@@ -62,14 +60,14 @@ def compare_lasso(
     _checks.instance("posterior", posterior, Posterior, "sample(events)")
     least = _checks.positive_number("min_weight", min_weight, allow_zero=True)
     least = posterior._least_weight if least is None else least
-    seen = _as_seen(posterior, events)
+    seen = fitted_events(posterior, events)
     if truth is not None:  # refused before the work, if at all
         true_matrix(truth, list(posterior.names))
     scores = {} if test is None else {"posterior": held_out_log_likelihood(posterior, events, test, by="node")}
     if lasso is None:
         lasso = _comparable_lasso(posterior, seen, progress)
     _checks.instance("lasso", lasso, Fit, "fit(events, posterior.model, penalty=penalties.Lasso())")
-    whole = _whole_path(lasso, _as_seen(lasso, events), progress)
+    whole = _whole_path(lasso, fitted_events(lasso, events), progress)
     if lasso.model == posterior.model and lasso.names == posterior.names:
         # By itself a fit takes its `min_z` from other standard errors, and may judge a stepwise fit's weights.
         lasso = replace(lasso, _floors=posterior._floors, _unshrunk=None)
@@ -94,14 +92,6 @@ def compare_lasso(
         precision_recall=None if truth is None else precision_recall(edges, steps),
         held_out=held_out,
     )
-
-
-def _as_seen(result: Posterior | Fit, events: Events) -> Events:
-    """With times on a grid spread over their tick, if "auto" did so."""
-    events = fitted_events(result, events)
-    if events.resolution is None and any("rounded to" in text for text in result.choices):
-        return events.dithered(step) if (step := tick(Timeline(events))) else events
-    return events
 
 
 def _comparable_lasso(posterior: Posterior, events: Events, progress: bool) -> Fit:

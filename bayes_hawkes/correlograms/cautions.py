@@ -6,7 +6,7 @@ import numpy as np
 
 from bayes_hawkes.correlograms.network import Network
 from bayes_hawkes.data.events import Events
-from bayes_hawkes.data.labels import counted
+from bayes_hawkes.data.labels import counted, preview
 
 FEWEST_TICKS = 3  # in a window
 _CROWDED, _EMPTY = 3.0, 0.01  # events of a node within one window: in the default, 120 and 0.4 a second
@@ -26,7 +26,7 @@ def window_doubts(events: Events, window: float, tick: float) -> Iterator[str]:
             f"The window of {window:.3g} is over a quarter of the longest recording, {longest:.3g}, so an edge "
             f"cannot be told from its background. {_REMEDY}"
         )
-    elif (load := _load(events, window)) > _CROWDED:
+    elif (load := load_of(events, window)) > _CROWDED:
         yield (
             f"A window of {window:.3g} holds about {load:.3g} events of each node, so its edges are not brief, and "
             f"counting may take long. {_REMEDY} For slow edges use sample(events, 'auto')."
@@ -35,13 +35,19 @@ def window_doubts(events: Events, window: float, tick: float) -> Iterator[str]:
 
 def network_doubts(events: Events, window: float, network: Network) -> Iterator[str]:
     selected, active = (network.estimates.probability > 0.5).sum(), (events.counts > 0).sum()
-    if not selected and (load := _load(events, window)) < _EMPTY:
+    if not selected and (load := load_of(events, window)) < _EMPTY:
         yield f"No edge was found, but a window of {window:.3g} holds only {load:.2g} events of each node. {_REMEDY}"
     if active > _FEW_NODES and (share := selected / (active * (active - 1))) > _DENSE:
         yield (
             f"{share:.0%} of all pairs have an edge, which is too dense for synapses. Something that was not recorded "
             "probably drives many nodes within the window, such as a stimulus, an artefact or a hub. Leave such "
-            "moments out with observed=, or add their times as a node."
+            "moments out with observed=, or cut the recording into trials around a stimulus."
+        )
+    if len(network.clocks):
+        yield (
+            f"The nodes {preview([events.names[node] for node in network.clocks])} are strictly periodic, and were "
+            "taken for a stimulus, with no edges into them. The lags of their own edges are known only up to a period, "
+            "and anything else with that period can pass for one. Vary the intervals of the stimulus to tell."
         )
     if len(network.twins):
         yield (
@@ -56,7 +62,7 @@ def network_doubts(events: Events, window: float, network: Network) -> Iterator[
         )
 
 
-def _load(events: Events, window: float) -> float:
+def load_of(events: Events, window: float) -> float:
     """The events that a window holds of the node of a typical event."""
     return float(window * (events.counts.astype(float) ** 2).sum() / len(events) / events.durations.sum())
 

@@ -48,6 +48,12 @@ class Lags(NamedTuple):
     def signed(self) -> Float[np.ndarray, " lag"]:
         return both_signs(self.centres, -self.centres)
 
+    def binned(self, by_step: Float[np.ndarray, "... step"]) -> Float[np.ndarray, "... lag"]:
+        """Sums within the bins, of values at whole steps of both signs with zero in the middle."""
+        middle, last = by_step.shape[-1] // 2, self.bounds[-1]
+        after, before = by_step[..., middle : middle + last], by_step[..., middle::-1][..., :last]
+        return both_signs(*(np.add.reduceat(each, self.bounds[:-1], axis=-1) for each in (after, before)))
+
     @property
     def seen(self) -> Bool[np.ndarray, " bin"]:
         return self.centres > self.blind * (1 + 1e-6)

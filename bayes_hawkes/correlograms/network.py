@@ -14,6 +14,7 @@ from bayes_hawkes.correlograms.dictionary import Traits, dictionary_for
 from bayes_hawkes.correlograms.exposure import ratio
 from bayes_hawkes.correlograms.kernels import Freed, freed, plain_peaks
 from bayes_hawkes.correlograms.pairs import Pairs
+from bayes_hawkes.correlograms.predicted import Predicted
 from bayes_hawkes.correlograms.prior import Prior, Statistics
 from bayes_hawkes.correlograms.relays import Edges, Relays
 from bayes_hawkes.execution.workers import Workers
@@ -50,10 +51,12 @@ class Network(NamedTuple):
     details: Details
     twins: Int[np.ndarray, "pair 2"]  # units that look like one neuron
     apart: Int[np.ndarray, "pair 2"]  # nodes with events that never had any while the other was watched
+    clocks: Int[np.ndarray, " node"]  # those that are strictly periodic
 
 
 class Finder:
-    def __init__(self, correlograms: Correlograms, workers: Workers) -> None:
+    def __init__(self, correlograms: Correlograms, predicted: Predicted, workers: Workers) -> None:
+        self.predicted = predicted
         self.correlograms, self.lags, self.workers = correlograms, correlograms.lags, workers
         self.dictionary = dictionary_for(self.lags)
         self.weigh, self.relays = Weigher(self.dictionary, workers), Relays(correlograms, workers)
@@ -67,10 +70,10 @@ class Finder:
         apart, nodes = nodes[~together & (exposure.rates[nodes] > 0).all(axis=1)], nodes[together]
         prior = self._first_prior(nodes)
         likely, twins, settled = self._each_alone(nodes, prior)
-        return Network(self.estimates, self._together(likely, prior, settled), twins, apart)
+        return Network(self.estimates, self._together(likely, prior, settled), twins, apart, self.predicted.clocks)
 
     def _first_prior(self, nodes: np.ndarray) -> Prior:
-        sample = Pairs.of(self.correlograms, np.random.default_rng(0).permutation(nodes)[:_SAMPLE])
+        sample = Pairs.of(self.correlograms, self.predicted, np.random.default_rng(0).permutation(nodes)[:_SAMPLE])
         prior = Prior.first(self.dictionary)
         for _ in self.workers.bar(range(_EM_STEPS), "Learning the prior", "step"):
             prior = Prior.learned(self.dictionary, self.weigh(sample.rows, prior).statistics.total(~sample.twins))
@@ -80,7 +83,7 @@ class Finder:
         """The pairs with a likely edge, the twins, and what all other pairs say of the prior."""
         likely, twins, sums = [], [], []
         for start in self.workers.bar(range(0, len(nodes), _CHUNK), "Weighing pairs", None):
-            pairs = Pairs.of(self.correlograms, nodes[start : start + _CHUNK])
+            pairs = Pairs.of(self.correlograms, self.predicted, nodes[start : start + _CHUNK])
             weighed = self.weigh(pairs.rows, prior)
             has_edge = (self._record(pairs, weighed) > LIKELY).any(axis=1)
             likely.append(pairs.nodes[has_edge])
@@ -93,12 +96,12 @@ class Finder:
         if not len(nodes):
             masses, counts = np.zeros((0, 2, n_near)), np.zeros((0, n_lags))
             return Details(nodes, masses, masses, counts, counts, counts, counts > 0)
-        pairs = Pairs.of(self.correlograms, nodes)
+        pairs = Pairs.of(self.correlograms, self.predicted, nodes)
         masses = plain_peaks(pairs.rows, pairs.causes, self.lags)
         edges, strength = self._believed(pairs, masses, pairs.expected, masses.sum(axis=-1) > 0)
         explained = self.relays(nodes[:, 0], nodes[:, 1], edges, np.where(strength.any(1), strength.max(1), np.inf))
         for index in self.workers.bar(range(_PASSES + 1), "Removing chains and forks", "pass"):
-            pairs = Pairs.of(self.correlograms, nodes, explained)
+            pairs = Pairs.of(self.correlograms, self.predicted, nodes, explained)
             weighed = self.weigh(pairs.rows, prior)
             probability = self._record(pairs, weighed)
             kernels = self._kernels(pairs, weighed, probability > LIKELY, prior)

@@ -16,7 +16,7 @@ from bayes_hawkes.data.observation import Spans, around, grouped, throughout
 from bayes_hawkes.data.readers.given import read_given
 from bayes_hawkes.data.readers.neighbours import read_links
 from bayes_hawkes.data.readers.spans import Rows, match, read_rows
-from bayes_hawkes.data.slips import check_filled_rows, check_one_unit, check_order, check_spellings
+from bayes_hawkes.data.slips import check_filled_rows, check_one_unit, check_order, check_spellings, waits_for_times
 from bayes_hawkes.data.unequal import unequal_warning
 from bayes_hawkes.data.windows import Bounds, check_windows, encode_trials, is_own, per_trial, resolve_windows, since
 
@@ -41,8 +41,9 @@ def build(
     mark_values, mark_names = read_marks(marks, size)
     given = read_given(observation["given"], getattr(times, "index", None), ticks, trial_codes)
     check_order(times, nodes=nodes, trials=trials, marks=marks)
+    owners = trial_codes * len(node_names) + node_codes
     if clock.kind == "number" and not tick:
-        check_filled_rows(ticks[~given], (trial_codes * len(node_names) + node_codes)[~given])
+        check_filled_rows(ticks[~given], owners[~given])
 
     asked = [_bound(clock, bounds[what], trial_names, what) for what in ("start", "end")]
     watched_from, ends = _windows(ticks, trial_codes, trial_names, asked, rows)
@@ -96,6 +97,7 @@ def build(
         "_ends": np.array(ends, dtype=np.float64) / clock.scale,
         "_spans": spans,
         "_links": links,
+        "_findings": waits_for_times(ticks / clock.scale, owners),
         "_clock": replace(clock, ticks=ticks[:0].copy()),
     }
 

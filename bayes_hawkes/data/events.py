@@ -8,9 +8,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_hawkes import _checks
+from bayes_hawkes._memory import require_memory
 from bayes_hawkes.data.building import build
 from bayes_hawkes.data.clock import Clock
 from bayes_hawkes.data.conversions import as_numbers
+from bayes_hawkes.data.findings import Finding
 from bayes_hawkes.data.labels import Codes, Label, counted, preview
 from bayes_hawkes.data.observation import Spans, around, as_frame, changed, grouped, holding, of_any_node
 from bayes_hawkes.data.readers.bins import bin_arguments
@@ -32,7 +34,7 @@ class Events:
     """Immutable, validated events, sorted by trial, then time, then node.
 
     Args:
-        times: (event,). In any unit and any order; ties and duplicates are kept. Dates become seconds since
+        times: (event,). In any unit and any order; ties and duplicates are kept here. Dates become seconds since
             1970 (UTC).
         nodes, trials: (event,). Each event's label, an integer or text. History never crosses from one trial to
             another.
@@ -94,6 +96,7 @@ class Events:
     _links: Any  # (link, 2) positions among the trials, "all" or None
     _clock: Clock  # without ticks: it keeps the unit and the zone
     _began: tuple[tuple[Label, float], ...] = ()  # when trials began, for those whose window has been cut since
+    _findings: tuple[Finding, ...] = ()
 
     def __init__(
         self,
@@ -191,6 +194,7 @@ class Events:
             time, node, trial: A column's name in any letter case, or its position from 0. Left out, each is
                 found where that is unambiguous. `node=False` and `trial=False` say that there is no such
                 column. `time` may be a list: a date and a time of day, or year, month, day, hour, minute and second.
+                `node` may be a list too, such as a probe and a cluster. Their labels are joined, as in "A/7".
             marks: A column of numbers, or a list of them. Marks are read only when asked for.
             unit: What dates (counted from 1970, UTC) and durations become: "ns", "us", "ms", "s" (the default),
                 "min", "h", "days", "weeks" or "years". Numbers stay as they are.
@@ -342,15 +346,25 @@ class Events:
         return tuple(zip(self.trial_names, (self.starts - self._origins).tolist(), strict=True)) * self.has_trials
 
     @property
+    def _node_ticks(self) -> list[float]:
+        """The `resolution` for each node. Only a clock that was found, and not stated, differs between nodes."""
+        found = [each for each in self._findings if each.kind == "clock" and self.resolution]
+        return found[0].by_name(self.names) if found else [self.resolution or 0.0] * self.n_nodes
+
+    @property
+    def _tick_cells(self) -> tuple[Floats, Floats]:
+        """The middle and the width of the span in which each event happened, less its recorded time.
+
+        A node on a coarser clock than others may round up or down, so its span is centred on theirs.
+        """
+        widths = np.array(self._node_ticks)[self.nodes]
+        return np.full(len(self), widths.min(initial=self.resolution or 0.0) / 2), widths
+
+    @property
     def _seconds_per_unit(self) -> float | None:
         return self._clock.seconds_per_unit
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "given" not in state:  # pickled by an earlier release
-            given = np.zeros(len(state["times"]), dtype=bool)
-            state = (
-                state | dict.fromkeys(["resolution", "_spans", "_links"]) | {"given": given, "_clock": _PLAIN_NUMBERS}
-            )
         for value in (*state.values(), *_arrays(state["_spans"])):
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
@@ -447,13 +461,16 @@ class Events:
             Events(3 events, 2 nodes ['a', 'b'], window 0 to 10, 50% observed, 2 given)
         """
         divide = by_trial if self.n_trials > 1 and self._links is None else by_time
-        return dict(enumerate(divide(self, _checks.whole("count", count, 1))))
+        count = _checks.whole("count", count, 1, max(len(self), 1), "A window needs events. Ask for fewer.")
+        size = count * (2000 + 20 * len(self) * (divide is by_time))
+        require_memory(size, f"{count:,} windows, each with all earlier events,", "Ask for fewer.")
+        return dict(enumerate(divide(self, count)))
 
     def dithered(self, tick: Any, *, seed: int = 0) -> Self:
         """Spread rounded times uniformly over their tick, staying within the window.
 
         This breaks ties, but does not remove the bias of rounding: it puts some effects before their causes,
-        which makes reversed edges. To fit rounded times, build the events with `resolution=` instead.
+        which makes reversed edges. The methods find a clock and allow for it by themselves.
 
         Args:
             tick: The clock's step, in the unit of `times` or as a duration.
@@ -468,12 +485,14 @@ class Events:
         durations = self.durations[self.trials]
         # Events on the windows' first ticks but none on their last were rounded down, and the reverse up.
         shift = (int((self.elapsed < tick / 4).any()) - int((self.elapsed > durations - tick / 4).any())) / 2
-        shift = shift if self.resolution is None else 0.5
-        elapsed = np.abs(self.elapsed + tick * (shift + rng.uniform(-0.5, 0.5, len(self))))
+        middles, widths = self._tick_cells
+        offsets = tick * shift if self.resolution is None else middles * tick / self.resolution
+        widths = np.full(len(self), tick) if self.resolution is None else widths * tick / self.resolution
+        elapsed = np.abs(self.elapsed + offsets + widths * rng.uniform(-0.5, 0.5, len(self)))
         elapsed = np.maximum(durations - np.abs(durations - elapsed), 0.0)
         if self._spans is not None:
             # Watched events are reflected back into their span.
-            opens, closes = around(self._spans, self.nodes, self.trials, self.elapsed + (self.resolution or 0) / 2)
+            opens, closes = around(self._spans, self.nodes, self.trials, self.elapsed + middles)
             inside = np.maximum(closes - np.abs(closes - opens - np.abs(elapsed - opens)), opens)
             elapsed = np.where(np.isnan(opens), elapsed, inside)
         return self._with(elapsed=elapsed, times=self.starts[self.trials] + elapsed, resolution=None)
@@ -532,7 +551,7 @@ class Events:
             and all(
                 value == theirs[key] if isinstance(value, tuple) else np.array_equal(value, theirs[key])
                 for key, value in vars(self).items()
-                if key not in ("_spans", "_clock", "_began")
+                if key not in ("_spans", "_clock", "_began", "_findings")
             )
         )
 

@@ -54,6 +54,19 @@ def merged(stretches: Stretches, durations: Floats) -> Stretches:
     return trial[first], opens[first], reach.imag[np.roll(first, -1)]
 
 
+def without(stretches: Stretches, gaps: Stretches, durations: Floats) -> Stretches:
+    """The parts of some spans that lie outside the gaps."""
+
+    def complement(spans: Stretches) -> Stretches:
+        (trial, opens, closes), (every, starts, ends) = merged(spans, durations), throughout(durations)
+        first, last = (
+            np.sort(np.append(trial, every) + 1j * np.append(*each)) for each in ((closes, starts), (opens, ends))
+        )
+        return first.real.astype(np.int64), first.imag, last.imag
+
+    return complement(joined([complement(stretches), gaps]))
+
+
 def grouped(group: Codes, stretches: Sequence[Stretches], durations: Floats) -> Spans | None:
     """Give the spans of nodes that have `stretches[group[node]]`, or None if all were watched throughout."""
     distinct: dict[bytes, tuple[int, Stretches]] = {}

@@ -12,9 +12,11 @@ import numpy as np
 import pandas as pd
 
 from bayes_hawkes._warnings import AccuracyWarning
+from bayes_hawkes.data.findings import Finding
 
 _FIRST_STAMP = 1e8  # seconds since 1970, in 1973
 _FEWEST_FILLED = 5
+_FEWEST_WAITS = 50
 _FINER = {1: "seconds and milliseconds, or milliseconds and microseconds", 2: "seconds and microseconds"}
 
 
@@ -80,6 +82,25 @@ def check_filled_rows(times: np.ndarray, owners: np.ndarray) -> None:
                 AccuracyWarning,
                 stacklevel=4,
             )
+
+
+def waits_for_times(times: np.ndarray, owners: np.ndarray) -> tuple[Finding, ...]:
+    """Waits crowd towards zero, as a cascade's times do, but they come in no order. `owners` is as above."""
+    if times.size < _FEWEST_WAITS or times.min() < 0:
+        return ()
+    middle, top = np.quantile(times[:: max(times.size // 10_000, 1)], [0.5, 0.99])
+    if times.min() > middle / 2 or middle > top / 4:
+        return ()
+    order = np.argsort(owners, kind="stable")
+    steps = np.diff(times[order])[np.diff(owners[order]) == 0]
+    if min((steps < 0).sum(), (steps > 0).sum()) < 0.2 * max(steps.size, _FEWEST_WAITS):
+        return ()
+    text = (
+        f"The times look like waits since the previous event: they come in no order, and half are under {middle:.3g} "
+        f"while they reach {times.max():.3g}. If so, the edges are meaningless, and you should pass their cumulative "
+        "sums within each trial. If they are times, sort the rows to silence this."
+    )
+    return (Finding("waits", text),)
 
 
 def check_orientation(rows: Any) -> None:

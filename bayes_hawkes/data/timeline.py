@@ -115,16 +115,6 @@ class Timeline:
         trials = np.arange(self.durations.size)
         return Instants(np.repeat(trials, elapsed.size), np.tile(elapsed, trials.size))
 
-    def resolution(self) -> float:
-        """The smallest gap between distinct times: the clock's tick, if the times are rounded."""
-        gaps = self.gaps()
-        return float(gaps.min()) if gaps.size else self.horizon
-
-    def is_rounded(self) -> bool:
-        """Whether the times sit on a grid: the smallest gap then comes again and again."""
-        gaps = self.gaps()
-        return bool(gaps.size and (gaps < gaps.min() * 1.001 + self.jitter).sum() >= 5)
-
     def time_scales(self) -> tuple[float, float]:
         """The shortest and longest lags on which these events can say anything."""
         gaps = self.gaps()

@@ -4,13 +4,17 @@ import hashlib
 import itertools
 import os
 import pickle
+import re
+import sys
 import warnings
 from collections.abc import Callable, Iterator
-from functools import cache
-from importlib.metadata import version
+from functools import cache, partial
+from importlib.metadata import packages_distributions, version
 from pathlib import Path
+from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -87,25 +91,60 @@ def _release() -> str:
     return f"{version('bayes-hawkes')}+{hashlib.sha256(sources).hexdigest()[:16]}"
 
 
-def _pieces(value: Any) -> Iterator[bytes]:
-    """Bytes that identify a value in any process."""
+def _pieces(value: Any, seen: frozenset[int] = frozenset()) -> Iterator[bytes]:
+    """Bytes that identify a value in any process. A user's code counts with all the values that it reads."""
+    if id(value) in seen:  # a function that calls itself
+        return
+    seen, parts = seen | {id(value)}, None
     if isinstance(value, Events | Part):
         yield type(value).__qualname__.encode()
-        yield from _pieces(vars(value))
+        parts = [
+            vars(value),
+            [vars(type(value)).get(name) for name in ("basis", "cumulative", "evaluate")] * _is_users(value),
+        ]
     elif isinstance(value, dict):
-        yield from _pieces(sorted(value.items()))
-    elif isinstance(value, tuple | list):
-        yield str(len(value)).encode()
-        for item in value:
-            yield from _pieces(item)
+        parts = sorted(value.items(), key=lambda item: str(item[0]))
+    elif isinstance(value, tuple | list | set | frozenset):
+        parts = list(value) if isinstance(value, tuple | list) else sorted(value, key=repr)
     elif isinstance(value, pd.DataFrame | pd.Series | pd.Index):  # their repr leaves out the middle
-        yield from _pieces([np.asarray(each).tolist() for each in (value, *getattr(value, "axes", ()))])
-    elif isinstance(value, np.ndarray):
+        parts = [np.asarray(each).tolist() for each in (value, *getattr(value, "axes", ()))]
+    elif isinstance(value, np.ndarray | jax.Array):
         yield f"{value.dtype}{value.shape}".encode() + value.tobytes()
-    elif hasattr(value, "__code__"):
+    elif isinstance(value, CodeType):
+        parts = [value.co_code, value.co_names, value.co_consts]
+    elif isinstance(value, partial):
+        parts = [value.func, value.args, value.keywords]
+    elif isinstance(value, MethodType):
+        parts = [value.__func__, value.__self__]
+    elif isinstance(value, FunctionType):
+        names = _names(value.__code__) * _is_users(value)
+        read = [(name, value.__globals__[name]) for name in names if name in value.__globals__]
         closure = [cell.cell_contents for cell in value.__closure__ or ()]
-        constants = [each for each in value.__code__.co_consts if not hasattr(each, "co_code")]
-        yield value.__code__.co_code
-        yield from _pieces([value.__code__.co_names, constants, value.__defaults__, closure])
+        parts = [value.__code__, value.__defaults__, value.__kwdefaults__, closure, read]
+    elif isinstance(value, ModuleType | type):
+        yield value.__name__.encode()
+    elif _is_users(value) and hasattr(value, "__dict__"):
+        parts = [type(value).__qualname__, vars(value), vars(type(value)).get("__call__")]
     else:
-        yield repr(value).encode()
+        yield re.sub(r" at 0x\w+", "", repr(value)).encode()
+    if parts is not None:
+        yield str(len(parts)).encode()
+        for part in parts:
+            yield from _pieces(part, seen)
+
+
+def _is_users(value: Any) -> bool:
+    """Whether a function or an object's class comes neither from this package nor from an installed one."""
+    module = sys.modules.get(getattr(value, "__module__", None) or type(value).__module__)
+    package = getattr(module, "__name__", "").partition(".")[0]
+    return package not in {"bayes_hawkes", *sys.stdlib_module_names, *_installed()}
+
+
+@cache
+def _installed() -> frozenset[str]:
+    return frozenset(packages_distributions())
+
+
+def _names(code: CodeType) -> list[str]:
+    """Also those that inner functions and comprehensions read."""
+    return [*code.co_names, *(name for each in code.co_consts if isinstance(each, CodeType) for name in _names(each))]

@@ -1,12 +1,17 @@
 """Blocks of time, each of which counts as one observation of a node."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from bayes_hawkes import _checks
 from bayes_hawkes.data.timeline import Instants, Timeline
+
+
+def block_count(timeline: Timeline, blocks: Any) -> int:
+    most = max(10 * len(timeline.events), 10_000)
+    return _checks.whole("blocks", blocks, 1, most, "Nearly all of so many blocks would be empty. Ask for fewer.")
 
 
 class TimeBlocks(NamedTuple):
@@ -27,7 +32,7 @@ class TimeBlocks(NamedTuple):
                     f"blocks is {blocks!r}. Give a number of blocks, or 'trials' for events with several trials."
                 )
             return cls(durations.size, starts, starts.trial, timeline.events.trials)
-        size, offsets = _checks.whole("blocks", blocks, 1), np.cumsum(durations) - durations
+        size, offsets = block_count(timeline, blocks), np.cumsum(durations) - durations
         bounds = durations.sum() * np.arange(size) / size
         trial = np.searchsorted(offsets, bounds, side="right") - 1
         every = Instants(np.append(starts.trial, trial), np.append(starts.elapsed, bounds - offsets[trial]))

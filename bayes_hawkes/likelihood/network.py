@@ -59,7 +59,7 @@ class Likelihood:
     """
 
     def __init__(self, events: Events, model: Hawkes, *, blocks: int | str = 50, fineness: int = 0) -> None:
-        _checks.whole("fineness", fineness, 0)
+        _checks.whole("fineness", fineness, 0, 10, "Each step doubles the quadrature, and a few make it exact.")
         planned = for_planning(events, model)
         warn_of_ticks(events)
         problem, self._arrays = outside_traces(

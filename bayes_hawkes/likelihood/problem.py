@@ -11,6 +11,7 @@ import numpy as np
 from bayes_hawkes import _checks
 from bayes_hawkes._arrays import Array, bucket, pad
 from bayes_hawkes._warnings import AccuracyWarning
+from bayes_hawkes._memory import machine_bytes
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.timeline import Instants, Timeline
 from bayes_hawkes.execution.batching import fetched, kept
@@ -21,7 +22,7 @@ from bayes_hawkes.likelihood.quadrature import COARSE, Level, Panels, Rule
 from bayes_hawkes.likelihood.regressors import Regressors
 from bayes_hawkes.model.hawkes import Hawkes, require_concrete
 
-RULE_BYTES = 2**31  # of features in the finest rule
+RULE_BYTES = int(min(2**31, machine_bytes() / 8))  # of features in the finest rule
 CORNER = 0.01  # the share of the mean rate over which the ReLU's corner is rounded, where curvature is needed
 _POINTS_A_COLUMN = 80  # of a condensed rule, which gives standard errors to a few percent
 _MOST_KINKS = 2**23

@@ -126,10 +126,17 @@ def kernel_cuts(timeline: Timeline, kernel: Kernel, *, kinks: bool = True) -> li
 
 def baseline_integrals(timeline: Timeline, baseline: Baseline, at: Instants) -> np.ndarray:
     """The baseline's basis integrated from the trial's start to each instant: (instant, basis)."""
-    panels = tile(timeline, [at, *baseline_cuts(timeline, baseline)])
+    origins, terms = timeline.events._origins[at.trial], baseline.terms
+    cyclic = [term.cyclic_integrals(origins, origins + at.elapsed) for term in terms]
+    cuts = [term.cuts(timeline) for term, known in zip(terms, cyclic, strict=True) if known is None]
+    panels = tile(timeline, [at, *cuts, *timeline.all_edges(), *([timeline.instants] * baseline.follows_events)])
     grid, weights = panels.gauss(2)
     masses = (baseline.at(timeline, grid) * weights[:, None]).reshape(-1, 2, baseline.n_basis).sum(axis=1)
-    return running_sum(timeline, panels, masses, at)
+    sums = running_sum(timeline, panels, masses, at)
+    for last, known in zip(np.cumsum([term.n_basis for term in terms]), cyclic, strict=True):
+        if known is not None:
+            sums[:, last - known.shape[1] : last] = known
+    return sums
 
 
 def running_sum(timeline: Timeline, panels: Panels, masses: np.ndarray, at: Instants) -> np.ndarray:

@@ -28,8 +28,10 @@ class TrueTimes(NamedTuple):
 
     @classmethod
     def at_random(cls, recorded: Events, rng: np.random.Generator) -> "TrueTimes":
-        room = np.minimum(recorded.resolution or 0.0, recorded.durations[recorded.trials] - recorded.elapsed)
-        return cls(recorded, recorded.elapsed + room * rng.random(len(recorded)))
+        middles, widths = recorded._tick_cells
+        opens = np.maximum(recorded.elapsed + (middles - widths / 2), 0.0)
+        room = np.minimum(widths, recorded.durations[recorded.trials] - opens)
+        return cls(recorded, opens + room * rng.random(len(recorded)))
 
     @property
     def events(self) -> Events:

@@ -1,6 +1,7 @@
 """Which event caused which. Under the linear link an event's causes share its intensity (Zhuang et al. 2002)."""
 
 import contextlib
+import warnings
 from functools import partial
 from typing import NamedTuple
 
@@ -10,21 +11,25 @@ from jaxtyping import Float, Int
 from scipy.sparse import csgraph
 
 from bayes_hawkes import _checks
+from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.timeline import Instants, Timeline
 from bayes_hawkes.execution.workers import Workers, stop_if_interrupted
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.kernels.base import Kernel
+from bayes_hawkes.predictive.held_out import with_history
 from bayes_hawkes.predictive.inputs import exact_events_and_rows, require_model
 from bayes_hawkes.results.fit import Fit
+from bayes_hawkes.results.matching import continues
 from bayes_hawkes.results.posterior import Posterior
 from bayes_hawkes.results.scoring import draw_count
 from bayes_hawkes.results.stand_ins import with_stand_ins
 
+_IN_HISTORY = -2
 _DRAWS = 200  # that a chance is averaged over, which gives it to about 0.01
 
 
-def attribute(result: Fit | Posterior, events: Events) -> pd.DataFrame:
+def attribute(result: Fit | Posterior, events: Events, history: Events | None = None) -> pd.DataFrame:
     """The likeliest cause of each event, and the chance that it had none.
 
     Chances are averaged over a posterior's draws, with any sampled shape at its median. What a nuisance kernel
@@ -34,12 +39,14 @@ def attribute(result: Fit | Posterior, events: Events) -> pd.DataFrame:
     Args:
         result: From `fit` or `sample`, with the linear link.
         events: The fitted events, or new ones. Nodes are matched by name.
+        history: The events that came before, which end where these start. They can be causes.
 
     Returns:
         One row per event, in the order of `events`: its `time` and `node`; `background`, the chance that no event
         caused it; `parent`, the row of its likeliest cause, or -1 if the background is likelier than any one event;
         `parent_probability`, the chance that this is right; and `cascade`, the row of the event that its chain of
-        parents starts from. A given event has no parent, and its chances are missing.
+        parents starts from. A `parent` of -2 is an event of the history. A given or repeated event has no parent, and
+        its chances are missing.
 
     Example:
         >>> causes = bh.attribute(bh.sample(events, model), events)
@@ -48,6 +55,15 @@ def attribute(result: Fit | Posterior, events: Events) -> pd.DataFrame:
     """
     arranged, rows = exact_events_and_rows(result, events)
     _require_branching(result)
+    if history is not None:
+        arranged, blocks = with_history(result, history, arranged)
+        rows = np.append(rows, _IN_HISTORY)[np.where(blocks.of_events < 0, -1, np.cumsum(blocks.of_events == 0) - 1)]
+    elif continues(result, arranged) and not arranged.given.any():
+        message = (
+            "These events begin where the fitted ones end, so the causes of the first are missing, and they pass for "
+            "background. Pass the earlier events as history=."
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
     result = with_stand_ins(result, arranged)
     problem = Problem(arranged, result.model, allow_empty=True)
     spaced = np.linspace(0, draw_count(result) - 1, min(draw_count(result), _DRAWS)).astype(int)
@@ -56,6 +72,7 @@ def attribute(result: Fit | Posterior, events: Events) -> pd.DataFrame:
     parent = np.full(len(events), -1)
     for target, found in enumerate(Workers(progress=True).map(task, problem, label="Attributing")):
         own = rows[(arranged.nodes == target) & ~arranged.given]
+        own, found = own[own >= 0], _Found(*(each[own >= 0] for each in found))
         background[own], chance[own] = found.background, found.chance
         parent[own] = np.where(found.parent < 0, -1, rows[found.parent])
     root = np.where(parent < 0, np.arange(len(events)), parent)

@@ -166,7 +166,7 @@ def prior_draws(
 
 
 def _checked(events: Events, draws: int, seed: int, limit: int | None) -> tuple[np.random.Generator, int]:
-    _checks.whole("draws", draws, 1)
+    _checks.draws(draws)
     limit = _LEAST_LIMIT + _TIMES_OBSERVED * len(events) if limit is None else limit
     return np.random.default_rng(_checks.whole("seed", seed, 0)), limit
 

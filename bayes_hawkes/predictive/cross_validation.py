@@ -22,7 +22,7 @@ from bayes_hawkes.data.observation import grouped
 from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood import quadrature
-from bayes_hawkes.likelihood.blocks import TimeBlocks
+from bayes_hawkes.likelihood.blocks import TimeBlocks, block_count
 from bayes_hawkes.likelihood.problem import Problem, warn_of_ticks
 from bayes_hawkes.predictive.refitting import as_sampled, refit, warn_of_unconverged
 from bayes_hawkes.results.export import pareto_smoothed
@@ -195,7 +195,7 @@ def _in_time(timeline: Timeline, blocks: int | str) -> TimeBlocks:
     """Equal parts of the window that all sites share."""
     if isinstance(blocks, str):
         raise ValueError("Sites share one clock, so none is the future of another. Give a number of blocks.")
-    size, sites = _checks.whole("blocks", blocks, 1), timeline.durations.size
+    size, sites = block_count(timeline, blocks), timeline.durations.size
     opens = timeline.in_every_trial(timeline.horizon * np.arange(size) / size)
     return TimeBlocks(size, opens, np.tile(np.arange(size), sites), np.empty(0))
 

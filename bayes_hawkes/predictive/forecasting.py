@@ -173,7 +173,7 @@ def forecast(
     horizon = _checks.positive_number("horizon", horizon, "It is a length of time, in the events' unit.")
     if horizon is None or (events._ends + horizon <= events._ends).any():
         raise ValueError(f"horizon is {horizon}, which does not move the clock. Give a length of time.")
-    rng, draws = np.random.default_rng(_checks.whole("seed", seed, 0)), _checks.whole("draws", draws, 1)
+    rng, draws = np.random.default_rng(_checks.whole("seed", seed, 0)), _checks.draws(draws)
     marked = mark_source(marks, result.model, events) is not None
     change = Change.of(result, events, horizon, without_nodes, without_edges, with_events, marked)
     expected = len(events) * horizon / events.durations.mean() + (change.frame.given.sum() if change else 0)

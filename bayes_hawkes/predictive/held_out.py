@@ -55,7 +55,9 @@ def held_out_log_likelihood(
     """
     if by is not None:
         _checks.one_of("by", by, ("node", "event"))
-    test, rows = exact_events_and_rows(result, test)
+    asked, (test, rows) = test, exact_events_and_rows(result, test)
+    if by == "event" and test.given.all():
+        return pd.Series(np.nan, range(len(asked)), name="log_likelihood")
     whole, blocks = with_history(result, train, test)
     result = with_stand_ins(result, whole)
     blocks = _by_event(whole, blocks) if by == "event" else blocks
@@ -81,7 +83,7 @@ def held_out_log_likelihood(
         return pd.Series(so_far[-1], pd.Index(result.names, name="node"), name="log_likelihood")
     if by is None:
         return float(so_far.sum())
-    each = np.full(len(test), np.nan)
+    each = np.full(len(asked), np.nan)
     each[rows[~test.given]] = np.diff(so_far.sum(axis=1), prepend=0.0)
     return pd.Series(each, name="log_likelihood")
 

@@ -1,18 +1,15 @@
 """The checks that every prediction starts with."""
 
-import warnings
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Int
 
-from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.likelihood.problem import warn_of_ticks
 from bayes_hawkes.likelihood.ticks import TrueTimes
 from bayes_hawkes.results.fit import Fit
-from bayes_hawkes.results.matching import arranged
+from bayes_hawkes.results.matching import arranged, arranged_with_rows
 from bayes_hawkes.results.posterior import Posterior
 
 
@@ -38,14 +35,10 @@ def exact_events(result: Any, events: Events) -> Events:
 
 def exact_events_and_rows(result: Any, events: Events) -> tuple[Events, Int[np.ndarray, " event"]]:
     """As `exact_events`, with each one's row among the user's, since matching and drawing reorder them."""
-    exact = checked_events(result, events)
-    warn_of_ticks(events)
-    if events.resolution is None and (spread := [text for text in result.choices if "rounded to" in text]):
-        message = f"{spread[0]} That was for the fit, and here ties stay ties. Build the events with resolution=."
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
-    codes = pd.Index(map(str, result.names)).get_indexer([str(name) for name in events.names])
-    rows = np.lexsort((codes[events.nodes], events.elapsed, events.trials))
-    if events.resolution is None:
+    require_model(result)
+    exact, rows = arranged_with_rows(result, events)
+    warn_of_ticks(exact)
+    if exact.resolution is None:
         return exact, rows
     drawn = TrueTimes.at_random(exact, np.random.default_rng(0))
     return drawn.events, rows[np.lexsort((exact.nodes, drawn.elapsed, exact.trials))]

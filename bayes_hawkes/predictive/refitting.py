@@ -8,19 +8,20 @@ from bayes_hawkes import _checks
 from bayes_hawkes._warnings import AccuracyWarning, ConvergenceWarning
 from bayes_hawkes.bayes.sampling import sample
 from bayes_hawkes.data.events import Events
-from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.model.hawkes import with_shapes
 from bayes_hawkes.results.matching import fitted_events
 from bayes_hawkes.results.posterior import Posterior
-from bayes_hawkes.selection.candidates import tick
 
 
 def as_sampled(posterior: Posterior, events: Events) -> Events:
-    """The posterior's own events. Rounded times that "auto" spread over their ticks are spread again."""
+    """The posterior's own events, if it can be sampled again from them alone."""
     _checks.instance("posterior", posterior, Posterior, "sample(events)")
-    events = fitted_events(posterior, events)
-    spread = events.resolution is None and any("rounded to" in text for text in posterior.choices)
-    return events.dithered(step) if spread and (step := tick(Timeline(events))) else events
+    if "recordings" in posterior.settings:
+        raise ValueError(
+            "This posterior is one recording of a study, and its prior came from all of them. Sampled again by itself "
+            "it would be another model. Use sample(events, posterior.model) for this recording alone, and pass that."
+        )
+    return fitted_events(posterior, events)
 
 
 def refit(posterior: Posterior, events: Events, options: dict[str, Any], *, learn_shapes: bool = False) -> Posterior:
@@ -33,6 +34,7 @@ def refit(posterior: Posterior, events: Events, options: dict[str, Any], *, lear
     }
     if options.get("prior", settings["prior"]).has_spike == settings["prior"].has_spike:
         settings |= {"sampler": posterior.settings["sampler"], "sample_shapes": bool(sampled)}
+        settings["warmup"] = posterior.settings["warmup"]
     model = with_shapes(posterior.model, dict.fromkeys(posterior.shapes if learn_shapes else sampled))
     settings |= {**options, "progress": False}
     with warnings.catch_warnings():

@@ -11,6 +11,7 @@ from scipy import stats
 from bayes_hawkes import _checks
 from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.data.events import Events
+from bayes_hawkes.data.grids import node_ticks
 from bayes_hawkes.data.timeline import Instants, Timeline
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.integration import compensators
@@ -85,7 +86,7 @@ def goodness_of_fit(result: Fit | Posterior, events: Events, *, alpha: float = 0
 def rescale(result: Fit | Posterior, events: Events, seed: int) -> tuple[list[Rescaled], float]:
     """Every node's rescaled events, and the tick over which times were spread, or zero."""
     result, timeline = with_stand_ins(result, events), Timeline(events)
-    tick = events.resolution or (timeline.resolution() if timeline.is_rounded() else 0.0)
+    tick = events.resolution or float(min(node_ticks(timeline)[events.counts > 0], default=0.0))
     problem = Problem(events.dithered(tick, seed=seed) if tick else events, result.model, allow_empty=True)
     if events.resolution and problem.link.is_identity and problem.model.kernel.additive:
         problem = _at_true_times(result, events, np.random.default_rng(seed))

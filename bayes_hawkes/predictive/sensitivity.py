@@ -33,8 +33,8 @@ def prior_sensitivity(
         posterior: From `sample`. Its model is kept, with any shapes that were plugged in.
         events: Those that it was sampled from.
         priors: By name. The default is four fixed spike-and-slabs, far apart. "sparse" has an inclusion of 0.01, and
-            "dense" one of 0.3; in a large network, 0.2 and 10 parents a node. "small" has a scale of 0.03 offspring,
-            or the model's `min_scale`, and "large" one of 0.9. A matrix or a structure as the inclusion is kept.
+            "dense" one of 0.3; in a large network, 0.2 and 10 parents a node. "small" has a third of the posterior's
+            scale, and "large" three times it. A matrix or a structure as the inclusion is kept.
         fdr, min_weight: As in `Posterior.edges`. With `min_weight`, an edge means the same under every scale.
         **options: For `sample`, such as `draws` or `client`. By default they are the posterior's.
 
@@ -82,12 +82,13 @@ def prior_sensitivity(
 def _far_apart(posterior: Posterior) -> dict[str, Prior]:
     own, layout = posterior.settings["prior"], posterior._layout
     own = own if own.has_spike else SpikeSlab(baseline_scale=own.baseline_scale)
-    typical, blocks = typical_weight(layout.columns, layout.weight_unit), layout.columns.n_blocks
+    typical = getattr(posterior.prior, "scale", None) if posterior.prior.has_spike else None
+    typical, blocks = typical or typical_weight(layout.columns, layout.weight_unit), layout.columns.n_blocks
     chances = {"sparse, ": min(0.01, 0.2 / blocks), "dense, ": min(0.3, 10 / blocks)}
     if own.inclusion is not None and not np.isscalar(own.inclusion):
         chances = {"": own.inclusion}
     least = posterior.model.min_scale or 0.0
-    scales = {"small": max(typical / 10, least), "large": max(3 * typical, 3 * least)}
+    scales = {"small": max(typical / 3, least), "large": max(3 * typical, 3 * least)}
     kept = {name: getattr(own, name) for name in ("baseline_scale", "nuisance", "basis_inclusion")}
     return {
         density + size: SpikeSlab(chances[density], float(scales[size]), **kept)

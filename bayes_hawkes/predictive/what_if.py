@@ -9,6 +9,8 @@ from jaxtyping import Bool
 
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.labels import counted, preview
+from bayes_hawkes.data.readers.bins import whole_counts
+from bayes_hawkes.data.readers.layout import plain
 from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.predictive.process import Process, Scenarios
 from bayes_hawkes.results.base import Result
@@ -64,6 +66,10 @@ def _with_added(result: Result, history: Events, added: Any, horizon: float, mar
     if not isinstance(added, Mapping | pd.DataFrame) or not set(needed) <= set(added):
         raise ValueError(f"with_events must be Events, or a frame or a dict with the columns {preview(needed, 20)}.")
     table = pd.DataFrame(added, index=[0] if all(np.ndim(added[name]) == 0 for name in added) else None)
+    for name in (name for name in table if plain(name) in ("count", "counts", "n") and name not in history.mark_names):
+        table = table.iloc[
+            np.repeat(np.arange(len(table)), whole_counts(table[[name]].to_numpy(float))[:, 0].astype(int))
+        ]
     if not len(table):
         return history
     codes = {str(name): code for code, name in enumerate(history.trial_names)}

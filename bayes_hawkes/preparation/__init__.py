@@ -1,1 +1,1 @@
-"""What every method does first: it chooses the model if asked to, and draws the true times of a coarse clock."""
+"""What every method does first: it looks at the events, chooses the model if asked to, and allows for a clock."""

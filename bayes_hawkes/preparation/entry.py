@@ -9,18 +9,20 @@ import numpy as np
 from bayes_hawkes._memory import require_memory
 from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.data.events import Events
+from bayes_hawkes.data.inspection import inspected, on_clock
+from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.execution.devices import smallest
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.quadrature import FIRST_FINENESS
 from bayes_hawkes.model.baselines.unwatched import allowing_for_unwatched
 from bayes_hawkes.model.hawkes import Hawkes, is_auto
-from bayes_hawkes.preparation.true_times import with_true_times
-from bayes_hawkes.selection.candidates import tick
+from bayes_hawkes.preparation.doublets import without_doublets
+from bayes_hawkes.preparation.true_times import hides_order, is_felt, with_true_times
 from bayes_hawkes.selection.choice import choose_model
 from bayes_hawkes.selection.given import given_parts, with_given
 
-_DRAWN = "were drawn once, and plugged in."
+DRAWN = "were drawn once, and plugged in."
 _MANY_NODES, _FEW_EVENTS = 200, 10  # together, they suggest the wrong column
 _MANY_NEURONS, _MUCH_WORK = 32, 4e6  # the second is nodes times events
 _BRIEF = 0.004  # of a node's mean interval, and so the share of a Poisson process's intervals that are shorter
@@ -55,17 +57,25 @@ def prepared(
         )
         warnings.warn(message, stacklevel=3)
     choices: tuple[str, ...] = ()
-    doubts: list[str] = []
-    found, chosen = checked.events, checked.model
-    if is_auto(model) and known is not None:
-        step, chosen, choices = tick(checked.timeline), with_given(known[0], given_parts(model)), known[1]
-        found, choices = found.dithered(step) if step else found, tuple(each for each in choices if _DRAWN not in each)
-    elif is_auto(model):
-        found, chosen, choices = choose_model(found, workers, model)
+    doubts, chosen, auto = list[str](), checked.model, is_auto(model)
+    timeline = checked.timeline if events.resolution is None else Timeline(events)
+    found, ticks = inspected(timeline, marks=auto or chosen.marks is not None or chosen.baseline.follows_events)
+    stated = events.resolution is not None and all(each.kind != "clock" for each in events._findings)
+    rounded = on_clock(found, ticks) if ticks @ found.counts else found
+    if auto and known is not None:
+        chosen = with_given(known[0], given_parts(model))
+        choices = tuple(each for each in known[1] if DRAWN not in each)
+    elif auto:
+        spread = rounded.dithered(rounded.resolution) if rounded.resolution else rounded
+        chosen, choices = choose_model(spread, workers, model, 0.0 if stated else ticks[found.counts > 0].min())
     chosen = allowing_for_unwatched(chosen, found)
-    if events.resolution is not None:
-        found, doubts = with_true_times(events, chosen, workers)
-        choices += (f"The true times within each tick of {events.resolution:.3g} {_DRAWN}",)
+    if rounded.resolution is not None and (stated or hides_order(rounded, chosen)):
+        found, doubts = with_true_times(rounded, chosen, workers)
+        choices += (f"The true times within each tick of {rounded.resolution:.3g} {DRAWN}",)
+    elif rounded.resolution is not None and is_felt(rounded, chosen):
+        found = rounded.dithered(rounded.resolution)
+    if not auto and chosen.kernel.n_basis == 1 and chosen.kernel.unknowns(timeline) and not stated:
+        found = without_doublets(found, chosen, workers)
     unchanged = found is checked.events and chosen is checked.model
     return checked if unchanged else Problem(found, chosen), choices, doubts
 

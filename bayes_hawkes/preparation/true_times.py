@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_hawkes.data.events import Events
+from bayes_hawkes.data.grids import NOISE
+from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.ticks import TooCoarse, TrueTimes
@@ -14,11 +16,43 @@ from bayes_hawkes.model.kernels import Exponential
 from bayes_hawkes.optimize.stepwise import sparse_fit
 from bayes_hawkes.shapes.search import learn_shapes
 
+_FINE = 20  # ticks in a kernel's shortest lag, from which the clock is as good as exact
+_FEW = 0.01  # of the events
 _MOST_ROUNDS = 40
 _ROUNDS_PER_TICK = 40  # times the tick over the shortest lag: EM slows as more of the information is missing
 _RELEARN = 3  # rounds between searches for the shapes, which cost more than all the rest
 _SHORT = 0.2  # ticks for each typical lag, up to which times at random lower a weight by under a tenth
 _HIDDEN = 1.5  # ticks for each typical lag, from which half of an exponential's children share their parent's tick
+
+
+def hides_order(recorded: Events, model: Hawkes) -> bool:
+    """Whether many causes share a tick with their effects. If not, times at random within the ticks will do.
+
+    The sign is that pairs of events are denser within one tick than at lags of many.
+    """
+    timeline, tick = Timeline(recorded), recorded.resolution or 0.0
+    if _shortest_lag(timeline, model) > _FINE * tick:
+        return False
+    far, at = min(3 * _FINE, max(timeline.horizon / tick // 8, 3)), timeline.instants
+    tied, near, wide = (timeline.count_before(at.shifted(k * tick)).sum() for k in (0.5, far // 3 + 0.5, far + 0.5))
+    tied -= len(recorded) * (len(recorded) + 1) // 2
+    chance = (wide - near) / (far - far // 3) / 2
+    return bool(tied - chance > max(_FEW * len(recorded) / 2, 3 * np.sqrt(chance)))
+
+
+def is_felt(recorded: Events, model: Hawkes) -> bool:
+    """Whether the grid moves an estimate: the kernel is about as fine, ties are common, or noise breaks them."""
+    timeline, tick = Timeline(recorded), recorded.resolution or 0.0
+    gaps = np.diff(recorded.elapsed)[np.diff(recorded.trials) == 0]
+    ties = gaps[gaps < NOISE * tick]
+    common = ties.size > _FEW * len(recorded) or (ties > timeline.jitter).sum() >= 3
+    return bool(common or 0 < _shortest_lag(timeline, model) < _FINE * tick)
+
+
+def _shortest_lag(timeline: Timeline, model: Hawkes) -> float:
+    """Zero if it is to be learned."""
+    kernel = model.resolved(timeline).kernel
+    return 0.0 if kernel.unknowns(timeline) else float(kernel.typical_lags(timeline.events.n_nodes).min())
 
 
 def with_true_times(recorded: Events, model: Hawkes, workers: Workers) -> tuple[Events, list[str]]:

@@ -79,8 +79,8 @@ def _sections(result: Result, events: Events, lasso: Any) -> dict[str, Markup | 
     edges = edges.iloc[np.lexsort((-edges["weight"].abs(), -edges["sureness"].round(2)))]
     return {
         "What was found": _found(result, edges, [*result.warnings, *complaints], checks),
-        "The data": _data(events),
-        "The model": facts(line for line in result._lines() if line[0] not in ("data", "edges", "warning")),
+        "The data": _data(events, result),
+        "The model": facts(line for line in result._lines() if line[0] not in ("data", "edges", "found", "warning")),
         "The network": _network(result, edges),
         "The edges": _edges(result, edges),
         "The evidence for each edge": evidence(result, events, edges.query("selected")),
@@ -142,7 +142,7 @@ def _summary(found: str, converged: bool, doubts: list[str], checked: bool = Tru
     return joined([tag("p", found, class_="lead"), trust, tag("p", meaning)])
 
 
-def _data(events: Events) -> Markup:
+def _data(events: Events, result: Result) -> Markup:
     counts = events.counts
     rows = [
         (
@@ -150,6 +150,7 @@ def _data(events: Events) -> Markup:
             f"{len(events):,}, from {counts.min():,} to {counts.max():,} a node",
         ),
         ("time", f"{events.durations.sum():,.6g} in the events' unit, over {counted(events.n_trials, 'trial')}"),
+        *((each.kind, each.text) for each in result.findings),
         ("in full", repr(events)),
     ]
     return facts(rows)

@@ -12,6 +12,8 @@ import pandas as pd
 
 from bayes_hawkes.data.clock import Clock
 from bayes_hawkes.data.conversions import as_numbers
+from bayes_hawkes.data.events import Events
+from bayes_hawkes.data.findings import Finding
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.scales import memberships, offspring, weight_unit
@@ -33,6 +35,10 @@ class Layout:
     weight_unit: float
     pools: np.ndarray | None = None  # (pool, node)
     clock: tuple[Any, ...] | None = None  # of events that came with dates or durations
+    # The next three tell the fitted events from others. Results that were saved in format 3 or before lack them.
+    mean_times: np.ndarray | None = None  # (node,), since the trial's start
+    windows: np.ndarray | None = None  # (trial, 2): each one's length and end
+    trials: tuple[Any, ...] = ()
 
     @classmethod
     def of(cls, problem: Problem) -> "Layout":
@@ -47,6 +53,7 @@ class Layout:
             weight_unit(problem),
             memberships(problem),
             events._clock.described(),
+            **signature(events),
         )
 
     def index(self, name: Any) -> int:
@@ -72,6 +79,16 @@ class Layout:
         return matrix + (slow if self.pools is None else slow @ self.pools)
 
 
+def signature(events: Events) -> dict[str, Any]:
+    """The fields of a `Layout` that identify its events."""
+    means = np.bincount(events.nodes, events.elapsed, events.n_nodes) / np.maximum(events.counts, 1)
+    return {
+        "mean_times": means,
+        "windows": np.column_stack([events.durations, events._ends]),
+        "trials": events.trial_names,
+    }
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result(ABC):
     """A fitted network.
@@ -84,6 +101,8 @@ class Result(ABC):
         quadrature_error: How far a finer quadrature moves any weight, in standard errors; zero if exact.
         settings: The arguments that the result was made with.
         choices: In sentences, what "auto" chose and why, and how a coarse clock was treated.
+        findings: What was found in the events. Each has a `kind` ("clock", "repeats", "overlap", "waits" or
+            "placeholder"), a `text`, and the `labels` and `values` that it concerns.
     """
 
     model: Hawkes
@@ -93,6 +112,7 @@ class Result(ABC):
     quadrature_error: float
     settings: dict[str, Any]
     choices: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
     _layout: Layout
     _coefficients: np.ndarray  # (target, column)
     _floors: np.ndarray | None = None  # (target, column): the weight that is the model's `min_z`
@@ -234,7 +254,8 @@ class Result(ABC):
 
     @cached_property
     def _basis_lags(self) -> np.ndarray:
-        return self.model.kernel.typical_lags(len(self.names))
+        windows = self._layout.windows
+        return self.model.kernel.typical_lags(len(self.names), np.inf if windows is None else windows[:, 0].max())
 
     def _weight_meaning(self) -> str:
         """What a weight of `edges()` is, in a sentence or two."""
@@ -267,6 +288,7 @@ class Result(ABC):
         status = ("converged", "yes" if self.converged else "NO")
         return [
             *self._facts().items(),
+            *(("found", each.text) for each in self.findings if not each.warns),
             *(("chosen", text) for text in self.choices),
             status,
             *(("warning", text) for text in self.warnings),

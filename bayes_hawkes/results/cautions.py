@@ -37,7 +37,9 @@ def announce(
     shrunken = result.settings.get("penalty") or result.settings.get("prior")
     if isinstance(result, Fit) and problem.columns.selects_basis and (shrunken or problem.model.min_z is not None):
         point = changes["_unshrunk"] = sparse_fit(problem, workers)
-    result = dataclasses.replace(result, _floors=weight_floors(problem, point, workers), **changes)
+    findings = problem.events._findings
+    result = dataclasses.replace(result, findings=findings, _floors=weight_floors(problem, point, workers), **changes)
+    doubts = [*(each.text for each in findings if each.warns), *doubts]
     failures, doubts = list(failures), [*doubts, *_doubts(result, problem), *_misfits(result, problem, point, workers)]
     for category, texts in ((ConvergenceWarning, failures), (AccuracyWarning, doubts)):
         for text in texts:
@@ -50,8 +52,7 @@ def announce(
 def _doubts(result: Result, problem: Problem) -> Iterator[str]:
     if silences := silence_warning(problem.events):
         yield silences
-    rounded = problem.timeline.is_rounded()
-    if coupling := coupling_warning(problem.events, problem.timeline.resolution() if rounded else 0.0):
+    if coupling := coupling_warning(problem.events, _tick(result)):
         yield coupling
     yield from _scale_doubts(result, problem)
     if result.quadrature_error > 0.5:
@@ -76,13 +77,15 @@ def _doubts(result: Result, problem: Problem) -> Iterator[str]:
             f"The network is implausibly dense: {density:.0%} of the candidate edges are selected. "
             f"Input that the nodes share is the usual cause. {advice.for_a_dense_network(result.model)}"
         )
-    if rounded:
-        yield from _clock_doubts(problem)
+
+
+def _tick(result: Result) -> float:
+    return max((max(each.values) for each in result.findings if each.kind == "clock"), default=0.0)
 
 
 def _scale_doubts(result: Result, problem: Problem) -> Iterator[str]:
     """A given kernel that no two events are close enough for, or that outlasts the record, is in another unit."""
-    if result.shapes or result.choices or problem.counts.sum() < 100:
+    if result.shapes or advice.is_like_auto(result.model) or problem.counts.sum() < 100:
         return
     lags, gaps = result._basis_lags, problem.timeline.gaps()
     reach, rate = 2 * lags.max(), np.median(problem.rates[problem.counts > 0])
@@ -103,39 +106,13 @@ def _scale_doubts(result: Result, problem: Problem) -> Iterator[str]:
 
 
 def _misfits(result: Result, problem: Problem, point: np.ndarray, workers: Workers) -> Iterator[str]:
-    """Only edges between nodes can be false. Times that were drawn within their ticks follow the model as it is."""
+    """Within a tick, times were drawn and follow the model as it is. So the check begins at longer lags."""
     table, size = result.edges(), problem.events.n_nodes
     selected = np.zeros((size, size), bool)
     selected[tuple(pd.Index(result.names).get_indexer(table[end]) for end in ("target", "source"))] = table["selected"]
     selected &= ~np.eye(size, dtype=bool)
-    if not selected.any() or (result.choices and not advice.is_like_auto(result.model)):
-        return
-    if found := misfits(problem, point, selected, workers):
+    if found := misfits(problem, point, selected, workers, _tick(result)):
         causes = "; and ".join(each.words for each in found.values())
         remedy = advice.for_false_edges(result, {kind: each.lags for kind, each in found.items()})
-        yield f"Some edges may be false, however sure they look: {causes}. {remedy}"
-
-
-def _clock_doubts(problem: Problem) -> Iterator[str]:
-    """On a grid, events meet the kernel only at whole ticks, while the compensator integrates all of it."""
-    tick, kernel = problem.timeline.resolution(), problem.model.kernel.for_target(0).for_sources(0)
-    area, height = kernel.area_and_height(problem.timeline.horizon)
-    if (hidden := (kernel.mass_by(np.array([tick]))[0] / area).max()) > 0.5:
-        yield (
-            f"The kernel is finer than the clock: times are rounded to {tick:.3g}, and {hidden:.0%} of the "
-            "effect falls within one tick, where events tie and cannot act on each other. Weights are "
-            "biased. Build the events with resolution=, use finer times, or take a "
-            "slower kernel to study slower effects."
-        )
-        return
-    lags = tick * np.arange(1, 2001)
-    missed = kernel.mass_by(lags[-1:] + tick / 2)[0] - tick * kernel.values(lags * (1 - 1e-9)).sum(axis=0)
-    # An absent edge's score has mean missed · rate · events, and variance rate · area · height · events.
-    counts = problem.events.counts[problem.events.counts > 0]
-    bias = np.abs(missed / np.sqrt(area * height)).max() * counts.mean() / np.sqrt(problem.duration)
-    if bias > 1:
-        yield (
-            f"Times are rounded to {tick:.3g}, and tied events cannot act on each other. That shifts weights by "
-            f"about {bias:.1f} standard errors, mostly downwards. Build the events with "
-            f"resolution={tick:.6g} to remove the bias."
-        )
+        risk = "Some edges may be false, however sure they look" if selected.any() else "Edges may have been missed"
+        yield f"{risk}: {causes}. {remedy}"

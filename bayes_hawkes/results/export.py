@@ -126,6 +126,9 @@ def observation_groups(
     values = log_likelihoods(posterior, problem, tiling)
     counts = np.zeros(values.shape[1:], int)
     np.add.at(counts, (tiling.of_events, problem.events.nodes), ~problem.events.given)
+    # Where a node was not watched, every draw has a log-likelihood of zero, and ArviZ can fit no Pareto tail to that.
+    # An even spread of a billionth of a nat gives it a light tail, and changes no score.
+    values = values + ~values.any(axis=0) * np.linspace(-1e-9, 1e-9, len(values))[:, None, None]
     values = values.reshape(posterior.settings["chains"], -1, *counts.shape)
     axes = (*_DRAW, "block", "target")
     groups: dict[str, Any] = {"log_likelihood": {"events": (axes, values)}}
@@ -146,9 +149,15 @@ def observation_groups(
         name: ((*_DRAW, *entry_labels(name, own, layout, posterior.model)), own) for name, own in learned.items()
     }
     densities |= {name: ((*_DRAW, "target"), own.reshape(*values.shape[:2], -1)) for name, own in by_target.items()}
+    predicted: Any = posterior_counts(posterior, problem, tiling).reshape(values.shape)
+    if _arviz().__version__.startswith("0."):
+        # It smooths whole numbers across nodes, and leaves ties. Noise of a millionth breaks them at random instead.
+        rng = np.random.default_rng([posterior.settings["seed"], 3])
+        counts, predicted = (each + 1e-6 * rng.random(each.shape) for each in (counts, predicted))
     return groups | {
         "log_prior": densities,
-        "posterior_predictive": {"events": (axes, posterior_counts(posterior, problem, tiling).reshape(values.shape))},
+        "observed_data": {"events": (axes[2:], counts)},
+        "posterior_predictive": {"events": (axes, predicted)},
         "prior": prior,
         "prior_predictive": {"events": (axes, expected[None])},
     }

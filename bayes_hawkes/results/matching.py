@@ -4,20 +4,30 @@ import math
 import warnings
 from typing import Any
 
+import numpy as np
+from jaxtyping import Int
+
 from bayes_hawkes import _checks
 from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.data.clock import Clock
 from bayes_hawkes.data.events import Events
+from bayes_hawkes.data.inspection import mended_alike
 from bayes_hawkes.data.labels import preview
 from bayes_hawkes.data.units import unit_name
 from bayes_hawkes.model.hawkes import Hawkes
-from bayes_hawkes.results.base import Result
+from bayes_hawkes.results.base import Layout, Result, signature
 
 
 def arranged(result: Result, events: Events) -> Events:
-    """The events with the result's nodes and mark columns, matched by name."""
+    """The events with the result's nodes and mark columns, matched by name, and mended as its own were."""
+    return arranged_with_rows(result, events)[0]
+
+
+def arranged_with_rows(result: Result, events: Events) -> tuple[Events, Int[np.ndarray, " event"]]:
+    """Also each one's row among those given."""
     _checks.instance("events", events, Events, "Events(times, nodes) or read_events(path)")
     check_unit(result, events)
+    events, rows = mended_alike(events, result.findings)
     names = result.names
     codes = {str(name): code for code, name in enumerate(names)}
     labels = [str(name) for name in events.names]
@@ -32,24 +42,48 @@ def arranged(result: Result, events: Events) -> Events:
             f"The events lack the nodes {preview(absent)}, which are taken to be observed and silent. If "
             "they were, say so with names= when you load the events; if not, fit again without them."
         )
-        warnings.warn(message, AccuracyWarning, stacklevel=4)
+        warnings.warn(message, AccuracyWarning, stacklevel=5)
     places = [codes.get(label, -1) for label in labels]
+    rows = rows[np.lexsort((np.array(places, int)[events.nodes], events.elapsed, events.trials))]
     channels, hops = result._layout.channels, result.model.hops
     if not hops:  # the result knows nothing of sites
-        return events._renumbered(names, places, **_marks(events, result.model, channels), _links=None)
+        return events._renumbered(names, places, **_marks(events, result.model, channels), _links=None), rows
     own = tuple(name.partition(", ")[2] for name in channels[: len(channels) // (1 + hops)])
-    return events._renumbered(names, places, **_marks(events, result.model, own))
+    return events._renumbered(names, places, **_marks(events, result.model, own)), rows
 
 
 def fitted_events(result: Result, events: Events) -> Events:
     """`arranged`, and refused unless they are the events that the result was made from."""
     events = arranged(result, events)
-    if (events.counts != result._layout.counts).any():
+    if not _are_fitted(result._layout, events):
         raise ValueError(
-            "These are not the events that the result was made from. Pass those, or score new events with "
-            "held_out_log_likelihood."
+            "These are not the events that the result was made from. Pass those, in the same unit of time and with the "
+            "same window. To score new events, use held_out_log_likelihood."
         )
     return events
+
+
+def _are_fitted(layout: Layout, events: Events) -> bool:
+    if (events.counts != layout.counts).any():
+        return False
+    if layout.mean_times is None or layout.windows is None:
+        return True
+    own, lengths = signature(events), layout.windows[:, 0]
+    # Times may have been drawn within their ticks, or written out with fewer digits.
+    close = (events.resolution or 0.0) + 1e-6 * lengths.max()
+    same_times = np.abs(own["mean_times"] - layout.mean_times).max() <= close
+    return bool(same_times and abs(events.durations.sum() - lengths.sum()) <= close * lengths.size)
+
+
+def continues(result: Result, events: Events) -> bool:
+    """Whether some trial begins where the fitted one of that name ends."""
+    if (windows := result._layout.windows) is None:
+        return False
+    ends = dict(zip(map(str, result._layout.trials), windows[:, 1], strict=True))
+    gaps = events.starts - [ends.get(str(name), np.inf) for name in events.trial_names]
+    # Left to the default, a window ends at its last event and the next begins at its first.
+    slack = 10 * windows[:, 0].sum() / result._layout.counts.sum()
+    return bool(((gaps >= -1e-6 * slack) & (gaps <= np.minimum(slack, events.durations))).any())
 
 
 def check_unit(result: Result, events: Events) -> None:

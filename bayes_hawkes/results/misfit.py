@@ -1,4 +1,4 @@
-"""A result's check on itself for what makes false edges: a shared drive, and time scales that its model lacks.
+"""A result's check on itself for what makes false edges or hides true ones: a shared drive, and time scales it lacks.
 
 At the estimate, it takes the efficient score of a few further features on a ladder of time scales: the past of all
 nodes together, of the target itself, and of its parents. If the model is right, each is a standard normal.
@@ -41,13 +41,15 @@ def misfits(
     coefficients: Float[np.ndarray, "target column"],
     selected: Bool[np.ndarray, "target source"],
     workers: Workers,
+    tick: float = 0.0,
 ) -> dict[str, Misfit]:
     """The features whose scores are clearly too high: "all", "own" or "parents"."""
     counts = problem.counts
     targets = [target for target in problem.spread_targets(_MOST_TARGETS) if counts[target] >= _FEWEST_EVENTS]
     if not targets:
         return {}
-    scales = np.array(log_grid(*problem.timeline.time_scales(), 5.0))
+    shortest, longest = problem.timeline.time_scales()
+    scales = np.array(log_grid(min(max(shortest, tick), longest / 4), longest, 5.0))
     everyone = Past.of(problem.timeline, problem.timeline.instants, scales)
     tasks = [lambda t=t: _scores(problem, t, coefficients[t], selected[t], scales, everyone) for t in targets]
     with one_blas_thread():

@@ -7,7 +7,7 @@ from typing import Any
 
 from bayes_hawkes.model.part import Part
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 Fields = dict[str, Any]
 
@@ -23,6 +23,7 @@ CLASSES = {
     "pairwise.Estimates": "correlograms.network:Estimates",
     "pairwise.Details": "correlograms.network:Details",
     "Forecast": "predictive.forecasting:Forecast",
+    "Finding": "data.findings:Finding",
     "Layout": "results.base:Layout",
     "Columns": "likelihood.columns:Columns",
     "Hawkes": "model.hawkes:Hawkes",
@@ -89,6 +90,10 @@ MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
         "Fit": _adding(_stand_ins=None, _unshrunk=None),
         "Forecast": _adding(what_if=""),
         **dict.fromkeys(("EdgeTests", "Posterior"), _adding(_stand_ins=None)),
+    },
+    3: {
+        "Layout": _adding(mean_times=None, windows=None, trials=()),
+        **dict.fromkeys(("Fit", "EdgeTests", "Posterior", "Pairwise"), _adding(findings=())),
     },
 }
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bayes_hawkes._memory import require_memory
 from bayes_hawkes.likelihood.pointwise import TimeBlocks, block_log_likelihoods
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.hawkes import Hawkes
@@ -21,6 +22,8 @@ def by_draw(
 ) -> Any:
     """`of_blocks(problem, draws, blocks)`, under each draw's own shapes."""
     indices = np.arange(0, draw_count(result), step)
+    job = f"{indices.size:,} draws for {blocks.size:,} blocks and {len(result.names):,} nodes"
+    require_memory(32 * indices.size * blocks.size * len(result.names), job, "Ask for fewer blocks or draws.")
     groups = result._shape_groups(indices)
     if len(groups) == 1:
         return of_blocks(problem, lambda target: result._draws(target)[::step], blocks)

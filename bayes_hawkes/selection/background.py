@@ -45,7 +45,7 @@ def _options(problem: Problem, given: Hawkes) -> list[Option]:
     columns, found, kept = problem.columns, [], _given_terms(problem, given)
     first = sum(term.n_basis for term in kept)
     for part in problem.model.baseline.terms[len(kept) :]:
-        found.append(Option(part.resized(2), first + np.arange(part.n_basis), part))
+        found.append(Option(part.resized(2) or first, first + np.arange(part.n_basis), part))
         first += part.n_basis
     for place, (pool, scale) in enumerate(np.ndindex(columns.n_pools, columns.n_nuisance * (given.nuisance is None))):
         found.append(Option((pool, scale), np.array([columns.n_baseline + place]), None, pool, scale))

@@ -1,5 +1,7 @@
 """The parts worth trying on some events: time scales, periods and pools. Nothing here has a unit or a size."""
 
+import math
+
 import numpy as np
 import scipy.linalg
 import scipy.ndimage
@@ -23,20 +25,6 @@ _MOST_HOPS = 3
 _MOST_HEARD = 12  # sites that hear a typical event, over all hops
 _MOST_POOLS = 4
 _SMALLEST_POOL = 4  # nodes; a few that rise together may as well be driving each other
-
-
-def tick(timeline: Timeline) -> float:
-    """The step of a grid that most events sit on, or zero. A few from a finer clock do not hide it."""
-    gaps = timeline.gaps()
-    if not gaps.size:
-        return 0.0
-    _, first, counts = np.unique(np.log(gaps).round(3), return_index=True, return_counts=True)
-    # Chance also repeats a gap to three digits, but then the others are not its multiples.
-    for step in gaps[first[counts >= max(5, counts.max() / 10)]][:3]:
-        short = gaps[gaps < 30.5 * step] / step
-        if short.size >= gaps.size / 20 and (np.abs(short - short.round()) < 0.02).mean() > 0.5:
-            return float(step)
-    return 0.0
 
 
 def lag_range(timeline: Timeline, tick: float) -> tuple[float, float]:
@@ -106,6 +94,8 @@ def periods(timeline: Timeline) -> list[float]:
         place = _sharpened(excess, peak / _PADDING) * _PADDING
         found.append(float(_PADDING * edges[-1] / place))
         sharp &= np.abs(index - np.round(index / place) * place) > 3 * _PADDING  # its harmonics go with it
+        for harmonic in place * np.arange(2, 4 * _HARMONICS):  # also those that fold back, being too fast
+            sharp &= np.abs(index - abs(math.remainder(harmonic, bins * _PADDING))) > 3 * _PADDING
     return found
 
 

@@ -17,7 +17,7 @@ from bayes_hawkes.model.hawkes import Hawkes
 from bayes_hawkes.selection import candidates
 from bayes_hawkes.selection.background import flat, richest, select_background
 from bayes_hawkes.selection.evidence import Evidence
-from bayes_hawkes.selection.given import given_parts, may_extend_baseline, summed
+from bayes_hawkes.selection.given import given_parts, may_extend_baseline, mirrors, summed
 from bayes_hawkes.selection.screen import Screened, drive_over_edges, screen
 from bayes_hawkes.shapes.search import at_first_shapes, learn_shapes
 
@@ -37,17 +37,13 @@ _HAZE_KNOTS = np.array([0.0, 3.0, 6.0, 12.0, 30.0])
 
 
 class Choice(NamedTuple):
-    events: Events
     model: Hawkes
     reasons: tuple[str, ...]
 
 
-def choose_model(events: Events, workers: Workers, model: Hawkes | str | None = "auto") -> Choice:
-    """The parts that `model` gives are in every model that is tried."""
+def choose_model(events: Events, workers: Workers, model: Hawkes | str | None = "auto", tick: float = 0.0) -> Choice:
+    """The parts that `model` gives are in every model that is tried. No time scale is tried under the `tick`."""
     given, reasons = given_parts(model), []
-    if tick := candidates.tick(Timeline(events)):
-        events = events.dithered(tick)
-        reasons.append(f"Times are rounded to {tick:.3g}, so each was spread at random over its tick.")
     screened = partial(_screened, events, given=given, workers=workers)
     candidate = _candidate(events, tick, given)
     unshaped = candidate.marks is not None and candidate.marks.unknowns(Timeline(events))
@@ -78,14 +74,10 @@ def choose_model(events: Events, workers: Workers, model: Hawkes | str | None = 
             found = resetting
             reasons.append(f"Some effects last only until the next event, which gains {gain:.2f} nats an event.")
     chosen, more = _pruned(found, refractory >= _REFRACTORY, given, workers)
-    if 3 * tick > chosen.kernel.typical_lags(1).min():
-        reasons.append(
-            f"Some lags are within three ticks, so edges may be reversed. Events(resolution={tick:.6g}) mends that."
-        )
     if kept := [name for name in given._fields() if name != "kernel" and not given._is_default(name)]:
         asked = [name for name in kept if getattr(model, name) is not None]
         reasons.append(f"As given: {', '.join(asked)}." + " The link is signed, to suit them." * (asked != kept))
-    return Choice(events, chosen, (*more, *reasons))
+    return Choice(chosen, (*more, *reasons))
 
 
 def _with_link(linear: Evidence, screened: Callable[[Hawkes], Evidence]) -> tuple[Evidence, list[str]]:
@@ -127,7 +119,8 @@ def _candidate(events: Events, tick: float, given: Hawkes) -> Hawkes:
     kernel, baseline = candidates.ladder(shortest, longest), given.baseline
     if may_extend_baseline(given):
         most = np.median(events.counts[heard]) / _EVENTS_EACH
-        parts = [baseline or baselines.Constant(), *(baselines.BSpline(size) for size in (4, 8, 16) if size <= most)]
+        parts = [baseline or baselines.Constant(), *mirrors(given)]
+        parts += [baselines.BSpline(size) for size in (4, 8, 16) if size <= most]
         for period in candidates.periods(timeline):
             parts += [baselines.Periodic(period, size) for size in (6, 12, 24, 48) if size <= max(most, 6)]
         if 1 < events.n_trials <= min(3 * most, _MOST_LEVELS) and events._links is None:
@@ -222,13 +215,16 @@ def _pruned(found: Evidence, refractory: bool, given: Hawkes, workers: Workers) 
         )
         both = allowing_for_unwatched(both, problem.events)
         targets = [each.node for each in found.screens]
-        if sum(workers.map(drive_over_edges, problem.with_model(both), targets=targets)) < 0:
+        task = partial(drive_over_edges, uses=np.count_nonzero(found.weights, axis=0)[needed | scales])
+        if sum(workers.map(task, problem.with_model(both), targets=targets)) < 0:
             nuisance, pools, needed = None, None, needed | scales
     kernel, lags = model.kernel.keeping(needed), found.lags
     span = " to ".join(dict.fromkeys(f"{lag:.3g}" for lag in (lags[needed].min(), lags[needed].max())))
     reasons.insert(0, f"Edges use {kernel.n_basis} of the {lags.size} time scales and delays tried, at lags of {span}.")
     if parts:
         reasons.append(f"The rates vary, as {' + '.join(map(repr, parts))}.")
+    if any(isinstance(part, baselines.Covariates) for part in parts):
+        reasons.append("The added covariates are the given ones mirrored and shifted, so that they can lower a rate.")
     if pools is not None and given.pools is None:
         sizes = " and ".join(f"{size:.0f}" for size in pools.sum(axis=1))
         reasons.append(f"The pooled past of {sizes} nodes stands in for a shared drive.")

@@ -105,10 +105,11 @@ class Evidence(NamedTuple):
     def deficits(self) -> Bool[np.ndarray, " pair"]:
         """Where clearly too few events follow the source's, at a scale at which absent edges behave well.
 
-        Where they do not, nodes are active at different times, which also makes deficits.
+        Where they do not, nodes are active at different times, which also makes deficits. So does a target that is
+        silent at times, and that deficit grows up to the slowest scale.
         """
-        spreads = self.spreads()
-        return ((self.z < -CLEAR * spreads) & (spreads < _TAME)).any(axis=1)
+        spreads, grows = self.spreads(), self.z.argmin(axis=1) == self.lags.argmax()
+        return ((self.z < -CLEAR * spreads) & (spreads < _TAME)).any(axis=1) & ~grows
 
     def refractory(self) -> float:
         """The share of targets that inhibit themselves."""

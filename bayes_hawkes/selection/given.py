@@ -21,12 +21,20 @@ def may_extend_baseline(given: Hawkes) -> bool:
     return given.baseline is None or all(isinstance(term, baselines.Covariates) for term in given.baseline.terms)
 
 
+def mirrors(given: Hawkes) -> list[baselines.Baseline]:
+    """What lets the given covariates lower the rate, although the linear link has no negative coefficients."""
+    terms = given.baseline.terms if given.baseline and given.link in (None, "linear") else ()
+    return [term._mirrored() for term in terms if isinstance(term, baselines.Covariates)]
+
+
 def with_given(chosen: Hawkes, given: Hawkes) -> Hawkes:
     """A model that was chosen earlier, with the parts that are given now in the place of its own."""
     parts = {name: part for name, part in given._fields().items() if part is not None and name != "kernel"}
     if may_extend_baseline(given):  # the earlier covariates end with the earlier recording
         added = [t for t in chosen.baseline.terms if not (t.constant or isinstance(t, baselines.Covariates))]
-        parts["baseline"] = summed([*(given.baseline.terms if given.baseline else ()), *added])
+        own = given.baseline.terms if given.baseline else ()
+        mirrored = sum(isinstance(term, baselines.Covariates) for term in chosen.baseline.terms) > len(own)
+        parts["baseline"] = summed([*own, *mirrors(given) * mirrored, *added])
     if given.link not in (None, chosen.link):
         parts["knee"] = given.knee
     if given.marks is not None and type(chosen.marks) is type(given.marks):  # what is None was learned earlier

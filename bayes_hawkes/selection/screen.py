@@ -37,10 +37,13 @@ def screen(problem: Problem, index: int, background: Chosen, flat: Float[np.ndar
     return Screened(index, fit.gain, few, kept, fit.weights[np.isin(fit.columns, kept)], columns.blocks(z))
 
 
-def drive_over_edges(problem: Problem, index: int) -> float:
-    """By how many nats the pools fit better than further edges do, when both pay alike for each weight.
+def drive_over_edges(problem: Problem, index: int, uses: Float[np.ndarray, " basis"]) -> float:
+    """By how many nats the pools fit better than further edges do, when each weight pays its price.
 
-    Many weak edges also look like a pool. But they come from some of the nodes, and a drive shows in all of them.
+    Many weak edges also look like a pool. But they come from some of the nodes, and a drive shows in all of them. They
+    are also likely to act on the time scales that clear edges use, whose numbers are the `uses`. So each edge pays for
+    the rarity of its time scale, though no more than it gains.
+
     Weak edges of both signs can mimic any pool, so under a signed link only clear ones compete, at the usual prices.
     """
     columns, subsets = problem.columns, Subsets.of(problem, index, target_scales(problem, index))
@@ -49,8 +52,10 @@ def drive_over_edges(problem: Problem, index: int) -> float:
         if problem.link.signed:
             fit = stepwise(problem, index, subsets, np.arange(lead))[0]
             return fit.gain - FURTHER_SCALE**2 / 2 * (fit.active >= columns.n_always_on).sum() - PRICE_EACH * lead
-        fit = stepwise(problem, index, subsets, np.arange(lead), _WEAK_Z)[0]
-        return fit.gain - _WEAK_Z**2 / 2 * (fit.active >= columns.n_baseline).sum()
+        fit, z = stepwise(problem, index, subsets, np.arange(lead), _WEAK_Z)
+        on = columns.blocks(np.isin(np.arange(columns.size), fit.active))
+        rarity = np.clip((columns.blocks(z) ** 2 - _WEAK_Z**2) / 2, 0, np.log((uses.max() + 1) / (uses + 1)))
+        return fit.gain - _WEAK_Z**2 / 2 * (fit.active >= columns.n_baseline).sum() - rarity[on].sum()
 
     # A pool at zero is not free either.
     return value(columns.n_always_on) - value(columns.n_baseline) - _WEAK_Z**2 / 4 * (not problem.link.signed)

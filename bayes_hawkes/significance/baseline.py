@@ -95,7 +95,7 @@ def baseline_test(
     q_value = corrected(p_value, rows["df"].to_numpy() > 0, "bh")
     table = pd.DataFrame({"node": events.names, "p_value": p_value, "q_value": q_value}).join(rows)
     table.attrs["model"] = repr(learned.problem.model)
-    doubts = [*cautions, *learned.doubts()]
+    doubts = [*(each.text for each in problem.events._findings if each.warns), *cautions, *learned.doubts()]
     if flagged := table["few_events"].sum():
         doubts.append(
             f"{flagged} of {len(table)} nodes have too few events to trust their p-values; few_events marks "

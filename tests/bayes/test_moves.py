@@ -55,9 +55,9 @@ def test_exact_draws_stay_exact(few_events, link, kernel):
     model = bh.Hawkes(KERNELS[kernel], link=link, knee=1.0 if link == "softplus" else None)
     problem, rng = Problem(few_events, model), np.random.default_rng(0)
     starts, prior = exact_draws(problem, kernel, rng), switch_prior(problem, PRIORS[kernel], 1, CHAINS)
-    request = Request(prior.typical(0), pilot_of(starts[:128]), None, Limits(256, 256), starts[:4], None, rng)
+    request = Request(prior.typical(0), pilot_of(starts[:128]), None, Limits(512, 512), starts[:4], None, rng)
     tuning = review(problem, 1, request, None)[1]
-    assert tuning.error < 0.01
+    assert tuning.error < 2 / np.sqrt(CHAINS)  # so that it moves no mean by more than a third of the limit below
 
     def moved(move):
         """The jumps of single switches are never accepted if the uniform number that decides is infinite."""

@@ -19,7 +19,7 @@ from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model import baselines
 from bayes_hawkes.model.baselines.unwatched import allowing_for_unwatched
 from bayes_hawkes.model.hawkes import Hawkes, is_auto, require_concrete, with_shapes
-from bayes_hawkes.preparation.entry import placeholder, prepared
+from bayes_hawkes.preparation.entry import DRAWN, placeholder, prepared
 from bayes_hawkes.selection.choice import choose_model
 from bayes_hawkes.selection.given import summed
 from bayes_hawkes.shapes.climb import climb
@@ -55,7 +55,7 @@ class Models(NamedTuple):
         exact = [each.events for each in alone]
         merged, reasons = as_trials(exact, recordings.names), tuple[str, ...]()
         if is_auto(model):
-            merged, first, reasons = choose_model(merged, workers, asked)
+            first, reasons = choose_model(merged, workers, asked)
             whole, reasons = (
                 first,
                 (*reasons, "That is of all recordings together. Each may add a background of its own."),
@@ -68,9 +68,7 @@ class Models(NamedTuple):
             common = _for_recording(learned.problem.model._with(baseline=first.baseline), recordings, k, is_auto(model))
             common = _with_background(common, each.model, learned) if is_auto(model) else common
             problems.append(Problem(events, allowing_for_unwatched(common, events)))
-            choices.append(
-                (*reasons, *notes[k][-1:] * bool(recordings.events[k].resolution))
-            )  # the last is on true times
+            choices.append((*reasons, *(text for text in notes[k] if DRAWN in text)))
         common_size = min(max(max(each.sizes) for each in problems), _FEW_ROWS)
         for problem in problems:
             problem.sizes = [max(size, common_size) for size in problem.sizes]

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from bayes_hawkes import _checks
 from bayes_hawkes._warnings import AccuracyWarning, ConvergenceWarning
 from bayes_hawkes.bayes.across.backgrounds import Background
 from bayes_hawkes.bayes.across.draws import Kept, keep_draws
@@ -73,8 +72,8 @@ def sample_across(
     given = Recordings.of(recordings)
     if not isinstance(ordered, bool | np.bool_):
         raise TypeError(f"ordered must be True or False, got {ordered!r}. The order is that of the mapping.")
-    counts = zip(Schedule._fields, (chains, warmup, draws, seed), (1, 0, 1, 0), strict=True)
-    schedule, workers = Schedule(*(_checks.whole(*each) for each in counts)), Workers.choose(precision, None, progress)
+    schedule = Schedule.checked(chains, warmup, draws, seed, len(given.names) * len(given.labels))
+    workers = Workers.choose(precision, None, progress)
     for text in given.doubts():  # at once, as the run would be wasted
         warnings.warn(text, AccuracyWarning, stacklevel=2)
     with workers.context():

@@ -160,7 +160,7 @@ def _cut(design: Design) -> list[tuple[Design, Rows]]:
     found = []
     for weights, field in ((design.counts, "events"), (design.widths, "grid")):
         used = np.flatnonzero(weights)
-        count = max(-(-used.size // _TILE), field == "events")
+        count = max(-(-used.size // _TILE), int(field == "events"))
         if not count:
             continue
         values = np.zeros((1 + len(design.rows.whole), count * _TILE), design.rows.whole.dtype)

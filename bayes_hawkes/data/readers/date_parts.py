@@ -113,7 +113,10 @@ def _days(parts: dict[str, pd.Series], spelling: Spelling) -> Sequence[str]:
 def _without_dummy_clock(column: pd.Series) -> list[str]:
     """Exports give a bare day a time, usually midnight."""
     codes, found = pd.factorize(column.astype(str), use_na_sentinel=False)
-    days, clocks, _ = zip(*(split_stamp(str(text)) for text in found), strict=True)
+    texts = [str(text).strip() for text in found]
+    if all(re.fullmatch(r"\d{5,6}", text) for text in texts):  # such as YYMMDD, whose first zero may have been lost
+        texts = ["-".join(re.findall("..", text.zfill(6))) for text in texts]
+    days, clocks, _ = zip(*map(split_stamp, texts), strict=True)
     for code, clock in enumerate(clocks):
         if clock[:8] != clocks[0][:8]:
             problem = "which has a time of day of its own. Pass that column alone as time=."

@@ -48,12 +48,18 @@ _MONTH = "|".join(_MONTHS)
 _YEARLESS = re.compile(rf"\W*(?:(?:{_MONTH})\W+\d\d?|\d\d?\W+(?:{_MONTH})|(?P<digits>\d\d?[-/.]\d\d?|[01]\d{{3}}))\W*")
 _SPAN = re.compile(r"(?:\d+ days?,? )?\d+:(?:[0-5]\d:[0-5]\d|59:60)(?:[.,]\d+)?")
 _TIME_OF_DAY = re.compile(r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?\s*(?:[ap]\.?m\.?)?", re.IGNORECASE)
+_PADDED = re.compile(r"(?<=\d:) (?=\d(?!\d))")
 _ORDERS = ("dmy", "mdy", "ymd")
 
 
 def is_time_of_day(text: str) -> bool:
     """Whether text is a clock reading or a duration, with no date."""
-    return bool(_TIME_OF_DAY.fullmatch(text) or _SPAN.fullmatch(text))
+    return bool(_TIME_OF_DAY.fullmatch(text := _zero_padded(text)) or _SPAN.fullmatch(text))
+
+
+def _zero_padded(text: str) -> str:
+    """Programs that print a clock with %2d pad it with spaces, as in "01:25: 5"."""
+    return _PADDED.sub("0", text) if ": " in text else text
 
 
 def is_date(text: str) -> bool:
@@ -72,7 +78,7 @@ def is_compact_date(text: str) -> bool:
 
 def split_stamp(text: str) -> tuple[str, str, str]:
     """Give the text of the date, the ISO time of day, and the offset from UTC or the zone's letters, or ""."""
-    text = text.strip().lower()
+    text = _zero_padded(text.strip().lower())
     if compact := _COMPACT.fullmatch(text):
         year, month, day, hour, minute, second, milli, rest = compact.groups("00")
         text = f"{year}-{month}-{day} {hour}:{minute}:{second}{f'.{milli}' * bool(compact[7])}{rest * bool(compact[4])}"
@@ -207,7 +213,7 @@ def _offset(text: str) -> int | None:
 
 def parse_spans(column: pd.Series) -> pd.Series:
     """Read hours:minutes:seconds as durations."""
-    texts = column.fillna("").str.strip().tolist()
+    texts = [*map(_zero_padded, column.fillna("").str.strip())]
     for i, text in enumerate(texts):
         if _TIME_OF_DAY.fullmatch(text) and text[-1] in "mM.":
             texts[i] = split_stamp(text)[1]

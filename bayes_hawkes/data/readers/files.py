@@ -77,7 +77,7 @@ def read_events(
         else:
             loaded = load_table(path.read_bytes(), time, encoding, sheet)
         spelling = replace(spelling, delimiter=loaded.delimiter)
-        stated = {"start": start, "end": end, "names": names, "observed": observed}
+        stated = {"start": start, "end": end, "names": names, "observed": observed, "resolution": resolution}
         stated = loaded.stored | {key: value for key, value in stated.items() if value is not None}
         columns = frame_arguments(
             loaded.table,
@@ -88,7 +88,7 @@ def read_events(
             unit=unit,
             spelling=spelling,
             given=given,
-            resolution=resolution,
+            resolution=stated.pop("resolution", None),
             counts=counts,
             names=stated.pop("names", None),
         )

@@ -22,6 +22,7 @@ from bayes_hawkes.data.labels import preview
 from bayes_hawkes.data.readers.cells import Spelling, is_number, is_text, parse_numbers
 from bayes_hawkes.data.readers.layout import is_time_name, plain, to_table
 from bayes_hawkes.data.readers.text import decode, split_rows
+from bayes_hawkes.data.readers.trains import trains_table
 from bayes_hawkes.data.readers.workbooks import sheet_rows
 
 _DECOMPRESS: dict[bytes, Callable[[bytes], bytes]] = {
@@ -63,6 +64,8 @@ def load_table(data: bytes, time: Any, encoding: str | None, sheet: str | None) 
         if data.startswith(magic):
             raise ValueError(f"The file is {name}, which is not read. Save it as CSV, xlsx, Parquet or npz.")
     rows, delimiter = split_rows(decode(data, encoding))
+    if time is None and (trains := trains_table(rows)) is not None:
+        return Loaded(trains, delimiter, {"names": trains.attrs["names"]})
     return Loaded(to_table(rows, time), delimiter)
 
 

@@ -32,12 +32,12 @@ from bayes_hawkes.data.readers.date_parts import (
     with_half_of_day,
 )
 from bayes_hawkes.data.readers.given import aligned
-from bayes_hawkes.data.readers.guesses import check_times, guess_node, guess_time, refuse_trains
+from bayes_hawkes.data.readers.guesses import check_times, guess_node, guess_time, node_groups, refuse_trains
 from bayes_hawkes.data.readers.layout import SPREADSHEET_ERROR, plain
 from bayes_hawkes.data.readers.table import Column, Table
 
 ColumnChoice = Column | Sequence[Column] | None
-LabelColumn = Column | Literal[False] | None
+LabelColumn = Column | Sequence[Column] | Literal[False] | None
 COUNT_MARK = "(count)"
 
 _TRIAL_NAME = re.compile(r"trials?|trial(?:id|ids|index|no|number)")
@@ -101,16 +101,24 @@ def frame_arguments(
         except ValueError:
             check_counts()
             raise
-    for what in ("node", "trial"):
-        if len(chosen[what]) > 1:
-            raise ValueError(f"The {what} needs one column, not [{table.listing(chosen[what])}]. Pass {what}=.")
+    if len(chosen["node"]) == 1 and (groups := node_groups(table, chosen["node"][0], unused())):
+        if node is None:
+            chosen["node"] = [*groups, *chosen["node"]]
+        else:
+            both = [table.names[i] for i in (*groups, *chosen["node"])]
+            message = f"The same ids come under several values of {table.listing(groups)}, and were read as one node."
+            warnings.warn(f"{message} If they are different nodes, pass node={both!r}.", AccuracyWarning, stacklevel=3)
+    elif node is None and len(chosen["node"]) > 1:
+        raise ValueError(f"The node could be any of [{table.listing(chosen['node'])}]. Pass node=.")
+    if len(chosen["trial"]) > 1:
+        raise ValueError(f"The trial needs one column, not [{table.listing(chosen['trial'])}]. Pass trial=.")
     check_counts()
     arguments = {
         "times": clock,
         "names": names,
         "resolution": resolution,
         "given": table[chosen["given"][0]] if chosen.get("given") else aligned(given, getattr(frame, "index", None)),
-        "nodes": _labels(table[chosen["node"][0]]) if chosen["node"] else None,
+        "nodes": _joined_labels([table[i] for i in chosen["node"]]) if chosen["node"] else None,
         "trials": _labels(table[chosen["trial"][0]]) if chosen["trial"] else None,
         "marks": {k: v for i in chosen["marks"] for k, v in _marks(table, i, spelling).items()} or None,
     }
@@ -198,6 +206,18 @@ def _time_column(table: Table, positions: list[int], spelling: Spelling) -> pd.S
             "and a time of day, or the year, month, day, hour, minute and second."
         )
     return join_parts({part: table[i] for part, i in parts.items()}, spelling)
+
+
+def _joined_labels(columns: list[pd.Series]) -> pd.Series:
+    """A node that is named by several columns gets their labels joined by slashes."""
+    first, *others = map(_labels, columns)
+    if not others:
+        return first
+    parts = pd.DataFrame({place: each.astype(str).to_numpy() for place, each in enumerate([first, *others])})
+    names = parts[0].str.cat(parts.iloc[:, 1:], sep="/")
+    if names.nunique() < len(parts.drop_duplicates()):
+        raise ValueError("Different nodes would get one name, since their labels hold slashes. Replace those.")
+    return names
 
 
 def _labels(column: pd.Series) -> pd.Series:

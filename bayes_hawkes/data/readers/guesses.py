@@ -19,6 +19,7 @@ _NODE_NAME = re.compile(
     r"|dim|dimension|component)s?|.*ids?"
 )
 _SURE_NODE_NAME = re.compile(r"(?:neuron|cluster)s?|(?:node|neuron|unit|cluster)ids?")
+_GROUP_NAME = re.compile(r"(?:pop|population|probe|shank|tetrode|electrodegroup|area|region)(?:id|name)?s?")
 _CLOCK_NAME = re.compile(r"time|clock|hour|hhmm|zeit|heure|hora|midnight|ofday|^(?:hr|tod|tm|ora|tijd|tid)$")
 _LENGTH_NAME = re.compile(r"duration|elapsed|length|response|wait|delay|travel|total|zone|(?:run|down|up|life)time")
 _READING = re.compile(r"\d\d?(?:[:h]\d\d|\.\d\d\.\d\d$)")
@@ -105,6 +106,12 @@ def guess_node(table: Table, free: list[int]) -> list[int]:
                 "it seems to name single events. Pass the column of nodes as node=, or node=False if there is one node."
             )
     return found
+
+
+def node_groups(table: Table, node: int, free: list[int]) -> list[int]:
+    """The columns within which the nodes are numbered afresh, such as a population or a probe."""
+    named = [i for i in free if _GROUP_NAME.fullmatch(plain(table.names[i])) and len(table[i]) == len(table[node])]
+    return [i for i in named if table[i].groupby(table[node].to_numpy()).nunique().max() > 1]
 
 
 def _left_out(table: Table, used: list[int], position: int, problem: str) -> str:
@@ -246,6 +253,7 @@ def _likely_node(table: Table, free: list[int]) -> list[int]:
     # Frames save their index in a column without a name.
     free = [i for i in free if names[i] not in ("", "unnamed0")]
     likely = [i for i in free if _NODE_NAME.fullmatch(names[i])]
+    likely = [i for i in likely if not _GROUP_NAME.fullmatch(names[i])] or likely
     if len(likely) == 1 and _SURE_NODE_NAME.fullmatch(names[likely[0]]):
         return likely
     possible = [i for i in free if i in likely or table.numbered or table.kind(i) in ("integer", "text")]

@@ -51,7 +51,7 @@ def to_table(rows: list[Row], time: Any) -> pd.DataFrame:
     for line, cells in body:
         if len(cells) != width:
             if any(cells[width:]):
-                trains = " If each line holds the times of one node, use Events.from_lists."
+                trains = " If each line holds the times of one node, sort them, and leave out any header."
                 raise ValueError(
                     f"Line {line} has {len(cells)} fields ({cells[:8]}) where the table has {width}. "
                     "Name every column, and quote values that hold the delimiter."

@@ -58,10 +58,22 @@ def _sample_rate(folder: Path) -> float:
 
 def _select(folder: Path, clusters: list[int], groups: str | Sequence[str] | None) -> list[int]:
     labels = dict.fromkeys(clusters, "unsorted")
-    if path := _first(folder, "cluster_group.tsv", "cluster_groups.csv", "cluster_KSLabel.tsv"):
-        table = pd.read_csv(path, sep=r"[\t,]", engine="python").dropna()
-        labels |= {row[0]: row[1] for row in table.itertuples(index=False) if row[0] in labels}
+    for path in (folder / name for name in ("cluster_group.tsv", "cluster_groups.csv", "cluster_KSLabel.tsv")):
+        if path.exists() and path.read_bytes().strip():
+            table = pd.read_csv(path, sep=r"[\t,]", engine="python").dropna()
+            if table.shape[1] > 1 and are_qualities(table.iloc[:, 1]):
+                labels |= {row[0]: row[1] for row in table.itertuples(index=False) if row[0] in labels}
+                break
     return in_groups(labels, groups)
+
+
+def are_qualities(values: Any) -> bool:
+    """Whether a column has labels such as "good". One of the same name may be empty, or number the shanks."""
+    texts = [value.decode(errors="replace") if isinstance(value, bytes) else value for value in values]
+    return any(
+        isinstance(text, str) and not re.fullmatch(r"(?i)\s*(unsorted|(shank|probe)?\W?[\d.]*)\s*", text)
+        for text in texts
+    )
 
 
 def in_groups(labels: dict[Any, str], groups: str | Sequence[str] | None) -> list[Any]:

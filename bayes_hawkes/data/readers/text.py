@@ -1,6 +1,5 @@
 """From the bytes of a delimited text file to rows of cells."""
 
-import codecs
 import csv
 import io
 import re
@@ -8,39 +7,31 @@ import warnings
 from collections import Counter
 from itertools import islice
 
+import charset_normalizer
+
 from bayes_hawkes.data.readers.cells import is_number
 from bayes_hawkes.data.readers.footers import Row
 from bayes_hawkes.data.readers.layout import HEAD, is_time_name, is_value
 
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF8: "utf-8",
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-# Other scripts and code pages, read as cp1252, give runs of accents or these rare signs.
-_NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\x81-\x84\x86-\x90\x98-\x9f\xa1\xa2\xa4-\xa6\xb9\xbc-\xbf]")
+# Short files say too little to tell other code pages apart.
+_USUAL_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_OTHER_ENCODINGS = "Pass encoding=, such as 'cp1252', 'cp1250', 'cp1251', 'mac_roman' or 'shift_jis'."
 
 
 def decode(data: bytes, encoding: str | None) -> str:
-    """Decode by the byte-order mark, the given encoding, or the content, in that order."""
-    marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
-    chosen = marked or encoding
-    if chosen is None and data[:200].count(0) > len(data[:200]) / 5:
-        chosen = "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
-    try:
-        text = data.decode(chosen or "utf-8")
-    except LookupError as error:
-        raise ValueError(f"encoding is {encoding!r}. Use a name such as 'utf-8' or 'cp1252'.") from error
-    except UnicodeDecodeError as error:
-        line = len(data[: error.start + 1].splitlines())
-        problem = f"Line {line} ({data.splitlines()[line - 1][:60]!r}) is not {chosen or 'UTF-8'} text"
-        remedy = "Pass encoding=, such as 'cp1252', 'cp1250', 'cp1251', 'mac_roman' or 'shift_jis'."
-        if chosen or _NOT_WESTERN.search(data):
-            raise ValueError(f"{problem}. {remedy}") from error
-        warnings.warn(f"{problem}, so it was read as cp1252; check the labels. {remedy}", stacklevel=2)
-        text = data.decode("cp1252")
+    """By the given encoding, or else as Unicode or Western European text."""
+    if encoding is not None:
+        try:
+            text = data.decode(encoding)
+        except (LookupError, UnicodeDecodeError) as error:
+            raise ValueError(f"The file cannot be read as {encoding!r} ({error}). {_OTHER_ENCODINGS}") from error
+    elif (found := charset_normalizer.from_bytes(data, cp_isolation=_USUAL_ENCODINGS).best()) is None:
+        raise ValueError(f"The file is damaged, or is neither Unicode nor Western European text. {_OTHER_ENCODINGS}")
+    else:
+        text = str(found)
+        if found.encoding == "cp1252" and not text.isascii():
+            message = f"The file is not Unicode, so it was read as cp1252; check the labels. {_OTHER_ENCODINGS}"
+            warnings.warn(message, stacklevel=2)
     if "\0" in text:
         raise ValueError("The file holds zero bytes, so it is damaged or is not text. If it is, pass encoding=.")
     # Joined files have byte-order marks inside, and DOS ends a file with Ctrl-Z.

@@ -78,6 +78,10 @@ class Baseline(Part, ABC):
         """The clock times at which the basis is not smooth; they may reach past `start` and `end`."""
         return np.empty(0)
 
+    def cyclic_integrals(self, start: np.ndarray, end: np.ndarray) -> np.ndarray | None:
+        """The basis integrated between clock times (instant, basis), for a baseline that needs no cuts to do that."""
+        return None
+
     def cuts(self, timeline: Timeline) -> Instants:
         """The breaks as instants of a timeline; they may lie outside the windows."""
         trial, clock = timeline.in_every_trial(self.breaks(clock_origin(timeline), clock_end(timeline)))

@@ -94,6 +94,12 @@ class Covariates(Baseline):
         placed._set(_starts=began if shifted else None)
         return placed
 
+    def _mirrored(self) -> Self:
+        """How far each signal is under its highest value, and over its lowest if that is above zero."""
+        flat = self.values.reshape(-1, self.n_basis - 1)
+        raised = (self.values - flat.min(axis=0))[..., flat.min(axis=0) > 0]
+        return replace(self, values=np.concatenate([flat.max(axis=0) - self.values, raised], axis=-1))
+
     def _in_numbers(self, numbers: dict[str, Any]) -> Self:
         return replace(
             self, **numbers, clock=self.clock or ("trial" if _checks.is_duration(self.times) else "recording")

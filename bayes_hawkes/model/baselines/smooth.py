@@ -7,8 +7,11 @@ import numpy as np
 import scipy.interpolate
 
 from bayes_hawkes import _checks
-from bayes_hawkes.data.timeline import Timeline
+from bayes_hawkes._memory import require_memory
+from bayes_hawkes.data.timeline import Instants, Timeline
 from bayes_hawkes.model.baselines.base import Baseline, Moments, clock_end, clock_origin
+
+_BYTES_A_CUT = 300  # of a quadrature that is being built
 
 
 class BSpline(Baseline):
@@ -86,6 +89,28 @@ class Periodic(Baseline):
     def breaks(self, start: float, end: float) -> np.ndarray:
         step = self.period / self.size
         return step * np.arange(np.floor(start / step), np.ceil(end / step) + 1)
+
+    def cuts(self, timeline: Timeline) -> Instants:
+        count = timeline.durations.size * (clock_end(timeline) - clock_origin(timeline)) * self.size / self.period
+        remedy = "Use the linear link, which needs only one cycle, or a smaller size or a shorter record."
+        require_memory(_BYTES_A_CUT * count, f"Integrating {self!r} over {count / self.size:,.0f} cycles", remedy)
+        return super().cuts(timeline)
+
+    def cyclic_integrals(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+        """Whole cycles add `period / size` to each function. Simpson's rule is exact on the rest's cubic pieces."""
+        step = self.period / self.size
+
+        def over(first: np.ndarray, width: np.ndarray | float) -> np.ndarray:
+            left, middle, right = (self.basis(Moments(first, first + share * width)) for share in (0.0, 0.5, 1.0))
+            return (left + 4 * middle + right) * np.reshape(width, (-1, 1)) / 6
+
+        whole_cells = np.cumulative_sum(over(step * np.arange(self.size), step), axis=0, include_initial=True)
+        cycles, phases = np.divmod(np.array([start, end]), self.period)
+        cells = (phases // step).astype(int)
+        before, after = (
+            whole_cells[k] + over(step * k, phase - step * k) for k, phase in zip(cells, phases, strict=True)
+        )
+        return step * (cycles[1] - cycles[0])[:, None] + after - before
 
     def basis(self, moments: Moments) -> np.ndarray:
         cell, u = np.divmod(np.mod(moments.clock, self.period) * (self.size / self.period), 1.0)

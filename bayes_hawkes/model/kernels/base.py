@@ -197,10 +197,10 @@ class Kernel(Part, ABC):
             return np.geomspace(min(0.01 / self.values(evenly[:1]).max(), evenly[1] / 10), evenly[-1], 201)
         return evenly
 
-    def typical_lags(self, n_nodes: int) -> np.ndarray:
+    def typical_lags(self, n_nodes: int, horizon: float = np.inf) -> np.ndarray:
         """By when 1 - 1/e of each basis function's effect is over, as an exponential's is by its mean lag.
 
-        It broadcasts to (target, source, basis).
+        A heavy tail counts up to the `horizon`. The result broadcasts to (target, source, basis).
         """
         nodes = np.arange(n_nodes if self.per_target else 1)
         index, rows = np.tile(np.arange(self.n_basis), nodes.size), []
@@ -209,6 +209,7 @@ class Kernel(Part, ABC):
             limit = (
                 np.full(index.size, self.kinks[-1]) if self.kinks.size else 1e9 / kernel.values(0.0 * index).max(axis=1)
             )
+            limit = np.minimum(limit, horizon) if self.heavy_tailed else limit
             rows.append(
                 kernel.quantile(-np.expm1(-1) * kernel.mass_by(limit)[np.arange(index.size), index], index, limit)
             )

@@ -77,7 +77,7 @@ class Multiscale(Kernel):
         lags, family = self.typical_lags(1)[0, 0], np.repeat(range(3), sizes)
         return Multiscale(*(lags[used & (family == k)] for k in range(3)))
 
-    def typical_lags(self, n_nodes: int) -> np.ndarray:
+    def typical_lags(self, n_nodes: int, horizon: float = np.inf) -> np.ndarray:
         return np.concatenate([part for part in self._fields().values() if part is not None])[None, None]
 
     def basis(self, lag: Values) -> Values:
