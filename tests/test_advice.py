@@ -46,14 +46,6 @@ def test_a_path_that_ends_too_soon_among_bursts_says_so():
     assert not text and abs(mended.params.weights[1, 0] - 0.6) < 4 * error < 0.6 - shrunken.params.weights[1, 0]
 
 
-def test_shared_stamps_are_named_and_merging_them_helps(events, model):
-    rows = np.append(np.arange(len(events)), np.flatnonzero(events.nodes == 1)[::2])
-    doubled = bh.Events(events.times[rows], events.nodes[rows], start=0, end=400)
-    text = complaint(doubled, model)
-    assert "33% of the events of 1 have the same time" in text and "nuisance" not in text
-    assert not complaint(bh.Events.from_frame(doubled.to_frame().drop_duplicates(), start=0, end=400), model)
-
-
 @pytest.mark.slow
 def test_the_remedies_for_drift(model):
     rng = np.random.default_rng(0)

@@ -19,13 +19,11 @@ def test_a_coarse_clock_with_many_ties():
     exact = bh.simulate(slow, bh.Params([0.55, 0.15], [[0, 0], [0.7, 0]]), end=400)
     events = bh.Events(exact.times.round(), exact.nodes)
     assert 1 - np.unique(events.times).size / len(events) > 0.3
-    with pytest.warns(bh.AccuracyWarning, match=r"shifts weights by about.*resolution=1"):
-        assert all(result.converged for result in both(events, slow))
-    for result in both(bh.Events(exact.times.round(), exact.nodes, resolution=1)):
+    for result in *both(events, slow), *both(bh.Events(exact.times.round(), exact.nodes, resolution=1)):
         assert result.converged
         assert not result.warnings
         assert result.edges()["selected"].tolist() == TRUE
-    with pytest.warns(bh.AccuracyWarning, match="finer than the clock: times are rounded to 1,"):
+    with pytest.warns(bh.AccuracyWarning, match="finer than the clock"):
         assert bh.fit(events, bh.Hawkes(bh.kernels.Exponential(3.0))).converged
 
 

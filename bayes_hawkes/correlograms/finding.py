@@ -13,7 +13,7 @@ from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.correlograms.cautions import FEWEST_TICKS, load_of, network_doubts, window_doubts
 from bayes_hawkes.correlograms.counting import Correlograms
 from bayes_hawkes.correlograms.joint import joint_model
-from bayes_hawkes.correlograms.lags import Lags
+from bayes_hawkes.correlograms.lags import Lags, both_signs
 from bayes_hawkes.correlograms.nesting import NARROWER, hidden_pairs, nested
 from bayes_hawkes.correlograms.network import Finder, Network
 from bayes_hawkes.correlograms.predicted import Predicted
@@ -77,9 +77,11 @@ def pairwise(
     rates, faults = correlograms.exposure.rates, [each.text for each in events._findings if each.warns]
     if not doubts or len(network.twins) or (network.estimates.probability > 0.5).any():
         faults += network_doubts(events, lags.window, network)
-    if nests and not _is_wide(events, lags) and (unseen := hidden_pairs(correlograms)[1].sum()):
+    unseen = hidden_pairs(correlograms)[1]
+    unseen[network.twins, network.twins[:, ::-1]] = False
+    if nests and not _is_wide(events, correlograms) and unseen.any():
         faults.append(
-            f"{counted(int(unseen), 'pair')} of nodes have a one-sided peak at lags under {blind:.2g}, to which this "
+            f"In {counted(int(unseen.sum()), 'pair')} there is a one-sided peak at lags under {blind:.2g}, where this "
             f"window is blind. If those are edges, and not a spike sorter's doing, use window={window / NARROWER:.2g}."
         )
     doubts += _warned(iter(faults))
@@ -129,11 +131,16 @@ def _on_one_clock(events: Events) -> tuple[Events, float]:
     return spread._with(elapsed=elapsed, times=spread.starts[spread.trials] + elapsed), finest
 
 
-def _is_wide(events: Events, lags: Lags) -> bool:
-    """Whether its blind bins reach well beyond what a spike sorter disturbs, and the clock can resolve them."""
-    unit = events._seconds_per_unit
-    wide = lags.window * unit > 2 * _SYNAPTIC if unit else load_of(events, lags.window) > _WIDE
-    return wide and lags.step > 2 * lags.tick
+def _is_wide(events: Events, correlograms: Correlograms) -> bool:
+    """Whether the blind bins reach well beyond what a spike sorter disturbs, and the clock can resolve them.
+
+    Where the unit is unknown, the signs are a crowded window, and blind bins that outlast any refractory period.
+    """
+    lags, unit, nodes = correlograms.lags, events._seconds_per_unit, np.arange(events.n_nodes)
+    blind = ~both_signs(lags.seen)
+    own, due = (count(nodes, nodes)[:, blind].sum() for count in (correlograms.between, correlograms.exposure.expected))
+    wide = lags.window * unit > 2 * _SYNAPTIC if unit else load_of(events, lags.window) > _WIDE and own > due / 4
+    return bool(wide and lags.step > 2 * lags.tick)
 
 
 def find_network(
@@ -149,7 +156,7 @@ def find_network(
     firsts = [own[0] if own.size else -1 for own in timeline.places]
     finder = Finder(correlograms, Predicted.of(events, correlograms, workers), workers)
     network = finder.network(np.lexsort((events.elapsed[firsts], events.counts)))
-    if nests and _is_wide(events, lags) and hidden_pairs(correlograms)[0].any():
+    if nests and _is_wide(events, correlograms) and hidden_pairs(correlograms)[0].any():
         bins = Lags.for_window(lags.window / NARROWER, lags.tick, lags.blind / NARROWER)
         network = nested(network, correlograms, find_network(timeline, bins, workers, nests=True)[0], bins)
     return network, correlograms

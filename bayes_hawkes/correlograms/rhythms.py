@@ -23,9 +23,10 @@ from bayes_hawkes.execution.workers import Workers
 
 # In windows. A short reach suits a rhythm that soon loses its phase, and a long one the harmonics of a train of pulses.
 _REACHES = (3, 8, 20)
-_SLOWEST = (1.25, 0.6, 0.6)  # cycles in a window, for each reach. The smooth curves of a background hold slower ones
+_SLOWEST = (1.6, 1.6, 0.6)  # cycles in a window, for each reach. The smooth curves of a background hold slower ones
 _OWN = 0.5  # windows, within which an autocorrelogram shows refractoriness and bursts
 _CLEAR, _JOINS = 4.2, 2.0  # standard errors: for two nodes to show a rhythm, and for others then to keep it too
+_DEEP = 0.1  # of a node's level. An edge changes the rate by 30% at least, and a fainter rhythm cannot pass for one
 _FEWEST_STEPS = 10  # in a window
 _REFITS = 3
 
@@ -85,10 +86,11 @@ def _frequencies(
     lag, cycles = np.arange(own.shape[1]) / window, scipy.fft.rfftfreq(size) * window
     first = int(_OWN * window)
     level = np.pad(scipy.ndimage.uniform_filter1d(own[:, first:], int(2 * window)), ((0, 0), (first, 0))).clip(0)
-    found = []
+    found, spectra = [], []
     for reach, slowest in zip(_REACHES, _SLOWEST, strict=True):
         taper = np.clip((lag - _OWN) / 0.3, 0, 1) * np.cos(np.pi / 2 * np.minimum(lag / reach, 1))
-        z = scipy.fft.rfft(taper * (own - level), size).real / np.sqrt((level + 0.1) @ taper**2 / 2)[:, None]
+        spectra.append(scipy.fft.rfft(taper * (own - level), size).real)
+        z = spectra[-1] / np.sqrt((level + 0.1) @ taper**2 / 2)[:, None]
         z = z[:, cycles > slowest]
         z /= np.maximum(scipy.stats.median_abs_deviation(z, axis=1, scale="normal"), 1.0)[:, None]  # for bursts
         found.append(np.pad(z, ((0, 0), (cycles.size - z.shape[1], 0))))
@@ -98,7 +100,9 @@ def _frequencies(
     # A line is as wide as the inverse of the reach.
     spread = np.ones((1, 2 * round(0.7 * size / window / _REACHES[best]) + 1), bool)
     kept = scipy.ndimage.binary_dilation(shared & (found[best] > _JOINS), spread)
-    return kept, _REACHES[best] * window
+    depths = 2 * scipy.fft.irfft(spectra[best] * kept, size).max(axis=1)
+    deep = depths > _DEEP * level[:, first : int(3 * window)].mean(axis=1)
+    return kept & deep[:, None] & (kept[deep].sum(axis=0) > 1), _REACHES[best] * window
 
 
 def _filtered(

@@ -1,6 +1,7 @@
 """The tick of each node's clock, from the gaps between its events."""
 
 import numpy as np
+import scipy.stats
 from jaxtyping import Float
 
 from bayes_hawkes.data.timeline import Timeline
@@ -8,19 +9,23 @@ from bayes_hawkes.data.timeline import Timeline
 NOISE = 0.05  # ticks by which a gap may be off the grid, as when a little noise was added to break ties
 _FEWEST_GAPS, _MOST_GAPS = 20, 2000
 _SHARE = 0.7  # of the gaps that must be on a grid. Chance puts a tenth there, and a few from a finer clock do no harm
+_FEWEST_BROKEN = 3  # ties that noise has broken
 _LOCKED = 45.0  # Rayleigh's statistic on four harmonics, which chance exceeds once in three million tries
 
 
 def node_ticks(timeline: Timeline) -> Float[np.ndarray, " node"]:
     """Zero for an exact clock. A node with too few events to tell has the tick that all events share."""
     common, ticks = _step(_gaps(timeline, slice(None)), timeline.jitter), np.zeros(timeline.events.n_nodes)
+    if common and not _ties_are_broken_at_random(timeline, common):
+        return ticks
     for node, own in enumerate(timeline.places):
-        gaps = _gaps(timeline, own)
-        ticks[node] = _step(gaps, timeline.jitter)
+        tick = _step(gaps := _gaps(timeline, own), timeline.jitter)
+        # Noise that breaks ties is added to all nodes. In one alone, it is the timing within periodic bursts.
+        ticks[node] = tick * (((gaps > timeline.jitter) & (gaps < NOISE * tick)).sum() < _FEWEST_BROKEN)
         if common and ticks[node] < 1.5 * common and (gaps.size < _FEWEST_GAPS or _on_grid(gaps, common)):
             ticks[node] = common
     heard = timeline.events.counts > 0
-    for node in np.flatnonzero(ticks > 3 * ticks[heard].min(initial=np.inf)):
+    for node in np.flatnonzero(ticks > 3 * ticks[heard].min(initial=np.inf)).tolist():
         if _others_are_locked(timeline, node, ticks):
             ticks[node] = ticks[heard].min()
     return ticks
@@ -79,6 +84,25 @@ def _refined(values: np.ndarray, tick: float) -> float:
     return tick
 
 
+def _ties_are_broken_at_random(timeline: Timeline, tick: float) -> bool:
+    """Whether any small gaps within a tick are noise, and not the course of bursts that come once in each period.
+
+    Noise is a fixed step, or else puts the nodes in no order. And a clock leaves some of each node's events alone.
+    """
+    events, gaps = timeline.events, np.diff(timeline.instants.elapsed, prepend=-np.inf)
+    tied = (np.abs(gaps) < NOISE * tick) & (np.diff(events.trials, prepend=-1) == 0)
+    broken = gaps[tied & (gaps > timeline.jitter)]
+    if broken.size < _FEWEST_BROKEN or np.ptp(np.quantile(broken, [0.25, 0.75])) <= timeline.jitter:
+        return True
+    runs = np.cumsum(~tied) - 1
+    ranks = (np.arange(runs.size) - np.flatnonzero(~tied)[runs] + 0.5) / np.bincount(runs)[runs] - 0.5
+    sums, variances = (np.bincount(events.nodes, each) for each in (ranks, ranks**2))
+    in_order = (sums**2 / np.maximum(variances, 1e-9)).sum() > scipy.stats.chi2.isf(1e-4, sums.size)
+    cells, sizes = np.unique(runs * events.n_nodes + events.nodes, return_counts=True)
+    used, alone = (np.bincount(cells % events.n_nodes, each) for each in (None, sizes == 1))
+    return not in_order and not ((used >= 0.75 * _FEWEST_GAPS) & (alone < 0.02 * used)).any()
+
+
 def _others_are_locked(timeline: Timeline, node: int, ticks: np.ndarray) -> bool:
     """Whether the nodes with finer clocks keep to some phase of this one's grid, as they do around a stimulus.
 
@@ -86,7 +110,9 @@ def _others_are_locked(timeline: Timeline, node: int, ticks: np.ndarray) -> bool
     """
     own = timeline.instants.take(timeline.places[node])
     others = timeline.instants.take(np.flatnonzero((3 * ticks < ticks[node])[timeline.events.nodes]))
-    sides = np.clip(np.searchsorted(timeline.keys(own), timeline.keys(others)) - [[1], [0]], 0, own.size - 1)
+    sides = np.clip(np.searchsorted(timeline.keys(own), timeline.keys(others)) - [[1], [0]], 0, own.size - 1).astype(
+        int
+    )
     lags = np.where(own.trial[sides] == others.trial, others.elapsed - own.elapsed[sides], np.inf) / ticks[node]
     lags = np.take_along_axis(lags, np.abs(lags).argmin(axis=0)[None], axis=0)[0]
     lags = lags[np.abs(lags) < 2]

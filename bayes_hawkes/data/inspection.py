@@ -62,9 +62,9 @@ def mended_alike(events: Events, findings: Sequence[Finding]) -> tuple[Events, I
     if "placeholder" in found:
         events = _without_placeholders(events, found["placeholder"])
     if "clock" in found and events.resolution is None:
-        timeline, ticks = Timeline(events), found["clock"].by_name(events.names)
-        ticks = [tick if tick and is_on_grid(timeline, node, tick) else 0.0 for node, tick in enumerate(ticks)]
-        events = on_clock(events, np.array(ticks)) if np.dot(ticks, events.counts) else events
+        timeline, known = Timeline(events), found["clock"].by_name(events.names)
+        ticks = np.array([tick * (tick > 0 and is_on_grid(timeline, node, tick)) for node, tick in enumerate(known)])
+        events = on_clock(events, ticks) if ticks @ events.counts else events
     return events, rows
 
 

@@ -95,7 +95,8 @@ def _pieces(value: Any, seen: frozenset[int] = frozenset()) -> Iterator[bytes]:
     """Bytes that identify a value in any process. A user's code counts with all the values that it reads."""
     if id(value) in seen:  # a function that calls itself
         return
-    seen, parts = seen | {id(value)}, None
+    seen = seen | {id(value)}
+    parts: list[Any] | None = None
     if isinstance(value, Events | Part):
         yield type(value).__qualname__.encode()
         parts = [

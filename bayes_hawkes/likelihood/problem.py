@@ -10,8 +10,8 @@ import numpy as np
 
 from bayes_hawkes import _checks
 from bayes_hawkes._arrays import Array, bucket, pad
-from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes._memory import machine_bytes
+from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.timeline import Instants, Timeline
 from bayes_hawkes.execution.batching import fetched, kept

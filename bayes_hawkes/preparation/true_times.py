@@ -12,7 +12,7 @@ from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.ticks import TooCoarse, TrueTimes
 from bayes_hawkes.model.baselines import Constant
 from bayes_hawkes.model.hawkes import Hawkes
-from bayes_hawkes.model.kernels import Exponential
+from bayes_hawkes.model.kernels import Exponential, Multiscale
 from bayes_hawkes.optimize.stepwise import sparse_fit
 from bayes_hawkes.shapes.search import learn_shapes
 
@@ -20,6 +20,7 @@ _FINE = 20  # ticks in a kernel's shortest lag, from which the clock is as good 
 _FEW = 0.01  # of the events
 _MOST_ROUNDS = 40
 _ROUNDS_PER_TICK = 40  # times the tick over the shortest lag: EM slows as more of the information is missing
+_PATIENCE = 4  # rounds in which the fast edges have not grown
 _RELEARN = 3  # rounds between searches for the shapes, which cost more than all the rest
 _SHORT = 0.2  # ticks for each typical lag, up to which times at random lower a weight by under a tenth
 _HIDDEN = 1.5  # ticks for each typical lag, from which half of an exponential's children share their parent's tick
@@ -28,10 +29,12 @@ _HIDDEN = 1.5  # ticks for each typical lag, from which half of an exponential's
 def hides_order(recorded: Events, model: Hawkes) -> bool:
     """Whether many causes share a tick with their effects. If not, times at random within the ticks will do.
 
-    The sign is that pairs of events are denser within one tick than at lags of many.
+    Unless the kernel settles that, the sign is that pairs of events are denser within a tick than further apart.
     """
     timeline, tick = Timeline(recorded), recorded.resolution or 0.0
-    if _shortest_lag(timeline, model) > _FINE * tick:
+    if (lag := _shortest_lag(timeline, model)) > _FINE * tick or 0 < lag < tick:
+        return lag < tick
+    if _are_simultaneous(timeline, tick):
         return False
     far, at = min(3 * _FINE, max(timeline.horizon / tick // 8, 3)), timeline.instants
     tied, near, wide = (timeline.count_before(at.shifted(k * tick)).sum() for k in (0.5, far // 3 + 0.5, far + 0.5))
@@ -45,8 +48,16 @@ def is_felt(recorded: Events, model: Hawkes) -> bool:
     timeline, tick = Timeline(recorded), recorded.resolution or 0.0
     gaps = np.diff(recorded.elapsed)[np.diff(recorded.trials) == 0]
     ties = gaps[gaps < NOISE * tick]
-    common = ties.size > _FEW * len(recorded) or (ties > timeline.jitter).sum() >= 3
+    common = ties.size > _FEW * len(recorded) and not _are_simultaneous(timeline, tick)
+    common |= (ties > timeline.jitter).sum() >= 3
     return bool(common or 0 < _shortest_lag(timeline, model) < _FINE * tick)
+
+
+def _are_simultaneous(timeline: Timeline, tick: float) -> bool:
+    """Whether the ties are not the clock's doing. It would put some of the same pairs into neighbouring ticks."""
+    gaps = np.diff(timeline.events.elapsed)[np.diff(timeline.events.trials) == 0]
+    ties, near = ((gaps < share * tick).sum() for share in (NOISE, 1.5))
+    return bool(near - ties < ties / 100 and len(timeline.events) * tick < timeline.durations.sum())
 
 
 def _shortest_lag(timeline: Timeline, model: Hawkes) -> float:
@@ -58,7 +69,8 @@ def _shortest_lag(timeline: Timeline, model: Hawkes) -> float:
 def with_true_times(recorded: Events, model: Hawkes, workers: Workers) -> tuple[Events, list[str]]:
     """One draw of the true times, and any doubts. They are drawn under the model's linear counterpart."""
     tick, rng, local = recorded.resolution or 0.0, np.random.default_rng(0), Workers(workers.precision, workers.devices)
-    times, linear, shapes = TrueTimes.at_random(recorded, rng), _linear(model), None
+    times, linear, shapes = TrueTimes.at_random(recorded, rng), _linear(model, tick), None
+    sizes: list[float] = []
     with local.context(), workers.bar(None, "Drawing true times", "round") as bar:
         for done in range(_MOST_ROUNDS):
             problem = Problem(times.events, linear)
@@ -78,7 +90,9 @@ def with_true_times(recorded: Events, model: Hawkes, workers: Workers) -> tuple[
                     "biased, and edges may be reversed. Use a finer clock, or a shorter record."
                 ]
             bar.update()
-            if done >= _ROUNDS_PER_TICK * tick / np.nanmin(lags, initial=np.inf):
+            sizes.append(_size_of_fast_edges(problem, coefficients, tick))
+            settled = done >= _PATIENCE and max(sizes[-_PATIENCE:]) <= 1.01 * max(sizes[:-_PATIENCE])
+            if settled or done >= _ROUNDS_PER_TICK * tick / np.nanmin(lags, initial=np.inf):
                 break
     if _across_unknown_links(problem, coefficients) and tick > _SHORT * np.nanmin(lags):
         return times.events, [
@@ -92,6 +106,11 @@ def with_true_times(recorded: Events, model: Hawkes, workers: Workers) -> tuple[
             f"down to {np.nanmin(lags):.2g}: most causes share a tick with their effects. Read them as links of "
             "unknown direction, or record with a finer clock."
         ]
+    if not shapes and _HIDDEN * problem.model.kernel.typical_lags(len(lags)).max() < tick:
+        return times.events, [
+            f"The kernel is finer than the clock, whose tick is {tick:.3g}, so the events can hardly show its edges. "
+            "Use a slower kernel, or leave its time scale to be learned."
+        ]
     return times.events, []
 
 
@@ -100,8 +119,20 @@ def _across_unknown_links(problem: Problem, coefficients: np.ndarray) -> bool:
     return problem.edges.merges(problem.timeline) and bool(across.any())
 
 
-def _linear(model: Hawkes) -> Hawkes:
+def _size_of_fast_edges(problem: Problem, coefficients: np.ndarray, tick: float) -> float:
+    """Their sum of squares. It grows as times at random give way to the true order, and reversed edges fade."""
+    fast = problem.model.kernel.typical_lags(problem.events.n_nodes) < _FINE * tick
+    weights = (problem.columns.by_edge(coefficients).sum(axis=2) * fast).sum(axis=2)
+    return float((weights**2 @ problem.events.counts).sum())
+
+
+def _linear(model: Hawkes, tick: float) -> Hawkes:
+    """Slow time scales only set the level within a tick, so of many a few will do."""
     kernel = model.kernel if model.kernel.additive else Exponential()
+    if isinstance(kernel, Multiscale):
+        lags = kernel.typical_lags(1)[0, 0]
+        firsts = np.unique(np.floor(np.log(lags / tick) / np.log(_FINE)), return_index=True)[1]
+        kernel = kernel.keeping((lags < _FINE * tick) | np.isin(np.arange(lags.size), firsts))
     baseline = model.baseline if model.baseline.least_value >= 0 else Constant()
     return replace(model, kernel=kernel, baseline=baseline, link="linear", knee=None, min_z=None)
 

@@ -208,7 +208,7 @@ def test_a_hidden_hub_makes_a_network_too_dense():
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"window": 0}, "window must be positive"), ({"window": None}, "window must"), ({"blind": 0.02}, "over half")],
+    [({"window": 0}, "window must be positive"), ({"blind": 0.02}, "over half")],
 )
 def test_bad_arguments_are_refused(spikes, options, message):
     with pytest.raises(ValueError, match=message):

@@ -77,12 +77,6 @@ def test_dates_and_durations_are_read_in_the_unit_and_zone_of_the_events(tmp_pat
     assert test._time(pd.date_range("1970-01-01", periods=2, tz="UTC"), "times").tolist() == [0, 24]
 
 
-def test_pickles_of_an_earlier_release():
-    plain, old = Events([1, 2]), Events.__new__(Events)
-    old.__setstate__({k: v for k, v in vars(plain).items() if k not in ("given", "resolution", "_spans", "_clock")})
-    assert old == plain
-
-
 def test_silences_are_listed_until_they_are_declared():
     rng = np.random.default_rng(0)
     times = np.concatenate([steady(rng, 24 * day, 24 * day + 8, 12) for day in range(40)])

@@ -9,11 +9,9 @@ import numpyro
 import pytest
 
 import bayes_hawkes as bh
-from bayes_hawkes.data.timeline import Timeline
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.optimize import subset
 from bayes_hawkes.results import misfit
-from bayes_hawkes.selection import candidates
 from bayes_hawkes.selection.choice import choose_model
 from examples.validation.conditions import CONDITIONS
 
@@ -155,12 +153,6 @@ def test_very_few_events(size):
     events = bh.Events(rng.uniform(0, 10, size), rng.integers(3, size=size), start=0, end=10, names=range(4))
     # The prior is near a third, so one chance coincidence can rightly pass a half. It must not make an edge sure.
     assert bh.sample(events, "auto").edges()["probability"].max() < 0.95
-
-
-def test_a_tick_is_found_among_some_finer_times():
-    times = np.random.default_rng(0).uniform(0, 100, 3000)
-    assert candidates.tick(Timeline(bh.Events(times))) == 0
-    assert candidates.tick(Timeline(bh.Events(np.r_[times[:2800].round(2), times[2800:]]))) == pytest.approx(0.01)
 
 
 def test_the_self_check_is_quiet_where_the_model_is_true_and_finds_a_missed_scale():

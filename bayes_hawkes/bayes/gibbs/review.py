@@ -84,5 +84,7 @@ def started(
     points = np.resize(draws, (schedule.chains, columns.size)) * [columns.join(1.0, 1.0, each) for each in kept]
     if earlier is not None and np.ptp(earlier, axis=0).any():
         points = earlier[:, problem.places(target)] * target_scales(problem, target).free
+    possible = columns.switches.join(True, True, prior.possible[:, None])  # no jump leads from what is ruled out
+    draws, points = draws * possible, points * possible
     pilot, limits = Pilot(draws, np.tile(shares, (len(draws), 1))), Limits.first(problem, target)
     return review(problem, target, Request(prior, pilot, None, limits, points, None, rng), grid)[1:]

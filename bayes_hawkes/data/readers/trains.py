@@ -22,7 +22,7 @@ def trains_table(rows: list[Row]) -> pd.DataFrame | None:
         return None
     firsts = [cells[0] for _, cells in lines]
     numbered = len(lines) > 2 and all(map(str.isdigit, firsts)) and (np.diff([*map(int, firsts)]) == 1).all()
-    named = numbered or not any(map(is_number, firsts))
+    named = bool(numbered) or not any(map(is_number, firsts))
     if len(set(firsts)) < len(firsts) if named else not all(map(is_number, firsts)):
         return None
     trains = [
