@@ -18,7 +18,7 @@ from bayes_hawkes.likelihood.quadrature import FIRST_FINENESS
 from bayes_hawkes.model.baselines.unwatched import allowing_for_unwatched
 from bayes_hawkes.model.hawkes import Hawkes, is_auto
 from bayes_hawkes.preparation.doublets import without_doublets
-from bayes_hawkes.preparation.true_times import hides_order, is_felt, with_true_times
+from bayes_hawkes.preparation.true_times import hides_order, is_felt, simultaneous, with_true_times
 from bayes_hawkes.selection.choice import choose_model
 from bayes_hawkes.selection.given import given_parts, with_given
 
@@ -74,6 +74,12 @@ def prepared(
         choices += (f"The true times within each tick of {rounded.resolution:.3g} {DRAWN}",)
     elif rounded.resolution is not None and is_felt(rounded, chosen):
         found = rounded.dithered(rounded.resolution)
+    elif rounded.resolution is not None and (ties := simultaneous(rounded)):
+        doubts.append(
+            f"{ties:,} events have exactly the time of another, far more than a tick of {rounded.resolution:.3g} "
+            "explains. They have no order, so no edge rests on them. If they are one event under two names, as when "
+            "a sorter counts a spike twice, remove one of each. If one causes the other, record with a finer clock."
+        )
     if not auto and chosen.kernel.n_basis == 1 and chosen.kernel.unknowns(timeline) and not stated:
         found = without_doublets(found, chosen, workers)
     unchanged = found is checked.events and chosen is checked.model

@@ -34,7 +34,7 @@ def hides_order(recorded: Events, model: Hawkes) -> bool:
     timeline, tick = Timeline(recorded), recorded.resolution or 0.0
     if (lag := _shortest_lag(timeline, model)) > _FINE * tick or 0 < lag < tick:
         return lag < tick
-    if _are_simultaneous(timeline, tick):
+    if simultaneous(recorded):
         return False
     far, at = min(3 * _FINE, max(timeline.horizon / tick // 8, 3)), timeline.instants
     tied, near, wide = (timeline.count_before(at.shifted(k * tick)).sum() for k in (0.5, far // 3 + 0.5, far + 0.5))
@@ -48,16 +48,22 @@ def is_felt(recorded: Events, model: Hawkes) -> bool:
     timeline, tick = Timeline(recorded), recorded.resolution or 0.0
     gaps = np.diff(recorded.elapsed)[np.diff(recorded.trials) == 0]
     ties = gaps[gaps < NOISE * tick]
-    common = ties.size > _FEW * len(recorded) and not _are_simultaneous(timeline, tick)
+    common = ties.size > _FEW * len(recorded) and not simultaneous(recorded)
     common |= (ties > timeline.jitter).sum() >= 3
     return bool(common or 0 < _shortest_lag(timeline, model) < _FINE * tick)
 
 
-def _are_simultaneous(timeline: Timeline, tick: float) -> bool:
-    """Whether the ties are not the clock's doing. It would put some of the same pairs into neighbouring ticks."""
-    gaps = np.diff(timeline.events.elapsed)[np.diff(timeline.events.trials) == 0]
-    ties, near = ((gaps < share * tick).sum() for share in (NOISE, 1.5))
-    return bool(near - ties < ties / 100 and len(timeline.events) * tick < timeline.durations.sum())
+def simultaneous(recorded: Events) -> int:
+    """The number of ties, if they are common and not the clock's doing, and else zero.
+
+    A clock would put some of the same pairs into neighbouring ticks.
+    """
+    tick, gaps = recorded.resolution or 0.0, np.diff(recorded.elapsed)[np.diff(recorded.trials) == 0]
+    ties, near, further = np.histogram(gaps, tick * np.array([0, NOISE, 1.5, 5.5]))[0]
+    sparse = len(recorded) * tick < recorded.durations.sum()
+    return int(ties) * bool(
+        sparse and ties > _FEW * len(recorded) and near - further / 4 < ties / 20 and near < ties / 4
+    )
 
 
 def _shortest_lag(timeline: Timeline, model: Hawkes) -> float:

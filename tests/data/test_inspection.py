@@ -85,6 +85,13 @@ def test_whole_number_times_keep_their_edges(chain, model, noise, tmp_path):
         assert bh.attribute(posterior, rounded).query("node == 1")["background"].mean() < 0.8
 
 
+def test_events_that_are_truly_simultaneous_are_not_given_an_order(chain, model):
+    copied = chain.times[chain.nodes == 0][::3]
+    events = bh.Events(np.append(chain.times, copied).round(3), np.append(chain.nodes, np.full(copied.size, 2)))
+    with pytest.warns(bh.AccuracyWarning, match="exactly the time of another"):
+        assert not bh.fit(events, model).findings
+
+
 def test_a_fine_clock_changes_nothing(chain, model):
     rounded = bh.Events(chain.times.round(4), chain.nodes, start=0, end=700)
     fit = bh.fit(rounded, model)
