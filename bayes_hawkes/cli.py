@@ -23,7 +23,7 @@ _FIT_FILES = ("edges.csv", "posterior.nc", *_COMPARISON_FILES, "networks.png", "
 _PAIRWISE_FILES = ("edges.csv", "pairwise.nc", "networks.png", "report.html")
 _READ_OPTIONS = {
     "time": "the column of times, by name or position",
-    "node": "the column of nodes, or several joined by '+'; 'none' if there is one node",
+    "node": "the column of nodes, given again for each further one; 'none' if there is one node",
     "trial": "the column of trials; 'none' to ignore one",
     "unit": "the unit that dates become (default: seconds)",
     "start": "the start of the observed window",
@@ -86,7 +86,7 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--out", type=Path, metavar="DIR", help="the results' folder (default: FILE's name + -results)")
     fit.add_argument("--overwrite", action="store_true", help="replace earlier results in that folder")
     for name, text in _READ_OPTIONS.items():
-        fit.add_argument("--" + name.replace("_", "-"), help=text)
+        fit.add_argument("--" + name.replace("_", "-"), action="append" if name == "node" else "store", help=text)
     fit.add_argument("--marks", nargs="+", metavar="COLUMN", help="columns of marks: one magnitude, or several shares")
     model = fit.add_mutually_exclusive_group()
     model.add_argument("--auto", action="store_true", help="choose the model from the events; best for real recordings")
@@ -237,12 +237,12 @@ def _plots() -> Any:
     return bh.plots
 
 
-def _typed(name: str, text: str) -> Any:
+def _typed(name: str, text: str | list[str]) -> Any:
     """The `read_events` argument that a flag's text stands for."""
+    if isinstance(text, list):
+        return [_typed(name, each) for each in text] if text[1:] else _typed(name, text[0])
     if name in ("node", "trial", "counts") and text.lower() == "none":
         return False
-    if name == "node" and "+" in text.strip("+"):
-        return [_typed(name, each) for each in text.split("+")]
     if name == "counts" and text.lower() == "all":
         return True
     numbers: dict[str, list[type]] = {

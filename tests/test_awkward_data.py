@@ -1,7 +1,5 @@
 """Data that real users bring."""
 
-import re
-
 import numpy as np
 import pytest
 
@@ -28,14 +26,12 @@ def test_a_coarse_clock_with_many_ties():
 
 
 @pytest.mark.slow
-def test_the_stated_bias_of_rounding_is_the_real_one(model):
+def test_rounding_does_not_bias_the_scores(model):
+    """With ties left as they are, each would be over three standard errors too low."""
     exact = bh.simulate(model, bh.Params([0.6, 0.6], np.zeros((2, 2))), end=20_000)
-    events = bh.Events((exact.times * 10).round() / 10, exact.nodes)
-    with pytest.warns(bh.AccuracyWarning) as caught:
-        edges = bh.score_test(events, model).edges()
-    stated = float(re.search(r"about (\S+) standard", " ".join(str(each.message) for each in caught))[1])
+    edges = bh.score_test(bh.Events((exact.times * 10).round() / 10, exact.nodes), model).edges()
     scores = edges["weight"] / (edges["upper"] - edges["lower"]) * 2 * 1.96
-    assert abs(scores.mean() + stated) < 3 / np.sqrt(4) < stated
+    assert abs(scores.mean()) < 3 / np.sqrt(4)
 
 
 def test_twenty_unsorted_events_from_the_very_start():

@@ -61,7 +61,9 @@ def _step(gaps: np.ndarray, jitter: float) -> float:
     for values in gaps[1:][np.diff(gaps) <= jitter], gaps:
         steps = np.sort(np.diff(values, prepend=0.0))
         steps = steps[steps > 16 * jitter]
-        for guess in steps[steps > 5 * np.append(0.0, steps[:-1])][::-1]:
+        # Among many differences, a tick comes again and again.
+        common = (steps.size < 100) | (steps[np.minimum(np.arange(steps.size) + 2, steps.size - 1)] < 1.25 * steps)
+        for guess in steps[common & (steps > 5 * np.append(0.0, steps[:-1]))][::-1]:
             tick = _refined(np.append(steps, values), guess)
             multiples = (gaps / (tick or np.inf)).round()
             # A node that fires in every period keeps time. Only empty ticks or ties show a clock.

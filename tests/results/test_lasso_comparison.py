@@ -144,6 +144,6 @@ def test_the_lasso_sees_the_times_that_auto_saw(model):
     exact = bh.simulate(model, bh.Params([0.5, 0.2], [[0, 0], [0.6, 0]]), end=1500)
     rounded = bh.Events(np.floor(5 * exact.times) / 5, exact.nodes, start=0, end=1500)
     posterior = bh.sample(rounded, "auto")
-    assert any("rounded to" in text for text in posterior.choices)
+    assert [each.kind for each in posterior.findings] == ["clock"]
     direct = bh.fit(rounded, "auto", penalty=bh.penalties.Lasso(), precision="float32")
     np.testing.assert_allclose(bh.compare_lasso(posterior, rounded).lasso.params.weights, direct.params.weights, 1e-4)
