@@ -21,8 +21,9 @@ from bayes_hawkes.bayes.summaries.verdicts import Verdict
 
 _BATCHES = 4  # that make up the draws asked for
 _LEAST_EFFORT, _MOST_EFFORT = 0.4, 16.0
-_LONGEST = 8  # times the draws. The work of a run is held to as many times that of one in which nothing lags
-_DEAR = 3e7  # in the units of `Sizes.cost`. Only so much more may be spent on a draw, or else half its own cost
+_LONGEST = 8  # times the draws
+_MOST_WORK = 16  # times that of a run in which nothing lags
+_DEAR = 8e7  # in the units of `Sizes.cost`. Only so much more may be spent on a draw, or else half its own cost
 _ATTEMPTS = 3
 
 
@@ -63,7 +64,7 @@ def _long_enough(chains: Chains, on_estimate: Callable[[float], Any]) -> tuple[T
     """
     draws, goal, problem = chains.schedule.draws, Goal.of(chains.schedule), chains.problem
     costs = np.array([each.cost(problem.link, problem.columns) for each in chains.members()]) / chains.efforts
-    budget = draws * (costs.sum() + min((_LONGEST - 1) * costs.sum(), max(costs.sum() / 2, _DEAR)))
+    budget = draws * (costs.sum() + min((_MOST_WORK - 1) * costs.sum(), max(costs.sum() / 2, _DEAR)))
     batch, (work, slowness), traces = -(-draws // _BATCHES), np.zeros((2, costs.size)), list[Trace]()
     length, done, end, shared = batch, 0, draws, 0.0
     while True:
