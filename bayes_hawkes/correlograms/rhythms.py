@@ -26,7 +26,8 @@ _REACHES = (3, 8, 20)
 _SLOWEST = (1.6, 1.6, 0.6)  # cycles in a window, for each reach. The smooth curves of a background hold slower ones
 _OWN = 0.5  # windows, within which an autocorrelogram shows refractoriness and bursts
 _CLEAR, _JOINS = 4.2, 2.0  # standard errors: for two nodes to show a rhythm, and for others then to keep it too
-_DEEP = 0.1  # of a node's level. An edge changes the rate by 30% at least, and a fainter rhythm cannot pass for one
+# Of a node's level. An edge changes the rate by 30% at least, and a fading rhythm shows only a quarter of its depth.
+_DEEP = 0.05
 _FEWEST_STEPS = 10  # in a window
 _REFITS = 3
 
