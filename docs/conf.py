@@ -1,22 +1,23 @@
-"""Sphinx settings. The API reference is made from the package's `__all__`."""
+"""Sphinx settings. The tutorials come from `examples/`, and the API reference from the package's `__all__`."""
 
 import inspect
+import re
+import shutil
+from pathlib import Path
 from typing import Any
-
-from docutils.statemachine import StringList
-from sphinx.util.docutils import SphinxDirective
 
 import bayes_hawkes as bh
 
 project, release = "bayes_hawkes", bh.__version__
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme, html_show_copyright = "furo", False
 default_role = "code"
-myst_heading_anchors = 3
+myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
+nb_execution_mode = "off"  # the notebooks are stored with their outputs
 autodoc_typehints = "none"
 napoleon_use_ivar = True
 
-_WITH_MEMBERS = (bh.Events, bh.Posterior, bh.Fit, bh.EdgeTests, bh.Forecast)
+_RETURNED = (bh.Posterior, bh.Fit, bh.EdgeTests, bh.Pairwise, bh.Study, bh.Forecast, bh.Comparison, bh.LassoComparison)
 
 
 def _entry(name: str, value: Any) -> list[str]:
@@ -24,18 +25,32 @@ def _entry(name: str, value: Any) -> list[str]:
         return [line for each in value.__all__ for line in _entry(f"{name}.{each}", getattr(value, each))]
     if not inspect.isclass(value):
         return [f".. autofunction:: bayes_hawkes::{name}", ""]
-    # A result is only ever returned, so its constructor is not shown.
-    signature = "()" * (value in (*_WITH_MEMBERS[1:], bh.Comparison))
-    options = ["   :members:", "   :inherited-members:"] * (value in _WITH_MEMBERS)
+    # Users never construct a result, so its constructor is not shown.
+    signature = "()" if value in _RETURNED else ""
+    has_members = "." not in name and value is not bh.Hawkes
+    options = ["   :members:", "   :inherited-members: Mapping, BaseException, tuple"] if has_members else []
     return [f".. autoclass:: bayes_hawkes::{name}{signature}", *options, ""]
 
 
-class PublicApi(SphinxDirective):
-    def run(self) -> list[Any]:
+def _copy_tutorials(app: Any) -> None:
+    """Sphinx renders only what lies under `docs/`."""
+    folder = Path(app.srcdir, "notebooks")
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir()
+    for notebook in Path(app.srcdir).parent.glob("examples/*.ipynb"):
+        shutil.copy2(notebook, folder)
+
+
+def _adapt(app: Any, page: str, source: list[str]) -> None:
+    """The pages are written to be read in a clone. Point their links at the copies, and add what needs Sphinx."""
+    source[0] = re.sub(r"\]\(\.\./examples/(\w+\.ipynb)", r"](notebooks/\1", source[0]).replace("](../docs/", "](../")
+    if page == "tutorials":
+        source[0] += "\n```{toctree}\n:hidden:\n:glob:\n\nnotebooks/*\n```\n"
+    if page == "api":
         lines = [line for name in sorted(bh.__all__, key=str.lower) for line in _entry(name, getattr(bh, name))]
-        self.content = StringList(["```{eval-rst}", *lines, "```"])
-        return self.parse_content_to_nodes()
+        source[0] += "\n".join(["", "## Full descriptions", "", "```{eval-rst}", *lines, "```"])
 
 
 def setup(app: Any) -> None:
-    app.add_directive("public-api", PublicApi)
+    app.connect("builder-inited", _copy_tutorials)
+    app.connect("source-read", _adapt)

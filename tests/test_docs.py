@@ -10,6 +10,7 @@ from bayes_hawkes import cli
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "examples").glob("*.ipynb"))
 RENEW = runpy.run_path(str(ROOT / "docs" / "renew.py"))
 
 
@@ -33,10 +34,17 @@ def test_code_samples_run(page, tmp_path, monkeypatch):
     assert [name for name in re.findall(r"figures/(\w+.png)", shown) if not (tmp_path / name).exists()] == []
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES + NOTEBOOKS, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_api_page_lists_every_public_name():
+    shown = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert RENEW["with_names"](shown) == shown, "Run docs/renew.py docs/api.md."
+    public = re.findall(r"^[\w.]+", (ROOT / "tests" / "public_api.txt").read_text(encoding="utf-8"), re.M)
+    assert [name for name in public if f"| `{name}` |" not in shown] == []
 
 
 def commands(start):
@@ -71,9 +79,16 @@ def test_the_long_scripts_start(script, monkeypatch, capsys):
     assert "usage" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.ipynb")), ids=lambda path: path.name)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
 def test_notebooks_keep_their_figures_and_no_local_paths(path):
     cells = json.loads(path.read_text(encoding="utf-8"))["cells"]
     outputs = [output for cell in cells for output in cell.get("outputs", [])]
     assert [output["data"].pop("image/png") for output in outputs if "image/png" in output.get("data", {})]
     assert not re.search(r"/tmp/|/home/|/root/|/Users/|site-packages|Traceback", json.dumps(outputs))
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
+def test_the_gallery_shows_each_notebook_with_its_own_figure(path):
+    picture = f"figures/tutorials/{path.stem}.png"
+    assert f"]({picture})](../examples/{path.name})" in (ROOT / "docs" / "tutorials.md").read_text(encoding="utf-8")
+    assert (ROOT / "docs" / picture).read_bytes() == RENEW["thumbnail"](path), "Run docs/renew.py docs/tutorials.md."
