@@ -33,10 +33,11 @@ def cascade(causes: pd.DataFrame, ax: Axes | None = None, *, root: int | None = 
     _require(causes, "cascade", "attribute")
     own = causes[causes["cascade"] == (causes["cascade"].mode()[0] if root is None else causes["cascade"][root])]
     codes, names = pd.factorize(own["node"])
-    places = pd.DataFrame({"time": own["time"], "row": codes})
+    ax = style.axes(ax, 7.0, min(2.4 + 0.15 * len(names), 9.0))
+    ax.xaxis.update_units(own["time"])  # the times may be dates
+    places = pd.DataFrame({"time": ax.convert_xunits(own["time"]), "row": codes}, own.index)
     children = own[own["parent"] >= 0]
     lines = np.stack([places.loc[children["parent"]], places.loc[children.index]], axis=1)
-    ax = style.axes(ax, 7.0, min(2.4 + 0.15 * len(names), 9.0))
     colours = [(style.BLUE, chance) for chance in children["parent_probability"].clip(0, 1)]
     boldness = np.clip(100 / len(own), 0.1, 1.0)  # a long cascade must not merge into one block
     ax.add_collection(LineCollection(list(lines), colors=colours, linewidths=1.5 * boldness))

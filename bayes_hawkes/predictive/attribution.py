@@ -12,6 +12,7 @@ from scipy.sparse import csgraph
 
 from bayes_hawkes import _checks
 from bayes_hawkes._warnings import AccuracyWarning
+from bayes_hawkes.data.calendar import as_dates, as_durations
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.timeline import Instants, Timeline
 from bayes_hawkes.execution.workers import Workers, stop_if_interrupted
@@ -42,11 +43,11 @@ def attribute(result: Fit | Posterior, events: Events, history: Events | None = 
         history: The events that came before, which end where these start. They can be causes.
 
     Returns:
-        One row per event, in the order of `events`: its `time` and `node`; `background`, the chance that no event
-        caused it; `parent`, the row of its likeliest cause, or -1 if the background is likelier than any one event;
-        `parent_probability`, the chance that this is right; and `cascade`, the row of the event that its chain of
-        parents starts from. A `parent` of -2 is an event of the history. A given or repeated event has no parent, and
-        its chances are missing.
+        One row per event, in the order of `events`: its `time`, which is a date for dated events, and its `node`;
+        `background`, the chance that no event caused it; `parent`, the row of its likeliest cause, or -1 if the
+        background is likelier than any one event; `parent_probability`, the chance that this is right; `cascade`, the
+        row of the event that its chain of parents starts from; and its `trial`, if there are trials. A `parent` of -2
+        is an event of the history. A given or repeated event has no parent, and its chances are missing.
 
     Example:
         >>> causes = bh.attribute(bh.sample(events, model), events)
@@ -78,8 +79,44 @@ def attribute(result: Fit | Posterior, events: Events, history: Events | None = 
     root = np.where(parent < 0, np.arange(len(events)), parent)
     while (root != (further := root[root])).any():
         root = further
-    table = pd.DataFrame({"time": events.times, "node": pd.Index(events.names)[events.nodes]})
-    return table.assign(background=background, parent=parent, parent_probability=chance, cascade=root)
+    table = pd.DataFrame({"time": as_dates(events._clock, events.times), "node": pd.Index(events.names)[events.nodes]})
+    table = table.assign(background=background, parent=parent, parent_probability=chance, cascade=root)
+    return table.assign(trial=pd.Index(events.trial_names)[events.trials]) if events.has_trials else table
+
+
+def incidents(result: Fit | Posterior, events: Events, history: Events | None = None) -> pd.DataFrame:
+    """Group events into cascades by their likeliest parents, and name the root of each.
+
+    The arguments are those of `attribute`. Only the likeliest parents are followed, so a real cascade may be split
+    into several. The roots of the later pieces then have a low `probability`. So has an event whose likeliest parent
+    is in the history, which also begins a cascade here.
+
+    Returns:
+        One row per cascade, in the order of `events`. Its index is the root's row in `events`, as in the `cascade`
+        column of `attribute`. The columns are the root's `time`, `node` and any `trial`; the `probability` that the
+        root had no parent, which is missing for a given or repeated event; the number of events, `size`; the
+        `duration` from the root to the last event; and `nodes`, a tuple of the nodes in the order in which they
+        joined. Dated events give dates and durations.
+
+    Example:
+        >>> found = bh.incidents(bh.fit(events, model), events)
+        >>> found.nlargest(1, "size")[["node", "nodes"]].values.tolist()
+        [['cause', ('cause', 'effect')]]
+    """
+    causes = attribute(result, events, history)
+    roots, cascade, sizes = np.unique(causes["cascade"], return_inverse=True, return_counts=True)
+    table = causes.filter(["time", "node", "trial"]).iloc[roots].rename_axis("cascade")
+    lags = events.elapsed - events.elapsed[roots][cascade]
+    durations, nodes = np.zeros(roots.size), [{name: None} for name in table["node"]]
+    np.maximum.at(durations, cascade, lags)
+    for row in np.argsort(lags, kind="stable"):
+        nodes[cascade[row]].setdefault(events.names[events.nodes[row]])
+    return table.assign(
+        probability=causes["background"].to_numpy()[roots],
+        size=sizes,
+        duration=as_durations(events._clock, durations),
+        nodes=pd.Series(map(tuple, nodes), table.index, object),
+    )
 
 
 def influence(result: Fit | Posterior, *, level: float = 0.95) -> pd.DataFrame:

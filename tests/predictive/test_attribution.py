@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.dates import date2num
 
 import bayes_hawkes as bh
 
@@ -33,6 +34,35 @@ def test_chances_are_calibrated_against_the_true_parents(model):
         assert (bins["off"].abs() < 4 * np.sqrt(bins["variance"]) + 1).all()
     children = causes.query("parent >= 0")
     assert (causes["cascade"][children["parent"]].to_numpy() == children["cascade"]).all()
+
+
+def test_a_roots_probability_is_calibrated(model):
+    events, parents = family_tree(np.array([[0.2, 0.0], [0.7, 0.3]]), 20_000, np.random.default_rng(1))
+    found = bh.incidents(bh.fit(events, model), events)
+    chance, right = found["probability"], parents[found.index] < 0
+    bins = pd.DataFrame({"off": right - chance, "variance": chance * (1 - chance)}).groupby(chance.round(1)).sum()
+    assert (bins["off"].abs() < 4 * np.sqrt(bins["variance"]) + 1).all()
+    assert found["size"].sum() == len(events)
+
+
+def test_incidents_keep_the_trial_and_the_dates(posterior):
+    dates = pd.Timestamp("2024-03-01 09:00", tz="Europe/Paris") + pd.to_timedelta([0, 0.1, 0.35, 60, 0.2], "s")
+    events = bh.Events(dates, ["cause", "effect", "effect", "effect", "effect"], trials=[*"aaaab"])
+    found, causes = bh.incidents(posterior, events), bh.attribute(posterior, events)
+    assert (causes["time"].tolist(), causes["trial"].tolist()) == (dates.tolist(), [*"aaaab"])
+    assert str(found["time"].dt.tz) == "Europe/Paris"
+    assert found.drop(columns="probability").values.tolist() == [
+        [dates[0], "cause", "a", 3, pd.Timedelta("350ms"), ("cause", "effect")],
+        [dates[3], "effect", "a", 1, pd.Timedelta(0), ("effect",)],
+        [dates[4], "effect", "b", 1, pd.Timedelta(0), ("effect",)],
+    ]
+    drawn = bh.plots.cascade(causes).lines[0].get_xdata()
+    np.testing.assert_allclose(drawn, date2num(dates[:3]), rtol=0, atol=1e-9)
+
+
+def test_the_child_of_an_event_in_the_history_is_an_unlikely_root(posterior):
+    history, events = bh.Events([1.0, 1.1], ["cause", "effect"], start=0, end=2).split(at=1.05)
+    assert bh.incidents(posterior, events, history)["probability"].item() < 0.5
 
 
 def test_it_agrees_with_all_pairs_under_a_delayed_kernel_with_marks_and_sites():
