@@ -2,7 +2,7 @@
 
 from importlib.metadata import version as _version
 
-from bayes_hawkes import plots
+from bayes_hawkes import datasets, plots
 from bayes_hawkes._warnings import AccuracyWarning, ConvergenceWarning
 from bayes_hawkes.bayes import priors
 from bayes_hawkes.bayes.across.changes import edge_changes
@@ -22,7 +22,7 @@ from bayes_hawkes.penalized import penalties
 from bayes_hawkes.penalized.choosing import choose_basis_sizes, choose_window
 from bayes_hawkes.penalized.fitting import fit
 from bayes_hawkes.penalized.palm.settings import PALM
-from bayes_hawkes.predictive.attribution import attribute, influence
+from bayes_hawkes.predictive.attribution import attribute, incidents, influence
 from bayes_hawkes.predictive.checks import posterior_predictive_check, prior_predictive_check
 from bayes_hawkes.predictive.cross_validation import cross_validate
 from bayes_hawkes.predictive.forecasting import Forecast, forecast
@@ -69,12 +69,14 @@ __all__ = [
     "compare_lasso",
     "compensator",
     "cross_validate",
+    "datasets",
     "edge_changes",
     "fit",
     "fitted_intensity",
     "forecast",
     "goodness_of_fit",
     "held_out_log_likelihood",
+    "incidents",
     "influence",
     "intensity",
     "kernels",

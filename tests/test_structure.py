@@ -18,8 +18,8 @@ from bayes_hawkes.penalized.penalties.base import Penalty, separable
 
 PACKAGE = Path(bh.__file__).parent
 LAYERS = ["data", "model", "execution", "likelihood", "optimize", "shapes", "selection", "results", "correlograms"]
-LAYERS += ["preparation", "penalized", "bayes", "significance", "predictive", "comparisons", "plots", "reports"]
-LAYERS += ["__init__", "device_check", "cli"]
+LAYERS += ["preparation", "penalized", "bayes", "significance", "predictive", "monitoring", "comparisons", "plots"]
+LAYERS += ["reports", "datasets", "__init__", "device_check", "cli"]
 WITH_MEMBERS = (bh.Events, bh.Fit, bh.Posterior, bh.EdgeTests, bh.Pairwise, bh.Forecast, bh.Comparison)
 WITH_MEMBERS += (bh.LassoComparison, bh.Study, bh.Likelihood)
 
