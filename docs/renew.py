@@ -42,9 +42,12 @@ def renewed(page: Path) -> str:
 def with_names(text: str) -> str:
     """The API page, with every public name and the first line of its docstring after its introduction."""
 
+    def first_line(value: Any) -> str:
+        """A bar would end the table's cell, and `x[i](t)` would be a link."""
+        return inspect.getdoc(value).splitlines()[0].replace("|", r"\|").replace("](", r"]\(")
+
     def table(title: str, values: dict[str, Any]) -> str:
-        lines = {name: inspect.getdoc(value).splitlines()[0].replace("|", r"\|") for name, value in values.items()}
-        rows = "".join(f"| `{name}` | {lines[name]} |\n" for name in sorted(lines, key=str.lower))
+        rows = "".join(f"| `{name}` | {first_line(values[name])} |\n" for name in sorted(values, key=str.lower))
         return f"\n## {title}\n\n| Name | What it is |\n|---|---|\n{rows}"
 
     public = {name: getattr(bh, name) for name in bh.__all__}
