@@ -13,12 +13,15 @@ _ROUGHEST = 0.5  # standard errors by which a quadrature may move a weight
 _NAMED = 8  # edges in one warning
 
 
-def failures(layout: Layout, run: Sampled, watch_hyperparameters: bool, signed: bool) -> Iterator[str]:
+def failures(
+    layout: Layout, run: Sampled, watch_hyperparameters: bool, signed: bool, resumable: bool = True
+) -> Iterator[str]:
     """A run that gave up would not be mended by more draws, so its warnings name a simpler model."""
     simpler = (
         "Use link='linear', or fewer time scales" if signed else "Use fewer time scales, or merge near-duplicate nodes"
     )
     raise_draws = f"{simpler}." if run.out_of_reach else "Raise draws."
+    raise_warmup = "Raise warmup, or go on from this posterior with start=." if resumable else "Raise warmup."
     if run.out_of_reach:
         unbounded = "weights that cancel, or that the events set no bound on"
         cause = unbounded if signed else "sources that can stand in for each other"
@@ -47,14 +50,14 @@ def failures(layout: Layout, run: Sampled, watch_hyperparameters: bool, signed: 
     if missed := _edges(layout, [target.missed for target in run.targets]):
         yield (
             f"Some chains lack what exact Bayes factors call for in the edges {missed}, whose probabilities or weights "
-            "are therefore too low. Raise warmup, or go on from this posterior with start=."
+            f"are therefore too low. {raise_warmup}"
         )
     rough = np.array([np.max(target.stats.get("approximation_error", 0.0)) for target in run.targets])
     if (rough > LARGE).any():
         yield (
             f"The summaries of the likelihood are out by up to {rough.max():.1f} nats for the targets "
             f"{layout.listed(np.flatnonzero(rough > LARGE))}, so their edges' probabilities may be biased. "
-            + (f"{simpler}." if run.out_of_reach else "Raise warmup, or go on from this posterior with start=.")
+            + (f"{simpler}." if run.out_of_reach else raise_warmup)
         )
     diverged = np.array([np.sum(target.stats.get("diverging", 0)) for target in run.targets])
     if diverged.any():
@@ -75,7 +78,7 @@ def failures(layout: Layout, run: Sampled, watch_hyperparameters: bool, signed: 
         if judged.failed:
             yield (
                 f"The chains did not mix in {name} (R-hat {found.r_hat:.2f}, ESS {found.ess:.0f}). Raise draws, "
-                "or plug it in with sample_shapes=False."
+                "or give its value in the model."
             )
 
 

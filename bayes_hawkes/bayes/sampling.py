@@ -16,7 +16,6 @@ from bayes_hawkes.bayes.gradient.svi import run_svi
 from bayes_hawkes.bayes.priors import Horseshoe, SpikeSlab
 from bayes_hawkes.bayes.priors.base import Prior
 from bayes_hawkes.bayes.runs import Schedule
-from bayes_hawkes.bayes.shared.shapes import can_sample_shapes
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
@@ -27,8 +26,6 @@ from bayes_hawkes.results.cautions import announce
 from bayes_hawkes.results.earlier import chosen_earlier, earlier
 from bayes_hawkes.results.posterior import Posterior
 from bayes_hawkes.shapes.search import learn_shapes
-
-_MOST_FEATURES = 1e8  # beyond which a shape is known to a fraction of a percent, and sampling it would double the time
 
 
 def sample(
@@ -65,9 +62,8 @@ def sample(
             error of about 0.025 or less. Four times the draws halve that.
         seed: The same seed gives the same draws.
         progress: Show bars for steps that take over a second.
-        sample_shapes: Whether a learned shape, such as the decay, is sampled with the weights or plugged in. By
-            default NUTS samples it, which is much slower. Gibbs samples a single shape of a linear model, unless the
-            problem is very large. `shapes` in the result says what was done.
+        sample_shapes: Whether learned shapes, such as the decay, are sampled with the weights. They are by default,
+            except under "svi". The result's `plugged_in` lists any that were fixed at an estimate.
         precision: "float32", whose rounding is far below Monte Carlo error, or the slower "float64".
         devices: JAX devices to spread the targets over.
         client: A Dask `distributed.Client`, whose workers make Gibbs's summaries or run NUTS. The result is the same.
@@ -84,26 +80,20 @@ def sample(
     prior, sampler = _pair(prior, sampler)
     prior = prior.resolved(problem.timeline)
     warmup = (500 if sampler != "gibbs" else 60 if isinstance(start, Posterior) else 120) if warmup is None else warmup
+    sample_shapes = sampler != "svi" if sample_shapes is None else sample_shapes
     schedule = Schedule.checked(chains, warmup, draws, seed, events.n_nodes)
     identity = ("sample", events, model, prior, sampler, schedule, sample_shapes, start and start._coefficients)
     workers = Workers.choose(precision, devices, progress, client, checkpoint, identity)
     problem, choices, cautions = prepared(events, problem, model, workers, chosen_earlier(start, events))
     begun = earlier(start, problem, schedule.chains)
     if prior.has_spike:
-        with_shapes_too = _samples(problem, sample_shapes)
         fewer, words = restricted(problem, workers)
-        learned, run = run_gibbs(fewer, cast(SpikeSlab, prior), schedule, workers, with_shapes_too, begun)
+        learned, run = run_gibbs(fewer, cast(SpikeSlab, prior), schedule, workers, sample_shapes, begun)
         choices += words
     else:
         learned = learn_shapes(problem, workers, sparse=True, start=begun.shapes if begun else None)
         engine = run_nuts if sampler == "nuts" else run_svi
-        run = engine(
-            learned,
-            prior,
-            schedule,
-            workers,
-            sample_shapes=sampler == "nuts" if sample_shapes is None else sample_shapes,
-        )
+        run = engine(learned, prior, schedule, workers, sample_shapes=sample_shapes)
 
     problem, ties = learned.problem.whole, holders(learned.problem)
     samples = tuple(in_whole(learned.problem, index, target.coefficients) for index, target in enumerate(run.targets))
@@ -152,15 +142,3 @@ def _pair(prior: Prior | None, sampler: str) -> tuple[Prior, str]:
     if not discrete and sampler == "gibbs":
         raise ValueError(f"sampler='gibbs' serves only priors.SpikeSlab. For {prior!r} use sampler='nuts'.")
     return prior, sampler
-
-
-def _samples(problem: Problem, sample_shapes: bool | None) -> bool:
-    """Whether the Gibbs sampler is to sample the shapes."""
-    possible = can_sample_shapes(problem)
-    if sample_shapes and not possible and problem.model.unknowns(problem.timeline):
-        raise ValueError(
-            "The Gibbs sampler samples a shape only if it is one number, under the linear link. For others use "
-            "sampler='nuts', or leave out sample_shapes to plug them in."
-        )
-    affordable = sum(problem.sizes) * problem.columns.size <= _MOST_FEATURES
-    return possible and (affordable if sample_shapes is None else sample_shapes)

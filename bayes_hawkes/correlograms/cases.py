@@ -87,7 +87,7 @@ class Weigher:
 
 def in_batches(program: Any, workers: Workers, *arguments: Any) -> Any:
     """A program on batches of one size, side by side. Arguments and results have pairs along their first axis."""
-    size, count = _ACCELERATED_BATCH if workers.batches else _BATCH, len(jax.tree.leaves(arguments)[0])
+    size, count = _ACCELERATED_BATCH if workers.accelerated else _BATCH, len(jax.tree.leaves(arguments)[0])
 
     def run(start: int) -> Any:
         batch = jax.tree.map(lambda each: pad(each[start : start + size], size), arguments)

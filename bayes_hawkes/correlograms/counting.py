@@ -60,7 +60,7 @@ def count_lags(
     workers: Workers,
 ) -> Float[np.ndarray, "node source bin"]:
     """Each node's events between `bounds` steps after each source's origins. `times` are sorted; bounds start at 0."""
-    growth, width = _ON_ACCELERATORS if workers.batches else 1, bounds.size  # a last bin takes what is not counted
+    growth, width = _ON_ACCELERATORS if workers.accelerated else 1, bounds.size  # a last bin takes what is not counted
     cells, size, batch = n_nodes * width, bucket(times.size + _RUN, smallest=2**14), growth * _RUNS
     together = min(max(growth * _CELLS // cells, 1), len(origins))
 

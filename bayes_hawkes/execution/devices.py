@@ -14,6 +14,11 @@ from bayes_hawkes._warnings import AccuracyWarning
 Devices = Sequence[Any] | None  # None is JAX's default device
 
 
+def is_accelerated(devices: Devices = None) -> bool:
+    device = devices[0] if devices else default_device() or jax.default_backend()
+    return getattr(device, "platform", device) != "cpu"  # a default may be the name of a platform
+
+
 def on_host() -> tuple[str, Devices]:
     """The precision and the devices of work in float64, where the default device is an accelerator."""
     try:

@@ -20,9 +20,8 @@ from bayes_hawkes import _checks
 from bayes_hawkes._arrays import default_device
 from bayes_hawkes._memory import device_bytes
 from bayes_hawkes.data.events import Events
-from bayes_hawkes.execution.batching import Batch
 from bayes_hawkes.execution.checkpoint import Checkpoint
-from bayes_hawkes.execution.devices import on_host, share_device, smallest
+from bayes_hawkes.execution.devices import is_accelerated, on_host, share_device, smallest
 
 with warnings.catch_warnings():  # in a notebook without ipywidgets, the text bar serves well enough
     warnings.filterwarnings("ignore", "IProgress not found")
@@ -30,7 +29,7 @@ with warnings.catch_warnings():  # in a notebook without ipywidgets, the text ba
 
 Outcome = TypeVar("Outcome")
 
-_COPIES = 8  # of a target's design that a batch may hold at once: kept, stacked, and within a program
+_COPIES = 8  # of a target's design that a batch may hold at once: while it is made, and within a program
 
 _task = threading.local()
 _abandoned: set[str] = set()  # on a cluster's worker, the steps that their client has given up
@@ -64,12 +63,11 @@ class Workers:
     progress: bool = False
     client: Any = None
     checkpoint: Checkpoint | None = None
-    most_in_batch: int = 32  # each answer that stays on the device is an output of its own, which takes compiling
     _shipped: list[tuple[Workload, Any]] = field(default_factory=list)  # the problem that the cluster holds
 
     def __post_init__(self) -> None:
         if not self.precision:
-            precision, devices = on_host() if _accelerated(self.devices) else ("float64", self.devices)
+            precision, devices = on_host() if is_accelerated(self.devices) else ("float64", self.devices)
             vars(self).update(precision=precision, devices=devices)
 
     @classmethod
@@ -88,7 +86,7 @@ class Workers:
             raise ValueError(f"devices must be a list such as jax.devices(), got {devices!r}.")
         if client is not None and (devices is not None or not hasattr(client, "scheduler_info")):
             raise ValueError("client must be a distributed.Client, whose workers use their own default devices.")
-        accelerated = _accelerated(devices)
+        accelerated = is_accelerated(devices)
         if client is not None:  # a cluster that is still growing has no worker to run on, but takes a task
             accelerated = any(client.run(share_device).values() or [client.submit(share_device, pure=False).result()])
         if precision is None and not accelerated:
@@ -100,14 +98,19 @@ class Workers:
         return cls(precision, devices, progress, client, folder)
 
     @property
-    def batches(self) -> bool:
-        """Whether targets share their calls of the compiled programs. A CPU is faster on one at a time."""
-        return self.client is None and _accelerated(self.devices)
+    def accelerated(self) -> bool:
+        return self.client is None and is_accelerated(self.devices)
 
-    def batch_size(self, size: int) -> int:
-        """How many targets of this size go in one batch on one device."""
-        each = _COPIES * size * np.dtype(self.precision).itemsize
-        return int(np.clip(device_bytes(smallest(self.devices)) / each, 1, self.most_in_batch))
+    def batches(self, problem: Workload, targets: Sequence[int]) -> list[list[int]]:
+        """Targets of one size, as many as fill an accelerator's memory. A CPU is faster on one at a time."""
+        if not self.accelerated:
+            return [[target] for target in targets]
+        room, found = device_bytes(smallest(self.devices)) / _COPIES / np.dtype(self.precision).itemsize, []
+        for size, alike in itertools.groupby(sorted(targets, key=problem.size_of, reverse=True), problem.size_of):
+            members = list(alike)
+            count = np.clip(np.ceil(len(members) / max(room // size, 1)), len(self.devices or [None]), len(members))
+            found += [each.tolist() for each in np.array_split(members, int(count))]
+        return found
 
     @contextmanager
     def context(self, target: int = 0) -> Iterator[None]:
@@ -118,40 +121,39 @@ class Workers:
 
     def map(
         self,
-        task: Callable[..., Outcome],
+        task: Callable[..., Any],
         problem: Workload,
         *per_target: Sequence[Any] | Mapping[int, Any] | np.ndarray,
         targets: Iterable[int] | None = None,
         label: str | None = None,
-        done: Callable[[int], Any] = lambda target: None,
-    ) -> list[Outcome]:
+        in_batches: bool = False,
+    ) -> list[Any]:
         """`task(problem, target, *(values[target] for values in per_target))` for each target.
 
-        A `label` gives the step a bar of its own. `done` hears of each target that finishes, for a longer bar.
+        A task `in_batches` gets a list of targets, and returns a list. A `label` gives the step a progress bar.
         """
         targets = list(range(problem.events.n_nodes) if targets is None else targets)
         outcomes, keep = self.checkpoint.step(targets) if self.checkpoint else ({}, lambda *_: None)
         # The largest go first, so that no core is left alone with one at the end.
         left = sorted(set(targets) - outcomes.keys(), key=lambda target: -problem.events.counts[target])
-        calls = {t: partial(_call, task, (t, *(values[t] for values in per_target))) for t in left}
+        batches = dict(enumerate(self.batches(problem, left))) if in_batches else {k: [k] for k in left}
+        calls = {
+            place: partial(_call, task, (own,) if in_batches else (place, *(values[place] for values in per_target)))
+            for place, own in batches.items()
+        }
         # A target's time is part fixed and part in proportion to its events.
         costs = problem.events.counts + problem.events.counts.mean()
-        for target in outcomes:
-            done(target)
         with self.bar(costs[left].sum(), label, None) as bar:
 
-            def finish(target: int, outcome: Outcome) -> None:
-                outcomes[target] = outcome
-                keep(target, outcome)
-                bar.update(costs[target])
-                done(target)
+            def finish(place: int, found: Any) -> None:
+                for target, outcome in zip(batches[place], found if in_batches else [found], strict=True):
+                    outcomes[target] = outcome
+                    keep(target, outcome)
+                    bar.update(costs[target])
 
-            if self.batches:
-                for wave in self._waves(problem, left):
-                    batches = {target: batch for group in wave for batch in [Batch(len(group))] for target in group}
-                    self._on_threads({target: partial(calls[target], problem) for target in batches}, finish, batches)
-            elif self.client is None:
-                self._on_threads({target: partial(call, problem) for target, call in calls.items()}, finish)
+            if self.client is None:
+                jobs = {place: partial(call, problem) for place, call in calls.items()}
+                self._on_threads(jobs, finish, one_a_device=in_batches and self.accelerated)
             elif calls:
                 self._on_cluster(calls, problem, finish)
         return [outcomes[target] for target in targets]
@@ -180,24 +182,6 @@ class Workers:
         with ThreadPoolExecutor(threads) as pool:
             yield lambda calls: list((pool.map if threads > 1 else map)(make, range(count), calls))  # type: ignore[operator]
 
-    @contextmanager
-    def meanwhile(self, rehearsal: Callable[[], Any]) -> Iterator[None]:
-        """Have a spare core compile a later program, by calling it, while the block compiles its own."""
-        callers_device = default_device()
-
-        def rehearse() -> None:
-            with jax.default_device(callers_device), self.context():
-                rehearsal()
-
-        with ThreadPoolExecutor(1) as background:
-            spare = self.client is None and core_count() > 1 and not self.batches
-            early = background.submit(rehearse) if spare else None
-            yield
-        # Reached only if the block succeeded, whose result is then too good to throw away.
-        if early is not None and (error := early.exception()):
-            message = f"Compiling ahead failed with {error!r}. It cost only time, but is a bug: please report it."
-            warnings.warn(message, RuntimeWarning, stacklevel=3)
-
     def bar(self, steps: range | float | None, label: str | None, unit: str | None = "node") -> tqdm:
         """A progress bar to loop over, or with a total. It appears only once it has run for a second.
 
@@ -211,37 +195,24 @@ class Workers:
             iterable, label, total, delay=1, leave=False, smoothing=0, disable=not (self.progress and label), **look
         )
 
-    def _waves(self, problem: Workload, targets: list[int]) -> Iterator[list[list[int]]]:
-        """Batches of targets of one size, one for each device at a time."""
-        n_devices = len(self.devices or [None])
-        queues: list[list[list[int]]] = [[] for _ in range(n_devices)]
-        for size, alike in itertools.groupby(sorted(targets, key=problem.size_of, reverse=True), problem.size_of):
-            most, members = self.batch_size(size), list(alike)
-            for device, queue in enumerate(queues):
-                own = [target for target in members if target % n_devices == device]
-                queue += [own[first : first + most] for first in range(0, len(own), most)]
-        return map(list, itertools.zip_longest(*queues, fillvalue=[]))
-
     def _on_threads(
-        self,
-        calls: Mapping[int, Callable[[], Any]],
-        finish: Callable[[int, Any], None],
-        batches: Mapping[int, Batch] | None = None,
+        self, calls: Mapping[int, Callable[[], Any]], finish: Callable[[int, Any], None], one_a_device: bool = False
     ) -> None:
+        """A call's key picks its device. Calls that each fill a device's memory must run `one_a_device`."""
         interrupted, callers_device = threading.Event(), default_device()
+        locks = [threading.Lock() if one_a_device else nullcontext() for _ in self.devices or [None]]
 
         def make(place: int) -> Any:
             _task.is_interrupted = interrupted.is_set
-            membership = batches[place].member(place) if batches else nullcontext()
-            with jax.default_device(callers_device), self.context(place), membership:
+            with locks[place % len(locks)], jax.default_device(callers_device), self.context(place):
                 stop_if_interrupted()
                 return calls[place]()
 
-        with ThreadPoolExecutor(len(calls) if batches else max(core_count(), len(self.devices or ()))) as pool:
+        with ThreadPoolExecutor(max(core_count(), len(locks))) as pool:
             try:
                 _collect({pool.submit(make, place): place for place in calls}, finish)
             except BaseException:
-                interrupted.set()  # not cancelled, as a batch waits for all its members
+                interrupted.set()
                 raise
 
     def _on_cluster(
@@ -263,11 +234,6 @@ class Workers:
             raise
         finally:
             executor.shutdown(wait=False)  # cancels what an interruption left
-
-
-def _accelerated(devices: Sequence[Any] | None) -> bool:
-    device = devices[0] if devices else default_device() or jax.default_backend()
-    return getattr(device, "platform", device) != "cpu"  # a default may be the name of a platform
 
 
 def _call(task: Callable[..., Outcome], arguments: tuple, problem: Workload) -> Outcome:

@@ -91,12 +91,12 @@ class Columns(NamedTuple):
 
     def blocks(self, coefficients: Float[Array, "... column"]) -> Values:
         """The edges' part of (..., column), as (..., block, basis)."""
-        edges = coefficients[..., self.n_always_on :]
+        edges = coefficients[..., self.n_always_on : self.size]
         return edges.reshape(*edges.shape[:-1], self.n_blocks, self.n_basis)
 
     def by_edge(self, coefficients: Float[Array, "... column"]) -> Values:
         """The edges' part of (..., column), as (..., source, channel, basis)."""
-        edges = coefficients[..., self.n_always_on :]
+        edges = coefficients[..., self.n_always_on : self.size]
         return edges.reshape(*edges.shape[:-1], self.n_nodes, self.n_channels, self.n_basis)
 
     def by_source(self, coefficients: Float[Array, "... column"]) -> Values:

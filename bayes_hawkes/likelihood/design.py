@@ -6,14 +6,11 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Float
 
 from bayes_hawkes._arrays import Array, Point, Scalar, Values, dot
 from bayes_hawkes.model.links import Link
 from bayes_hawkes.model.part import Part
-
-_SUMMED = 64  # events in one sum; one sum of them all would lose digits in float32
 
 
 class Rows(NamedTuple):
@@ -53,13 +50,6 @@ class Design(Part):
     def rounded(self, width: Scalar | None) -> Self:
         """A twice differentiable stand-in where the compensator has corners; otherwise the same design."""
         return self._with(rounding=width) if self.has_corners else self
-
-    def summed(self) -> Self:
-        """The same likelihood on fewer rows, if the log intensity is linear: events then count only by their sums."""
-        if not self.link.multiplicative or self.counts.size % _SUMMED:
-            return self
-        sums = _run_sums(self.rows.events, self.counts)
-        return self._with(rows=self.rows._replace(events=sums), counts=jax.device_put(np.ones(sums.shape[1])))
 
     @property
     def has_corners(self) -> bool:
@@ -139,11 +129,6 @@ def relu_relaxation(start: Values, rest: Values, decay: Values, width: Values) -
     since = jnp.where(start > 0, 0.0, crossing)
     length = jnp.where(start > 0, crossing, width - crossing)
     return rest * length - excess * jnp.exp(-decay * since) * jnp.expm1(-decay * length) / decay
-
-
-@jax.jit
-def _run_sums(features: Float[Array, "column event"], counts: Float[Array, " event"]) -> Array:
-    return (features * counts).reshape(len(features), -1, _SUMMED).sum(axis=2)
 
 
 def _derivatives(elementwise: Callable[[Array], Array], at: Array) -> tuple[Array, Array]:

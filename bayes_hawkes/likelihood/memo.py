@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 import jax
 
 from bayes_hawkes._arrays import default_device, in_float64
+from bayes_hawkes._memory import device_bytes
+from bayes_hawkes.execution.devices import is_accelerated, smallest
 
-BUDGET = 2**30  # bytes
+BUDGET = 2**30  # bytes on a CPU. An accelerator keeps a quarter of its own memory
 
 
 class _Entry(NamedTuple):
@@ -20,8 +22,7 @@ class _Entry(NamedTuple):
 class Memo:
     """Keeps a value for each key, precision and device. It is safe to share between threads."""
 
-    def __init__(self, budget: float | None = None) -> None:
-        self._budget = budget
+    def __init__(self) -> None:
         self._entries: dict[Hashable, _Entry] = {}
         self._locks: dict[Hashable, threading.Lock] = {}
         self._overflow = threading.local()
@@ -45,7 +46,8 @@ class Memo:
             value = build()
             size = 0 if always else sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(value))
             entry = _Entry((place, version), value, size)
-            if size + sum(each.size for each in list(self._entries.values())) <= (self._budget or BUDGET) or always:
+            budget = device_bytes(smallest()) / 4 if is_accelerated() else BUDGET
+            if size + sum(each.size for each in list(self._entries.values())) <= budget or always:
                 self._entries[place] = entry
             else:
                 latest[kind] = entry

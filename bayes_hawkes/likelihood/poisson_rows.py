@@ -27,9 +27,12 @@ class PoissonRows(NamedTuple):
     totals: Float[np.ndarray, " column"]  # whatever is linear in the coefficients
 
     @classmethod
-    def of(cls, problem: Problem, target: int, level: Level = COARSE) -> "PoissonRows":
-        """The linear link has no grid points. Under the exp link, the events are linear and so have no rows."""
-        design = problem.design(target, level)
+    def of(cls, problem: Problem, target: int, level: Level = COARSE, shaped: Problem | None = None) -> "PoissonRows":
+        """The linear link has no grid points. Under the exp link, the events are linear and so have no rows.
+
+        The features may be those of a problem with other shapes, `shaped`, on the same quadrature.
+        """
+        design = problem.design(target, level) if shaped is None else problem.reshaped_design(target, level, shaped)
         assert design.decay is None, "The ReLU's closed form has no rows. Use `Problem.pointwise`."
         at_events, at_grid, whole = map(np.asarray, design.rows)
         widths = np.asarray(design.widths, at_events.dtype)

@@ -3,18 +3,18 @@
 import warnings
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Self
+from typing import Any, Self
 
 import jax
 import numpy as np
 
 from bayes_hawkes import _checks
 from bayes_hawkes._arrays import Array, bucket, pad
-from bayes_hawkes._memory import machine_bytes
+from bayes_hawkes._memory import device_bytes
 from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.timeline import Instants, Timeline
-from bayes_hawkes.execution.batching import fetched, kept
+from bayes_hawkes.execution.devices import smallest
 from bayes_hawkes.likelihood import quadrature
 from bayes_hawkes.likelihood.design import Design, Rows
 from bayes_hawkes.likelihood.features import Blueprint, Filters
@@ -22,7 +22,7 @@ from bayes_hawkes.likelihood.quadrature import COARSE, Level, Panels, Rule
 from bayes_hawkes.likelihood.regressors import Regressors
 from bayes_hawkes.model.hawkes import Hawkes, require_concrete
 
-RULE_BYTES = int(min(2**31, machine_bytes() / 8))  # of features in the finest rule
+RULE_BYTES = 2**31  # of features in the finest rule, where the memory allows
 CORNER = 0.01  # the share of the mean rate over which the ReLU's corner is rounded, where curvature is needed
 _POINTS_A_COLUMN = 80  # of a condensed rule, which gives standard errors to a few percent
 _MOST_KINKS = 2**23
@@ -88,14 +88,20 @@ class Problem(Regressors):
         problem.sizes = self.sizes
         return problem
 
+    def narrows(self, coefficients: np.ndarray) -> bool:
+        """Whether the likelihood can be had from only the nodes that `coefficients` use, and is far cheaper so."""
+        if len(self.terms) > 1 or self.filters.per_target or self.model.baseline.follows_events:
+            return False
+        size = bucket(1 + self.columns.by_edge(coefficients).any(axis=(1, 2)).sum(), smallest=_FEWEST_NODES)
+        return self.events._spans is None and self.link.is_identity and _NARROWING * size <= self.events.n_nodes
+
     def narrowed(self, target: int, coefficients: np.ndarray) -> tuple["Problem", int, np.ndarray]:
-        """The same likelihood on only the nodes that `coefficients` use, where that is possible and far cheaper."""
+        """The problem on those nodes if it `narrows`, and else itself; with the target and its coefficients there."""
+        if not self.narrows(coefficients):
+            return self, target, coefficients
         events, model, blocks = self.events, self.model, self.columns.by_edge(coefficients)
         nodes = np.union1d(np.flatnonzero(blocks.any(axis=(1, 2))), target)
         size = bucket(nodes.size, smallest=_FEWEST_NODES)
-        needs_all = len(self.terms) > 1 or self.filters.per_target or model.baseline.follows_events
-        if needs_all or events._spans is not None or not self.link.is_identity or _NARROWING * size > events.n_nodes:
-            return self, target, coefficients
         kept = np.sort(np.concatenate([self.timeline.places[node] for node in nodes]), kind="stable")
         few = events._subset(kept, nodes=np.searchsorted(nodes, events.nodes[kept]), names=tuple(range(size)))
         own = np.append(coefficients[: self.columns.n_baseline], pad(blocks[nodes], size))
@@ -134,17 +140,13 @@ class Problem(Regressors):
         return self.size_of(int(np.argmax(self.sizes)))
 
     def size_of(self, target: int) -> int:
-        return self.columns.size * self.sizes[target] * (1 if self.link.is_identity else 3)
+        """Its design and its Hessian."""
+        grid = 0 if self.link.is_identity else max(2 * self.sizes[target], 4096)
+        return self.columns.size * (self.sizes[target] + grid + self.columns.size)
 
-    def padded_alike(self, count: Callable[[int], int]) -> Self:
-        """For batches, which need arrays of one shape: each `count(size)` targets get the size of their busiest."""
-        other, left = self.with_model(self.model), np.argsort(-self.counts, kind="stable")
-        sizes = np.array(self.sizes)
-        while left.size:
-            alike, left = np.split(left, [count(self.size_of(left[0]))])
-            sizes[alike] = sizes[alike[0]]
-        other.sizes = sizes.tolist()
-        return other
+    @cached_property
+    def rule_bytes(self) -> float:
+        return min(RULE_BYTES, device_bytes(smallest()) / 8)
 
     def spread_targets(self, most: int) -> list[int]:
         """All targets, or `most` of those with events, from the busiest to the quietest in even steps."""
@@ -175,7 +177,7 @@ class Problem(Regressors):
         """Whether designs hold that sum. One over very many steps may not fit in memory."""
         if self.link.is_identity or self.relaxes:
             return True
-        return self.stepwise and 8 * self.panels.width.size * self.columns.size <= RULE_BYTES
+        return self.stepwise and 8 * self.panels.width.size * self.columns.size <= self.rule_bytes
 
     def condenses(self, target: int) -> bool:
         """Whether a condensed rule is needed, or is far smaller than the exact one."""
@@ -212,11 +214,21 @@ class Problem(Regressors):
                 cuts += [heard.instants] if self.relaxes else quadrature.kernel_cuts(heard, term.kernel, kinks=kinks)
         return quadrature.tile(self.timeline, cuts)
 
-    def design(self, target: int, level: Level = COARSE) -> Design:
-        """A target's likelihood. The `level` matters only where the quadrature is approximate."""
-        at_events, counts = self.at_events(target)
+    def design(self, target: int, level: Level = COARSE, stacked: tuple[Any, Any] | None = None) -> Design:
+        """A target's likelihood. The `level` matters only where the quadrature is approximate.
+
+        In a batch, the target's features at its events are those that were `stacked` with the others'.
+        """
+        at_events, counts = stacked or self.at_events(target)
         _, at_grid, widths = self.rule(target, level)
         return self.filters.for_target(target).design(Rows(at_events, at_grid, self.totals(target)), counts, widths)
+
+    def reshaped_design(self, target: int, level: Level, shaped: "Problem") -> Design:
+        """With the features of a problem that has other shapes, on this one's quadrature. Nothing of it is kept."""
+        at, size, (grid, at_grid, widths) = self.timeline.of_node(target), self.sizes[target], self.rule(target, level)
+        at_grid = at_grid if grid is None else shaped.features(target, grid, widths.size)
+        rows = Rows(shaped.features(target, at, size), at_grid, shaped.totals(target))
+        return Design(self.link, rows, pad(np.ones(at.size), size), widths)
 
     def rule(self, target: int, level: Level = COARSE) -> Rule:
         """The quadrature's grid, the features there and the weights."""
@@ -283,12 +295,10 @@ class Problem(Regressors):
         else:
             scale = 2 * min(kernel.lag_grid(self.timeline.horizon)[0] for kernel in self.filters.kernels)
             (grid, widths), sampled = panels.sampled(size, scale, self._favoured(target, panels), shift), True
-        own = self.filters.per_target
-        features, widths = self.features(target, grid, size, own=own), pad(widths, size)
+        features, widths = self.features(target, grid, size), pad(widths, size)
         if sampled:
-            tilt = (fetched(quadrature.calibration) if own else quadrature.calibration)(features, widths, totals())
-            widths = widths * np.asarray(tilt)
-        return Rule(grid, features, kept(widths) if own else jax.device_put(widths))
+            widths = widths * np.asarray(quadrature.calibration(features, widths, totals()))
+        return Rule(grid, features, jax.device_put(widths))
 
 
 class _Pointwise(Problem):

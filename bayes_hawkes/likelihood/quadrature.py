@@ -10,7 +10,8 @@ from jaxtyping import Float
 
 from bayes_hawkes._arrays import Array, Point, dot, ranges
 from bayes_hawkes.data.timeline import Instants, Timeline
-from bayes_hawkes.execution.batching import batched, fetched, in_batch, kept
+from bayes_hawkes.execution.devices import is_accelerated
+from bayes_hawkes.execution.stacks import fetched
 from bayes_hawkes.model.baselines import Baseline
 from bayes_hawkes.model.kernels.base import Kernel
 from bayes_hawkes.model.links import Link
@@ -175,7 +176,7 @@ def rates_and_totals(
 
 def leverages(rule: Rule) -> Float[np.ndarray, " grid"]:
     """How much of each feature's sum of squares lies at each grid point, per unit of width, summed over features."""
-    return fetched(_leverages)(rule.features, _capped(rule.widths))
+    return fetched(_leverages, rule.features, _capped(rule.widths))
 
 
 @jax.jit
@@ -210,7 +211,7 @@ def condensed(rule: Rule, leverage: np.ndarray, link: Link, level: Level, size: 
     unless the baseline varies within them: for that, a share `even` is spread over time.
     """
     assert rule.grid is not None
-    rates, slopes, totals = fetched(rates_and_totals)(link, rule.features, rule.widths, np.array(level.focus))
+    rates, slopes, totals = fetched(rates_and_totals, link, rule.features, rule.widths, np.array(level.focus))
     widths = np.asarray(rule.widths, dtype=float)
     mass = widths @ rates
     capped, mean_rate = _capped(widths), mass / widths.sum()
@@ -221,16 +222,10 @@ def condensed(rule: Rule, leverage: np.ndarray, link: Link, level: Level, size: 
     slopes, widths = slopes[chosen], widths[chosen] / (chance[chosen] * size)
     rate_row = np.divide(rates[chosen], slopes, out=np.zeros_like(slopes), where=slopes > 0)
     # A CPU's features are already on the host. There NumPy picks from them, with no program for each rule's size.
-    features = (
-        batched(_picked)(rule.features, chosen) if in_batch() else kept(np.asarray(rule.features).take(chosen, 1))
-    )
+    features = jax.device_put((rule.features if is_accelerated() else np.asarray(rule.features)).take(chosen, 1))
     wanted = np.append(totals, mass) + np.array(level.correction or 0.0)
-    tilt = fetched(_calibration_with)(features, rate_row, widths * slopes, wanted)
-    return Rule(rule.grid.take(chosen), features, kept(widths * np.where(slopes > 0, tilt, 1.0)))
-
-
-def _picked(features: Float[Array, "column grid"], chosen: Array) -> Array:
-    return features[:, chosen]
+    tilt = fetched(_calibration_with, features, rate_row, widths * slopes, wanted)
+    return Rule(rule.grid.take(chosen), features, jax.device_put(widths * np.where(slopes > 0, tilt, 1.0)))
 
 
 def _calibration_with(features: Array, row: Float[Array, " grid"], widths: Array, totals: Point) -> jax.Array:

@@ -14,7 +14,7 @@ from jaxtyping import Float
 from bayes_hawkes._arrays import pad
 from bayes_hawkes.execution.compilation import quickly_compiled
 from bayes_hawkes.execution.workers import Workers, stop_if_interrupted
-from bayes_hawkes.likelihood.problem import RULE_BYTES, Problem
+from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.quadrature import FIRST_FINENESS, QUADRATURE_GOAL, Level, moments
 
 _MOST_SAMPLES = 64
@@ -34,7 +34,7 @@ def corrections(
     `in_errors[target](change)` says how far a change in the gradient moves any edge's weight.
     """
     size = problem.fine_size(FIRST_FINENESS)
-    affordable = RULE_BYTES // (16 * size * problem.whole.columns.size)
+    affordable = int(problem.rule_bytes) // (16 * size * problem.whole.columns.size)
     # Each doubling of van der Corput's sequence puts its points halfway between the earlier ones.
     shifts = scipy.stats.qmc.Halton(1, scramble=False).random(_MOST_SAMPLES)[:, 0]
     found: list[Moments] = []

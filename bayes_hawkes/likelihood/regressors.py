@@ -1,6 +1,6 @@
 """A model's features at any instants, and their integrals: planned on the host, and built on the device."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from bayes_hawkes._arrays import Array, bucket, pad
+from bayes_hawkes._arrays import Array, Index, bucket, pad
 from bayes_hawkes.data.timeline import Instants, Timeline
-from bayes_hawkes.execution.batching import alone, batched, in_batch, jointly, kept
+from bayes_hawkes.execution.compilation import quickly_compiled
+from bayes_hawkes.execution.devices import is_accelerated
+from bayes_hawkes.execution.stacks import Lane
 from bayes_hawkes.likelihood import quadrature
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.features import Common, Filters, Recipe, Stream, Totals, feature_columns, feature_totals
@@ -19,7 +21,7 @@ from bayes_hawkes.likelihood.memo import Memo
 from bayes_hawkes.model.hawkes import Hawkes
 from bayes_hawkes.model.terms.base import Quantity
 
-_CHUNK_ON_CPU, _CHUNK_IN_BATCH = 2**19, 2**26  # numbers: what fits a cache, and what fills an accelerator
+_CHUNK_ON_CPU, _CHUNK_ON_ACCELERATOR = 2**19, 2**26  # numbers: what fits a cache, and what fills an accelerator
 
 
 class Regressors:
@@ -60,11 +62,11 @@ class Regressors:
     def chunk_size(self) -> int:
         """Instants per chunk. Every chunk reads all events, so chunks grow to keep the cost linear."""
         least = 2 * len(self.events) // self.events.n_nodes
-        if not in_batch():
+        if not is_accelerated():
             return bucket(max(least, _CHUNK_ON_CPU // self.columns.size))
         pairs = (term.kernel.pairs_per_instant(each) for term in self.terms for each in term.planned_on(self.timeline))
         width = self.remember("width", None, lambda: max(self.columns.size, *(4 * each for each in pairs)), always=True)
-        return bucket(max(least, _CHUNK_IN_BATCH // width))
+        return bucket(max(least, _CHUNK_ON_ACCELERATOR // width))
 
     def _plans(self, quantity: Quantity, *where: Any) -> tuple[Any, ...]:
         return tuple(term.plan(quantity, self.timeline, *where) for term in self.terms)
@@ -77,25 +79,19 @@ class Regressors:
         before = np.roll(so_far, 1, axis=0) * (np.diff(at.trial, prepend=-1) == 0)[:, None]
         return Recipe(pad(so_far - before, size), self._plans("integrals", at, size))
 
-    def feature_chunks(
-        self, target: int, at: Instants, size: int | None = None, *, own: bool = False
-    ) -> Iterator[tuple[slice, jax.Array]]:
-        """Padded features (column, instant) in chunks that bound the memory, with each one's instants.
-
-        A target's `own` are built with those of its batch.
-        """
-        build = batched(feature_columns) if own else feature_columns
+    def feature_chunks(self, target: int, at: Instants, size: int | None = None) -> Iterator[tuple[slice, jax.Array]]:
+        """Padded features (column, instant) in chunks that bound the memory, with each one's instants."""
         size = size or bucket(at.size)
         chunk = min(size, self.chunk_size)
         filters, stream = self.filters.for_target(target), self.device_stream()
         for first in range(0, max(at.size, 1), chunk):
             part = slice(first, min(first + chunk, at.size))
-            yield part, build(filters, stream, self.recipe(at.take(part), chunk))
+            yield part, quickly_compiled(feature_columns)(filters, stream, self.recipe(at.take(part), chunk))
 
-    def features(self, target: int, at: Instants, size: int, *, own: bool = False) -> jax.Array:
+    def features(self, target: int, at: Instants, size: int) -> jax.Array:
         """The features (column, instant), padded to `size` instants."""
         joined = None
-        for part, features in self.feature_chunks(target, at, size, own=own):
+        for part, features in self.feature_chunks(target, at, size):
             if features.shape[1] == size:
                 return features
             joined = jnp.zeros((self.columns.size, size), features.dtype) if joined is None else joined
@@ -111,46 +107,42 @@ class Regressors:
 
     def totals(self, target: int) -> jax.Array:
         """The features' integrals over the watched time: (column, 1)."""
-        own = self.per_target and in_batch()
 
         def build() -> jax.Array:
-            arguments = self.filters.for_target(target), self.device_stream(), self.totals_recipe(target)
-            return batched(feature_totals)(*arguments) if own else feature_totals(*arguments)
+            return feature_totals(self.filters.for_target(target), self.device_stream(), self.totals_recipe(target))
 
-        return self.remember("own totals", target, build) if own else self.shared("totals", target, build)
+        return self.shared("totals", target, build)
 
     def at_events(self, target: int) -> tuple[jax.Array, Array]:
         """The features (column, event) at a target's events, padded; and one for each event, zero for padding."""
 
         def build() -> tuple[jax.Array, Array]:
             at, size = self.timeline.of_node(target), self.sizes[target]
-            if in_batch() and not self.filters.per_target:
-                features = jointly(self._at_events_of, (self, size), target)
-            else:
-                features = self.features(target, at, size, own=True)
-            return features if in_batch() else features.block_until_ready(), kept(pad(np.ones(at.size), size))
+            return self.features(target, at, size).block_until_ready(), jax.device_put(pad(np.ones(at.size), size))
 
         return self.remember("events", target, build)
 
-    def _at_events_of(self, targets: list[int]) -> list[jax.Array]:
-        """Of targets that have one size and the same shapes: by one plan and one pass over all their events."""
+    def stacked_at_events(self, targets: Sequence[int]) -> list[tuple[Any, Any]]:
+        """The same for targets of one size. If they share their shapes, one pass makes one array for all."""
+        if len(targets) == 1 or self.filters.per_target:
+            return [*map(self.at_events, targets)]
         chosen = np.flatnonzero(np.isin(self.events.nodes, targets) & ~self.events.given)
-        features = self.features(targets[0], self.timeline.instants.take(chosen), bucket(chosen.size, steps=4))
+        features = self.features(targets[0], self.timeline.instants.take(chosen), bucket(chosen.size + 1, steps=4))
         own = (places[~self.events.given[places]] for places in map(self.timeline.places.__getitem__, targets))
-        rows = [pad(np.searchsorted(chosen, each), self.sizes[targets[0]], features.shape[1]) for each in own]
-        return _gathered(features, np.array(rows))
+        rows = np.array([pad(np.searchsorted(chosen, each), self.sizes[targets[0]], chosen.size) for each in own])
+        whole = _gathered(features, rows, chosen.size)
+        return [(Lane(whole[0], place), Lane(whole[1], place)) for place in range(len(targets))]
 
     def shared(self, kind: str, target: int, build: Callable[[], Any]) -> Any:
         """Remember something that targets have in common, unless their shapes or their watched spans differ."""
-        if self.filters.per_target:
-            return self.remember(kind, target, build)
-        with alone():
-            return self.remember(kind, self.timeline.group(target), build, always=not self.per_target)
+        key = target if self.filters.per_target else self.timeline.group(target)
+        return self.remember(kind, key, build, always=not self.per_target)
 
 
 @jax.jit
-def _gathered(features: Float[Array, "column instant"], rows: Int[Array, "target event"]) -> list[jax.Array]:
-    return list(jnp.take(features, rows, axis=1, fill_value=0.0).swapaxes(0, 1))
+def _gathered(features: Float[Array, "column instant"], rows: Int[Array, "target event"], blank: Index) -> Any:
+    counts = (rows != blank).astype(features.dtype)
+    return jnp.where(counts > 0, features[:, rows], 0.0).swapaxes(0, 1), counts
 
 
 @partial(jax.jit, donate_argnums=0)

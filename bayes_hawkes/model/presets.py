@@ -90,10 +90,16 @@ def guo(kernel: str = "exponential", *, cutoff: float | None = None) -> Hawkes:
     return Hawkes(kernels.Exponential() if kernel == "exponential" else kernels.PowerLaw(cutoff=cutoff))
 
 
-def earthquakes(support: float | None = None) -> Hawkes:
-    """Ogata's epidemic-type aftershock model: a power law scaled exponentially by the magnitude.
+def earthquakes(support: Any = "record") -> Hawkes:
+    """Ogata's epidemic-type aftershock sequence (ETAS) model: a power law, scaled exponentially by the magnitude.
 
-    A finite `support`, in units of time, lets the exponent be one or less.
+    ETAS has the rate μ + Σ K exp(alpha (magnitude - M₀)) (lag + c)⁻ᵖ. Here μ is the `baseline`, p the `exponent`, c the
+    `cutoff`, alpha the marks' `coefficient`, and M₀ their `reference`. The `weight` is the number of direct aftershocks
+    of an event of magnitude M₀ within the support S. So K = weight · (1 - p) / ((S + c)¹⁻ᵖ - c¹⁻ᵖ).
+
+    Args:
+        support: The longest lag, in units of time. By default it is the length of the record, which lets the exponent
+            be one or less. None is no end, and needs an exponent above one.
 
     Example:
         >>> earthquakes().marks

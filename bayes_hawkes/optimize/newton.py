@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
 from bayes_hawkes._arrays import Array, Flag, Index, Point, Scalar, dot
-from bayes_hawkes.execution.batching import if_needed
+from bayes_hawkes.execution.stacks import if_needed
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.losses import LikelihoodLoss, Loss
 from bayes_hawkes.optimize.proximal import Term

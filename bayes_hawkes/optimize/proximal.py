@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from bayes_hawkes._arrays import Array, Flag, Index, Scalar
-from bayes_hawkes.execution.batching import anywhere
+from bayes_hawkes.execution.stacks import anywhere
 
 Weights = Float[Array, "block basis"]
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_hawkes._arrays import Point
-from bayes_hawkes.execution.batching import fetched
+from bayes_hawkes.execution.stacks import fetched
 from bayes_hawkes.likelihood.losses import derivatives
-from bayes_hawkes.likelihood.problem import RULE_BYTES, Problem
+from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.quadrature import COARSE, FIRST_FINENESS, QUADRATURE_GOAL, Level, rates_and_totals
 from bayes_hawkes.likelihood.scales import target_scales
 from bayes_hawkes.optimize.newton import Solution
@@ -59,14 +59,14 @@ def _fine_enough(problem: Problem, index: int, pilot: Solution, covariance: np.n
         shifts = np.abs(covariance @ (finer - coarser)) / _errors(covariance) / np.sqrt(3)
         drift = float(problem.columns.blocks(shifts).max())
         next_bytes = problem.fine_size(fineness + 1) * problem.whole.columns.size * finer.itemsize
-        if drift < QUADRATURE_GOAL or next_bytes > RULE_BYTES:
+        if drift < QUADRATURE_GOAL or next_bytes > problem.rule_bytes:
             return fineness, drift
         fineness, coarser = fineness + 1, finer
 
 
 def _posterior_errors(target: Target, pilot: Solution) -> np.ndarray:
     """At the pilot, with the ReLU's corner as blurred as the uncertainty of the intensity makes it."""
-    return _errors(target.covariance(fetched(derivatives)(target.smoothed(0.3), pilot.coefficients)[1]))
+    return _errors(target.covariance(fetched(derivatives, target.smoothed(0.3), pilot.coefficients)[1]))
 
 
 def _errors(covariance: np.ndarray) -> np.ndarray:
@@ -75,4 +75,4 @@ def _errors(covariance: np.ndarray) -> np.ndarray:
 
 def _compensator_gradient(problem: Problem, index: int, level: Level, pilot: Solution) -> np.ndarray:
     _, features, widths = problem.rule(index, level)
-    return fetched(rates_and_totals)(problem.link, features, widths, pilot.coefficients)[2]
+    return fetched(rates_and_totals, problem.link, features, widths, pilot.coefficients)[2]

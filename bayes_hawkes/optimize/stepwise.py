@@ -4,21 +4,16 @@ Neighbouring time scales are nearly collinear. With all of them on every edge, t
 and cancel, and those of a real one are noise.
 """
 
-from typing import cast
-
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import ndtri
 
 from bayes_hawkes._arrays import Point
 from bayes_hawkes.execution.workers import Workers
-from bayes_hawkes.likelihood.losses import LikelihoodLoss, derivatives
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.quadrature import Level
 from bayes_hawkes.likelihood.scales import poisson_information, target_scales
-from bayes_hawkes.optimize.newton import Solution
 from bayes_hawkes.optimize.subset import Chosen, SubsetFit, Subsets
-from bayes_hawkes.optimize.target import Target
 
 # In standard errors. Among a few thousand candidates, chance alone brings about one to the first.
 _NEW_EDGE = 3.5
@@ -51,19 +46,6 @@ def sparse_start(problem: Problem, index: int, level: Level, start: Point | None
     used[fit.active] = True
     whole = columns.switches.join(True, True, columns.switches.blocks(used).any(axis=1, keepdims=True)) & scales.free
     return subsets, subsets.fit(np.flatnonzero(whole), fit) if (whole & ~used).any() else fit
-
-
-def sparse_pilot(target: Target, start: Point | None) -> Solution:
-    """Like `Target.pilot`, by `sparse_start`."""
-    problem = target.problem
-    if not problem.counts[target.node]:
-        return target.pilot(start)
-    loss = cast(LikelihoodLoss, target.smoothed(0.1))
-    fit = sparse_start(problem, target.node, target.level, start)[1]
-    point = np.bincount(fit.columns, fit.weights, problem.columns.size)
-    # Only the quadrature's error needs the Hessian, whose cost is the square of the columns.
-    gradient, hessian = derivatives(loss, point) if problem.condenses(target.node) else (point, np.empty((0, 0)))
-    return Solution(point, -fit.gain, np.asarray(gradient), np.asarray(hessian), np.nan, False, 0)
 
 
 def stepwise(

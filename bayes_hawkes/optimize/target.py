@@ -1,12 +1,14 @@
-"""One target's optimization problem, with the solver's settings taken from the problem."""
+"""A target's optimization problem, and the batch in which several targets of one size are solved at once."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
-from bayes_hawkes._arrays import Array, Point, Values, in_float64
-from bayes_hawkes.execution.batching import fetched, kept
+from bayes_hawkes._arrays import Array, Point, Scalar, Values, in_float64
+from bayes_hawkes.execution.stacks import Stack, for_each
 from bayes_hawkes.execution.workers import stop_if_interrupted
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.gram import gram_matrix, moment
@@ -34,14 +36,19 @@ class Target(NamedTuple):
     level: Level = COARSE
 
     @classmethod
-    def of(cls, problem: Problem, index: int, loss: str = "likelihood", level: Level = COARSE) -> "Target":
+    def of(
+        cls, problem: Problem, index: int, loss: str = "likelihood", level: Level = COARSE, stacked: Any = None
+    ) -> "Target":
+        """`stacked` is as for `Problem.design`."""
         scales = target_scales(problem, index)
         if loss == "likelihood":
-            return cls(problem, index, scales, LikelihoodLoss(problem.design(index, level), scales.rest), level)
+            return cls(
+                problem, index, scales, LikelihoodLoss(problem.design(index, level, stacked), scales.rest), level
+            )
         moments = moment(problem, index)  # first, as the Gram matrix may need every target's
         rate = problem.rates[index]  # divided out here, so that the solver's Hessian is the matrix itself
         squares = LeastSquares(gram_matrix(problem, index) / rate, moments / rate, np.float64(1.0))
-        return cls(problem, index, scales, kept(squares))
+        return cls(problem, index, scales, jax.device_put(squares))
 
     def restricted(self, blocks: Values) -> "Target":
         """The same target with edges held at zero outside `blocks`, which broadcasts to (block, basis)."""
@@ -65,25 +72,7 @@ class Target(NamedTuple):
 
     def solve(self, start: Point | None = None, *, within: float | None = None, **changes: Any) -> Solution:
         """Minimize `objective(**changes)`. A looser `within` than `tolerance()` suits a search."""
-        stop_if_interrupted()
-        objective, within = self.objective(**changes), max(within or 0.0, tolerance())
-        losses = [self.loss]
-        if isinstance(self.loss, LikelihoodLoss) and self.loss.design.has_corners:
-            # Newton needs curvature, so the corner is rounded, and less so at each stage.
-            widths = [0.1] * (start is None or within >= _ROUGH) + [CORNER] * (within < _ROUGH)
-            widths += [0.001] * (within == tolerance())
-            losses = [self.smoothed(width) for width in widths]
-        point: Point = self.scales.rest if start is None else start
-
-        def newton(columns: Columns, objective: Objective, start: Point) -> Solution:
-            return fetched(solve, columns)(objective, start, np.float64(within))
-
-        for loss in losses:
-            solution = solve_on_working_set(self.problem.columns, objective._replace(loss=loss), point, newton)
-            point = solution.coefficients
-        if start is not None and not np.isfinite(solution.loss):  # the start made an event impossible
-            return self.solve(within=within, **changes)
-        return solution
+        return Batch.of([self]).solve([start], within, [changes])[0]
 
     def pilot(self, start: Point | None = None, within: float = _ROUGH) -> Solution:
         """A quick fit under a faint ridge, which is finite and unique whatever the data."""
@@ -95,3 +84,65 @@ class Target(NamedTuple):
         matrix = np.where(free & free[:, None], hessian, 0.0) + np.diag(self.scales.ridge + 1e-6 * np.diag(hessian))
         root = np.sqrt(np.diag(matrix))
         return np.linalg.inv(matrix / root / root[:, None]) / root / root[:, None] * free
+
+
+class Batch(NamedTuple):
+    """Targets of one size, whose losses are stacked once and stay on the device."""
+
+    targets: Sequence[Target]
+    losses: Stack
+
+    @classmethod
+    def of(cls, targets: Sequence[Target]) -> "Batch":
+        stack = Stack.of([each.loss for each in targets])
+        return cls(targets, stack if len(targets) == 1 else jax.device_put(stack))
+
+    def restricted(self, blocks: Values) -> "Batch":
+        return self._replace(targets=[each.restricted(blocks) for each in self.targets])
+
+    def objectives(self, changes: Sequence[dict[str, Any]]) -> list[Objective]:
+        """Each target's, without its loss."""
+        return [each.objective(**own, loss=None) for each, own in zip(self.targets, changes, strict=True)]
+
+    def roundings(self, width: float = CORNER) -> list[Scalar | None]:
+        """Of each target's ReLU, whose corner is rounded over this share of the mean rate; or None."""
+        loss = self.targets[0].loss
+        needed = isinstance(loss, LikelihoodLoss) and loss.design.has_corners
+        return [width * each.problem.rates[each.node] if needed else None for each in self.targets]
+
+    def solve(
+        self, starts: Sequence[Point | None], within: float | None, changes: Sequence[dict[str, Any]]
+    ) -> list[Solution]:
+        """As `Target.solve`, with a start and changes for each target."""
+        stop_if_interrupted()
+        first, objectives, within = self.targets[0], self.objectives(changes), max(within or 0.0, tolerance())
+        cold, limits = [start is None for start in starts], [np.float64(within)] * len(starts)
+        points: list[Any] = [each.scales.rest if x is None else x for each, x in zip(self.targets, starts, strict=True)]
+        if len(starts) == 1 and isinstance(first.loss, LeastSquares):
+
+            def newton(columns: Columns, objective: Objective, start: Point) -> Solution:
+                own = [objective.loss], [objective._replace(loss=None)], [None], [start]  # type: ignore[arg-type]
+                return for_each(_solve, (columns,), None, *own, limits)[0]
+
+            objective = objectives[0]._replace(loss=first.loss)
+            return [solve_on_working_set(first.problem.columns, objective, points[0], newton)]
+        # Newton needs curvature, so the ReLU's corner is rounded, and less so at each stage.
+        stages = {0.1: any(cold) or within >= _ROUGH, CORNER: within < _ROUGH, 0.001: within == tolerance()}
+        for width in [CORNER] if self.roundings()[0] is None else filter(stages.get, stages):
+            own = objectives, self.roundings(width), points, limits
+            solutions = for_each(_solve, (first.problem.columns,), self.losses, *own)
+            points = [each.coefficients for each in solutions]
+        finite = np.isfinite([each.loss for each in solutions])
+        if not (finite | cold).all():  # a start made an event impossible
+            return self.solve([x if kept else None for x, kept in zip(starts, finite, strict=True)], within, changes)
+        return solutions
+
+
+def with_loss(objective: Objective, loss: Any, rounding: Scalar | None) -> Objective:
+    return objective._replace(loss=loss if rounding is None else loss._replace(design=loss.design.rounded(rounding)))
+
+
+def _solve(
+    columns: Columns, loss: Loss, objective: Objective, rounding: Scalar | None, start: Point, within: Scalar
+) -> Solution:
+    return solve(columns, with_loss(objective, loss, rounding), start, within)

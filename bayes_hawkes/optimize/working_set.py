@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from bayes_hawkes._arrays import Point, bucket
-from bayes_hawkes.execution.batching import fetched
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.losses import LeastSquares
 from bayes_hawkes.optimize.newton import Objective, Solution
@@ -32,7 +31,7 @@ def solve_on_working_set(
     while True:
         used = np.flatnonzero(point)
         gradient = (point[used] @ gram[used] - moment) / rate
-        urges = fetched(_urges, columns)(penalty, point, gradient, np.diag(gram) / rate)
+        urges = np.asarray(_urges(columns, penalty, point, gradient, np.diag(gram) / rate))
         if solution is not None and not urges[~working].any():
             hessian = gram if rate == 1 else gram / rate
             return solution._replace(coefficients=point, gradient=gradient, hessian=hessian)

@@ -10,7 +10,7 @@ import scipy.sparse.csgraph
 
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.penalized.task import Estimator, Outcome, Task
+from bayes_hawkes.penalized.task import Estimator, Outcome, Task, fit_tasks
 
 Bans = tuple[frozenset[int], ...]  # for each target, the sources that it may not have
 
@@ -32,7 +32,7 @@ def remove_cycles(
         if not banned:
             return unconstrained[index]
         with workers.context(index):
-            return task(index).fit(banned)
+            return fit_tasks([task(index)], banned)[0]
 
     def fits(bans: Bans) -> list[Outcome]:
         return list(itertools.starmap(fitted, enumerate(bans)))

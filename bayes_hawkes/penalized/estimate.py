@@ -18,7 +18,7 @@ from bayes_hawkes.penalized.options import Options
 from bayes_hawkes.penalized.palm.settings import PALM
 from bayes_hawkes.penalized.palm.solver import Penalized, fit_palm, starting_shapes
 from bayes_hawkes.penalized.penalties import PO, Nuclear
-from bayes_hawkes.penalized.task import FOLD_ENDS, Estimator, Outcome, Task, fit_target
+from bayes_hawkes.penalized.task import FOLD_ENDS, Estimator, Outcome, Task, fit_targets
 from bayes_hawkes.shapes.packing import Shapes
 from bayes_hawkes.shapes.search import Learned, learn_shapes
 
@@ -87,7 +87,7 @@ def _at_shapes(learned: Learned, estimator: Estimator, workers: Workers, acyclic
         return Estimate(
             learned, fit_nuclear(problem, estimator, cast(Nuclear, estimator.penalty), workers), tuple(doubts)
         )
-    outcomes = workers.map(partial(fit_target, estimator=estimator), problem, label="Fitting")
+    outcomes = workers.map(partial(fit_targets, estimator=estimator), problem, label="Fitting", in_batches=True)
     short = [name for name, own in zip(problem.events.names, outcomes, strict=True) if own.path and own.path.cut_short]
     if short and estimator.fractions is None:
         doubts.append(

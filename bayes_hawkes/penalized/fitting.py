@@ -1,6 +1,5 @@
 """Maximum likelihood, penalized and maximum a posteriori fits."""
 
-import dataclasses
 import os
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -26,8 +25,6 @@ from bayes_hawkes.results.base import Layout, Result
 from bayes_hawkes.results.cautions import announce
 from bayes_hawkes.results.earlier import chosen_earlier, earlier
 from bayes_hawkes.results.fit import Fit
-
-_MOST_IN_BATCH = 1024  # threads. A fit's answers come back in one piece, so short of this only memory limits a batch
 
 
 def fit(
@@ -110,9 +107,6 @@ def fit(
     if is_auto(model) and options.estimator.penalty is None:
         support = problem.columns.blocks(sparse_fit(problem, workers)) != 0
         options = options._replace(estimator=options.estimator._replace(support=support))
-    if workers.batches:
-        workers = dataclasses.replace(workers, most_in_batch=_MOST_IN_BATCH)
-        problem = problem.padded_alike(lambda size: workers.batch_size(size) * len(workers.devices or [None]))
     found = estimate(problem, options, workers)
     learned, outcomes, penalty = found.learned, found.outcomes, options.estimator.penalty
     with workers.context():

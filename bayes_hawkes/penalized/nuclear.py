@@ -12,10 +12,10 @@ from bayes_hawkes._arrays import Array, Flag, Scalar, dot
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.losses import derivatives, value
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.optimize.target import Target, tolerance
+from bayes_hawkes.optimize.target import Batch, Target, tolerance
 from bayes_hawkes.penalized.path import Path, checked_score, describe, past_best
 from bayes_hawkes.penalized.penalties import Nuclear
-from bayes_hawkes.penalized.task import Estimator, Outcome, Task, prepare_tasks
+from bayes_hawkes.penalized.task import Estimator, Outcome, Task, folds_of, prepare_tasks
 
 _PATH_STEPS = 30
 _NEWTON_STEPS = 100
@@ -46,8 +46,8 @@ def _follow_path(
     """Each target's path. The network is left at the best strength."""
     fractions = np.geomspace(1, penalty.depth, _PATH_STEPS) if estimator.fractions is None else estimator.fractions
     strengths = network.strongest() * fractions
-    folds = list(zip(*(task.folds(task.target) for task in tasks), strict=True))
-    trained = [_Network([fold.train for fold in same], penalty.mix) for same in folds]
+    folds = list(zip(*(folds_of([task], Batch.of([task.target])) for task in tasks), strict=True))
+    trained = [_Network([fold.train.targets[0] for fold in same], penalty.mix) for same in folds]
     points, scores = [], []
     with workers.bar(None, "Fitting", "strength") as bar:
         for strength in strengths:
@@ -58,7 +58,7 @@ def _follow_path(
                 row += [checked_score(estimator.criterion(step)) for step in steps]
             for same, run in zip(folds, trained, strict=True):
                 point = run.solve(strength * same[0].scale, _SEARCH_TOLERANCE)[0]
-                row += [fold.score(own) for fold, own in zip(same, point, strict=True)]
+                row += [fold.scores([own])[0] for fold, own in zip(same, point, strict=True)]
             scores.append(row)
             bar.update()
             if (estimator.fractions is None or estimator.may_stop) and past_best(np.sum(scores, axis=1)):

@@ -1,18 +1,19 @@
-"""One target's warm-started path of penalized fits, and the choice among them."""
+"""Warm-started paths of penalized fits, and the choice among them."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 
 from bayes_hawkes._arrays import Array, Point, Scalar
-from bayes_hawkes.execution.batching import fetched
+from bayes_hawkes.execution.stacks import for_each
+from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.losses import value
 from bayes_hawkes.optimize.descent import Descent
 from bayes_hawkes.optimize.newton import Solution
 from bayes_hawkes.optimize.proximal import Term
-from bayes_hawkes.optimize.target import Target
+from bayes_hawkes.optimize.target import Batch, Target
 from bayes_hawkes.penalized.penalties.base import Penalty
 from bayes_hawkes.penalized.selection import Criterion, Step
 
@@ -46,63 +47,62 @@ class Path(NamedTuple):
 class Fold(NamedTuple):
     """Train on the events up to some time; score on those from then until a later time."""
 
-    train: Target
-    through: Target  # up to the later time
+    train: Batch
+    through: Batch  # up to the later time
     scale: float  # of the strength: the noise in the gradient, which it must beat, grows as √time
 
-    def score(self, coefficients: Point) -> float:
-        """Twice the held-out loss."""
-        score = 2 * (
-            float(fetched(value)(self.through.loss, coefficients))
-            - float(fetched(value)(self.train.loss, coefficients))
-        )
-        return score if np.isfinite(score) else np.inf
+    def scores(self, points: Sequence[Point]) -> np.ndarray:
+        """Twice each target's held-out loss."""
+        later, earlier = (np.array(for_each(value, (), each.losses, points), float) for each in self[1::-1])
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num(2 * (later - earlier), nan=np.inf, posinf=np.inf, neginf=np.inf)
 
 
-def follow_path(
-    target: Target,
+def follow_paths(
+    batch: Batch,
     penalty: Penalty,
+    terms: Sequence[Term],
     rule: Criterion | Sequence[Fold],
     fractions: np.ndarray | None = None,
     *,
-    rough: bool = False,
     may_stop: bool = False,
-    term: Term | None = None,
-) -> tuple[Solution, Path]:
-    """Fit at `fractions` of the strength that just empties the network; by default, until far too dense."""
-    term, descent = term or penalty.term(target), Descent(target)
+) -> tuple[list[Solution], list[Path]]:
+    """Fit at `fractions` of the strength that just empties each target; by default, until it is far too dense.
+
+    A target whose path has ended stays at its last strength, where solving it again costs next to nothing.
+    """
+    targets, descent = batch.targets, Descent(batch)
     if fractions is None:
-        fractions, may_stop = np.geomspace(1, penalty.depth, _STEPS // (3 if rough else 1)), True
-    strengths = strongest(target, term, descent.empty(_SEARCH_TOLERANCE / 10)) * fractions
-    folds = [] if callable(rule) else [(fold, penalty.term(fold.train), Descent(fold.train)) for fold in rule]
-
-    def score(strength: float, solution: Solution) -> float:
-        if callable(rule):
-            df = _degrees_of_freedom(target, term, strength, solution)
-            return rule(describe(target, solution.coefficients, solution.loss, df))
-        return sum(
-            fold.score(run.solve(_SEARCH_TOLERANCE, term=own, strength=strength * fold.scale).coefficients)
-            for fold, own, run in folds
-        )
-
-    points, scores, best = [], [], 0
-    for step, strength in enumerate(strengths):
-        solution = descent.solve(_SEARCH_TOLERANCE, term=term, strength=strength)
-        points.append(solution.coefficients)
-        scores.append(checked_score(score(strength, solution)))
-        if step == 0 or scores[step] < scores[best]:
-            best, leader = step, solution
-        if may_stop and past_best(scores, 0 if rough else _PATIENCE):
+        fractions, may_stop = np.geomspace(1, penalty.depth, _STEPS), True
+    strengths = np.outer(_strongest(targets, terms, descent.empty(_SEARCH_TOLERANCE / 10)), fractions)
+    folds = [] if callable(rule) else [(x, [*map(penalty.term, x.train.targets)], Descent(x.train)) for x in rule]
+    points: list[list[Point]] = [[] for _ in targets]
+    scores: list[list[float]] = [[] for _ in targets]
+    leaders, now, going = list(descent.last), strengths[:, 0].copy(), list(range(len(targets)))
+    for step in range(fractions.size):
+        now[going] = strengths[going, step]
+        solutions, held_out = descent.solve(_SEARCH_TOLERANCE, term=terms, strength=now.tolist()), np.zeros(now.size)
+        for fold, own, run in folds:
+            trained = run.solve(_SEARCH_TOLERANCE, term=own, strength=(now * fold.scale).tolist())
+            held_out += fold.scores([each.coefficients for each in trained])
+        for k in going:
+            score = rule(_step(targets[k], terms[k], now[k], solutions[k])) if callable(rule) else held_out[k]
+            points[k].append(solutions[k].coefficients)
+            scores[k].append(checked_score(score))
+            if np.argmin(scores[k]) == step:
+                leaders[k] = solutions[k]
+        if not (going := [k for k in going if not (may_stop and past_best(scores[k]))]):
             break
-    descent.last = leader
-    solution = descent.solve(_SEARCH_TOLERANCE * rough, term=term, strength=strengths[best])
-    points[best] = solution.coefficients
-    return solution, Path.of(target, strengths, scores, points, best)
+    descent.last, best = leaders, [int(np.argmin(own)) for own in scores]
+    solutions = descent.solve(None, term=terms, strength=strengths[range(len(best)), best].tolist())
+    for own, step, solution in zip(points, best, solutions, strict=True):
+        own[step] = solution.coefficients
+    return solutions, [*map(Path.of, targets, strengths, scores, points, best)]
 
 
-def past_best(scores: Sequence[float], patience: int = _PATIENCE) -> bool:
+def past_best(scores: Sequence[float] | np.ndarray) -> bool:
     best = int(np.argmin(scores))
-    return len(scores) > best + patience and scores[-1] > scores[best] + _MARGIN
+    return len(scores) > best + _PATIENCE and scores[-1] > scores[best] + _MARGIN
 
 
 def checked_score(score: float) -> float:
@@ -111,19 +111,19 @@ def checked_score(score: float) -> float:
     return float(score)
 
 
-def strongest(target: Target, term: Term, empty: Solution) -> float:
-    """The strength from which the target has no edges."""
-    blocks, signed = target.problem.columns.blocks, np.bool_(target.problem.link.signed)
-    thresholds = fetched(_thresholds)(term, blocks(empty.gradient), blocks(np.diag(empty.hessian)), signed)
-    return 1.001 * float(thresholds[blocks(target.scales.free)[:, 0]].max(initial=0.0))
+def _strongest(targets: Sequence[Target], terms: Sequence[Term], empty: list[Solution]) -> list[float]:
+    """The strength from which each target has no edges."""
+    problem, free = targets[0].problem, [each.scales.free for each in targets]
+    found = for_each(_threshold, (problem.columns, problem.link.signed), None, terms, empty, free)
+    return [1.001 * float(each) for each in found]
 
 
-def describe(target: Target, coefficients: Point, loss: Scalar, df: float | None = None) -> Step:
+def describe(target: Target, coefficients: Point, loss: Scalar) -> Step:
     problem, columns = target.problem, target.problem.columns
     kept = columns.blocks(coefficients) != 0
     return Step(
         loss=float(loss),
-        df=float(kept.sum()) if df is None else df,
+        df=float(kept.sum()),
         n_edges=int(kept.any(axis=1).sum()),
         n_events=int(problem.counts[target.node]),
         n_candidates=int(problem.allowed[target.node].sum()) * columns.n_channels,
@@ -132,18 +132,17 @@ def describe(target: Target, coefficients: Point, loss: Scalar, df: float | None
     )
 
 
-def _degrees_of_freedom(target: Target, term: Term, strength: float, solution: Solution) -> float:
+def _step(target: Target, term: Term, strength: float, solution: Solution) -> Step:
     """Under a ridge, each weight counts for the share of its precision that comes from the data."""
-    columns = target.problem.columns
-    kept = columns.blocks(solution.coefficients) != 0
+    columns, step = target.problem.columns, describe(target, solution.coefficients, solution.loss)
     if not np.any(term.squared):
-        return float(kept.sum())
-    active = np.flatnonzero(columns.join(True, True, kept) & target.scales.free)
+        return step
+    active = np.flatnonzero(columns.join(True, True, columns.blocks(solution.coefficients) != 0) & target.scales.free)
     ridge = strength * columns.join(0.0, 0.0, term.squared)[active]
-    hessian = solution.hessian[np.ix_(active, active)] + np.diag(ridge + 1e-9 * target.scales.ridge[active])
-    return float(kept.sum() - ridge @ np.diag(np.linalg.inv(hessian)))
+    hessian = np.asarray(solution.hessian)[np.ix_(active, active)] + np.diag(ridge + 1e-9 * target.scales.ridge[active])
+    return step._replace(df=float(step.df - ridge @ np.diag(np.linalg.inv(hessian))))
 
 
-@jax.jit
-def _thresholds(term: Term, gradient: np.ndarray, diagonal: np.ndarray, signed: np.ndarray) -> Array:
-    return term.thresholds(gradient, diagonal, signed)
+def _threshold(columns: Columns, signed: bool, term: Term, empty: Solution, free: Array) -> Array:
+    thresholds = term.thresholds(*map(columns.blocks, (empty.gradient, jnp.diag(empty.hessian))), jnp.bool_(signed))
+    return thresholds.max(where=columns.blocks(free)[:, 0], initial=0.0)

@@ -1,7 +1,6 @@
 """A local mode under a scale mixture of normals, by expectation-maximization."""
 
 from abc import abstractmethod
-from functools import partial
 from typing import Protocol
 
 import jax
@@ -9,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from bayes_hawkes._arrays import Array, Scalar
-from bayes_hawkes.execution.batching import fetched
+from bayes_hawkes._arrays import Array, Point, Scalar
+from bayes_hawkes.execution.stacks import for_each
 from bayes_hawkes.likelihood.columns import Columns
+from bayes_hawkes.likelihood.losses import Loss
 from bayes_hawkes.optimize.descent import Descent
 from bayes_hawkes.optimize.newton import Objective, Solution, solve
-from bayes_hawkes.optimize.proximal import Separable, Term, Weights
-from bayes_hawkes.optimize.target import Target, tolerance
+from bayes_hawkes.optimize.proximal import Separable, Term
+from bayes_hawkes.optimize.target import Batch, Target, tolerance, with_loss
 from bayes_hawkes.penalized.penalties.base import Penalty
 
 _ROUNDS = 2000
@@ -48,19 +48,27 @@ class Reweighted(Penalty):
     def term(self, target: Target) -> Term:
         return Separable(*np.zeros((2, target.problem.columns.n_blocks, target.problem.columns.n_basis)))
 
-    def mode(self, target: Target) -> Solution:
+    def modes(self, batch: Batch) -> list[Solution]:
         """Ridge fits from the unpenalized one on. Each lowers the objective."""
-        columns, first = target.problem.columns, Descent(target).solve(1e-3, precision=target.scales.ridge)
-        objective = target.objective(loss=target.smoothed(), strength=1.0)
-        information = columns.blocks(np.diag(first.hessian) + target.scales.ridge)
-        within = np.float64(max(_TOLERANCE, tolerance()))
-        return fetched(_alternate, columns)(objective, self.mixture(target), first, information, within)
+        targets, within = batch.targets, np.float64(max(_TOLERANCE, tolerance()))
+        ridges, objectives = [each.scales.ridge for each in targets], batch.objectives([{"strength": 1}] * len(targets))
+        first = Descent(batch).solve(1e-3, precision=ridges)
+        own = objectives, batch.roundings(), [*map(self.mixture, targets)], first, ridges, [within] * len(targets)
+        return for_each(_alternate, (targets[0].problem.columns,), batch.losses, *own)
 
 
-@partial(jax.jit, static_argnames="columns")
 def _alternate(
-    columns: Columns, objective: Objective, mixture: Mixture, first: Solution, information: Weights, within: Scalar
+    columns: Columns,
+    loss: Loss,
+    objective: Objective,
+    rounding: Scalar | None,
+    mixture: Mixture,
+    first: Solution,
+    ridge: Point,
+    within: Scalar,
 ) -> Solution:
+    objective, information = with_loss(objective, loss, rounding), columns.blocks(jnp.diag(first.hessian) + ridge)
+
     def once_more(state: tuple) -> tuple:
         last, _, count = state
         weights = columns.blocks(last.coefficients)

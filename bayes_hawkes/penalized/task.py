@@ -1,24 +1,24 @@
-"""What is to be fitted, and the fit of one target by itself."""
+"""What is to be fitted, and the fits of targets that no penalty ties together."""
 
 from collections.abc import Collection, Sequence
-from functools import partial
-from typing import NamedTuple, cast
+from functools import cached_property, partial
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from bayes_hawkes._arrays import Flag, Scalar, Values
-from bayes_hawkes.execution.batching import fetched, lazy
+from bayes_hawkes._arrays import Flag, Point, Scalar, Values
+from bayes_hawkes.execution.stacks import fetched, for_each
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.evaluate import design_log_likelihood
-from bayes_hawkes.likelihood.losses import LikelihoodLoss, Loss
+from bayes_hawkes.likelihood.losses import LikelihoodLoss
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.quadrature import COARSE, Level
 from bayes_hawkes.optimize.descent import Descent
 from bayes_hawkes.optimize.newton import Solution
 from bayes_hawkes.optimize.proximal import Term
 from bayes_hawkes.optimize.settling import settle
-from bayes_hawkes.optimize.target import Target
-from bayes_hawkes.penalized.path import Fold, Path, follow_path
+from bayes_hawkes.optimize.target import Batch, Target
+from bayes_hawkes.penalized.path import Fold, Path, follow_paths
 from bayes_hawkes.penalized.penalties.base import Penalty
 from bayes_hawkes.penalized.reweighting import Reweighted
 from bayes_hawkes.penalized.selection import Criterion
@@ -62,18 +62,19 @@ class Outcome(NamedTuple):
 class Task:
     """A target with its loss built, under a quadrature that is fine enough."""
 
-    def __init__(self, problem: Problem, index: int, estimator: Estimator) -> None:
+    def __init__(self, problem: Problem, index: int, estimator: Estimator, stacked: Any = None) -> None:
+        """`stacked` is as for `Problem.design`."""
         self.estimator, self.level, self.error, self.start = estimator, COARSE, 0.0, None
         if estimator.loss == "likelihood" and not problem.exact:
             _, self.level, pilot, self.error = settle(problem, index)
             self.start = pilot.coefficients
-        self.target = Target.of(problem, index, estimator.loss, self.level)
+        self.target = Target.of(problem, index, estimator.loss, self.level, stacked)
         if estimator.earlier is not None and self.start is None:
             self.start = estimator.earlier.points[index, 0] * self.target.scales.free
         if estimator.support is not None:
             self.target = self.target.restricted(estimator.support[index])
 
-    @lazy
+    @cached_property
     def guide(self) -> Target:
         """The target itself, or a cheap stand-in for a costly exact one. Its answers are then polished."""
         problem, index, loss = self.target.problem, self.target.node, self.target.loss
@@ -82,7 +83,7 @@ class Task:
             return self.target._replace(loss=settle(problem, index).target.loss)
         return self.target
 
-    @lazy
+    @cached_property
     def term(self) -> Term:
         penalty = self.estimator.penalty
         return self.target.objective().term if penalty is None else penalty.term(self.guide)
@@ -93,61 +94,65 @@ class Task:
         given = 0.0 if self.estimator.penalty is None else self.estimator.penalty.strength
         return float(np.broadcast_to(given, self.target.problem.events.n_nodes)[self.target.node])
 
-    def folds(self, target: Target) -> list[Fold]:
-        problem = target.problem
-        parts = [target._replace(problem=prefix, loss=self._loss_on(prefix)) for prefix in self.estimator.prefixes]
-        return [
-            Fold(train, through, np.sqrt(train.problem.duration / problem.duration))
-            for train, through in zip(parts, [*parts[1:], target], strict=False)
-        ]
-
-    def fit(self, banned: Collection[int] = ()) -> Outcome:
-        """Fit without edges from the `banned` sources."""
-        estimator, columns = self.estimator, self.target.problem.columns
-        sources = np.repeat(np.arange(columns.n_nodes), columns.n_channels)
-        allowed, path = ~np.isin(sources, list(banned))[:, None], None
-        target = self.target.restricted(allowed)
-        if estimator.penalty and not estimator.penalty.convex:  # its density has a pole, so only the loss compares
-            solution = cast(Reweighted, estimator.penalty).mode(target)
-            return self._solved(solution)._replace(strength=np.nan, score=float(solution.loss))
-        guide = self.guide.restricted(allowed)
-        if estimator.penalty is not None and estimator.searches:
-            rule = estimator.criterion or self.folds(target)
-            solution, path = follow_path(
-                guide, estimator.penalty, rule, estimator.fractions, may_stop=estimator.may_stop, term=self.term
-            )
-            strength = path.strengths[path.chosen]
-        else:
-            strength = self.strength
-            solution = Descent(guide, self.start).solve(term=self.term, strength=strength)
-        if self.guide is not self.target:
-            solution = Descent(target).polish(solution, term=self.term, strength=strength)
-        if path:
-            return self._solved(solution)._replace(strength=strength, score=path.scores[path.chosen], path=path)
-        penalty = strength and strength * float(fetched(_size)(self.term, columns.blocks(solution.coefficients)))
-        return self._solved(solution)._replace(strength=strength, score=float(solution.loss) + penalty)
-
-    def outcome(self, coefficients: Values, residual: Scalar, converged: Flag) -> Outcome:
+    def outcome(self, coefficients: Values, residual: Scalar, converged: Flag, fit: Scalar | None = None) -> Outcome:
+        """`fit` is the log-likelihood, if that is known."""
         problem, index, point = self.target.problem, self.target.node, coefficients
-        if self.estimator.loss == "least_squares":  # no design has been built, so build the smallest that will do
-            problem, index, point = problem.narrowed(index, coefficients)
-        level = Level(1) if self.level == COARSE and not problem.exact else self.level
-        log_likelihood = float(fetched(design_log_likelihood)(problem.design(index, level), point))
-        return Outcome(coefficients, log_likelihood, self.level, self.error, float(residual), bool(converged))
+        if fit is None:
+            if self.estimator.loss == "least_squares":  # no design has been built, so build the smallest that will do
+                problem, index, point = problem.narrowed(index, coefficients)
+            level = Level(1) if self.level == COARSE and not problem.exact else self.level
+            fit = fetched(design_log_likelihood, problem.design(index, level), point)
+        return Outcome(coefficients, float(fit), self.level, self.error, float(residual), bool(converged))
 
-    def _solved(self, solution: Solution) -> Outcome:
-        return self.outcome(solution.coefficients, solution.residual, solution.converged)
 
-    def _loss_on(self, prefix: Problem) -> Loss:
-        """With the whole target's scale and origin, so that two prefixes' losses can be subtracted."""
-        whole, loss = self.target, Target.of(prefix, self.target.node, self.estimator.loss, self.level).loss
+def fit_targets(problem: Problem, targets: list[int], estimator: Estimator) -> list[Outcome]:
+    """Of one size."""
+    stacked = _stacked(problem, targets, estimator)
+    return fit_tasks([Task(problem, target, estimator, own) for target, own in zip(targets, stacked, strict=True)])
+
+
+def fit_tasks(tasks: Sequence[Task], banned: Collection[int] = ()) -> list[Outcome]:
+    """In one batch, and without edges from the `banned` sources."""
+    estimator, columns, penalty = tasks[0].estimator, tasks[0].target.problem.columns, tasks[0].estimator.penalty
+    allowed = ~np.isin(np.arange(columns.n_nodes).repeat(columns.n_channels), list(banned))[:, None]
+    batch = Batch.of([each.target.restricted(allowed) for each in tasks])
+    if penalty and not penalty.convex:  # its density has a pole, so only the loss compares
+        solutions = cast(Reweighted, penalty).modes(batch)
+        return _outcomes(tasks, batch, solutions, [np.nan] * len(tasks), [each.loss for each in solutions])
+    guided, terms = any(each.guide is not each.target for each in tasks), [each.term for each in tasks]
+    guide = Batch.of([each.guide.restricted(allowed) for each in tasks]) if guided else batch
+    paths: list[Any] = [None] * len(tasks)
+    if penalty and estimator.searches:
+        rule = estimator.criterion or folds_of(tasks, batch)
+        solutions, paths = follow_paths(guide, penalty, terms, rule, estimator.fractions, may_stop=estimator.may_stop)
+        strengths = [path.strengths[path.chosen] for path in paths]
+    else:
+        strengths = [each.strength for each in tasks]
+        solutions = Descent(guide, [each.start for each in tasks]).solve(term=terms, strength=strengths)
+    if guided:
+        solutions = Descent(batch).polish(solutions, term=terms, strength=strengths)
+    scores = [path.scores[path.chosen] if path else each.loss for path, each in zip(paths, solutions, strict=True)]
+    if any(strengths) and not estimator.searches:
+        sizes = for_each(_size, (), None, terms, [columns.blocks(each.coefficients) for each in solutions])
+        scores = np.add(scores, np.multiply(strengths, sizes, dtype=float)).tolist()
+    outcomes = _outcomes(tasks, batch, solutions, strengths, scores)
+    return [outcome._replace(path=path) for outcome, path in zip(outcomes, paths, strict=True)]
+
+
+def folds_of(tasks: Sequence[Task], whole: Batch) -> list[Fold]:
+    """Each loss has the whole target's scale and origin, so that two prefixes' losses can be subtracted."""
+    estimator, problem = tasks[0].estimator, whole.targets[0].problem
+
+    def on(prefix: Problem, task: Task, target: Target, stacked: Any) -> Target:
+        loss = Target.of(prefix, target.node, estimator.loss, task.level, stacked).loss
         if isinstance(loss, LikelihoodLoss):
-            return loss._replace(reference=whole.scales.rest)
-        return loss._replace(rate=whole.problem.rates[whole.node] / prefix.rates[whole.node])
+            return target._replace(problem=prefix, loss=loss._replace(reference=target.scales.rest))
+        rate = problem.rates[target.node] / prefix.rates[target.node]
+        return target._replace(problem=prefix, loss=loss._replace(rate=rate))
 
-
-def _size(term: Term, weights: Values) -> Scalar:
-    return term.value(weights)
+    nodes, prefixes = [each.node for each in whole.targets], estimator.prefixes
+    parts = [Batch.of([*map(partial(on, x), tasks, whole.targets, _stacked(x, nodes, estimator))]) for x in prefixes]
+    return [*map(Fold, parts, [*parts[1:], whole], (np.sqrt(x.duration / problem.duration) for x in prefixes))]
 
 
 def prepare_tasks(problem: Problem, estimator: Estimator, workers: Workers) -> list[Task]:
@@ -155,5 +160,25 @@ def prepare_tasks(problem: Problem, estimator: Estimator, workers: Workers) -> l
     return workers.run([partial(Task, problem, index, estimator) for index in range(problem.events.n_nodes)])
 
 
-def fit_target(problem: Problem, index: int, estimator: Estimator) -> Outcome:
-    return Task(problem, index, estimator).fit()
+def _stacked(problem: Problem, targets: list[int], estimator: Estimator) -> list[Any]:
+    return problem.stacked_at_events(targets) if estimator.loss == "likelihood" else [None] * len(targets)
+
+
+def _outcomes(
+    tasks: Sequence[Task], batch: Batch, solutions: list[Solution], strengths: list[float], scores: list[Any]
+) -> list[Outcome]:
+    points, fits = [each.coefficients for each in solutions], list[Any]([None] * len(tasks))
+    if tasks[0].estimator.loss == "likelihood":
+        fits = for_each(_log_likelihood, (), batch.losses, points)
+    return [
+        task.outcome(found.coefficients, found.residual, found.converged, fit)._replace(strength=x, score=float(score))
+        for task, found, fit, x, score in zip(tasks, solutions, fits, strengths, scores, strict=True)
+    ]
+
+
+def _log_likelihood(loss: LikelihoodLoss, point: Point) -> Scalar:
+    return design_log_likelihood(loss.design, point)
+
+
+def _size(term: Term, weights: Values) -> Scalar:
+    return term.value(weights)

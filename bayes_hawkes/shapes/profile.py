@@ -5,9 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
-from bayes_hawkes._arrays import Array, Values
+from bayes_hawkes._arrays import Array, Point, Values
 from bayes_hawkes.execution.compilation import quickly_compiled
 from bayes_hawkes.likelihood.features import Blueprint, Common
 from bayes_hawkes.likelihood.problem import Problem
@@ -15,8 +14,6 @@ from bayes_hawkes.likelihood.scales import target_scales
 from bayes_hawkes.optimize.stepwise import survivors
 from bayes_hawkes.optimize.target import Target
 from bayes_hawkes.shapes.packing import Shapes
-
-POINTS = 32  # coefficient vectors that a loss averages over
 
 
 class Profile(NamedTuple):
@@ -59,20 +56,9 @@ def profile_loss(
     loss = _blueprint(problem, index).at(problem.common(), shapes)
     target = Target(problem, index, target_scales(problem, index), loss).restricted(kept)
     point = target.solve(start, within=within).coefficients
-    points = np.tile(point, (POINTS, 1))
-    return _evaluate(problem, index, points, np.zeros(POINTS), shapes)._replace(state=point)
-
-
-def marginal_loss(
-    problem: Problem, index: int, draws: np.ndarray, offsets: np.ndarray | None, shapes: Shapes
-) -> Evaluation:
-    """Minus the log marginal likelihood, by importance sampling from posterior `draws` (POINTS, column).
-
-    The first call, with no `offsets`, must be at the shapes of that posterior. Its state is the offsets.
-    """
-    if offsets is None:
-        offsets = _evaluate(problem, index, draws, np.zeros(POINTS), shapes).state
-    return _evaluate(problem, index, draws, offsets, shapes)._replace(state=offsets)
+    program = quickly_compiled(_with_gradient)
+    gradient, value = jax.device_get(program(problem.common(), shapes, _blueprint(problem, index), point))
+    return Evaluation(float(value), gradient, point)
 
 
 def _blueprint(problem: Problem, index: int) -> Blueprint:
@@ -80,27 +66,12 @@ def _blueprint(problem: Problem, index: int) -> Blueprint:
     return problem.remember("blueprint", index, lambda: jax.device_put(problem.blueprint(index, rest)))
 
 
-def _evaluate(problem: Problem, index: int, points: np.ndarray, offsets: np.ndarray, shapes: Shapes) -> Evaluation:
-    arrays = (_blueprint(problem, index), points, offsets)
-    gradient, (loss, losses) = jax.device_get(quickly_compiled(_averaged_loss)(problem.common(), shapes, *arrays))
-    return Evaluation(float(loss), gradient, losses)
+def _with_gradient(common: Common, shapes: Shapes, blueprint: Blueprint, point: Point) -> tuple[Shapes, Array]:
+    """The gradient in the shapes, and then the loss."""
 
-
-@jax.jit
-def _averaged_loss(
-    common: Common,
-    shapes: Shapes,
-    blueprint: Blueprint,
-    points: Float[Array, "point column"],
-    offsets: Float[Array, " point"],
-) -> tuple[Shapes, tuple[Array, Array]]:
-    """The gradient, and then the loss and each point's."""
-
-    def averaged(shapes: Shapes) -> tuple[jax.Array, tuple[Array, Array]]:
-        losses = jax.vmap(blueprint.at(common, shapes).value)(points)
-        loss = jnp.log(POINTS) - jax.nn.logsumexp(offsets - losses)
-        return loss, (loss, losses)
+    def loss(shapes: Shapes) -> tuple[Array, Array]:
+        return (value := blueprint.at(common, shapes).value(point)), value
 
     # Forward mode is several times faster for one number, but its cost grows with each.
     few = sum(map(jnp.size, shapes.values())) <= 2
-    return (jax.jacfwd if few else jax.grad)(averaged, has_aux=True)(shapes)
+    return (jax.jacfwd if few else jax.grad)(loss, has_aux=True)(shapes)

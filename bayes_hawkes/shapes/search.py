@@ -1,4 +1,4 @@
-"""The search for shapes: a scan of all time scales, a climb, and a refinement from posterior draws."""
+"""The search for shapes: a scan of all time scales, and then a climb."""
 
 import itertools
 from collections.abc import Callable, Mapping
@@ -10,16 +10,14 @@ import numpy as np
 from bayes_hawkes._arrays import plain
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.likelihood.scales import target_scales
 from bayes_hawkes.model.hawkes import with_shapes
 from bayes_hawkes.model.part import Unknown, log_grid
 from bayes_hawkes.shapes.climb import climb
 from bayes_hawkes.shapes.packing import Shapes
-from bayes_hawkes.shapes.profile import POINTS, Evaluation, marginal_loss, profile, profile_loss
+from bayes_hawkes.shapes.profile import Evaluation, profile, profile_loss
 
 _SCAN_WORK = 1.5e8  # rows times columns squared, over the targets that a scan uses
 _ENOUGH_EVENTS = 200_000  # in the targets that settle a plugged-in shape; that fixes a decay to about 1%
-_SETTLED = 0.02  # a refinement that moves the shapes by less than this share is the last
 _ROUGH = 0.05  # nats: enough for a shape that is then plugged in
 
 
@@ -29,7 +27,6 @@ class Learned(NamedTuple):
     shapes: Shapes
     converged: bool
     at_bound: tuple[str, ...] = ()
-    settled: bool = False  # whether `refine_shapes` has nothing more to do
 
     def failures(self) -> list[str]:
         text = f"The search for {' and '.join(self.shapes)} did not converge. Give values, or use precision='float64'."
@@ -55,8 +52,7 @@ def learn_shapes(
     if not unknowns:
         return Learned(problem, {}, {}, True)
     smooth = {label: unknown for label, unknown in unknowns.items() if unknown.smooth}
-    with workers.meanwhile(partial(_rehearse, problem, smooth)):
-        shapes = scan_shapes(problem, workers, unknowns, sparse=sparse) if start is None else start
+    shapes = scan_shapes(problem, workers, unknowns, sparse=sparse) if start is None else start
     supports = [None] * problem.events.n_nodes if support is None else support
     within = _ROUGH if sparse else 1e-10 if workers.precision == "float64" else 1e-3
     current, converged, targets = _filled(problem, shapes), True, []
@@ -90,12 +86,16 @@ def learn_shapes(
     return Learned(current, unknowns, shapes, converged, at_bound)
 
 
-def locate_shape(problem: Problem, workers: Workers, start: Shapes | None = None) -> Learned:
-    """Roughly where one positive shape fits best, for a sampler to start from. It compiles no derivative.
+def locate_shapes(problem: Problem, workers: Workers, start: Shapes | None = None) -> Learned:
+    """Roughly where the shapes fit best, for a sampler to start from.
 
-    After the scan, each step goes to the lowest point of a parabola through three scores.
+    One positive number needs no derivative compiled: after the scan, each step goes to the lowest point of a parabola
+    through three scores.
     """
     unknowns = problem.model.unknowns(problem.timeline)
+    simple = [x.smooth and x.positive and x.share == "all" and np.size(x.starts[0]) == 1 for x in unknowns.values()]
+    if simple != [True]:
+        return learn_shapes(problem, workers, sparse=True, start=start)
     [(label, unknown)] = unknowns.items()
     centre, bounds = np.log((start or scan_shapes(problem, workers, unknowns))[label]), np.log(unknown[:2])
     for step in (0.7, 0.2)[start is not None :]:
@@ -106,26 +106,6 @@ def locate_shape(problem: Problem, workers: Workers, start: Shapes | None = None
             centre = tried[0] + step * (lower - upper) / (2 * bend)
     shapes = {label: plain(np.exp(np.clip(centre, *bounds)))}
     return Learned(_filled(problem, shapes), unknowns, shapes, True, (label,) * _on_bound(shapes[label], unknown))
-
-
-def refine_shapes(learned: Learned, workers: Workers, draws: Mapping[int, np.ndarray]) -> Learned:
-    """Move shared shapes to the mode of the marginal likelihood, given some targets' draws (draw, column).
-
-    With few events the profile likelihood favours fast kernels, which fit noise best. Averaging over
-    the networks does not.
-    """
-    problem = learned.problem
-    smooth = {label: unknown for label, unknown in learned.unknowns.items() if unknown.smooth}
-    if not smooth or learned.settled or problem.filters.per_target:
-        return learned
-    targets = [target for target, own in draws.items() if own[:, problem.columns.n_baseline :].any()]
-    if not targets:
-        return learned
-    spaced = {target: own[np.linspace(0, len(own) - 1, POINTS).astype(int)] for target, own in draws.items()}
-    total = _summed(marginal_loss, problem, workers, targets, spaced, dict.fromkeys(draws))
-    found, _ = climb(total, learned.shapes, smooth, 0.3)
-    settled = all(each.positive for each in smooth.values()) and _distance(found, learned.shapes, smooth) < _SETTLED
-    return learned._replace(problem=_filled(problem, found), shapes=learned.shapes | found, settled=settled)
 
 
 def scan_shapes(problem: Problem, workers: Workers, unknowns: dict[str, Unknown], *, sparse: bool = True) -> Shapes:
@@ -186,13 +166,6 @@ def at_first_shapes(problem: Problem) -> Problem:
 
 def _middles(unknowns: dict[str, Unknown]) -> Shapes:
     return {label: plain(unknown.starts[len(unknown.starts) // 2]) for label, unknown in unknowns.items()}
-
-
-def _rehearse(problem: Problem, smooth: dict[str, Unknown]) -> None:
-    if smooth:
-        problem, index = at_first_shapes(problem), int(problem.counts.argmax())
-        points = np.tile(target_scales(problem, index).rest, (POINTS, 1))
-        marginal_loss(problem, index, points, np.zeros(POINTS), _middles(smooth))
 
 
 def _enough_targets(problem: Problem) -> list[int]:

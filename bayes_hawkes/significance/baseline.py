@@ -20,8 +20,8 @@ from bayes_hawkes.likelihood.losses import LikelihoodLoss
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model.hawkes import Hawkes
 from bayes_hawkes.optimize.settling import settle
-from bayes_hawkes.optimize.target import Target
-from bayes_hawkes.penalized.path import follow_path
+from bayes_hawkes.optimize.target import Batch, Target
+from bayes_hawkes.penalized.path import follow_paths
 from bayes_hawkes.penalized.penalties import GroupLasso
 from bayes_hawkes.penalized.selection import CRITERIA
 from bayes_hawkes.preparation.entry import prepared
@@ -125,7 +125,7 @@ def _test_node(problem: Problem, index: int, select: str) -> _Row:
         return _Row(0.0, 0, 0, True, True)
     squares = problem.link.predicts_rate
     target = Target.of(problem, index, "least_squares") if squares else settle(problem, index).target
-    selection, _ = follow_path(target, GroupLasso(), CRITERIA[select])
+    [selection], _ = follow_paths(Batch.of([target]), GroupLasso(), [GroupLasso().term(target)], CRITERIA[select])
     target = target.restricted(columns.blocks(selection.coefficients).any(axis=1, keepdims=True))
 
     # With the constant in place of the first basis function, the null holds the others at zero.

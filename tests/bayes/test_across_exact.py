@@ -6,7 +6,8 @@ There is one candidate edge, with a kernel of steps, and three short recordings.
 import numpy as np
 import pytest
 from scipy.interpolate import RegularGridInterpolator
-from scipy.special import logsumexp
+from scipy.special import logsumexp, ndtr, ndtri
+from scipy.stats import truncnorm
 
 import bayes_hawkes as bh
 from bayes_hawkes.results.monte_carlo import effective_size, split
@@ -40,21 +41,19 @@ def kernels(rng, size, signed):
     """With their log importance weights: signed ones are drawn larger than the prior has them, as the data ask."""
     shift = 1.5 * signed
     scores = rng.normal(shift, size=(DRAWS, 1))
-    typical = np.log(0.3 / np.sqrt(size) / size**signed) + scores
-    width = 0.45 * np.sqrt(4 / rng.chisquare(4, (DRAWS, 1)))
-    chances, used = rng.beta(0.5, size / 2, (DRAWS, size)).clip(1e-9), np.ones((DRAWS, size), bool)
-    if size == 2:
-        first, second = chances.T
-        patterns = np.cumsum([first * (1 - second), first * second, (1 - first) * second], axis=0)
-        pattern = (patterns < rng.random(DRAWS) * patterns[-1]).sum(axis=0)
-        used = np.column_stack([pattern < 2, pattern > 0])
-    signs = rng.choice([1, -1 if signed else 1], used.shape)
-    return np.exp(typical + width * rng.normal(size=used.shape)) * used * signs, shift * (shift / 2 - scores[:, 0])
+    scale = 0.3 / np.sqrt(size) / size**signed * np.exp(scores)
+    concentration = np.exp(truncnorm(0, np.log(20) / 1.5, 0, 1.5).ppf(rng.random((DRAWS, 1))))
+    normals = rng.normal(size=(DRAWS, size))
+    squares = rng.gamma(concentration * size / 2, 2 / concentration)
+    weights = scale * normals * np.sqrt(squares / (normals**2).sum(axis=1, keepdims=True))
+    return weights if signed else np.abs(weights), shift * (shift / 2 - scores[:, 0])
 
 
 def sizes(rng, count, spread, signed):
     flipped = rng.random((DRAWS, count)) < signed * rng.beta(0.5, 4.5, (DRAWS, 1))
-    return np.exp(spread * rng.normal(size=(DRAWS, count))) * np.where(flipped, -1, 1)
+    return np.exp(
+        spread * ndtri(ndtr(-2.5 / spread) + rng.random((DRAWS, count)) * (2 * ndtr(2.5 / spread) - 1))
+    ) * np.where(flipped, -1, 1)
 
 
 def subjects(rng, signed):
@@ -65,14 +64,14 @@ def subjects(rng, signed):
 
 
 def epochs(rng, signed):
-    picks = [(rng.random(DRAWS) < rng.beta(1, 2, DRAWS)) * rng.integers(1, 5, DRAWS)]
+    fresh = sizes(rng, 3, 0.5, signed).T
+    path = [(rng.random(DRAWS) < rng.beta(1, 2, DRAWS)) * fresh[0]]
     begins, (ends, _, resizes) = rng.beta(0.5, 12, DRAWS), rng.dirichlet([0.5, 6, 0.5], DRAWS).T
-    for _ in range(2):
-        chance, last = rng.random(DRAWS), picks[-1]
-        other = (last - 1 + rng.integers(1, 4, DRAWS)) % 4 + 1
-        held = np.where(chance < ends, 0, np.where(chance < ends + resizes, other, last))
-        picks.append(np.where(last > 0, held, (chance < begins) * rng.integers(1, 5, DRAWS)))
-    factors = np.take_along_axis(np.pad(sizes(rng, 4, 0.5, signed), ((0, 0), (1, 0))), np.transpose(picks), axis=1)
+    for size in fresh[1:]:
+        chance, last = rng.random(DRAWS), path[-1]
+        held = np.where(chance < ends, 0, np.where(chance < ends + resizes, size, last))
+        path.append(np.where(last != 0, held, (chance < begins) * size))
+    factors = np.transpose(path)
     return factors, factors.any(axis=1)
 
 

@@ -10,10 +10,10 @@ from types import SimpleNamespace
 import jax
 import numpy as np
 import pytest
+from bayes_hawkes.execution.batching import batched
 
 import bayes_hawkes as bh
 from bayes_hawkes.execution import batching
-from bayes_hawkes.execution.batching import batched
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
 

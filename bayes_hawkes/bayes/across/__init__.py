@@ -1,7 +1,9 @@
-"""One posterior for many recordings.
+"""One posterior for many recordings, by the sampler of `gibbs`.
 
-An edge has one kernel, and in each recording it is absent or has that kernel times a size. `edges` holds those, with
-their priors and the moves that keep each recording's choice. What ties the choices together is in `subjects`, or for
-recordings in order, in `epochs`. `stack` is the likelihood of all recordings at once, and `sampler` makes the run.
+An edge has one kernel, and a *path*: in each recording it is absent, or has that kernel times a size. Each recording
+makes its own summaries. Given the paths, a target's summaries in all recordings are one density of its kernels, on
+which the usual moves work (`joint`). One further move draws an edge's path given its kernel (`paths`).
+
+The paths' prior is the `population`, a hyperparameter. `chains` runs all that, and `draws` sorts out what was kept.
 `sampling` is the entry: it has `recordings` check the input, and `models` give each recording its problem.
 """

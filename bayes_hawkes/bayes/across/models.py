@@ -1,15 +1,13 @@
 """Each recording's problem. They share the kernel, the link and the marks' law, and have backgrounds of their own.
 
-What they share is chosen, or first learned, from all recordings as the trials of one.
+What they share is chosen, or learned, from all recordings as the trials of one.
 """
 
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_hawkes._arrays import plain
 from bayes_hawkes.bayes.across.recordings import Recordings
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.stretches import as_trials
@@ -18,18 +16,14 @@ from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model import baselines
 from bayes_hawkes.model.baselines.unwatched import allowing_for_unwatched
-from bayes_hawkes.model.hawkes import Hawkes, is_auto, require_concrete, with_shapes
+from bayes_hawkes.model.hawkes import Hawkes, is_auto, require_concrete
 from bayes_hawkes.preparation.entry import DRAWN, placeholder, prepared
 from bayes_hawkes.selection.choice import choose_model
 from bayes_hawkes.selection.given import summed
-from bayes_hawkes.shapes.climb import climb
-from bayes_hawkes.shapes.packing import Shapes
-from bayes_hawkes.shapes.profile import marginal_loss
 from bayes_hawkes.shapes.search import Learned, learn_shapes
 
-_MOST_LEVELS = 100  # trials that each get a level while the shapes are first learned
+_MOST_LEVELS = 100  # trials that each get a level while the shapes are learned
 _FEW_ROWS = 4096  # up to which all recordings are padded alike, to share their programs
-_SETTLED, _UNSETTLED = 0.5, 8.0  # nats that a refinement gains: a move of one standard error, and of four
 
 
 class Models(NamedTuple):
@@ -73,31 +67,6 @@ class Models(NamedTuple):
         for problem in problems:
             problem.sizes = [max(size, common_size) for size in problem.sizes]
         return cls(problems, learned, choices, reasons, list(doubts))
-
-    @property
-    def refines(self) -> bool:
-        learned = self.learned
-        smooth = any(each.smooth for each in learned.unknowns.values())
-        return smooth and not learned.settled and not learned.problem.filters.per_target
-
-    def refined(self, draws: list[np.ndarray], workers: Workers) -> "Models":
-        """A step of Monte Carlo EM for the shapes, given each recording's draws (target, draw, column)."""
-        learned, offsets, losses = self.learned, [[None] * len(each) for each in draws], []
-        smooth = {label: unknown for label, unknown in learned.unknowns.items() if unknown.smooth}
-
-        def total(shapes: Shapes) -> tuple[float, Shapes]:
-            parts: list[Any] = []
-            for k, problem in enumerate(self.problems):
-                found = workers.map(partial(marginal_loss, shapes=shapes), problem, draws[k], offsets[k])
-                offsets[k], parts = [each.state for each in found], parts + found
-            losses.append(sum(each.loss for each in parts))
-            return losses[-1], {label: sum(each.gradient[label] for each in parts) for label in shapes}
-
-        found = {label: plain(value) for label, value in climb(total, learned.shapes, smooth, 0.3)[0].items()}
-        gain = losses[0] - np.nanmin(losses)
-        learned = learned._replace(shapes=learned.shapes | found, settled=gain < _SETTLED, converged=gain < _UNSETTLED)
-        problems = [each.with_model(with_shapes(each.model, found, share="all")) for each in self.problems]
-        return self._replace(problems=problems, learned=learned)
 
 
 def _on_all_nodes(model: Hawkes, recordings: Recordings) -> Hawkes:

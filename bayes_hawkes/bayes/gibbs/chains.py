@@ -1,26 +1,28 @@
 """The chains of all targets. An iteration moves every target's weights, and then draws each chain's hyperparameters."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import scipy.sparse
 from jaxtyping import Float, Int
 
+from bayes_hawkes.bayes.diagnostics import Mixing, hyperparameter_mixing, reported_mixing
 from bayes_hawkes.bayes.gibbs.groups import Group, Member, Sizes, grouped
 from bayes_hawkes.bayes.gibbs.iteration import Outcome
 from bayes_hawkes.bayes.gibbs.review import Request, Tuning, review
 from bayes_hawkes.bayes.runs import Schedule
 from bayes_hawkes.bayes.shared.base import Hyperparameter, Named, Targets
-from bayes_hawkes.bayes.shared.shapes import ShapeGrid, knot_shares
 from bayes_hawkes.bayes.shared.switches import SwitchPrior
+from bayes_hawkes.bayes.summaries.knots import Knots
 from bayes_hawkes.bayes.summaries.reduction import SIZES, Limits
 from bayes_hawkes.bayes.summaries.rows import PILOT_DRAWS, Pilot
 from bayes_hawkes.bayes.summaries.verdicts import Evidence, Verdict
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.likelihood.refinement import corrections
 
 _ACCEPTANCE, _LONGEST_STEP = 0.75, 0.8  # of the Hamiltonian move
 _COEFFICIENTS_A_DRAW = 2**18  # of all chains. With more, up to eight iterations share a draw of the hyperparameters
@@ -31,7 +33,7 @@ class Position(NamedTuple):
 
     points: Float[np.ndarray, "target chain column"]
     hyperparameters: list[Hyperparameter]
-    shape: Float[np.ndarray, " chain"]  # the log of one that is sampled
+    cells: Int[np.ndarray, "chain owner"]  # of the sampled shapes
     steps: Float[np.ndarray, " target"]  # of the Hamiltonian move
     compiled: tuple[Sizes, ...] = ()
     iterations: int = 0
@@ -40,7 +42,7 @@ class Position(NamedTuple):
 class Trace(NamedTuple):
     draws: list[scipy.sparse.csr_array]  # of each target: (iteration · chain, column)
     stats: Float[np.ndarray, "iteration target chain 3"]  # those of an `Outcome`
-    history: Named  # of the hyperparameters and the "shape": each (iteration, chain, ...)
+    history: Named  # of the hyperparameters and the "cells": each (iteration, chain, ...)
 
     @classmethod
     def join(cls, traces: list["Trace"]) -> "Trace":
@@ -74,13 +76,17 @@ class Chains:
     targets: Targets
     schedule: Schedule
     workers: Workers
-    grid: ShapeGrid | None  # if a shape is sampled
+    knots: Knots | None  # if shapes are sampled
     now: Position
     tunings: list[Tuning]
     efforts: Float[np.ndarray, " target"]  # its jumps in an iteration, as a multiple of the usual number
     restarts: Int[np.ndarray, "target chain"]
     on_iteration: Callable[[], Any]
     corrections: np.ndarray | None = None  # of each target's quadrature
+    rough: np.ndarray | float = 0.0  # the error of each target's fine quadrature
+    verdicts: dict[int, Verdict] = field(default_factory=dict)  # each target's latest
+
+    group: ClassVar[type[Group]] = Group
 
     @property
     def is_early(self) -> bool:
@@ -109,28 +115,30 @@ class Chains:
     def _until_crowded(self, end: int, ahead: float, adaptation: float) -> Trace:
         """It stops before the `end` if a chain is about to run out of slots."""
         now, work = self.now, ahead * self.schedule.chains
-        groups = grouped(self.problem.link, self.problem.columns, self.members(), now.compiled, work, self.workers)
+        groups = grouped(
+            self.problem.link, self.problem.columns, self.members(), now.compiled, work, self.workers, self.group
+        )
         self.now = now._replace(compiled=tuple(dict.fromkeys([*now.compiled, *(each.sizes for each in groups)])))
         rng, *streams = self.schedule.generator(len(self.tunings), now.iterations).spawn(1 + len(groups))
-        cells = np.ones((1, 1)) if self.grid is None else self.grid.shares()
         every = np.clip(now.points.size // _COEFFICIENTS_A_DRAW, 1, 8)
         prior, outcomes, history, last = self.prior(), list[list[Outcome]](), [], False
         with self.workers.repeatedly(len(groups)) as run:
             while not last:
                 now = self.now
-                given = prior, cells, knot_shares(self.grid, now.shape) @ np.arange(cells.shape[1]), now.steps
+                given = prior, self._given(), now.steps
                 outcomes.append(run([partial(k.advance, *given, own) for k, own in zip(groups, streams, strict=True)]))
-                values = {name: k.values[name] for k in now.hyperparameters if k.sampled for name in k.values}
-                history.append(values | {"shape": now.shape})
+                # The first few iterations only leave the starts behind.
+                if (settled := now.iterations >= self.schedule.warmup // 24) and self.knots:
+                    outcomes[-1] = self._draw_shapes(groups, outcomes[-1], prior, run, rng)
+                values = {name: own for k in now.hyperparameters if k.sampled for name, own in k.values.items()}
+                history.append(values | {"cells": self.now.cells})
                 last = now.iterations + 1 == end or (any(each.crowded for each in groups) and not self.is_early)
                 due = last or len(history) % every == 0
                 self._take_up(groups, outcomes[-1], adaptation, with_points=due)
-                # The first few iterations only leave the starts behind.
-                if now.iterations >= self.schedule.warmup // 24:
-                    self._draw_shape(outcomes[-1], rng)
-                    prior = self._draw_hyperparameters(every | 1, rng) if values and due else prior
+                if settled and values and due:
+                    prior = self._draw_hyperparameters(every | 1, rng)
                 self.on_iteration()
-        return Trace.of(groups, outcomes, history, self.problem.columns.size)
+        return Trace.of(groups, outcomes, history, self.now.points.shape[2])
 
     def _take_up(self, groups: list[Group], outcomes: list[Outcome], adaptation: float, with_points: bool) -> None:
         steps, points = self.now.steps.copy(), np.empty(self.now.points.shape) if with_points else self.now.points
@@ -142,11 +150,69 @@ class Chains:
         steps = np.minimum(steps, _LONGEST_STEP)
         self.now = self.now._replace(points=points, steps=steps, iterations=self.now.iterations + 1)
 
-    def _draw_shape(self, outcomes: list[Outcome], rng: np.random.Generator) -> None:
-        if self.grid is not None:
-            heights = np.nan_to_num(sum(each.fits.sum(axis=0, dtype=float) for each in outcomes), nan=-np.inf)
-            cells = (heights + rng.gumbel(size=heights.shape)).argmax(axis=1)
-            self.now = self.now._replace(shape=self.grid.logs[cells])
+    def _given(self) -> Any:
+        """What the targets' programs need besides the prior, led by the target and the chain."""
+        return self._shares(np.arange(len(self.tunings)), self.now.cells).swapaxes(0, 1)
+
+    def _shares(self, target: Any, cells: np.ndarray) -> Float[np.ndarray, "... knot"]:
+        if self.knots is None:
+            return np.ones((*cells.shape[:-1], *np.shape(target), 1))
+        return self.knots.of_target(target, cells)
+
+    def _draw_shapes(
+        self, groups: list[Group], outcomes: list[Outcome], prior: SwitchPrior, run: Callable, rng: np.random.Generator
+    ) -> list[Outcome]:
+        assert self.knots is not None
+        grid, everyone = self.knots.grid, np.arange(len(self.tunings))
+        cells, owners = grid.candidates(self.now.cells, rng), everyone % grid.owners.size
+        shares = self._shares(everyone, cells.swapaxes(1, 2)).transpose(2, 0, 1, 3)
+        found, heights = run([partial(k.alternatives, prior, shares) for k in groups]), np.zeros(shares.shape[:3])
+        for group, own in zip(groups, found, strict=True):
+            heights[group.targets] = np.where(np.isfinite(own.heights), own.heights, -np.inf)[: group.targets.size]
+        heights = heights if grid.space.per_target else heights.sum(axis=0, keepdims=True)
+        heights = heights.swapaxes(0, 1) + grid.log_masses[grid.owners[:, None], cells]
+        picks = (heights + rng.gumbel(size=heights.shape)).argmax(axis=2, keepdims=True)
+        self.now = self.now._replace(cells=np.take_along_axis(cells, picks, axis=2)[..., 0])
+        return [k.choose(x, picks[:, owners, 0].T, own) for k, x, own in zip(groups, found, outcomes, strict=True)]
+
+    def refit_shapes(self, trace: Trace, iterations: np.ndarray) -> Trace:
+        """If the shapes' cells do not suit these draws, make new ones. Gives the trace in the cells that now hold."""
+        if self.knots is None:
+            return trace
+        old, cells = self.knots.grid, trace.history["cells"]
+        if (grid := old.refitted(cells[iterations])) is old:
+            return trace
+        draws = [self.pilot(trace, target, iterations)[0].draws for target in range(len(self.tunings))]
+        nearest = grid.nearest(old.positions.swapaxes(0, 1))
+        self.knots = Knots.of(self.problem, grid, draws, self.workers)
+        self.now = self.now._replace(cells=nearest[self.now.cells, old.owners])
+        return trace._replace(history=trace.history | {"cells": nearest[cells, old.owners]})
+
+    def refine_quadrature(self, trace: Trace, iterations: np.ndarray) -> bool:
+        """Correct the fine rules by still finer ones, at the mean of these draws. Says whether that was needed."""
+        if not self.problem.exact:
+            means = [trace.of_target(target, iterations).mean(axis=0) for target in range(len(self.tunings))]
+            in_errors = [each.in_errors for each in self.tunings]
+            self.corrections, self.rough = corrections(self.problem, self.workers, np.array(means, float), in_errors)
+        return not self.problem.exact
+
+    def quadrature_error(self) -> float:
+        """As of the last review."""
+        verdicts = dict(sorted(self.verdicts.items()))
+        drifts = [self.tunings[k].in_errors(each.drift) if each.drift.any() else 0.0 for k, each in verdicts.items()]
+        return float(np.hypot(self.rough, drifts).max())
+
+    def mixing(self, trace: Trace, kept: np.ndarray, target: int) -> tuple[Mixing, float, tuple[int, ...]]:
+        """As `reported_mixing`. Where edges pick their time scales, the log-likelihood mostly follows those picks."""
+        columns, fits = self.problem.columns, trace.stats[kept, target, :, 0].T
+        dead_time = (columns.nuisance_kinds(target) > 0) & self.problem.link.signed
+        watched = self.tunings[target].floors, None if columns.selects_basis else fits, dead_time
+        mixing, error, in_doubt = reported_mixing(columns, trace.of_target(target, kept), len(fits), *watched)
+        return mixing, error, tuple(self.problem.sources(target)[list(in_doubt)].tolist())
+
+    def shared_mixing(self, variables: Named) -> list[Mixing]:
+        """Of the hyperparameters and shapes, as it is judged."""
+        return [judged for *_, judged in hyperparameter_mixing(variables)]
 
     def _draw_hyperparameters(self, steps: int, rng: np.random.Generator) -> SwitchPrior:
         """The number of `steps` is odd, since an overrelaxed step lands on the other side of the median."""
@@ -166,14 +232,14 @@ class Chains:
         tuning, switches = self.tunings[target], self.problem.columns.switches
         likeliest = np.isin(np.arange(lacked.size), np.argsort(-tuning.proposals.births[:-1].sum(axis=1) * lacked)[:6])
         evidence = Evidence(tuning.level, fits, lacked, switches.join(False, False, likeliest[:, None]))
-        return Pilot(draws, knot_shares(self.grid, trace.history["shape"][when, chain])), evidence
+        return Pilot(draws, self._shares(target, trace.history["cells"][when, chain])), evidence
 
     def review(
         self, trace: Trace, iterations: np.ndarray, due: Iterable[int], measure: bool = True, most_rows: int = SIZES[-1]
     ) -> dict[int, Verdict]:
         """Of the targets that are `due`. They get new summaries, unless `most_rows` is zero.
 
-        A summary cannot be measured once its shape or its grid has changed.
+        A summary cannot be measured once the shapes' cells have changed.
         """
         prior, requests = self.prior(), {}
         for target in map(int, due):
@@ -182,9 +248,10 @@ class Chains:
             correction = None if self.corrections is None else self.corrections[target]
             rest = limits, self.now.points[target], correction, self.schedule.generator(target, self.now.iterations)
             requests[target] = Request(prior.typical(target), pilot, evidence if measure else None, *rest)
-        task = partial(review, grid=self.grid)
+        task = partial(review, knots=self.knots)
         found = self.workers.map(task, self.problem, requests, targets=requests, label="Summarizing")
         for target, (_, tuning, points) in zip(requests, found, strict=True):
             if tuning is not None:
                 self.tunings[target], self.now.points[target] = tuning, points
-        return {target: each[0] for target, each in zip(requests, found, strict=True)}
+        self.verdicts |= (verdicts := {target: each[0] for target, each in zip(requests, found, strict=True)})
+        return verdicts

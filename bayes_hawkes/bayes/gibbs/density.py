@@ -1,12 +1,12 @@
 """One chain's state, and the log posterior of one target that its moves keep."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Int
 
-from bayes_hawkes._arrays import Array, Index, Scalar, dot
+from bayes_hawkes._arrays import Array, Scalar, dot
 from bayes_hawkes.bayes.priors.slab import log_slab
 from bayes_hawkes.bayes.shared.switches import SwitchPrior
 from bayes_hawkes.bayes.summaries.summary import Summary
@@ -39,25 +39,27 @@ class Density(NamedTuple):
     """It is the sum of `of_rows`, of `of_switches`, and of the log odds of the switches that are on."""
 
     link: Link
-    summary: Summary
+    summary: Summary  # at the chain's shapes, but for the switches' features, of which a move needs only a few
     prior: SwitchPrior
-    knot: Index  # a sampled shape lies between this knot and the next
-    share: Scalar  # of the next
+    shares: Float[Array, " knot"]
 
     @property
     def blank(self) -> int:
-        return self.summary.switched.shape[1] - 1
-
-    def at_shape(self, by_knot: Array, index: Int[Array, " k"] | None = None) -> Array:
-        """One of the summary's arrays at the chain's shape, or these entries of it."""
-
-        def at(knot: Index) -> Array:
-            return take(by_knot, knot if index is None else (knot, index))
-
-        return at(0) if len(by_knot) == 1 else at(self.knot) + self.share * (at(self.knot + 1) - at(self.knot))
+        return self.summary.residual.shape[1] - 1
 
     def features(self, switches: Int[Array, " k"]) -> Float[Array, "k·basis row"]:
-        return self.at_shape(self.summary.switched, switches).reshape(-1, self.summary.origin.size)
+        by_knot = self.summary.switched
+        mixed = take(by_knot[0], switches) if len(by_knot) == 1 else dot(self.shares, _by_knot(by_knot, switches))
+        return mixed.reshape(-1, self.summary.origin.size)
+
+    def of_always_on(self, weights: Float[Array, " always_on"]) -> Float[Array, " row"]:
+        """Their part of the predictor."""
+        return dot(weights, self.summary.always_on[0])
+
+    def scaling_parts(self, members: Float[Array, "part always_on"]) -> Callable[[Array], Float[Array, " row"]]:
+        """How the predictor changes if the always-on parts, with these weights, are scaled by so much more."""
+        effects = self.of_always_on(members)
+        return lambda changes: sum(map(jnp.multiply, changes, effects))  # type: ignore[return-value]
 
     def log_likelihood(self, predictor: Float[Array, " row"]) -> Array:
         """Without the residual Hessian's part. A CPU makes a product several times faster than a sum."""
@@ -71,25 +73,19 @@ class Density(NamedTuple):
         return self.log_likelihood(predictor) - dot(self.prior.precision * deviations, deviations) / 2
 
     def of_residual(self, switches: Int[Array, " k"], weights: Float[Array, "k basis"]) -> Array:
-        return -(self.at_shape(self.summary.residual, switches) * weights[:, None] * weights[..., None]).sum() / 2
+        return -(take(self.summary.residual[0], switches) * weights[:, None] * weights[..., None]).sum() / 2
 
     def of_switches(self, switches: Int[Array, " k"], weights: Float[Array, "k basis"], blur: Scalar = 0.0) -> Array:
         """The slab, and the residual Hessian's part of the log-likelihood."""
         precision, concentration = self.priors(switches)[:2]
         return log_slab(precision, concentration, weights, blur).sum() + self.of_residual(switches, weights)
 
-    def by_cell(self, state: State, cells: Float[Array, "cell knot"]) -> Float[Array, " cell"]:
-        """The log-likelihood of the same weights at each value of the shape."""
-        summary, weights = self.summary, state.weights
-        of_switches = jax.vmap(take, (0, None))
-        switched = of_switches(summary.switched, state.switches).reshape(cells.shape[1], weights.size, -1)
-        residual = of_switches(summary.residual, state.switches)
-        at_knots = dot(state.always_on, summary.always_on) + dot(weights.ravel(), switched)
-        squares = (residual * weights[:, None] * weights[..., None]).sum(axis=(1, 2, 3))
-        return jax.vmap(self.log_likelihood)(summary.origin + dot(cells, at_knots)) - dot(cells, squares) / 2
-
     def priors(self, switches: Int[Array, " k"]) -> Float[Array, "4 k"]:
         return take(self.prior.switches.T, switches).T
+
+
+def _by_knot(switched: Array, switches: Int[Array, " k"]) -> Float[Array, "knot k·basis·row"]:
+    return take(switched, (slice(None), switches)).reshape(len(switched), -1)
 
 
 def take(values: Any, index: Any) -> Array:

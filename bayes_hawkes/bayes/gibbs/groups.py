@@ -1,6 +1,6 @@
 """Which targets share a program, and their calls of it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,6 +13,7 @@ from bayes_hawkes.bayes.gibbs.jumps import JumpNoise
 from bayes_hawkes.bayes.gibbs.patterns import pattern_noise
 from bayes_hawkes.bayes.gibbs.proposals import Proposals
 from bayes_hawkes.bayes.gibbs.review import Tuning
+from bayes_hawkes.bayes.gibbs.shape_move import Alternatives, alternatives
 from bayes_hawkes.bayes.shared.switches import SwitchPrior
 from bayes_hawkes.bayes.summaries.summary import Summary
 from bayes_hawkes.execution.compilation import quickly_compiled
@@ -61,8 +62,7 @@ class Member(NamedTuple):
         wished = (3 if columns.selects_basis else 1.5) * on.max() + 6 if early else on.max() + 3.5 * on.max() ** 0.5 + 2
         slots = on.max() + (not early) * (1.5 * on.max() ** 0.5 + 3), bucket(int(wished), smallest=16, steps=2)
         (summary, proposals), moves = tuning[:2], (repeats, int(jumps * effort / repeats), int(leaps))
-        rows = summary.counts.size, summary.origin[summary.normal].size
-        sizes = (Sizes(*rows, min(int(each), columns.switches.n_blocks)) for each in slots)
+        sizes = (Sizes(*summary.sizes, min(int(each), columns.switches.n_blocks)) for each in slots)
         return cls(summary, proposals, points, moves, *sizes)
 
     def cost(self, link: Link, columns: Columns) -> float:
@@ -88,13 +88,10 @@ class Group:
         *tables, state = jax.tree.map(lambda *leaves: np.stack((leaves * width)[:width]), *own)
         self.noise, (self.tables, self.state) = JumpNoise(link, tables[1]), jax.device_put((tuple(tables), state))
 
-    def advance(
-        self, prior: SwitchPrior, cells: np.ndarray, places: np.ndarray, steps: np.ndarray, rng: np.random.Generator
-    ) -> Outcome:
-        """One iteration. `prior` and `steps` are every target's, and `places` every chain's."""
+    def advance(self, prior: SwitchPrior, given: Any, steps: np.ndarray, rng: np.random.Generator) -> Outcome:
+        """One iteration. The arguments but the last are every target's, and `given` is as in `Inputs`."""
         dtype, (width, chains, slots, size) = self.state.weights.dtype, self.state.weights.shape
-        prior = SwitchPrior._make(each[self.lanes].astype(bool if each.dtype == bool else dtype) for each in prior)
-        places, counts = np.tile(places.astype(dtype), (width, 1)), np.array([self.leaps, self.jumps], np.int32)
+        (prior, given), counts = self._own((prior, given)), np.array([self.leaps, self.jumps], np.int32)
 
         def filled(noise: np.ndarray, room: int) -> np.ndarray:
             whole = np.zeros((width, chains, room, noise.shape[3]), dtype)
@@ -110,17 +107,42 @@ class Group:
             if self.tables[1].patterns is not None:
                 noise = pattern_noise((width, chains, self.jumps // JUMPS_A_PATTERN), self.columns.n_basis, rng)
                 for_patterns = filled(noise, _JUMPS_A_SLOT * slots // JUMPS_A_PATTERN)
-            inputs = Inputs(prior, places, for_leaps, for_jumps, for_patterns)
-            given = self.columns, self.link, cells.astype(dtype), counts, self.tables, self.state, inputs
-            self.state, outcome = quickly_compiled(iterate, 1)(*given)
+            outcome = self._iterate(counts, Inputs(prior, given, for_leaps, for_jumps, for_patterns), rng)
         outcome = Outcome._make(np.asarray(each)[: self.targets.size] for each in outcome)
         blank = self.columns.switches.n_blocks
         self.crowded = slots < blank and bool((outcome.switches[..., -2] != blank).any())
         return outcome
 
+    def alternatives(self, prior: SwitchPrior, shares: Float[np.ndarray, "target chain candidate knot"]) -> Any:
+        found = quickly_compiled(alternatives)(self.link, self.tables, self.state, *self._own((prior, shares)))
+        return jax.device_get(found)
+
+    def choose(self, found: Alternatives, picks: Int[np.ndarray, "target chain"], outcome: Outcome) -> Outcome:
+        """Go on from these of the alternatives, and give the iteration's outcome there."""
+        at, count = (*np.indices(found.fits.shape[:2]), picks[self.lanes]), self.targets.size
+        _, fits, always_on, coordinates, weights = (each[at] for each in found)
+        self.state, stats = State(coordinates, self.state.switches, weights), outcome.stats.copy()
+        stats[..., 0] = fits[:count]
+        return outcome._replace(always_on=always_on[:count], weights=weights[:count], stats=stats)
+
+    def _own(self, tree: Any) -> Any:
+        dtype = self.state.weights.dtype
+        return jax.tree.map(lambda each: each[self.lanes].astype(bool if each.dtype == bool else dtype), tree)
+
+    def _iterate(self, counts: np.ndarray, inputs: Inputs, rng: np.random.Generator) -> Outcome:
+        program = quickly_compiled(iterate, 1)
+        self.state, outcome = program(self.columns, self.link, counts, self.tables, self.state, inputs)
+        return outcome
+
 
 def grouped(
-    link: Link, columns: Columns, members: list[Member], compiled: tuple[Sizes, ...], ahead: float, workers: Workers
+    link: Link,
+    columns: Columns,
+    members: list[Member],
+    compiled: tuple[Sizes, ...],
+    ahead: float,
+    workers: Workers,
+    kind: type[Group] = Group,
 ) -> list[Group]:
     """Groups of targets with the same sizes and about as many moves, the costliest first.
 
@@ -133,11 +155,11 @@ def grouped(
         own = sorted(np.flatnonzero(plan == place).tolist(), key=lambda target: members[target].moves, reverse=True)
         width = int(np.clip(max(1024, 40 * plan.size) // max(sizes.exact, 128), 1, min(plan.size, 32)))
         width = -(-plan.size // -(-plan.size // width))  # so that all targets would fill their groups evenly
-        if workers.batches:
+        if workers.accelerated:
             width = min(-(-plan.size // len(workers.devices or [None])), 2**18 // sizes.exact)
         for first in range(0, len(own), width):
             with workers.context(len(groups)):
-                groups.append(Group(link, columns, sizes, width, {k: members[k] for k in own[first : first + width]}))
+                groups.append(kind(link, columns, sizes, width, {k: members[k] for k in own[first : first + width]}))
     return groups
 
 

@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 from bayes_hawkes._arrays import Array, Index, Scalar, dot
 from bayes_hawkes.bayes.gibbs.density import Density, State, take
 from bayes_hawkes.bayes.gibbs.proposals import Proposals
-from bayes_hawkes.execution.batching import one_by_one
+from bayes_hawkes.execution.stacks import one_by_one
 
 Vector = Float[Array, " always_on+slot·basis"]
 
@@ -36,7 +36,7 @@ def hamiltonian_move(
     """
     summary, lead, shape = density.summary, state.always_on.size, state.weights.shape
     step, uniform, momentum = noise[0], noise[1], noise[2:]
-    always_on, switched = density.at_shape(summary.always_on), density.features(state.switches)
+    switched = density.features(state.switches)
     present = jnp.append(state.always_on, state.weights)
     moving = jnp.append(density.prior.free, jnp.repeat(state.switches != density.blank, shape[1]))
     if density.link.signed:
@@ -46,7 +46,7 @@ def hamiltonian_move(
 
     def log_density(position: Vector, blur: Scalar = 0.0) -> tuple[Array, tuple[Vector, Array]]:
         weights, log_jacobian = coordinates.weights(position)
-        predictor = summary.origin + dot(weights[:lead], always_on) + dot(weights[lead:], switched)
+        predictor = summary.origin + density.of_always_on(weights[:lead]) + dot(weights[lead:], switched)
         of_switches = density.of_switches(state.switches, weights[lead:].reshape(shape), blur)
         return density.of_rows(predictor) + of_switches + log_jacobian, (weights, predictor)
 
@@ -73,7 +73,7 @@ def _whitened(
     """
     lead, (slots, size) = state.always_on.size, state.weights.shape
     precision, concentration = density.priors(state.switches)[:2]
-    own = density.at_shape(density.summary.residual, state.switches)
+    own = take(density.summary.residual[0], state.switches)
     own += (precision * concentration)[:, None, None] * jnp.eye(size)
     hessian = dot(switched * density.summary.stiffness(density.prior.precision), switched.T)
     hessian += (jnp.eye(slots)[:, None, :, None] * own[:, :, None]).reshape(hessian.shape)

@@ -1,6 +1,6 @@
 """The compiled program: one iteration of all chains of several targets."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,7 @@ class Inputs(NamedTuple):
     """Of one chain. The host draws the random numbers, which is quicker to compile and the same on every device."""
 
     prior: SwitchPrior
-    place: Float[Array, ""]  # of a sampled shape, counted in knots
+    given: Any  # the chain's shares of the knots
     for_leaps: Float[Array, " 2+always_on+slot·basis"]  # the step, a uniform number, and the momentum
     for_jumps: Float[Array, "jump 5+2·basis"]
     for_patterns: Float[Array, "jump 2+pattern+basis"] | None
@@ -37,65 +37,73 @@ class Outcome(NamedTuple):
     switches: Int[Array, "... slot"]
     weights: Float[Array, "... slot basis"]
     stats: Float[Array, "... 3"]  # the summary's log-likelihood, whether the leaps were accepted, and the jumps' share
-    fits: Float[Array, "... cell"]  # the log-likelihood at each value of a sampled shape
+    further: Float[Array, "... k"]  # what a point has after its coefficients. Only `sample_across` has any
 
     def sparse(self, size: int) -> scipy.sparse.csr_array:
         """The coefficients (..., column), with the leading axes as one."""
-        places, values = self._entries()
+        places, values = self._entries(size)
         starts = np.append(0, np.cumsum(np.count_nonzero(values, axis=1))).astype(np.int32)
         entries = values[values != 0], places[values != 0], starts
         return scipy.sparse.csr_array(entries, (len(values), size)).sorted_indices()
 
     def dense(self, size: int) -> np.ndarray:
-        places, values = self._entries()
+        places, values = self._entries(size)
         points = np.zeros((len(values), size + self.weights.shape[-1]))  # the blank switch lies past the end
         points[np.arange(len(values))[:, None], places] = values
         return points[:, :size].reshape(*self.stats.shape[:-1], size)
 
-    def _entries(self) -> tuple[np.ndarray, np.ndarray]:
+    def _entries(self, width: int) -> tuple[np.ndarray, np.ndarray]:
         lead, (slots, size) = self.always_on.shape[-1], self.weights.shape[-2:]
         values = np.hstack([self.always_on.reshape(-1, lead), self.weights.reshape(-1, slots * size)])
         places = np.tile(np.arange(values.shape[1], dtype=np.int32), (len(values), 1))
         places[:, lead:] = (lead + size * self.switches[..., None] + np.arange(size)).reshape(len(values), -1)
-        return places, values
+        further = self.further.reshape(len(values), -1)
+        ends = np.broadcast_to(np.arange(width - further.shape[1], width, dtype=np.int32), further.shape)
+        return np.hstack([places, ends]), np.hstack([values, further])
 
 
 def iterate(
     columns: Columns,
     link: Link,
-    cells: Float[Array, "cell knot"],
     counts: Int[Array, " 2"],
     tables: tuple[Summary, Proposals],
     states: State,
     inputs: Inputs,
 ) -> tuple[State, Outcome]:
-    """A Hamiltonian move of `counts[0]` leaps, and then `counts[1]` jumps. The arrays are led by target and chain."""
+    """The arrays are led by the target and the chain."""
 
     def one(tables: tuple[Summary, Proposals], state: State, inputs: Inputs) -> tuple[State, Outcome]:
-        (summary, proposals), knot = tables, jnp.minimum(inputs.place.astype(int), cells.shape[1] - 2)
-        density, members = Density(link, summary, inputs.prior, knot, inputs.place - knot), columns.always_on_parts
-        state, predictor, leapt = hamiltonian_move(density, proposals, state, counts[0], inputs.for_leaps)
-        effects = dot(members * state.always_on, density.at_shape(summary.always_on))
-        levels = (members * state.always_on * proposals.levels).sum(axis=1)
-        parts = None if link.signed else Parts(effects, (members * inputs.prior.free).sum(axis=1), levels)
-
-        def single(count: Index, carried: tuple[Walk, Array]) -> tuple[Walk, Array]:
-            noise = take(inputs.for_jumps, count)
-            walk, accepted = jump(density, proposals, columns.switches_per_edge, parts, carried[0], noise)
-            return walk, carried[1] + accepted
-
-        walk = Walk(state.switches, state.weights, predictor, density.of_rows(predictor), jnp.ones(len(members)))
-        walk, made = jax.lax.fori_loop(0, counts[1], single, (walk, 0))
-        if (patterns := proposals.patterns) is not None:
-
-            def in_patterns(count: Index, walk: Walk) -> Walk:
-                return pattern_jump(density, patterns, walk, take(inputs.for_patterns, count))
-
-            walk = jax.lax.fori_loop(0, counts[1] // JUMPS_A_PATTERN, in_patterns, walk)
-        state = State(state.always_on * walk.scales[members.argmax(axis=0)], walk.switches, walk.weights)
-        fit = density.log_likelihood(walk.predictor) + density.of_residual(walk.switches, walk.weights)
-        always_on = walk.predictor[summary.of_prior] if link.signed else state.always_on
-        fits = density.by_cell(state, cells) if len(cells) > 1 else fit[None]
-        return state, Outcome(always_on, *state[1:], jnp.stack([fit, leapt, made / counts[1]]), fits)
+        density = Density(link, tables[0].at_shape(inputs.given, switches_too=False), inputs.prior, inputs.given)
+        return moves(columns, counts, density, tables[1], state, inputs)[:2]
 
     return jax.vmap(jax.vmap(one, (None, 0, 0)))(tables, states, inputs)
+
+
+def moves(
+    columns: Columns, counts: Int[Array, " 2"], density: Density, proposals: Proposals, state: State, inputs: Inputs
+) -> tuple[State, Outcome, Float[Array, " row"]]:
+    """One chain's Hamiltonian move of `counts[0]` leaps, and then `counts[1]` jumps. Also gives its predictor."""
+    state, predictor, leapt = hamiltonian_move(density, proposals, state, counts[0], inputs.for_leaps)
+    members, parts = proposals.members, None
+    if not density.link.signed:
+        levels = dot(members, state.always_on * proposals.levels)
+        parts = Parts(density.scaling_parts(members * state.always_on), (members * inputs.prior.free).sum(1), levels)
+
+    def single(count: Index, carried: tuple[Walk, Array]) -> tuple[Walk, Array]:
+        noise = take(inputs.for_jumps, count)
+        walk, accepted = jump(density, proposals, columns.switches_per_edge, parts, carried[0], noise)
+        return walk, carried[1] + accepted
+
+    walk = Walk(state.switches, state.weights, predictor, density.of_rows(predictor), jnp.ones(len(members)))
+    walk, made = jax.lax.fori_loop(0, counts[1], single, (walk, 0))
+    if (patterns := proposals.patterns) is not None:
+
+        def in_patterns(count: Index, walk: Walk) -> Walk:
+            return pattern_jump(density, patterns, walk, take(inputs.for_patterns, count))
+
+        walk = jax.lax.fori_loop(0, counts[1] // JUMPS_A_PATTERN, in_patterns, walk)
+    state = State(state.always_on * take(walk.scales, members.argmax(axis=0)), walk.switches, walk.weights)
+    fit = density.log_likelihood(walk.predictor) + density.of_residual(walk.switches, walk.weights)
+    always_on = walk.predictor[density.summary.of_prior] if density.link.signed else state.always_on
+    stats = jnp.stack([fit, leapt, made / counts[1]])
+    return state, Outcome(always_on, *state[1:], stats, jnp.zeros(0)), walk.predictor

@@ -20,6 +20,7 @@ takes g · d / c from u, with a fixed g, so v falls in proportion to d and yet s
 The Jacobian gains the ratio of vⁿ⁻¹ softplus'(u) after and before.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -41,7 +42,7 @@ _KNEE = 0.25  # c
 class Parts(NamedTuple):
     """The always-on parts that give way, as they were before the first jump. A signed link has none."""
 
-    effects: Float[Array, "part row"]  # on the predictor
+    effect: Callable[[Array], Array]  # on the predictor, of changes in their scales
     sizes: Float[Array, " part"]  # their numbers of free weights
     levels: Float[Array, " part"]  # v
 
@@ -123,7 +124,7 @@ def jump(
         falls = ((new - old)[..., None] * take(proposals.giving_way, pair)).sum(axis=(0, 1))
         scales, log_jacobian = parts.giving_way(scales, falls)
         log_factor += log_jacobian
-        predictor += sum(map(jnp.multiply, scales - walk.scales, parts.effects))
+        predictor += parts.effect(scales - walk.scales)
     height = density.of_rows(predictor)
     gain = height - walk.height + density.of_switches(pair, new) - density.of_switches(pair, old)
     gain += _change_in_odds(density, per_edge, walk.switches, pair, was_on, is_on)

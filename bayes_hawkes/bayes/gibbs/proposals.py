@@ -31,8 +31,10 @@ class Proposals(NamedTuple):
     sizes: Float[Array, "switch+1 basis"]  # a swap keeps the weights in these units
     neighbours: Int[Array, "switch+1 neighbour"]  # with repeats, by how alike they are
     births: Float[Array, "switch+1 component"]  # that pick's chance
-    # The next three serve the linear link alone.
+    shear: Float[Array, "knot column+basis"]  # see `shape_move`
+    # The next four serve the linear link alone.
     giving_way: Float[Array, "switch+1 basis part"]  # how fast each always-on part's level falls as a weight rises
+    members: Float[Array, "part always_on"]  # ones for each part's weights
     levels: Float[Array, " always_on"]  # what a unit of each weight adds to that level, which is usually one
     scaling: Float[Array, "column+basis 2"]  # each feature's integral, and its background
     patterns: Patterns | None = None  # under a signed link, if edges pick their time scales
@@ -84,7 +86,8 @@ def make_proposals(
     scaling = pad(scaling, mean.size + switches.n_basis, 1.0)
     parts, totals = columns.always_on_parts, scaling[: columns.n_always_on, 0] + 1e-9
     levels = totals / (parts.T @ parts @ np.abs(totals * mean[: totals.size]) + 1e-20)
-    tables = log_heights, modes, whiteners, sizes, neighbours, births, giving_way, levels, scaling
+    shear = _shear(link, summary, prior, mean, np.append(prior.free, (on > 0.9).repeat(switches.n_basis)))
+    tables = log_heights, modes, whiteners, sizes, neighbours, births, shear, giving_way, parts, levels, scaling
     patterns = make_patterns(columns, usual, prior, draws) if link.signed and columns.switches_per_edge > 1 else None
     return Proposals._make([*(k if k is neighbours else k.astype(summary.origin.dtype) for k in tables), patterns])
 
@@ -129,6 +132,25 @@ def _giving_way(
     slopes = np.maximum(summary.switched[0, :-1] @ np.linalg.solve(gram, weighted).T.astype(summary.origin.dtype), 0.0)
     lost = slopes @ (weights @ totals[: columns.n_always_on])
     return slopes * np.minimum(columns.switches.blocks(totals) / np.maximum(lost, 1e-100), 1.0)[..., None]
+
+
+def _shear(link: Link, summary: Summary, prior: SwitchPrior, mean: np.ndarray, sure: np.ndarray) -> np.ndarray:
+    """The regression of what each knot adds to the predictor on the features of the weights that are `sure` to be on.
+
+    Under the linear link it is in shares of those weights, and one that the events hardly fix follows only in part.
+    """
+    (n_knots, lead, rows), size = summary.always_on.shape, summary.switched.shape[2]
+    point, shear = np.append(summary.coordinates(mean[None]), mean[lead:]), np.zeros((n_knots, mean.size + size))
+    if n_knots > 1:
+        used = np.flatnonzero(point)
+        table = np.concatenate([summary.always_on, summary.switched.reshape(n_knots, -1, rows)], axis=1)
+        features = table[0, np.flatnonzero(sure)] * (1.0 if link.signed else point[sure, None])
+        weighted = features * summary.stiffness(prior.precision)
+        slab = np.append(np.zeros(lead), prior.switches[0, :-1].repeat(size))[sure]
+        gram = weighted @ features.T + np.diag(slab if link.signed else np.full(slab.size, 4.0))
+        changes = point[used] @ table[1:, used] + summary.shifts[1:]
+        shear[1:, np.flatnonzero(sure)] = np.linalg.solve(gram, weighted @ changes.T).T
+    return shear
 
 
 def _alike(link: Link, summary: Summary, prior: SwitchPrior, mean: np.ndarray, effects: np.ndarray) -> np.ndarray:

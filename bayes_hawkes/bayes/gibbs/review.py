@@ -7,14 +7,13 @@ from jaxtyping import Float
 
 from bayes_hawkes.bayes.gibbs.proposals import Proposals, make_proposals
 from bayes_hawkes.bayes.runs import Schedule
-from bayes_hawkes.bayes.shared.shapes import ShapeGrid
 from bayes_hawkes.bayes.shared.switches import SwitchPrior
+from bayes_hawkes.bayes.summaries.knots import Knots, level_at
 from bayes_hawkes.bayes.summaries.reading import Reading
 from bayes_hawkes.bayes.summaries.reduction import NEGLIGIBLE, Limits, reduced
-from bayes_hawkes.bayes.summaries.rows import Pilot, first_draws, inside, level_at, rows_at
+from bayes_hawkes.bayes.summaries.rows import Pilot, first_draws, inside, rows_at
 from bayes_hawkes.bayes.summaries.summary import Summary
 from bayes_hawkes.bayes.summaries.verdicts import Evidence, Verdict, judge
-from bayes_hawkes.execution.batching import alone
 from bayes_hawkes.likelihood.floors import target_floors
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.quadrature import Level
@@ -46,27 +45,31 @@ class Request(NamedTuple):
     rng: np.random.Generator
 
 
-@alone()
-def review(problem: Problem, target: int, request: Request, grid: ShapeGrid | None) -> tuple[Verdict, Any, Any]:
+def review(problem: Problem, target: int, request: Request, knots: Knots | None) -> tuple[Verdict, Any, Any]:
     """The verdict, and then two Nones or else a new tuning and the points, moved to where it is finite."""
     (prior, pilot, evidence, limits, points, correction, rng), link = request, problem.link
-    verdict, reading = (Verdict(), None) if evidence is None else judge(problem, target, prior, pilot, evidence, grid)
+    verdict, reading = (Verdict(), None) if evidence is None else judge(problem, target, prior, pilot, evidence, knots)
     # Where not all sources were read, a new summary is dear, and one that passes well is kept.
     if limits is None or (evidence and not reading and verdict.error < NEGLIGIBLE / 2 and not verdict.missed):
         return verdict, None, None
     mean = pilot.draws.mean(axis=0)
     level = level_at(problem, target, mean, correction)
     if not (reading and evidence and level == evidence.level):
-        reading = Reading.of(problem, target, rows_at(problem, target, level, grid), pilot, prior)
+        reading = Reading.of(problem, target, rows_at(problem, target, level, knots), pilot, prior)
     limits = limits.after(verdict.error, not link.signed, reading.rows.counts.size) if evidence else limits
     summary, error = reduced(problem.columns, reading, target_scales(problem, target).unit, limits)
     summary = summary.decorrelated(mean, prior.precision, prior.free) if link.signed else summary
     proposals = make_proposals(link, problem.columns, summary, prior, reading, points, rng)
     tuning = Tuning(summary, proposals, level, error, target_floors(problem, target, mean), limits.least)
-    return verdict, tuning, inside(problem, target, reading.rows, points)
+    return (
+        verdict,
+        tuning,
+        inside(
+            problem, target, reading.rows, Pilot(points, np.resize(pilot.shares, (len(points), pilot.shares.shape[1])))
+        ),
+    )
 
 
-@alone()
 def started(
     problem: Problem,
     target: int,
@@ -74,8 +77,8 @@ def started(
     draws: Float[np.ndarray, "draw column"] | None,
     earlier: Float[np.ndarray, "chain column"] | None,
     schedule: Schedule,
-    grid: ShapeGrid | None,
-    shares: Float[np.ndarray, " knot"],
+    knots: Knots | None,
+    recordings: int,
 ) -> tuple[Tuning, np.ndarray]:
     """The first tuning, and the chains' points: `earlier` draws, or from a third of a first fit's edges to all."""
     columns, rng = problem.columns, schedule.generator(target, 0, 1)
@@ -86,5 +89,7 @@ def started(
         points = earlier[:, problem.places(target)] * target_scales(problem, target).free
     possible = columns.switches.join(True, True, prior.possible[:, None])  # no jump leads from what is ruled out
     draws, points = draws * possible, points * possible
-    pilot, limits = Pilot(draws, np.tile(shares, (len(draws), 1))), Limits.first(problem, target)
-    return review(problem, target, Request(prior, pilot, None, limits, points, None, rng), grid)[1:]
+    shares = np.ones((1, 1)) if knots is None else knots.shares[target % len(knots.shares)]
+    inner = shares[np.arange(len(draws)) ** 2 * len(shares) // (2 * len(draws) ** 2)]  # the chains' are central
+    pilot, limits = Pilot(draws, inner), Limits.first(problem, target, recordings)
+    return review(problem, target, Request(prior, pilot, None, limits, points, None, rng), knots)[1:]

@@ -15,20 +15,19 @@ from bayes_hawkes.bayes.progress import Progress
 from bayes_hawkes.bayes.runs import Sampled, Schedule
 from bayes_hawkes.bayes.shared import initial_hyperparameters
 from bayes_hawkes.bayes.shared.base import Targets
-from bayes_hawkes.bayes.shared.shapes import ShapeGrid, knot_shares, shape_error
+from bayes_hawkes.bayes.shared.shapes import Space, to_be_sampled
 from bayes_hawkes.bayes.shared.switches import SwitchPrior
+from bayes_hawkes.bayes.summaries.knots import Knots, first_grid
 from bayes_hawkes.bayes.summaries.reduction import FIRST_SIZE, NEGLIGIBLE, ORDINARY, SIZES
 from bayes_hawkes.bayes.summaries.rows import first_draws
 from bayes_hawkes.execution.blas import one_blas_thread
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.likelihood.refinement import corrections
 from bayes_hawkes.results.earlier import Earlier
-from bayes_hawkes.shapes.search import Learned, learn_shapes, locate_shape, refine_shapes
+from bayes_hawkes.shapes.search import Learned, learn_shapes, locate_shapes
 
 _STAGES = np.array([1, 2, 3, 2, 2, 2]) / 6  # of the warmup. The last three are run only while a review finds fault
 _LAST = 2  # of the stages that are always run
-_UNSETTLED = 4.0  # standard errors, and a tenth at least, by which a shape that is plugged in may move at the last
 _HOPELESS = 15.0  # nats, beyond the noise of the comparison, by which a chain that is stuck fits worse
 _PRICE = 12.0  # nats: more than the prior and the volume charge for a further weight, up to millions of events
 _QUICKER = (
@@ -41,82 +40,71 @@ def run_gibbs(
     prior: SpikeSlab,
     schedule: Schedule,
     workers: Workers,
-    sample_shape: bool,
+    sample_shapes: bool,
     earlier: Earlier | None,
 ) -> tuple[Learned, Sampled]:
     size = 8 * problem.events.n_nodes * problem.columns.size * (SIZES[0] + 20 * schedule.chains)
     remedy = "Use fewer nodes or basis functions, or fit() or score_test()."
     require_memory(size, "The summaries of all targets", remedy)
     with workers.context(), one_blas_thread():
-        search = locate_shape if sample_shape else partial(learn_shapes, sparse=True)
+        search = locate_shapes if sample_shapes else partial(learn_shapes, sparse=True)
         learned = search(problem, workers, start=earlier.shapes if earlier else None)
         with workers.bar(schedule.warmup + schedule.draws, "Sampling", None) as bar:
             progress = Progress(bar, _QUICKER)
-            chains = _start(learned, prior, schedule, workers, sample_shape, earlier, progress.add)
-            learned, errors = _burn_in(chains, prior, learned)
-            sampled = keep_draws(chains, prior, errors, progress.plan)
+            chains = start_chains(learned, prior, schedule, workers, progress.add, sample_shapes, earlier)
+            burn_in(chains)
+            sampled = keep_draws(chains, prior, progress.plan)
             progress.finish()
     return learned, sampled
 
 
-def _start(
+def start_chains(
     learned: Learned,
     prior: SpikeSlab,
     schedule: Schedule,
     workers: Workers,
-    sample_shape: bool,
-    earlier: Earlier | None,
     on_iteration: Callable[[], Any],
+    sample_shapes: bool = False,
+    earlier: Earlier | None = None,
+    recordings: int = 1,
 ) -> Chains:
     problem, count = learned.problem.pointwise(), learned.problem.events.n_nodes
     targets, starts = Targets.of(problem, prior, range(count)), earlier.points if earlier else [None] * count
-    hyperparameters = initial_hyperparameters(problem, prior, schedule.chains)
-    draws, grid, shape = list[Any]([None] * count), None, np.zeros(schedule.chains)
-    if sample_shape:  # the first fits say how wide its grid must be
-        draws = workers.map(partial(first_draws, schedule=schedule), problem)
-        [(label, unknown)] = learned.unknowns.items()
-        shape, bounds = shape + np.log(learned.shapes[label]), np.log([unknown.lower, unknown.upper]).tolist()
-        grid = ShapeGrid(label, *bounds, *bounds).around(shape[0], shape_error(problem, draws))
+    hyperparameters, draws, knots = initial_hyperparameters(problem, prior, schedule.chains), [None] * count, None
+    if sample_shapes and (unknowns := to_be_sampled(learned.unknowns)):  # the first fits say where their cells go
+        draws = workers.map(partial(first_draws, schedule=schedule), problem, label="First fits")
+        grid = first_grid(problem, *Space.of(learned.shapes, unknowns), draws, workers)
+        knots = Knots.of(problem, grid, draws, workers)
     priors = [*map(SwitchPrior.of(targets, hyperparameters, schedule.chains).typical, range(count))]
-    task = partial(started, schedule=schedule, grid=grid, shares=knot_shares(grid, shape)[0])
+    task = partial(started, schedule=schedule, knots=knots, recordings=recordings)
     tunings, points = zip(*workers.map(task, problem, priors, draws, starts, label="Starting"), strict=True)
-    now = Position(np.array(points), hyperparameters, shape, np.full(count, 0.3))
+    cells = np.zeros((schedule.chains, len(knots.cells) if knots else 1), np.int16)
+    now = Position(np.array(points), hyperparameters, cells, np.full(count, 0.3))
     restarts = np.zeros((count, schedule.chains), int)
-    return Chains(problem, targets, schedule, workers, grid, now, list(tunings), np.ones(count), restarts, on_iteration)
+    return Chains(problem, targets, schedule, workers, knots, now, [*tunings], np.ones(count), restarts, on_iteration)
 
 
-def _burn_in(chains: Chains, prior: SpikeSlab, learned: Learned) -> tuple[Learned, np.ndarray]:
-    """After a stage, stuck chains restart, shapes follow the draws, and the summaries in doubt are renewed.
-
-    Also returns the error of each target's fine quadrature.
-    """
+def burn_in(chains: Chains) -> None:
+    """After a stage, stuck chains restart, the shapes' cells follow the draws, and summaries in doubt are renewed."""
     schedule, everyone = chains.schedule, range(len(chains.tunings))
     # A linear model's summary that expects little error is first reviewed after the last stage that is always run.
     least = 0.0 if chains.problem.link.signed else ORDINARY / (1 + chains.problem.columns.selects_basis)
-    due, errors = [k for k in everyone if chains.tunings[k].error > least], np.zeros(len(everyone))
+    due = [target for target in everyone if chains.tunings[target].error > least]
     for stage, length in enumerate(np.ceil(schedule.warmup * _STAGES).astype(int) if schedule.warmup else ()):
         trace = chains.run(length, length + schedule.draws * (stage >= _LAST), 0.8 if stage < _LAST else 0.3)
-        late, problem, grid = np.arange(length // (2 if stage < _LAST else 4), length), chains.problem, chains.grid
+        late, knots = np.arange(length // (2 if stage < _LAST else 4), length), chains.knots
         trace = _restarted(chains, trace, late) if stage else trace
         if stage < _LAST:
             rng, now = schedule.generator(len(everyone) + 1, stage), chains.now
             searched = [k.searched(chains.targets, now.points, rng) if k.sampled else k for k in now.hyperparameters]
             chains.now = now._replace(hyperparameters=searched)
-        if grid is not None and stage:
-            chains.grid = grid.refitted(trace.history["shape"][late])
-        elif grid is None and learned.shapes and stage <= _LAST:
-            learned = _refined(chains, prior, learned, [chains.pilot(trace, k, late)[0].draws for k in everyone], stage)
-        if refines := stage == _LAST - 1 and not problem.exact:
-            means = np.array([trace.of_target(target, late).mean(axis=0) for target in everyone], dtype=float)
-            in_errors = [each.in_errors for each in chains.tunings]
-            chains.corrections, errors = corrections(chains.problem, chains.workers, means, in_errors)
-        same = chains.problem is problem and chains.grid == grid
-        due = list(everyone) if stage == _LAST or refines or not same else due
+        trace = chains.refit_shapes(trace, late) if stage else trace
+        refined, same = stage == _LAST - 1 and chains.refine_quadrature(trace, late), chains.knots is knots
+        due = list(everyone) if stage == _LAST or refined or not same else due
         verdicts = chains.review(trace, late, due, measure=same, most_rows=SIZES[-1] if stage else FIRST_SIZE)
         due = [target for target, each in verdicts.items() if each.error > NEGLIGIBLE or each.missed]
-        if stage >= _LAST and not due and chains.grid == grid:
+        if stage >= _LAST and not due and same:
             break
-    return learned, errors
 
 
 def _restarted(chains: Chains, trace: Trace, iterations: np.ndarray) -> Trace:
@@ -142,17 +130,3 @@ def restart_from(fits: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     # Within a mode the log-likelihood has a variance of half the weights.
     margin = _HOPELESS + 2 * np.sqrt(sizes.max()) + _PRICE * np.maximum(sizes[best] - sizes, 0)
     return np.where(fits[best] - fits > margin, best, np.arange(fits.size))
-
-
-def _refined(chains: Chains, prior: SpikeSlab, learned: Learned, draws: list[np.ndarray], stage: int) -> Learned:
-    """Shapes that are plugged in move by Monte Carlo EM."""
-    refined = refine_shapes(learned, chains.workers, dict(enumerate(draws)))
-    if refined.problem is learned.problem:
-        return refined
-    positive = [label for label, unknown in learned.unknowns.items() if unknown.positive]
-    moved = max((np.abs(np.log(refined.shapes[k] / learned.shapes[k])).max() for k in positive), default=0.0)
-    unsettled = stage == _LAST and moved > max(_UNSETTLED * shape_error(chains.problem, draws), 0.1)
-    chains.problem = refined.problem.pointwise()
-    chains.targets = Targets.of(chains.problem, prior, range(len(draws)))
-    unsettled = unsettled and all(map(np.isscalar, refined.shapes.values()))
-    return refined._replace(converged=False) if unsettled else refined

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_hawkes.bayes.diagnostics import SLACK, Goal, Mixing, hyperparameter_mixing, reported_mixing
+from bayes_hawkes.bayes.diagnostics import SLACK, Goal
 from bayes_hawkes.bayes.gibbs.chains import Chains, Trace
 from bayes_hawkes.bayes.priors import SpikeSlab
 from bayes_hawkes.bayes.runs import Sampled, TargetDraws
@@ -27,29 +27,29 @@ _DEAR = 8e7  # in the units of `Sizes.cost`. Only so much more may be spent on a
 _ATTEMPTS = 3
 
 
-def keep_draws(chains: Chains, prior: SpikeSlab, rough: np.ndarray, on_estimate: Callable[[float], Any]) -> Sampled:
-    """`rough` has the fine quadrature's errors. `on_estimate(iterations)` hears how many more are expected."""
+def keep_draws(chains: Chains, prior: SpikeSlab, on_estimate: Callable[[float], Any]) -> Sampled:
+    """`on_estimate(iterations)` hears how many more are expected."""
     schedule, everyone = chains.schedule, range(len(chains.tunings))
     for attempts_left in reversed(range(_ATTEMPTS)):
         trace, out_of_reach = _long_enough(chains, on_estimate)
-        kept, grid = _thinned(trace, schedule.draws), chains.grid
+        kept = _thinned(trace, schedule.draws)
         verdicts = chains.review(trace, kept, everyone, most_rows=0)
         due = [target for target, each in verdicts.items() if each.error > LARGE or each.missed]
-        cut_off = grid is not None and grid.cuts_off(trace.history["shape"][kept])
+        cut_off = bool(chains.knots and chains.knots.grid.misses(trace.history["cells"][kept]).any())
         if not (due or cut_off) or out_of_reach or not attempts_left:
             break
-        chains.grid = grid.refitted(trace.history["shape"][kept]) if grid and cut_off else grid
+        trace = chains.refit_shapes(trace, kept) if cut_off else trace
         chains.review(trace, kept, everyone if cut_off else due, measure=not cut_off)
         chains.run(schedule.warmup // 6 + 1, schedule.draws, 0.3)
     hyperparameters, variables = _named_draws(chains, trace, kept)
     for each in hyperparameters:
         prior = each.record(prior)
-    drifts = [chains.tunings[k].in_errors(each.drift) if each.drift.any() else 0.0 for k, each in verdicts.items()]
-    shapes = {} if grid is None else {grid.label: variables.pop(grid.label)}
-    failures = [f"The draws of {k} reach the end of their grid. Plug it in with sample_shapes=False." for k in shapes]
+    shapes = {label: variables.pop(label) for label in (chains.knots.grid.space.packing.labels if chains.knots else ())}
+    failure = (
+        f"The draws of {' and '.join(shapes)} crowd into a few of their cells. Raise warmup, or give their values."
+    )
     targets = [_recorded(chains, trace, kept, target, verdicts[target]) for target in everyone]
-    error = float(np.hypot(rough, drifts).max())
-    return Sampled(targets, prior, error, variables, shapes, tuple(failures * cut_off), out_of_reach)
+    return Sampled(targets, prior, chains.quadrature_error(), variables, shapes, (failure,) * cut_off, out_of_reach)
 
 
 def _thinned(trace: Trace, draws: int) -> np.ndarray:
@@ -72,9 +72,9 @@ def _long_enough(chains: Chains, on_estimate: Callable[[float], Any]) -> tuple[T
         traces = [Trace.join([*traces, chains.run(length, max(end, done * shared, done + draws / 2) - done)])]
         done, work, slowness = done + length, work + length * chains.efforts, slowness + length / chains.efforts
         kept, left = _thinned(traces[0], draws), budget - costs @ work
-        found = [_mixing(chains, traces[0], kept, target)[:2] for target in range(costs.size)]
+        found = [chains.mixing(traces[0], kept, target)[:2] for target in range(costs.size)]
         shortfalls = np.array([goal.shortfall(*each) for each in found])
-        judged = [each for *_, each in hyperparameter_mixing(_named_draws(chains, traces[0], kept)[1])]
+        judged = chains.shared_mixing(_named_draws(chains, traces[0], kept)[1])
         shared = max(map(goal.for_hyperparameters().shortfall, judged), default=0.0)
         # One batch is too short to give up by.
         beyond = (work * shortfalls > _MOST_EFFORT * _LONGEST * draws) & (done >= draws)
@@ -95,34 +95,30 @@ def _long_enough(chains: Chains, on_estimate: Callable[[float], Any]) -> tuple[T
         length = batch if done < min(2 * batch, draws - batch) else end - done
 
 
-def _mixing(chains: Chains, trace: Trace, kept: np.ndarray, target: int) -> tuple[Mixing, float, tuple[int, ...]]:
-    """Where edges pick their time scales, the log-likelihood mostly follows those picks, and is not watched."""
-    columns, fits = chains.problem.columns, trace.stats[kept, target, :, 0].T
-    dead_time = (columns.nuisance_kinds(target) > 0) & chains.problem.link.signed
-    watched = chains.tunings[target].floors, None if columns.selects_basis else fits, dead_time
-    return reported_mixing(columns, trace.of_target(target, kept), len(fits), *watched)
-
-
 def _named_draws(chains: Chains, trace: Trace, kept: np.ndarray) -> tuple[list[Hyperparameter], Named]:
     """The hyperparameters with all their draws as their values, and the variables (chain, draw, ...) that users see."""
     flat = {name: own[kept].swapaxes(0, 1).reshape(-1, *own.shape[2:]) for name, own in trace.history.items()}
     drawn = [replace(k, values={n: flat[n] for n in k.values}) if k.sampled else k for k in chains.now.hyperparameters]
     variables = {name: own for each in drawn if each.sampled for name, own in each.variables().items()}
-    if chains.grid is not None:
-        variables[chains.grid.label] = np.exp(chains.grid.logs[chains.grid.nearest(flat["shape"])])
+    if chains.knots:
+        variables |= chains.knots.grid.space.shapes(chains.knots.grid.at(flat["cells"]))
     return drawn, {name: own.reshape(-1, kept.size, *own.shape[1:]) for name, own in variables.items()}
 
 
 def _recorded(chains: Chains, trace: Trace, kept: np.ndarray, target: int, verdict: Verdict) -> TargetDraws:
-    (mixing, error, in_doubt), tuning = _mixing(chains, trace, kept, target), chains.tunings[target]
-    fits, chances, jumps = trace.stats[kept, target].T
+    (mixing, error, in_doubt), tuning = chains.mixing(trace, kept, target), chains.tunings[target]
+    fits, chances, jumps, *by_recording = trace.stats[kept, target].T
+    # The interpolation of the features has an error too, which is negligible unless the knots ran out.
+    rough = chains.knots.errors[target % len(chains.knots.errors)] if chains.knots else 0.0
+    rough = np.hypot(rough, max(verdict.error, 1e-6) * (tuning.error > 0))
     stats = {
         "sweep_accepted": chances > 0,
         "acceptance_rate": jumps,
-        "log_likelihood": (fits + np.float64(verdict.constant)).astype(tuning.summary.origin.dtype),
+        "log_likelihood": (fits + np.sum(verdict.constant, dtype=float)).astype(tuning.summary.origin.dtype),
         "thinning": np.full(fits.shape, -(-len(trace.stats) // kept.size), np.int8),
         "restarts": np.tile(chains.restarts[target, :, None].astype(np.int8), kept.size),
-        "approximation_error": np.full(fits.shape, max(verdict.error, 1e-6) * (tuning.error > 0), np.float32),
+        "approximation_error": np.full(fits.shape, rough, np.float32),
     }
-    in_doubt = tuple(chains.problem.sources(target)[list(in_doubt)].tolist())
+    if by_recording:
+        stats["log_likelihood"] = np.moveaxis(by_recording, 0, -1) + verdict.constant
     return TargetDraws(trace.of_target(target, kept), stats, mixing, error, in_doubt, verdict.missed)

@@ -16,7 +16,6 @@ from bayes_hawkes.bayes.diagnostics import target_mixing
 from bayes_hawkes.bayes.gradient.network import Form, Network, member, network_model, whole_network
 from bayes_hawkes.bayes.priors.base import Prior
 from bayes_hawkes.bayes.runs import Sampled, Schedule, TargetDraws
-from bayes_hawkes.execution.batching import batched
 from bayes_hawkes.execution.tracing import NUMPYRO_LOCK
 from bayes_hawkes.execution.workers import Workers, stop_if_interrupted
 from bayes_hawkes.likelihood.problem import Problem
@@ -77,7 +76,7 @@ def _chain(
     state, pieces, total = start(network, np.int32(rng.integers(2**31))), [], schedule.warmup + schedule.draws
     for done in range(0, total, _CHUNK):
         stop_if_interrupted()
-        state, piece = batched(advance)(network, state)
+        state, piece = advance(network, state)
         pieces.append(jax.device_get(piece))
         tick(min(_CHUNK, total - done))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[schedule.warmup : total], *pieces)

@@ -1,100 +1,135 @@
-"""A kernel's shape that is one number, such as its decay, by griddy Gibbs (Ritter and Tanner 1992).
+"""The values that sampled shapes can take, for griddy Gibbs (Ritter and Tanner 1992) in any number of dimensions.
 
-Each chain is in one cell of a grid. Features are built at a few knots, and interpolated for the cells between them.
+The *cells* are evenly spread points of a Student's t law that is a little wider than the shapes' posterior. Each has
+the prior's mass over that law's density, so the posterior on the cells is an importance sample of the continuous one.
+The prior is uniform over each shape's range, on the log scale if the shape is positive, as it is under NUTS.
+
+Shapes that all targets share have one *owner*. A decay for each target has an owner, and cells, for each target.
 """
 
-from collections.abc import Sequence
-from functools import cache
+import itertools
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
+from scipy import stats
 
-from bayes_hawkes.likelihood.memo import BUDGET, Memo
-from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.likelihood.scales import poisson_information
-from bayes_hawkes.model.hawkes import with_shapes
+from bayes_hawkes._arrays import plain
+from bayes_hawkes.model.part import Unknown
+from bayes_hawkes.shapes.packing import Packing, Shapes
 
-CELLS = 32  # about half a standard deviation wide. Checks and scores build features for each, so more cost time
-_REACH = 8.0  # standard deviations, as first guessed
-_KNOTS = (3, 5, 9, 17, CELLS)  # each number is compiled for
-# Knots h apart move the log-likelihood by about h² / 8s, where s is the posterior spread of the shape's log.
-_TOLERANCE = 0.15  # nats
+_FREEDOM, _WIDER = 4, 1.25  # the t law's degrees of freedom, and its scale over the posterior's
+_CELLS = (32, 128, 256)  # for one, two and more numbers. Checks and scores build features for each, so more cost time
+_CANDIDATES = 8  # cells that one draw chooses among
 
-
-def can_sample_shapes(problem: Problem) -> bool:
-    """Whether what is unknown is one positive number, in a likelihood that needs no quadrature."""
-    unknowns = list(problem.model.unknowns(problem.timeline).values())
-    single = [
-        each.smooth and each.positive and each.share == "all" and np.size(each.starts[0]) == 1 for each in unknowns
-    ]
-    return single == [True] and problem.link.is_identity
+Cells = Int[np.ndarray, "... owner"]
 
 
-def shape_error(problem: Problem, draws: Sequence[Float[np.ndarray, "draw column"]]) -> float:
-    """Roughly, of the log of a time scale. Its information is about a quarter of the edges' squared z-scores."""
-    squares = (own.mean(axis=0) ** 2 @ poisson_information(problem, target) for target, own in enumerate(draws))
-    return 2 * float(1 + sum(squares)) ** -0.5
+def to_be_sampled(unknowns: dict[str, Unknown]) -> dict[str, Unknown]:
+    """The smooth shapes that all targets share or, if there are none, those that each target has of its own."""
+    shared, own = ({k: x for k, x in unknowns.items() if x.smooth and x.share == who} for who in ("all", "target"))
+    return shared or own
+
+
+class Space(NamedTuple):
+    """The sampled shapes as vectors, on the log scale where they are positive."""
+
+    packing: Packing
+    lower: Float[np.ndarray, " shape"]
+    upper: Float[np.ndarray, " shape"]
+    per_target: bool
+
+    @classmethod
+    def of(cls, shapes: Shapes, unknowns: dict[str, Unknown]) -> tuple["Space", Float[np.ndarray, "owner shape"]]:
+        """Also where these shapes lie in it."""
+        per_target = any(each.share == "target" for each in unknowns.values())
+        owners = range(len(shapes[next(iter(unknowns))])) if per_target else [()]
+        own = [{label: np.asarray(shapes[label])[owner] for label in unknowns} for owner in owners]
+        packing = Packing.of(own[0], unknowns)
+        return cls(packing, *packing.bounds(unknowns), per_target), np.array([*map(packing.pack, own)])
+
+    def shapes(self, positions: Float[np.ndarray, "... owner shape"]) -> Shapes:
+        lead = positions.shape[: -1 if self.per_target else -2]
+        each = [*map(self.packing.unpack, positions.reshape(-1, self.lower.size))]
+        return {k: plain(np.reshape([own[k] for own in each], lead + each[0][k].shape)) for k in self.packing.labels}
+
+    def allows(self, points: Float[np.ndarray, "point shape"], centre: np.ndarray) -> Bool[np.ndarray, " point"]:
+        """The terms of a sum, such as two decays, could swap. They keep the order that they have at the `centre`."""
+        allowed = ((points > self.lower) & (points < self.upper)).all(axis=1)
+        places = self.packing.unflatten(np.arange(centre.size)).values()
+        for own in itertools.compress(places, self.packing.logged):
+            allowed &= (np.diff(points[:, own.ravel()[np.argsort(centre[own.ravel()])]]) > 0).all(axis=1)
+        return allowed
 
 
 class ShapeGrid(NamedTuple):
-    """The prior is uniform in the shape's log, as it is under NUTS. All four ends are on that scale."""
+    """Each owner's cells go from the centre outwards."""
 
-    label: str
-    lowest: float  # that the prior allows
-    highest: float
-    lower: float  # that the grid spans
-    upper: float
+    space: Space
+    centre: Float[np.ndarray, "owner shape"]
+    root: Float[np.ndarray, "owner shape shape"]  # of the t law's scale matrix
+    positions: Float[np.ndarray, "owner cell shape"]
+    log_masses: Float[np.ndarray, "owner cell"]
 
-    def around(self, centre: float, spread: float) -> "ShapeGrid":
-        lower, upper = np.clip(centre + _REACH * spread * np.array([-1, 1]), self.lowest, self.highest).tolist()
-        return self._replace(lower=lower, upper=upper)
-
-    def cuts_off(self, logs: np.ndarray) -> bool:
-        cells = self.nearest(logs)
-        ends = np.array([(cells == 0).mean(), (cells == CELLS - 1).mean()])
-        return bool((ends * [self.lower > self.lowest, self.upper < self.highest]).max() > 0.003)
-
-    def refitted(self, logs: np.ndarray) -> "ShapeGrid":
-        """Another grid, if the draws reach an end of this one or lie within a few of its cells."""
-        span = self.upper - self.lower
-        if self.cuts_off(logs):
-            return self.around(logs.mean(), span / _REACH)
-        return self.around(logs.mean(), span / _REACH / 5) if logs.std() < 0.7 * span / CELLS else self
+    @classmethod
+    def around(cls, space: Space, centre: np.ndarray, covariance: np.ndarray) -> "ShapeGrid":
+        size, count = space.lower.size, _CELLS[min(space.lower.size, len(_CELLS)) - 1]
+        centre, root = np.clip(centre, space.lower, space.upper), _WIDER * np.linalg.cholesky(covariance)
+        found = [_cells(space, *each, count) for each in zip(centre, root, strict=True)]
+        positions, squares = map(np.array, zip(*found, strict=True))
+        return cls(space, centre, root, positions, (_FREEDOM + size) / 2 * np.log1p(squares / _FREEDOM))
 
     @property
-    def logs(self) -> Float[np.ndarray, " cell"]:
-        return self.lower + (self.upper - self.lower) * (np.arange(CELLS) + 0.5) / CELLS
+    def owners(self) -> Int[np.ndarray, " owner"]:
+        return np.arange(len(self.centre))
 
-    def nearest(self, logs: np.ndarray) -> Int[np.ndarray, "..."]:
-        return np.abs(logs[..., None] - self.logs).argmin(axis=-1)
+    def scores(self, positions: Float[np.ndarray, "... owner shape"]) -> Float[np.ndarray, "... owner shape"]:
+        return (np.linalg.inv(self.root) @ (positions - self.centre)[..., None])[..., 0]
 
-    @property
-    def n_knots(self) -> int:
-        span = self.upper - self.lower
-        widest = (8 * _TOLERANCE * min(span / (2 * _REACH), 1.0)) ** 0.5
-        return next((size for size in _KNOTS if span <= widest * (size - 1)), CELLS)
+    def at(self, cells: Cells) -> Float[np.ndarray, "... owner shape"]:
+        return self.positions[self.owners, cells]
 
-    def shares(self) -> Float[np.ndarray, "cell knot"]:
-        """Of each knot in each cell's features. They are not negative, so neither is any intensity."""
-        return _shares(self.n_knots)
+    def nearest(self, positions: Float[np.ndarray, "... owner shape"]) -> Cells:
+        cells = self.scores(self.positions.swapaxes(0, 1)).swapaxes(0, 1)
+        return ((self.scores(positions)[..., None, :] - cells) ** 2).sum(axis=-1).argmin(axis=-1)
 
-    def at_knots(self, problem: Problem) -> list[Problem]:
-        def build() -> list[Problem]:
-            values = np.exp(np.linspace(self.logs[0], self.logs[-1], self.n_knots)).tolist()
-            shaped = [problem.with_model(with_shapes(problem.model, {self.label: value})) for value in values]
-            for each in shaped:
-                each.remember = Memo(BUDGET / len(shaped))
-            return shaped
+    def candidates(self, cells: Cells, rng: np.random.Generator) -> Int[np.ndarray, "... owner candidate"]:
+        """The present cell, and then others that are picked with equal chances. A Gibbs step among them is valid."""
+        ranks = rng.random((*cells.shape, self.positions.shape[1]))
+        np.put_along_axis(ranks, cells[..., None], -1.0, axis=-1)
+        return np.argsort(ranks, axis=-1)[..., :_CANDIDATES]
 
-        return problem.remember("knots", None, build, always=True, version=self)
+    def misses(self, cells: Int[np.ndarray, "draw chain owner"]) -> Bool[np.ndarray, " owner"]:
+        """Whether the draws crowd into a few cells, or into the outermost ones."""
+        (_, count, size), halves = self.positions.shape, np.array_split(cells, 2)
+        early, late = (np.array([np.bincount(x[..., k].ravel(), minlength=count) for k in self.owners]) for x in halves)
+        shared = (early * late).sum(axis=1) / np.maximum(early.sum(axis=1) * late.sum(axis=1), 1)
+        return (shared * count > 3 * 1.25**size) | ((cells >= 0.9 * count).mean(axis=(0, 1)) > 0.25)
+
+    def refitted(self, cells: Int[np.ndarray, "draw chain owner"]) -> "ShapeGrid":
+        """The grid itself or, if these draws miss it or lie off its centre, another that has their moments."""
+        scores = self.scores(self.at(cells)).reshape(-1, *self.centre.shape)
+        mean, (_, count, size) = scores.mean(axis=0), self.positions.shape
+        if not (due := self.misses(cells) | (np.abs(mean) > 0.6).any(axis=1)).any():
+            return self
+        # Draws know the posterior only to within a cell, and those that have gone far may have further to go.
+        far = (np.linalg.norm(mean, axis=1) > 2)[:, None, None]
+        spread = np.einsum("doi,doj->oij", scores - mean, scores - mean) / len(scores)
+        spread += np.eye(size) * count ** (-2 / size) + np.einsum("oi,oj->oij", mean, mean) * far / 2
+        spread = np.where(due[:, None, None], spread, np.eye(size) / _WIDER**2)
+        centre = self.centre + (self.root @ (mean * due[:, None])[..., None])[..., 0]
+        return self.around(self.space, centre, self.root @ spread @ self.root.mT)
 
 
-def knot_shares(grid: ShapeGrid | None, logs: np.ndarray) -> Float[np.ndarray, "... knot"]:
-    """At these logs of the shape. If none is sampled, there is one knot."""
-    return np.ones((*logs.shape, 1)) if grid is None else grid.shares()[grid.nearest(logs)]
-
-
-@cache
-def _shares(n_knots: int) -> Float[np.ndarray, "cell knot"]:
-    return np.maximum(1 - np.abs(np.linspace(0, n_knots - 1, CELLS)[:, None] - np.arange(n_knots)), 0.0)
+def _cells(space: Space, centre: np.ndarray, root: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The first points of Sobol's sequence that the prior allows, with their squared distances from the centre."""
+    sequence, scores = stats.qmc.Sobol(centre.size, seed=0), np.empty((0, centre.size))
+    while len(scores) < count:
+        # A multivariate t is drawn one number after another, each given those before it.
+        more = sequence.random(max(sequence.num_generated, count))
+        for k in range(centre.size):
+            scale = np.sqrt((_FREEDOM + (more[:, :k] ** 2).sum(axis=1)) / (_FREEDOM + k))
+            more[:, k] = scale * stats.t.ppf(more[:, k], _FREEDOM + k)
+        scores = np.vstack([scores, more[space.allows(centre + more @ root.T, centre)]])
+    scores = scores[np.argsort((scores[:count] ** 2).sum(axis=1))]
+    return centre + scores @ root.T, (scores**2).sum(axis=1)

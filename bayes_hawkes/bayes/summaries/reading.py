@@ -33,9 +33,9 @@ class Reading(NamedTuple):
         The other switches are fitted on the exact rows.
         """
         link, columns, switches = problem.link, problem.columns, problem.columns.switches
-        pilot = pilot._replace(draws=inside(problem, target, rows, pilot.draws))
+        pilot = pilot._replace(draws=inside(problem, target, rows, pilot))
         parabolas = Parabolas.fit(link, rows, pilot.by_knot)
-        features, totals = rows.features[pilot.usual_columns], rows.totals[pilot.usual_columns]
+        features, totals = rows.features[: columns.size], rows.totals[: columns.size]  # at the central shapes
         gradient, (information, largest) = features @ parabolas.slope - totals, _information(features, parabolas)
         # At zero, a weight's squared slope stands for its information.
         background = 0.7 * totals / np.maximum(information, gradient**2 + 1e-100) - pilot.draws.mean(axis=0)

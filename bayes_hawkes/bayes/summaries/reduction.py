@@ -35,10 +35,15 @@ class Limits(NamedTuple):
     present: int = 0  # a size that is compiled already, and so is kept while it nearly meets the aim
 
     @classmethod
-    def first(cls, problem: Problem, target: int) -> "Limits":
-        """Few events are kept whole, as that costs little. A first fit lacks the weak edges of a rich model."""
+    def first(cls, problem: Problem, target: int, recordings: int = 1) -> "Limits":
+        """Few events are kept whole, as that costs little. A first fit lacks the weak edges of a rich model.
+
+        Where several `recordings` are sampled together, every move pays for the rows of all.
+        """
         count, rich = problem.counts[target], problem.link.signed or problem.columns.selects_basis
-        if problem.link.is_identity and count <= (2048 if problem.counts.sum() <= _FEW_EVENTS else 256):
+        if problem.link.is_identity and count * recordings <= (
+            2048 if problem.counts.sum() * recordings <= _FEW_EVENTS else 256
+        ):
             return cls(count, count)
         return cls(FIRST_SIZE * rich, FIRST_SIZE)
 
@@ -72,8 +77,10 @@ def reduced(
     # A plain model needs few normal rows. Among time scales or under a signed link, most columns may yet come on.
     used, lead = (draws != 0).mean(axis=0).reshape(-1, columns.size), columns.n_always_on
     chances = used + columns.switches.join(2.0, 2.0, np.exp(np.minimum(reading.log_odds, 0))[:, None] / 2)
+    # The later knots are ever smaller corrections, and a baseline has none.
+    chances[1:] *= 0.9 ** np.arange(1, len(used))[:, None] * rows.features.any(axis=1).reshape(used.shape)[1:]
     wanted = np.inf if columns.selects_basis or rows.exposures.any() else bucket((chances > 0.005).sum(), 32, 2)
-    n_normal = int(min(used.size, wanted, len(used) * lead + max(size // 4, 48) * min(len(used), 2)))
+    n_normal = int(min(used.size, wanted, lead + max(size // 4, 48) * min(len(used), 2)))
     pivots = np.argsort(-chances.ravel(), kind="stable")[:n_normal]
     summary = _summary(columns.switches, rows, parabolas, np.sort(order[:size]), draws.mean(axis=0), pivots, unit)
     return summary.padded(size, n_normal), float(errors[place])
@@ -106,9 +113,15 @@ def _summary(
     """The quadratic is about the `mean`, and its Hessian is exact for the `pivots`. A block here is a switch."""
     features, lead, dtype = rows.features, columns.n_always_on, rows.features.dtype
 
+    n_knots = mean.size // columns.size
+
     def by_switch(values: Float[np.ndarray, "knot·column k"]) -> Float[np.ndarray, "knot switch basis k"]:
-        own = values.reshape(mean.size // columns.size, columns.size, -1)[:, lead:]
-        return own.reshape(len(own), columns.n_blocks, columns.n_basis, -1)
+        own = values.reshape(n_knots, columns.size, -1)[:, lead:]
+        return own.reshape(n_knots, columns.n_blocks, columns.n_basis, -1)
+
+    def own_blocks(values: Float[np.ndarray, "knot·column k"]) -> Float[np.ndarray, "switch knot·basis knot·basis"]:
+        own = by_switch(values).swapaxes(0, 1).reshape(columns.n_blocks, n_knots * columns.n_basis, -1)
+        return (np.vecdot(own[:, None], own[:, :, None]) if own.shape[1] < 8 else own @ own.mT).astype(float)
 
     others = np.ones(rows.counts.size, dtype)
     others[exact] = 0
@@ -116,21 +129,30 @@ def _summary(
     for part in (slice(first, first + _TILE) for first in range(0, others.size * others.any(), _TILE)):
         scaled = features[:, part] * np.sqrt(parabolas.curvature[part] * others[part])
         cross += scaled[pivots] @ scaled.T
-        blocks += np.vecdot(by_switch(scaled)[:, :, None], by_switch(scaled)[:, :, :, None]).astype(float)
+        blocks += own_blocks(scaled)
     # Any root of the pivots' own Hessian gives A. What rounding could have made is left out.
     norms = np.sqrt(cross[np.arange(pivots.size), pivots] + unit[pivots % unit.size] ** -2.0)
     normal = cross / norms[:, None]
     if cross.any():
         values, vectors = np.linalg.eigh(normal[:, pivots] / norms)
         normal = (vectors * np.where(values > 1e-6, values, np.inf) ** -0.5).T @ normal
-    values, vectors = np.linalg.eigh(blocks - by_switch(normal.T) @ by_switch(normal.T).mT)
+    values, vectors = np.linalg.eigh(blocks - own_blocks(normal.T))
     residual = (vectors * np.maximum(values, 0)[..., None, :]) @ vectors.mT
-    by_switch(linear)[:] += residual @ by_switch(mean).sum(axis=0)  # which centres the residual on the mean
+    residual = residual.reshape(columns.n_blocks, *[n_knots, columns.n_basis] * 2).transpose(1, 3, 0, 2, 4)
+    by_switch(linear)[:] += (residual @ by_switch(mean)).sum(axis=1)  # which centres the residual on the mean
+    residual = residual.reshape(-1, *residual.shape[2:])
 
-    identity = np.tile(np.eye(columns.size, lead), (len(residual), 1))
+    identity = np.eye(mean.size, lead)
     table = np.concatenate([features[:, exact], normal.T, identity, linear[:, None]], axis=1, dtype=dtype)
     origin = np.concatenate([np.zeros(exact.size), -normal @ mean, np.zeros(lead), [-linear @ mean]])
-    always_on, blank = table.reshape(len(residual), columns.size, -1)[:, :lead].copy(), ((0, 0), (0, 1), (0, 0), (0, 0))
+    always_on, blank = table.reshape(n_knots, columns.size, -1)[:, :lead].copy(), ((0, 0), (0, 1), (0, 0), (0, 0))
     by_row = (each[exact] for each in (rows.counts, rows.exposures, *parabolas[1:4]))
-    fields = always_on, np.pad(by_switch(table), blank), origin, np.pad(residual, blank), *by_row
+    fields = (
+        always_on,
+        np.pad(by_switch(table), blank),
+        origin,
+        np.zeros((n_knots, origin.size)),
+        np.pad(residual, blank),
+        *by_row,
+    )
     return Summary._make(each.astype(dtype, copy=False) for each in fields)

@@ -6,11 +6,11 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from bayes_hawkes.bayes.runs import Schedule
-from bayes_hawkes.bayes.shared.shapes import ShapeGrid
-from bayes_hawkes.execution.batching import alone, fetched
+from bayes_hawkes.bayes.summaries.knots import Knots, level_at, rows_of
+from bayes_hawkes.execution.stacks import fetched
 from bayes_hawkes.likelihood.poisson_rows import PoissonRows
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.likelihood.quadrature import COARSE, FIRST_FINENESS, Level, rates_and_totals
+from bayes_hawkes.likelihood.quadrature import COARSE, Level, rates_and_totals
 from bayes_hawkes.likelihood.scales import target_scales
 from bayes_hawkes.optimize.stepwise import sparse_start
 
@@ -21,43 +21,18 @@ class Pilot(NamedTuple):
     """Some of a target's draws. The first few are where its chains are now."""
 
     draws: Float[np.ndarray, "draw column"]
-    shares: Float[np.ndarray, "draw knot"]  # of a sampled shape
+    shares: Float[np.ndarray, "draw knot"]  # in the features, at each draw's shapes
 
     @property
     def by_knot(self) -> Float[np.ndarray, "draw knot·column"]:
         return (self.shares[:, :, None] * self.draws[:, None]).reshape(len(self.draws), -1)
 
-    @property
-    def usual_columns(self) -> slice:
-        """Those of the knot that the draws are nearest to."""
-        first = self.shares.mean(axis=0).argmax() * self.draws.shape[1]
-        return slice(first, first + self.draws.shape[1])
 
-
-def level_at(problem: Problem, target: int, focus: np.ndarray, correction: np.ndarray | None = None) -> Level:
-    """Of a quadrature that is condensed around these coefficients, if the target needs one."""
-    if not problem.condenses(target):
-        return COARSE
-    return Level(FIRST_FINENESS, tuple(focus.tolist()), None if correction is None else tuple(correction.tolist()))
-
-
-def rows_at(problem: Problem, target: int, level: Level, grid: ShapeGrid | None) -> PoissonRows:
-    """With the columns of each knot in turn."""
-    if grid is None:
-        return PoissonRows.of(problem, target, level)
-    each = [PoissonRows.of(shaped, target, level) for shaped in grid.at_knots(problem)]
-    return each[0]._replace(features=np.vstack([k.features for k in each]), totals=np.hstack([k.totals for k in each]))
-
-
-def narrow_rows(problem: Problem, target: int, wanted: Bool[np.ndarray, " column"]) -> PoissonRows | None:
-    """With zeros for the features of all but the wanted columns' sources; or None, unless that is far cheaper."""
-    few, index, places = problem.narrowed(target, wanted * np.arange(1.0, wanted.size + 1))
-    if few is problem:
-        return None
-    rows, known = PoissonRows.of(few, index), places > 0
-    features, totals = np.zeros((wanted.size, rows.counts.size), rows.features.dtype), np.ravel(problem.totals(target))
-    features[places[known].astype(int) - 1] = rows.features[known]
-    return rows._replace(features=features, totals=totals.astype(float))
+def rows_at(
+    problem: Problem, target: int, level: Level, knots: Knots | None, wanted: Bool[np.ndarray, " column"] | None = None
+) -> PoissonRows:
+    """With the columns of each knot in turn, if shapes are sampled. `wanted` is as for `rows_of`."""
+    return knots.rows(problem, target, level, wanted) if knots else rows_of(problem, problem, target, level, wanted)
 
 
 def quadrature_drift(problem: Problem, target: int, level: Level, point: np.ndarray) -> Float[np.ndarray, " column"]:
@@ -65,11 +40,10 @@ def quadrature_drift(problem: Problem, target: int, level: Level, point: np.ndar
     if level.focus is None:
         return np.zeros(point.size)
     rules = (problem.rule(target, each) for each in (Level(level.fineness), level))
-    fine, condensed = (fetched(rates_and_totals)(problem.link, each.features, each.widths, point)[2] for each in rules)
+    fine, condensed = (fetched(rates_and_totals, problem.link, each.features, each.widths, point)[2] for each in rules)
     return fine - condensed + (np.array(level.correction[:-1]) if level.correction else 0.0)
 
 
-@alone()
 def first_draws(problem: Problem, target: int, schedule: Schedule) -> Float[np.ndarray, "draw column"]:
     """From Laplace's approximation about a sparse fit. Under a signed link they keep closer, as it may miss a wall."""
     scales, size = target_scales(problem, target), problem.columns.size
@@ -83,9 +57,9 @@ def first_draws(problem: Problem, target: int, schedule: Schedule) -> Float[np.n
     return draws if problem.link.signed else np.abs(draws)
 
 
-def inside(problem: Problem, target: int, rows: PoissonRows, points: Float[np.ndarray, "k column"]) -> np.ndarray:
-    """The points, moved just off any boundary: a weight that is on but zero, or an event that is impossible."""
-    columns, scales = problem.columns.switches, target_scales(problem, target)
+def inside(problem: Problem, target: int, rows: PoissonRows, pilot: Pilot) -> Float[np.ndarray, "draw column"]:
+    """The draws, moved just off any boundary: a weight that is on but zero, or an event that is impossible."""
+    columns, scales, points = problem.columns.switches, target_scales(problem, target), pilot.draws
     if not problem.link.signed:
         on = columns.blocks(points).any(axis=2).repeat(columns.n_basis, axis=1)
         on = np.pad(on, ((0, 0), (columns.n_always_on, 0)), constant_values=True) & scales.free
@@ -93,7 +67,7 @@ def inside(problem: Problem, target: int, rows: PoissonRows, points: Float[np.nd
     if not problem.link.has_corner:
         return points
     at_events = rows.features[:, : np.count_nonzero(rows.counts)]
-    at_rest, at_points = scales.rest @ at_events, points.astype(at_events.dtype) @ at_events
+    at_rest, at_points = scales.rest @ at_events[: columns.size], pilot.by_knot.astype(at_events.dtype) @ at_events
     impossible = at_points < 1e-4 * at_rest
     shares = np.divide(0.98 * at_rest, at_rest - at_points, out=np.ones(impossible.shape), where=impossible)
     return scales.rest + shares.min(axis=1, initial=1.0, keepdims=True) * (points - scales.rest)

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from bayes_hawkes.bayes.shared.shapes import ShapeGrid
 from bayes_hawkes.bayes.shared.switches import SwitchPrior
+from bayes_hawkes.bayes.summaries.knots import Knots
 from bayes_hawkes.bayes.summaries.parabolas import Parabolas
 from bayes_hawkes.bayes.summaries.reading import Reading
-from bayes_hawkes.bayes.summaries.rows import Pilot, narrow_rows, quadrature_drift, rows_at
+from bayes_hawkes.bayes.summaries.rows import Pilot, quadrature_drift, rows_at
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.quadrature import Level
 
@@ -33,15 +33,16 @@ class Verdict(NamedTuple):
 
 
 def judge(
-    problem: Problem, target: int, prior: SwitchPrior, pilot: Pilot, evidence: Evidence, grid: ShapeGrid | None
+    problem: Problem, target: int, prior: SwitchPrior, pilot: Pilot, evidence: Evidence, knots: Knots | None
 ) -> tuple[Verdict, Reading | None]:
     """The verdict, and the reading that it rests on if that is of all sources.
 
     In a very large network their features are dear, so only the sources in use and the likeliest others are read.
     """
     mean = pilot.draws.mean(axis=0)
-    narrow = None if grid else narrow_rows(problem, target, evidence.likeliest | (mean != 0))
-    reading = Reading.of(problem, target, narrow or rows_at(problem, target, evidence.level, grid), pilot, prior)
+    narrow = problem.narrows(wanted := evidence.likeliest | (mean != 0))
+    rows = rows_at(problem, target, evidence.level, knots, wanted if narrow else None)
+    reading = Reading.of(problem, target, rows, pilot, prior)
     # A reading moves the draws that make an event impossible, and the error must count them.
     parabolas = reading.parabolas
     if problem.link.has_corner:

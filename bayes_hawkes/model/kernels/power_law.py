@@ -1,6 +1,7 @@
 """The power law of aftershocks and order books."""
 
 from dataclasses import field
+from typing import Any, Self
 
 import jax.scipy.special
 import numpy as np
@@ -25,7 +26,8 @@ class PowerLaw(RecursiveKernel):
         exponent: Above 1, or any positive number if `support` is given; None learns it. A list gives a sum,
             with a weight for each term.
         cutoff: The lag, in units of time, below which the kernel flattens; None learns it.
-        support: The lag beyond which the kernel is zero; None for no end.
+        support: The lag beyond which the kernel is zero. None is no end, and "record" is the length of the
+            longest window of the events.
         size: The number of terms to learn when `exponent` is None.
 
     Example:
@@ -37,7 +39,7 @@ class PowerLaw(RecursiveKernel):
 
     exponent: Values = None
     cutoff: Values = None
-    support: float | None = None
+    support: Any = None
     size: int = field(default=1, kw_only=True)
 
     _times = ("cutoff", "support")
@@ -46,9 +48,10 @@ class PowerLaw(RecursiveKernel):
         self._set(
             exponent=_checks.positive("exponent", self.exponent, "Leave it as None to learn it."),
             cutoff=_checks.positive_number("cutoff", self.cutoff, "Leave it as None to learn it."),
-            support=_checks.positive_number("support", self.support, "Use None for no end."),
             size=_checks.whole("size", self.size, 1),
         )
+        if not (isinstance(self.support, str) and self.support == "record"):
+            self._set(support=_checks.positive_number("support", self.support, "Use None for no end, or 'record'."))
         if np.ndim(self.exponent) > 1 or self.size not in (1, self.n_basis):
             raise ValueError(
                 f"exponent has shape {np.shape(self.exponent)}, and size={self.size}. Give a number or a list, or "
@@ -57,7 +60,7 @@ class PowerLaw(RecursiveKernel):
         if self.support is None and self.exponent is not None and np.min(self.exponent) <= 1:
             raise ValueError(
                 f"exponent={np.min(self.exponent):g} has an infinite integral. Use an exponent above 1, or give "
-                "a finite support, such as the length of the window."
+                "a finite support, such as support='record'."
             )
 
     @property
@@ -84,6 +87,9 @@ class PowerLaw(RecursiveKernel):
     @property
     def smooth_shapes(self) -> dict[str, float]:
         return {"exponent": 1.0 if self.support is None else 0.0, "cutoff": 0.0}
+
+    def resolved(self, timeline: Timeline) -> Self:
+        return self._with(support=float(timeline.horizon)) if isinstance(self.support, str) else self
 
     def unknowns(self, timeline: Timeline) -> dict[str, Unknown]:
         shortest, longest = timeline.time_scales()

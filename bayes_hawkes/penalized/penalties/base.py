@@ -57,7 +57,7 @@ class Penalty(Part, ABC):
 
     @property
     def convex(self) -> bool:
-        """If not, it has no strength, and finds a local `mode` by itself."""
+        """If not, it has no strength, and finds local `modes` by itself."""
         return True
 
     @property

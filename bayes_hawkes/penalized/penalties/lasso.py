@@ -8,7 +8,7 @@ from bayes_hawkes import _checks
 from bayes_hawkes.likelihood.gram import gram_matrix
 from bayes_hawkes.optimize.descent import Descent
 from bayes_hawkes.optimize.proximal import Grouped, Term
-from bayes_hawkes.optimize.target import Target
+from bayes_hawkes.optimize.target import Batch, Target
 from bayes_hawkes.penalized.penalties.base import Penalty, separable
 
 
@@ -52,7 +52,7 @@ class AdaptiveLasso(Penalty):
         return True
 
     def term(self, target: Target) -> Term:
-        pilot = Descent(target).solve(1e-3, precision=target.scales.ridge)
+        [pilot] = Descent(Batch.of([target])).solve(1e-3, precision=[target.scales.ridge])
         first = np.abs(target.problem.columns.blocks(pilot.coefficients))
         return separable(target, np.maximum(first, 1e-6 * target.scales.weight) ** -self.exponent, 0.0)
 
