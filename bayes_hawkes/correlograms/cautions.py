@@ -16,19 +16,20 @@ _REMEDY = "Give window= in the events' unit: for synapses, 0.025 if that is seco
 
 def window_doubts(events: Events, window: float, tick: float) -> Iterator[str]:
     """What can be said before the work begins."""
+    lag = events._clock.lag
     if window < FEWEST_TICKS * tick * (1 - 1e-6):
         yield (
-            f"The window of {window:.3g} is too short for a clock that ticks every {tick:.3g}, and was widened to "
+            f"The window of {lag(window)} is too short for a clock that ticks every {lag(tick)}, and was widened to "
             f"{FEWEST_TICKS} ticks. Events in one tick have no order, so faster edges cannot be found. {_REMEDY}"
         )
     elif window > (longest := events.durations.max()) / 4:
         yield (
-            f"The window of {window:.3g} is over a quarter of the longest recording, {longest:.3g}, so an edge "
+            f"The window of {lag(window)} is over a quarter of the longest recording, {lag(longest)}, so an edge "
             f"cannot be told from its background. {_REMEDY}"
         )
     elif (load := load_of(events, window)) > _CROWDED:
         yield (
-            f"A window of {window:.3g} holds about {load:.3g} events of each node, so its edges are not brief, and "
+            f"A window of {lag(window)} holds about {load:.3g} events of each node, so its edges are not brief, and "
             f"counting may take long. {_REMEDY} For slow edges use sample(events, 'auto')."
         )
 
@@ -36,7 +37,8 @@ def window_doubts(events: Events, window: float, tick: float) -> Iterator[str]:
 def network_doubts(events: Events, window: float, network: Network) -> Iterator[str]:
     selected, active = (network.estimates.probability > 0.5).sum(), (events.counts > 0).sum()
     if not selected and (load := load_of(events, window)) < _EMPTY:
-        yield f"No edge was found, but a window of {window:.3g} holds only {load:.2g} events of each node. {_REMEDY}"
+        length = events._clock.lag(window)
+        yield f"No edge was found, but a window of {length} holds only {load:.2g} events of each node. {_REMEDY}"
     if active > _FEW_NODES and (share := selected / (active * (active - 1))) > _DENSE:
         yield (
             f"{share:.0%} of all pairs have an edge, which is too dense for synapses. Something that was not recorded "

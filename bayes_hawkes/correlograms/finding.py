@@ -66,9 +66,10 @@ def pairwise(
     _checks.instance("events", events, Events, "Events(times, nodes) or read_events(path)")
     window = _SYNAPTIC / (events._seconds_per_unit or 1.0) if window is None else window
     window = _checks.positive_number("window", events._length(window, "window"), "It is the longest lag of an edge.")
+    lag = events._clock.lag
     nests, blind = blind is None, BLIND * window if blind is None else events._length(blind, "blind")
     if (blind := _checks.positive_number("blind", blind, allow_zero=True)) > _MOST_BLIND * window:
-        raise ValueError(f"blind is {blind:g}, over half the window of {window:g}. Lower it, or raise window.")
+        raise ValueError(f"blind is {lag(blind)}, over half the window of {lag(window)}. Lower it, or raise window.")
     workers = Workers.choose(precision, devices, progress)
     events, tick = _on_one_clock(events)
     doubts = _warned(window_doubts(events, window, tick))
@@ -81,7 +82,7 @@ def pairwise(
     unseen[network.twins, network.twins[:, ::-1]] = False
     if nests and not _is_wide(events, correlograms) and unseen.any():
         faults.append(
-            f"In {counted(int(unseen.sum()), 'pair')} there is a one-sided peak at lags under {blind:.2g}, where this "
+            f"In {counted(int(unseen.sum()), 'pair')} there is a one-sided peak at lags under {lag(blind)}, where this "
             f"window is blind. If those are edges, and not a spike sorter's doing, use window={window / NARROWER:.2g}."
         )
     doubts += _warned(iter(faults))
@@ -171,7 +172,8 @@ def _warned(doubts: Iterator[str]) -> tuple[str, ...]:
 
 def _choices(events: Events, lags: Lags) -> Iterator[str]:
     if lags.tick and lags.step == lags.tick:
-        yield f"Lags are whole ticks of {lags.tick:.3g}. Events in one tick have no order, and were not compared."
+        tick = events._clock.lag(lags.tick, 3)
+        yield f"Lags are whole ticks of {tick}. Events in one tick have no order, and were not compared."
     if events.marks is not None:
         yield "The marks were not used."
     if events._links is not None:

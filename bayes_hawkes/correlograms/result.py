@@ -193,9 +193,10 @@ class Pairwise(Result):
 
     def _facts(self) -> dict[str, str]:
         facts, bins = super()._facts(), self._bins
+        shortest = bins.centres[bins.seen][0] - bins.step / 2
         return {
             "method": "pairwise: an APPROXIMATION, from each pair's correlogram",
-            "lags": f"up to {bins.window:.3g}, from {bins.centres[bins.seen][0] - bins.step / 2:.3g}",
+            "lags": f"up to {self._clock.lag(bins.window, 3)}, from {self._clock.lag(shortest, 3)}",
             "data": facts["data"],
             "edges": facts["edges"],
         }

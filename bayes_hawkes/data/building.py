@@ -1,6 +1,5 @@
 """From the arguments of `Events` to its attributes."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +9,7 @@ import pandas as pd
 from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.data.clock import Clock, read_clock
 from bayes_hawkes.data.conversions import as_ticks, tick_length
+from bayes_hawkes.data.findings import noted, warn
 from bayes_hawkes.data.labels import Coded, Codes, Label, encode_nodes
 from bayes_hawkes.data.marks import read_marks
 from bayes_hawkes.data.observation import Spans, around, grouped, throughout
@@ -79,7 +79,7 @@ def build(
         if bounds[side] is None and rows is None and links is None and len(set(used)) == 1 < len(used):
             order = np.lexsort((elapsed, trial_codes))
             if text := unequal_warning(elapsed[order], trial_codes[order], durations, side):
-                warnings.warn(text, AccuracyWarning, stacklevel=3)
+                warn(text, AccuracyWarning)
     return {
         "times": ticks / clock.scale,
         "elapsed": elapsed,
@@ -97,7 +97,7 @@ def build(
         "_ends": np.array(ends, dtype=np.float64) / clock.scale,
         "_spans": spans,
         "_links": links,
-        "_findings": waits_for_times(ticks / clock.scale, owners),
+        "_findings": (*noted(), *waits_for_times(ticks / clock.scale, owners)),
         "_clock": replace(clock, ticks=ticks[:0].copy()),
     }
 

@@ -1,7 +1,6 @@
 """Numbers, dates and durations as ticks of one clock."""
 
 import datetime as dt
-import warnings
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -9,9 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from bayes_hawkes.data.findings import warn
 from bayes_hawkes.data.readers.cells import Spelling, is_number, is_text, parse_numbers, refuse
 from bayes_hawkes.data.readers.dates import is_compact_date, is_date, is_time_of_day, localize, parse_dates, parse_spans
-from bayes_hawkes.data.units import has_unit, nanoseconds, seconds, unit_in_seconds
+from bayes_hawkes.data.units import has_unit, nanoseconds, plain, readable_unit, seconds, unit_in_seconds
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,19 @@ class Clock:
     def of(cls, described: tuple[Any, ...] | None) -> "Clock":
         scale, kind, tick_ns, zone, unit_seconds = described or (1, "number", 1, None, None)
         return cls(np.empty(0), scale, kind, tick_ns, Spelling(timezone=zone), unit_seconds)
+
+    def unit_for(self, length: float) -> tuple[float, str]:
+        """A unit that suits this length: its size in the events' unit, and its name, which is empty if unknown."""
+        if self.seconds_per_unit is None:
+            return 1.0, ""
+        name = readable_unit(abs(length) * self.seconds_per_unit)
+        return nanoseconds(name) / 1e9 / self.seconds_per_unit, name
+
+    def lag(self, length: float, digits: int = 2) -> str:
+        """A length of time for a reader, such as "23 minutes". It is a plain number if the unit is unknown."""
+        size, name = self.unit_for(length)
+        number = plain(length / size, digits)
+        return f"{number} {name.removesuffix('s') if number == '1' and len(name) > 2 else name}".strip()
 
     def bound(self, value: Any, what: str) -> int | float:
         """Convert a window's start or end to ticks."""
@@ -115,9 +128,7 @@ def read_clock(times: Any, unit: str | None = None, spelling: Spelling | None = 
     if values.dtype.kind in "mM":
         return _calendar_clock(values, unit_ns, Spelling(None, spelling.date_order, zone))
     if unit is not None:
-        warnings.warn(
-            f"unit={unit!r} has no effect: {column.name!r} holds numbers, which stay in their own unit.", stacklevel=2
-        )
+        warn(f"unit={unit!r} has no effect: {column.name!r} holds numbers, which stay in their own unit.")
     whole = values.dtype.kind in "iu" and values.max() < 2**63
     ticks = values.to_numpy(dtype=np.int64 if whole else np.float64)
     _refuse_unusable(column, ~np.isfinite(ticks))

@@ -12,7 +12,7 @@ from bayes_hawkes._memory import require_memory
 from bayes_hawkes.data.building import build
 from bayes_hawkes.data.clock import Clock
 from bayes_hawkes.data.conversions import as_numbers
-from bayes_hawkes.data.findings import Finding
+from bayes_hawkes.data.findings import Finding, reading
 from bayes_hawkes.data.labels import Codes, Label, counted, preview
 from bayes_hawkes.data.observation import Spans, around, as_frame, changed, grouped, holding, of_any_node
 from bayes_hawkes.data.readers.bins import bin_arguments
@@ -98,6 +98,7 @@ class Events:
     _began: tuple[tuple[Label, float], ...] = ()  # when trials began, for those whose window has been cut since
     _findings: tuple[Finding, ...] = ()
 
+    @reading()
     def __init__(
         self,
         times: ArrayLike,
@@ -117,6 +118,7 @@ class Events:
         self._store(**build(times, nodes, trials, marks, names, {"start": start, "end": end}, observation))
 
     @classmethod
+    @reading()
     def from_lists(
         cls,
         lists: Any,
@@ -167,6 +169,7 @@ class Events:
         return cls(**bin_arguments(counts, width, start, names))
 
     @classmethod
+    @reading()
     def from_frame(
         cls,
         frame: Any,

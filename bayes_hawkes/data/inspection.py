@@ -38,12 +38,11 @@ def inspected(timeline: Timeline, *, marks: bool) -> tuple[Events, Float[np.ndar
 def on_clock(events: Events, ticks: Float[np.ndarray, " node"]) -> Events:
     """The events with their clock stated, as `resolution=` does."""
     used = ticks[events.counts > 0]
-    text = f"Times are rounded to {used.max():.3g}, and the method has allowed for that."
+    coarsest = events._clock.lag(used.max(), 3)
+    text = f"Times are rounded to {coarsest}, and the method has allowed for that."
     if used.min() < used.max() / 1.5:
         coarse = [name for name, tick in zip(events.names, ticks, strict=True) if tick > 1.5 * used.min()]
-        text = (
-            f"The times of {preview(coarse)} are rounded, to up to {used.max():.3g}. The method has allowed for that."
-        )
+        text = f"The times of {preview(coarse)} are rounded, to up to {coarsest}. The method has allowed for that."
     finding = Finding("clock", text, events.names, tuple(ticks.tolist()))
     return _noting(events, finding, resolution=float(used.max()))
 
@@ -118,7 +117,9 @@ def without_repeats(events: Events, lags: Float[np.ndarray, " node"], ticks: np.
         return events
     nodes, doublets = np.flatnonzero(lags >= 0), (lags > ticks).any()
     names = tuple(events.names[node] for node in nodes)
-    when, harm = (f"within {lags.max():.2g}", "hide slower edges") if doublets else ("at once", "make false edges")
+    when, harm = "at once", "make false edges"
+    if doublets:
+        when, harm = f"within {events._clock.lag(lags.max())}", "hide slower edges"
     text = (
         f"{count:,} of the {len(events):,} events repeat one of the same node {when} (nodes {preview(names)}). That "
         f"would {harm}, so each run of repeats was counted as one event."

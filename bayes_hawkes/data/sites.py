@@ -75,7 +75,7 @@ def coupling_warning(events: Events, tick: float) -> str | None:
         if z > _CLEAR:
             width = events.durations[0] / stretches / 2
             return (
-                f"The trials are coupled in time: their events coincide within {width:.2g} "
+                f"The trials are coupled in time: their events coincide within {events._clock.lag(width)} "
                 f"far more often than by chance ({z:.0f} standard errors), which makes false edges. If they are sites "
                 "that act on each other, build the events with neighbours=, or with neighbours='all' if the graph is "
                 "not known. If they repeat one stimulus, give it to the baseline as Covariates."

@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-import warnings
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
@@ -12,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_hawkes._warnings import AccuracyWarning
-from bayes_hawkes.data.findings import Finding
+from bayes_hawkes.data.findings import Finding, warn
 
 _FIRST_STAMP = 1e8  # seconds since 1970, in 1973
 _FEWEST_FILLED = 5
@@ -26,7 +25,7 @@ def check_one_unit(times: np.ndarray) -> None:
         text, sure = found
         if sure:
             raise ValueError(text)
-        warnings.warn(text, AccuracyWarning, stacklevel=4)
+        warn(text, AccuracyWarning)
 
 
 def change_of_unit(times: np.ndarray) -> tuple[str, bool] | None:
@@ -62,7 +61,7 @@ def check_padding(trains: Sequence[tuple[Any, np.ndarray]]) -> None:
             )
             if not fill > 0:
                 raise ValueError(text)
-            warnings.warn(text, AccuracyWarning, stacklevel=4)
+            warn(text, AccuracyWarning)
             return
 
 
@@ -75,12 +74,11 @@ def check_filled_rows(times: np.ndarray, owners: np.ndarray) -> None:
     if repeats >= _FEWEST_FILLED:
         rest = owners[~filled] + 1j * times[~filled]
         if repeats > 3 * (rest.size - np.unique(rest).size) and np.unique(times).size > rest.size / 2:
-            warnings.warn(
+            warn(
                 f"{filled.sum():,} events are at time {fill:g}, mostly as repeats within a node, while other times "
                 "hardly repeat. If that is padding or stands for a missing time, remove those rows. If they are "
                 "events that set the others off, mark them with given=.",
                 AccuracyWarning,
-                stacklevel=4,
             )
 
 
@@ -109,11 +107,10 @@ def check_orientation(rows: Any) -> None:
         return
     rising = [own.size >= 20 and (np.diff(own) >= 0).all() for column in rows.T for own in [column[column > 0]]]
     if sum(rising) >= len(rising) / 2 > 0:
-        warnings.warn(
+        warn(
             f"Each of the matrix's {len(rows):,} rows is read as a node, but its times rise down the columns. If a "
             "column is a node, pass its transpose. If a row is an event, pass the columns to Events(times, nodes).",
             AccuracyWarning,
-            stacklevel=4,
         )
 
 
@@ -123,11 +120,10 @@ def check_order(times: Any, **others: Any) -> None:
         if isinstance(times, pd.Series) and isinstance(other, pd.Series | pd.DataFrame):
             own, theirs = times.index, other.index
             if not own.equals(theirs) and own.is_unique and len(own) == len(theirs) and own.isin(theirs).all():
-                warnings.warn(
+                warn(
                     f"times and {what} have the same index in another order, and are paired by position. Pass "
                     f"{what}.loc[times.index] to pair them by index, or {what}.to_numpy() if this is meant.",
                     AccuracyWarning,
-                    stacklevel=4,
                 )
 
 
@@ -155,11 +151,10 @@ def check_spellings(labels: Sequence[Any], codes: np.ndarray, what: str) -> None
         counts = np.bincount(codes, minlength=len(labels))
         shown = "; ".join(" and ".join(f"{labels[k]!a} ({counts[k]:,})" for k in group) for group in groups[:4])
         remedy = " If they are different nodes, list them in names=." * (what == "nodes")
-        warnings.warn(
+        warn(
             f"Some {what} differ only in spelling (such as letter case or Unicode form), and were kept apart. "
             f"With their events, they are {shown}. If they are the same, spell them alike.{remedy}",
             AccuracyWarning,
-            stacklevel=4,
         )
 
 

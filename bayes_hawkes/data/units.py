@@ -19,6 +19,8 @@ _NANOSECONDS = {
     }.items()
     for name in names.split()
 }
+# Each unit that a reader is given, and the least length that is written in it.
+_READABLE = {"years": 1, "days": 1, "hours": 1, "minutes": 1, "seconds": 1, "ms": 0.01, "microseconds": 1}
 
 
 def nanoseconds(unit: str | None) -> int:
@@ -32,6 +34,18 @@ def unit_name(length: float) -> str:
     """Give a unit of time, by its length in seconds, for a message."""
     names = [name for name, size in _NANOSECONDS.items() if np.isclose(size, 1e9 * length)]
     return repr(names[-1]) if names else f"{length:g} s"
+
+
+def readable_unit(length: float) -> str:
+    """Give the unit that suits a length in seconds, such as "minutes"."""
+    fits = (name for name, least in _READABLE.items() if 1e9 * length >= 0.999 * least * _NANOSECONDS[name])
+    return next(fits, "ns" if length else "seconds")
+
+
+def plain(number: float, digits: int = 3) -> str:
+    """Round to these significant digits, with an exponent only for extremes: "1,400" or "0.000033"."""
+    rounded = float(f"{number:.{digits}g}")
+    return f"{rounded:.12f}".rstrip("0") if 1e-6 <= abs(rounded) < 1e-4 else f"{rounded:,.12g}"
 
 
 def has_unit(values: Any) -> bool:

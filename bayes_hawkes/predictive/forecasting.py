@@ -103,9 +103,9 @@ class Forecast:
 
     def _headlines(self) -> list[str]:
         source = "a posterior" if self.parameter_uncertainty else "a fit, without its parameters' uncertainty"
-        count = len(self.futures) + self.exploded
+        count, ahead = len(self.futures) + self.exploded, self.futures[0]._clock.lag(self.horizon, 6)
         return [
-            f"Forecast of counts {self.horizon:g} ahead, with 95% intervals: {count:,} futures from {source}.",
+            f"Forecast of counts {ahead} ahead, with 95% intervals: {count:,} futures from {source}.",
             *[f"What if: {self.what_if}."] * bool(self.what_if),
             *(f"Warning: {text}" for text in self.warnings),
         ]
@@ -177,7 +177,7 @@ def forecast(
     marked = mark_source(marks, result.model, events) is not None
     change = Change.of(result, events, horizon, without_nodes, without_edges, with_events, marked)
     expected = len(events) * horizon / events.durations.mean() + (change.frame.given.sum() if change else 0)
-    job = f"{draws:,} futures of about {expected:.3g} events, over a horizon of {horizon:.3g},"
+    job = f"{draws:,} futures of about {expected:.3g} events, over a horizon of {events._clock.lag(horizon, 3)},"
     require_memory(_EVENT_BYTES * expected * (draws + 4), job, "Shorten the horizon, check its unit, or lower draws.")
     if max_events is None:
         max_events = 10_000 + int(len(events) + 100 * expected)

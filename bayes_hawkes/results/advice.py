@@ -1,14 +1,16 @@
 """Remedies for misfit. Each depends on the model, so that none names what the model has, or where it came from."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bayes_hawkes.data.units import plain
 from bayes_hawkes.model import baselines
 from bayes_hawkes.model.hawkes import Hawkes
 from bayes_hawkes.results.base import Result
 
+KEPT = "The model is that of an earlier result, and was not chosen anew."
 _AUTO = 'Pass "auto" as the model, which allows for such things.'
 
 
@@ -20,7 +22,7 @@ def is_like_auto(model: Hawkes) -> bool:
 def for_false_edges(result: Result, lags: Mapping[str, np.ndarray]) -> str:
     """`lags` has the time scales that are missing: of the drive that "all" share, or the "own" or "parents" past."""
     model, changes = result.model, []
-    if any("not chosen anew" in text for text in result.choices):
+    if KEPT in result.choices:
         return 'Leave out start=, so that "auto" chooses the model for these events.'
     if not is_like_auto(model):
         measured = any(isinstance(term, baselines.Covariates) for term in model.baseline.terms)
@@ -60,14 +62,14 @@ def for_drift(model: Hawkes, n_trials: int) -> str:
     return remedy
 
 
-def for_clustering(model: Hawkes) -> str:
+def for_clustering(model: Hawkes, lag: Callable[[float], str] = plain) -> str:
     if not is_like_auto(model):
         more = "several time scales" if model.kernel.n_basis == 1 else "other time scales"
         return (
             f'try {more}, which "auto" chooses{", or a nuisance= kernel for shared slow input" * (not model.nuisance)}'
         )
     lags = model.kernel.typical_lags(1)
-    scales = f"give its Multiscale kernel lags under {lags.min():.2g} or over {lags.max():.2g}"
+    scales = f"give its Multiscale kernel lags under {lag(lags.min())} or over {lag(lags.max())}"
     return scales + ", or add a nuisance= kernel for shared slow input" * (not model.nuisance)
 
 

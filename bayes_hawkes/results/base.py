@@ -101,8 +101,8 @@ class Result(ABC):
         quadrature_error: How far a finer quadrature moves any weight, in standard errors; zero if exact.
         settings: The arguments that the result was made with.
         choices: In sentences, what "auto" chose and why, and how a coarse clock was treated.
-        findings: What was found in the events. Each has a `kind` ("clock", "repeats", "overlap", "waits" or
-            "placeholder"), a `text`, and the `labels` and `values` that it concerns.
+        findings: What was found in the events. Each has a `kind` ("clock", "repeats", "overlap", "waits",
+            "placeholder" or "reading"), a `text`, and the `labels` and `values` that it concerns.
     """
 
     model: Hawkes
@@ -135,6 +135,10 @@ class Result(ABC):
         A power law counts up to the observed horizon, the longest window: the events say nothing of its tail beyond.
         """
         return self._layout.spectral_radius(self._coefficients)
+
+    @property
+    def _clock(self) -> Clock:
+        return Clock.of(self._layout.clock)
 
     @abstractmethod
     def edges(self) -> pd.DataFrame:
@@ -185,7 +189,7 @@ class Result(ABC):
         j, i = self._layout.index(source), self._layout.index(target)
         if lags is None:
             lags = self.model.kernel.for_target(i).for_sources(j).lags_to_draw()
-        lags = np.atleast_1d(as_numbers(Clock.of(self._layout.clock), lags, "lags", length=True))
+        lags = np.atleast_1d(as_numbers(self._clock, lags, "lags", length=True))
         weights = self._layout.columns.by_edge(self._draws(i))[:, j].sum(axis=1)
         groups = self._shape_groups(np.arange(len(weights)))
         values = [weights[own] @ model.kernel.for_target(i).for_sources(j).values(lags).T for model, own in groups]
@@ -210,7 +214,7 @@ class Result(ABC):
             >>> bh.fit(events, model).baseline_curve("cause", [0.0, 100.0]).columns.tolist()
             ['time', 'value']
         """
-        times = np.atleast_1d(as_numbers(Clock.of(self._layout.clock), times, "times"))
+        times = np.atleast_1d(as_numbers(self._clock, times, "times"))
         basis = self.model.baseline.basis(Moments(np.full(times.size, trial_index), times))
         values = self._draws(self._layout.index(target))[:, : basis.shape[1]] @ basis.T
         return self._curve("time", times, self.model.link_function.intensity(values) if as_rate else values, level)
@@ -278,6 +282,8 @@ class Result(ABC):
             "edges": f"{edges['selected'].sum():,} selected of {len(edges):,} candidates",
             "spectral radius": f"{self.spectral_radius:.3f}",
         }
+        if self._clock.seconds_per_unit:
+            facts["data"] += f", in units of {self._clock.lag(1.0, 3)}"
         if self.shapes:
             facts["learned"] = ", ".join(f"{name} ({how})" for name, how in self.shapes.items())
         if self.quadrature_error:
@@ -302,5 +308,6 @@ class Result(ABC):
         rows = "".join(f"<tr><th>{name}</th>{cell.format(html.escape(text))}</tr>" for name, text in self._lines())
         edges = self.edges().query("selected").drop(columns="selected")
         strongest = edges.sort_values("weight", key=abs, ascending=False).head(10)
+        strongest = strongest.assign(lag=strongest["lag"].map(self._clock.lag))
         table = strongest.to_html(index=False, float_format="{:.3g}".format) if len(edges) else ""
         return f"<b>{type(self).__name__}</b><table>{rows}</table>{table}"

@@ -87,21 +87,21 @@ def _scale_doubts(result: Result, problem: Problem) -> Iterator[str]:
     """A given kernel that no two events are close enough for, or that outlasts the record, is in another unit."""
     if result.shapes or advice.is_like_auto(result.model) or problem.counts.sum() < 100:
         return
-    lags, gaps = result._basis_lags, problem.timeline.gaps()
+    lags, gaps, lag = result._basis_lags, problem.timeline.gaps(), result._clock.lag
     reach, rate = 2 * lags.max(), np.median(problem.rates[problem.counts > 0])
     if rate * reach < _RARE and (gaps < reach).sum() <= 5 + 2 * reach * len(problem.events) * problem.rates.sum():
         # The factor that would make a twentieth of a node's gaps as short as the kernel, as is usual.
         unit = min(_UNITS, key=lambda name: abs(np.log(_UNITS[name] * rate * reach / 0.05)))
         yield (
-            f"The kernel lasts about {reach:.2g}, but a node's events are typically {1 / rate:.2g} apart and hardly "
+            f"The kernel lasts about {lag(reach)}, but a node's events are typically {lag(1 / rate)} apart and hardly "
             "any are that close, so it can find no edges. If the model is for seconds, the times are probably in "
             f"{unit}. Convert them, or scale the kernel."
         )
     elif lags.min() > problem.timeline.horizon and not problem.model.kernel.heavy_tailed:
         yield (
-            f"The kernel's shortest lag, {lags.min():.2g}, is longer than the window of "
-            f"{problem.timeline.horizon:.2g}. The times are probably in a larger unit than the model's, such as hours "
-            "for seconds. Convert one of them."
+            f"The kernel's shortest lag, {lag(lags.min())}, is longer than the window of "
+            f"{lag(problem.timeline.horizon)}. The times are probably in a larger unit than the model's, such as "
+            "hours for seconds. Convert one of them."
         )
 
 

@@ -12,7 +12,7 @@ from bayes_hawkes.data.labelled import positions
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model import baselines
 from bayes_hawkes.model.hawkes import Hawkes, shape_of
-from bayes_hawkes.results.advice import is_like_auto
+from bayes_hawkes.results.advice import KEPT, is_like_auto
 from bayes_hawkes.results.base import Result
 from bayes_hawkes.results.matching import check_unit
 from bayes_hawkes.shapes.packing import Shapes
@@ -31,12 +31,7 @@ def chosen_earlier(start: Result | None, events: Events) -> tuple[Hawkes, tuple[
     terms = [term._with(**dict.fromkeys({"span", "trials"} & term._fields().keys())) for term in model.baseline.terms]
     pools = None if model.pools is None else model.pools[:, order]
     model = replace(model, baseline=baselines.Sum(terms) if terms[1:] else terms[0], pools=pools, mask=None)
-    note = "The model is that of an earlier result, and was not chosen anew."
-    return (
-        (model, (*(text for text in start.choices if text != note), note))
-        if start.choices and is_like_auto(model)
-        else None
-    )
+    return (model, tuple(dict.fromkeys([*start.choices, KEPT]))) if start.choices and is_like_auto(model) else None
 
 
 def earlier(start: Result | None, problem: Problem, count: int) -> Earlier | None:

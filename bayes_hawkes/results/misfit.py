@@ -60,9 +60,11 @@ def misfits(
     excess = (np.maximum(z - allowed, 0.0) ** 2).sum(axis=0)
     failed = excess > scipy.stats.chi2.isf(_LEVEL / excess.size, len(targets))
     return {
-        kind: Misfit(scales[failed[row]], f"{words} (about {lag:.2g}, at up to {z[:, row].max():.0f} standard errors)")
+        kind: Misfit(
+            scales[failed[row]], f"{words} (at lags of about {lag}, it misses by up to {worst:.0f} standard errors)"
+        )
         for row, (kind, words) in enumerate(_WORDS.items())
-        for lag in [scales[excess[row].argmax()]]
+        for lag, worst in [(problem.events._clock.lag(scales[excess[row].argmax()]), z[:, row].max())]
         if failed[row].any()
     }
 

@@ -189,7 +189,7 @@ def _with_learned_shapes(found: Evidence, model: Hawkes, used: Any, workers: Wor
 def _pruned(found: Evidence, refractory: bool, given: Hawkes, workers: Workers) -> tuple[Hawkes, list[str]]:
     """The candidate without the parts that the events do not need."""
     problem, needed, reasons = found.problem, found.needed(), []
-    model: Any = problem.model
+    model, lag = cast(Any, problem.model), problem.events._clock.lag
     chosen, gain = select_background(problem, found.screens, given, workers)
     parts = [option.baseline for option in chosen if option.baseline is not None]
     baseline = summed([given.baseline, *parts] if given.baseline else parts)
@@ -202,7 +202,7 @@ def _pruned(found: Evidence, refractory: bool, given: Hawkes, workers: Workers) 
         needed = needed & ~haze
         nuisance = kernels.BSpline(knots=found.lags[needed].max() * _HAZE_KNOTS, degree=2)
         reasons.append(
-            f"Effects slower than {found.lags[needed].max():.3g} are weak and widespread, and are not edges."
+            f"Effects slower than {lag(found.lags[needed].max())} are weak and widespread, and are not edges."
         )
     elif given.pools is not None and given.nuisance is None:
         # Where no time scale is needed, the slowest does least harm.
@@ -219,7 +219,7 @@ def _pruned(found: Evidence, refractory: bool, given: Hawkes, workers: Workers) 
         if sum(workers.map(task, problem.with_model(both), targets=targets)) < 0:
             nuisance, pools, needed = None, None, needed | scales
     kernel, lags = model.kernel.keeping(needed), found.lags
-    span = " to ".join(dict.fromkeys(f"{lag:.3g}" for lag in (lags[needed].min(), lags[needed].max())))
+    span = " to ".join(dict.fromkeys(map(lag, (lags[needed].min(), lags[needed].max()))))
     reasons.insert(0, f"Edges use {kernel.n_basis} of the {lags.size} time scales and delays tried, at lags of {span}.")
     if parts:
         reasons.append(f"The rates vary, as {' + '.join(map(repr, parts))}.")

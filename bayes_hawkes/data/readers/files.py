@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from bayes_hawkes.data.events import Events
+from bayes_hawkes.data.findings import reading
 from bayes_hawkes.data.labels import Label
 from bayes_hawkes.data.readers.cells import Spelling
 from bayes_hawkes.data.readers.formats import Loaded, load_spans, load_table
@@ -16,6 +17,7 @@ from bayes_hawkes.data.readers.phy import read_phy
 from bayes_hawkes.data.units import nanoseconds
 
 
+@reading()
 def read_events(
     path: str | os.PathLike[str],
     *,

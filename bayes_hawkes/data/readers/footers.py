@@ -1,9 +1,10 @@
 """What follows the events in a file: totals, notes, or a table about the recording."""
 
 import re
-import warnings
 from collections import Counter
 from collections.abc import Callable
+
+from bayes_hawkes.data.findings import warn
 
 Row = tuple[int, list[str]]
 
@@ -48,6 +49,6 @@ def without_footer(body: list[Row], is_value: Callable[[str], bool]) -> list[Row
         setting = filled[0].endswith(":") or (apart and (len(cells) != width or phrase))
         if is_total(place) or (words and (heading or setting or _CLOSING.fullmatch(filled[0]))):
             lines = f"Line {line}" if place == len(body) - 1 else f"Lines {line} to {body[-1][0]}"
-            warnings.warn(f"{lines} ({filled[0][:40]!r}) seemed a footer, and gave no events.", stacklevel=2)
+            warn(f"{lines} ({filled[0][:40]!r}) seemed a footer, and gave no events.")
             return body[:place]
     return body

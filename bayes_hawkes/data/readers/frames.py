@@ -1,7 +1,6 @@
 """Which columns of a table hold the times, nodes, trials and marks."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal
@@ -12,6 +11,7 @@ import pandas as pd
 
 from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.data.clock import read_clock
+from bayes_hawkes.data.findings import warn
 from bayes_hawkes.data.labels import Coded, as_names, encode_nodes, preview
 from bayes_hawkes.data.readers.bins import whole_counts
 from bayes_hawkes.data.readers.cells import UNCOMPUTED, Spelling, is_text, parse_numbers, refuse
@@ -107,7 +107,7 @@ def frame_arguments(
         else:
             both = [table.names[i] for i in (*groups, *chosen["node"])]
             message = f"The same ids come under several values of {table.listing(groups)}, and were read as one node."
-            warnings.warn(f"{message} If they are different nodes, pass node={both!r}.", AccuracyWarning, stacklevel=3)
+            warn(f"{message} If they are different nodes, pass node={both!r}.", AccuracyWarning)
     elif node is None and len(chosen["node"]) > 1:
         raise ValueError(f"The node could be any of [{table.listing(chosen['node'])}]. Pass node=.")
     if len(chosen["trial"]) > 1:
@@ -176,7 +176,7 @@ def _check_counts(
     if sure and not told:
         raise ValueError(f"{problem}. {remedy}")
     message = f"{problem}, but each row was read as one event. {remedy}"
-    warnings.warn(message, AccuracyWarning, stacklevel=5)
+    warn(message, AccuracyWarning)
 
 
 def _time_column(table: Table, positions: list[int], spelling: Spelling) -> pd.Series:
@@ -243,10 +243,9 @@ def _labels(column: pd.Series) -> pd.Series:
         or (len(others) == 1 < len(found) and plain(label) in ("na", "nan", "null", "none", "inf", ""))
     ]
     if suspect:
-        warnings.warn(
+        warn(
             f"Column {column.name!r} holds {preview(suspect)}, kept as a label of its own. If it means a "
-            "missing value or for another label, correct those rows.",
-            stacklevel=2,
+            "missing value or for another label, correct those rows."
         )
     return column
 

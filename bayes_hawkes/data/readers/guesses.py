@@ -1,13 +1,13 @@
 """Which columns hold the times and the nodes, if the user has not said; and checks on what was read."""
 
 import re
-import warnings
 
 import numpy as np
 import pandas as pd
 
 from bayes_hawkes._warnings import AccuracyWarning
 from bayes_hawkes.data.clock import Clock
+from bayes_hawkes.data.findings import warn
 from bayes_hawkes.data.readers.counts import holds_counts
 from bayes_hawkes.data.readers.date_parts import is_half_of_day, named_parts, second_digits
 from bayes_hawkes.data.readers.dates import is_compact_date, split_stamp
@@ -70,7 +70,7 @@ def check_times(table: Table, used: list[int], free: list[int], clock: Clock, *,
     if text and not told:
         raise ValueError(f"{text} Or pass time={names[0] if len(names) == 1 else names!r} to read that alone.")
     if text:
-        warnings.warn(text, AccuracyWarning, stacklevel=4)
+        warn(text, AccuracyWarning)
 
 
 def refuse_trains(table: Table, free: list[int]) -> None:

@@ -1,12 +1,12 @@
 """From rows of cells to a table: titles, the header, comments and the body."""
 
 import re
-import warnings
 from collections import Counter
 from typing import Any
 
 import pandas as pd
 
+from bayes_hawkes.data.findings import warn
 from bayes_hawkes.data.readers.cells import is_number
 from bayes_hawkes.data.readers.dates import is_date, is_time_of_day
 from bayes_hawkes.data.readers.footers import Row, without_footer
@@ -110,6 +110,6 @@ def _skip_titles(rows: list[Row]) -> list[Row]:
         if any(cells[1:]) or is_value(cells[0]):
             if len(cells) > 1 and cells == [str(k) for k in range(len(cells))]:
                 message = f"Line {line} ({cells}) was read as an event. If it numbers the columns, name them."
-                warnings.warn(message, stacklevel=2)
+                warn(message)
             return rows[i:]
     return []

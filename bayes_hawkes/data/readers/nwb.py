@@ -1,6 +1,5 @@
 """The table of sorted units in a Neurodata Without Borders file."""
 
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_hawkes._warnings import AccuracyWarning
+from bayes_hawkes.data.findings import warn
 from bayes_hawkes.data.labels import as_label, as_names, preview
 from bayes_hawkes.data.readers.formats import Loaded, require
 from bayes_hawkes.data.readers.layout import plain
@@ -65,13 +65,13 @@ def read_nwb(path: Path, groups: str | Sequence[str] | None, per_second: float) 
             message = (
                 f"The units {preview(unknown)} have spikes but no obs_intervals, and were taken to be always watched."
             )
-            warnings.warn(f"{message} If they were not, pass observed=.", AccuracyWarning, stacklevel=3)
+            warn(f"{message} If they were not, pass observed=.", AccuracyWarning)
         spans = {
             name: own if own.size else whole if name in unknown else whole[:, [0, 0]] for name, own in spans.items()
         }
     elif _only_within(trials, times, whole):
         message = "The spikes lie only within the file's trials, so the time between trials was taken as not watched."
-        warnings.warn(f"{message} If it was watched, pass observed=.", stacklevel=3)
+        warn(f"{message} If it was watched, pass observed=.")
         spans = dict.fromkeys(spans, trials)
     elif gaps.size:
         spans = dict.fromkeys(spans, whole)
@@ -118,7 +118,7 @@ def _runs(trains: dict[Any, np.ndarray]) -> np.ndarray | None:
             "or pass them by trial to Events.from_lists."
         )
     message = f"The spike times start again alike in every unit, so they were read as {counts[0] + 1:,} trials."
-    warnings.warn(message, stacklevel=4)
+    warn(message)
     return np.concatenate([np.cumsum(each) for each in restarts])
 
 

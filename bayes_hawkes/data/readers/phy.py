@@ -1,7 +1,6 @@
 """The folder that Kilosort writes and Phy curates."""
 
 import re
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from bayes_hawkes.data.findings import warn
 from bayes_hawkes.data.labels import preview
 
 
@@ -80,10 +80,9 @@ def in_groups(labels: dict[Any, str], groups: str | Sequence[str] | None) -> lis
     """The clusters whose label is among `groups`, with a word on those that are left out."""
     if groups is None:
         if noise := [cluster for cluster, label in labels.items() if label == "noise"]:
-            warnings.warn(
+            warn(
                 f"Clusters {preview(noise)} are labelled noise and were read too. "
-                "Pass groups='good' or groups=['good', 'mua'] to choose.",
-                stacklevel=2,
+                "Pass groups='good' or groups=['good', 'mua'] to choose."
             )
         return list(labels)
     wanted = {groups} if isinstance(groups, str) else set(groups)
@@ -93,5 +92,5 @@ def in_groups(labels: dict[Any, str], groups: str | Sequence[str] | None) -> lis
     if others := Counter(label for label in labels.values() if label not in wanted):
         kinds = ", ".join(f"{count:,} {label}" for label, count in others.most_common())
         message = f"groups={groups!r} leaves out {others.total():,} of the {len(labels):,} units ({kinds})."
-        warnings.warn(f"{message} An effect through one of them can show as an edge between others.", stacklevel=2)
+        warn(f"{message} An effect through one of them can show as an edge between others.")
     return [cluster for cluster, label in labels.items() if label in wanted]

@@ -3,12 +3,12 @@
 import csv
 import io
 import re
-import warnings
 from collections import Counter
 from itertools import islice
 
 import charset_normalizer
 
+from bayes_hawkes.data.findings import warn
 from bayes_hawkes.data.readers.cells import is_number
 from bayes_hawkes.data.readers.footers import Row
 from bayes_hawkes.data.readers.layout import HEAD, is_time_name, is_value
@@ -31,7 +31,7 @@ def decode(data: bytes, encoding: str | None) -> str:
         text = str(found)
         if found.encoding == "cp1252" and not text.isascii():
             message = f"The file is not Unicode, so it was read as cp1252; check the labels. {_OTHER_ENCODINGS}"
-            warnings.warn(message, stacklevel=2)
+            warn(message)
     if "\0" in text:
         raise ValueError("The file holds zero bytes, so it is damaged or is not text. If it is, pass encoding=.")
     # Joined files have byte-order marks inside, and DOS ends a file with Ctrl-Z.
