@@ -46,6 +46,11 @@ class Clock:
         scale, kind, tick_ns, zone, unit_seconds = described or (1, "number", 1, None, None)
         return cls(np.empty(0), scale, kind, tick_ns, Spelling(timezone=zone), unit_seconds)
 
+    @property
+    def in_units(self) -> str:
+        """What follows a label of plain times, such as ", in units of 1 day". It is empty if the unit is unknown."""
+        return f", in units of {self.lag(1.0, 3)}" if self.seconds_per_unit else ""
+
     def unit_for(self, length: float) -> tuple[float, str]:
         """A unit that suits this length: its size in the events' unit, and its name, which is empty if unknown."""
         if self.seconds_per_unit is None:

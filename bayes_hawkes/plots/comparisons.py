@@ -33,8 +33,13 @@ def agreement(comparison: LassoComparison) -> Figure:
     import matplotlib.pyplot as plt
 
     _checks.instance("comparison", comparison, LassoComparison, "compare_lasso(posterior, events)")
+    return agreement_on(plt.figure(layout="constrained"), comparison)
+
+
+def agreement_on(figure: Figure, comparison: LassoComparison) -> Figure:
     count = 1 + (comparison.path is not None) + (comparison.precision_recall is not None)
-    figure, row = plt.subplots(1, count, figsize=(4.2 * count, 3.6), layout="constrained", squeeze=False)
+    figure.set_size_inches(4.2 * count, 3.6)
+    row = figure.subplots(1, count, squeeze=False)
     panels = iter(row[0])
     if comparison.path is not None:
         ax = next(panels)

@@ -62,8 +62,7 @@ def kernels(
         ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(min(filter(None, at_bulk), default=1.0) / 3)))
     ax.axhline(0, color=style.BLACK, linewidth=0.7)
     _with_bands(ax, curves, "lag")
-    unit = f", in units of {result._clock.lag(1.0, 3)}" if result._clock.seconds_per_unit else ""
-    ax.set(xlabel=f"lag{unit}", ylabel=_on_scale("effect", result), title=title)
+    ax.set(xlabel=f"lag{result._clock.in_units}", ylabel=_on_scale("effect", result), title=title)
     return ax
 
 

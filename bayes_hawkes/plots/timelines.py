@@ -213,7 +213,8 @@ def forecast(
     title = "All nodes" if node is None else style.label(node)
     title += f", {textwrap.fill(prediction.what_if, 45)}".replace("$", r"\$") * bool(prediction.what_if)
     title += f" ({prediction.exploded:,} futures exploded)" * bool(prediction.exploded)
-    ax.set(xlabel="time since the end of the history", ylabel="events since then", title=title)
+    unit = prediction.futures[0]._clock.in_units
+    ax.set(xlabel=f"time since the end of the history{unit}", ylabel="events since then", title=title)
     ax.margins(x=0)
     ax.legend(loc="upper left")
     return ax

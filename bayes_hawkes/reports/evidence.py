@@ -13,7 +13,7 @@ from bayes_hawkes.data.sites import hops_between
 from bayes_hawkes.data.timeline import Instants, Timeline
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.reports import drawings
-from bayes_hawkes.reports.markup import Markup, joined, tag
+from bayes_hawkes.reports.markup import Markup, folded, tag
 from bayes_hawkes.results.base import Result
 
 _MOST_KERNELS, _MOST_SYNAPSES = 40, 300
@@ -36,7 +36,7 @@ def evidence(result: Result, events: Events, chosen: pd.DataFrame) -> Markup | N
         panels = [_raw_panels(result, timeline, edge.source, edge.target, edge.lag) for edge in shown.itertuples()]
         text = (
             "as it was recorded. The dashed line is its mean rate. A real edge shows on the right of zero only; a hump "
-            "on both sides points to a shared drive."
+            "on both sides points to a shared drive. Rates are per unit of the time axis."
         )
         if result.model.kernel.for_target(0).for_sources(0).lags_to_draw()[0]:
             text += " The effect's lags are on the log scale, and its area shows the weight at each time scale."
@@ -48,7 +48,7 @@ def evidence(result: Result, events: Events, chosen: pd.DataFrame) -> Markup | N
     )
     captions = (tag("figcaption", f"{edge.source} → {edge.target}") for edge in shown.itertuples())
     figures = [tag("figure", caption, *own) for caption, own in zip(captions, panels, strict=True)]
-    return joined([tag("p", opening + text), *figures]) if figures else None
+    return folded(f"Show {counted(len(shown), 'edge')}", tag("p", opening + text), *figures) if figures else None
 
 
 def _fitted_panels(result: Pairwise, source: object, target: object) -> tuple[Markup, Markup]:
@@ -56,8 +56,9 @@ def _fitted_panels(result: Pairwise, source: object, target: object) -> tuple[Ma
     bins = bins[bins["lag"].abs() < 1.7 * result._bins.window]
     bounds = np.append(bins["lag"] - bins["width"] / 2, (bins["lag"] + bins["width"] / 2).iloc[-1])
     found, fitted = (ratio(bins[name].to_numpy(), bins["independent"].to_numpy()) for name in ("count", "background"))
-    panel = drawings.correlogram(bounds, found, 1.0, "target's relative rate", np.where(bins["used"], fitted, np.nan))
-    return drawings.curve(result.kernel_curve(source, target).iloc[::2], "fitted effect"), panel
+    (size, along), fitted = _axis(result, bounds[-1]), np.where(bins["used"], fitted, np.nan)
+    panel = drawings.correlogram(bounds / size, found, 1.0, "target's relative rate", along, fitted)
+    return _kernel_panel(result, result.kernel_curve(source, target).iloc[::2], bounds[-1]), panel
 
 
 def _raw_panels(
@@ -70,8 +71,23 @@ def _raw_panels(
     spans_decades = bool(lags[0] > 0)
     kernel = result.kernel_curve(source, target, lags[::2] if spans_decades else np.linspace(reach / 1e4, reach, 60))
     rates, mean = rates_around(timeline, *ends, reach, result.model.hops or 0)
-    panel = drawings.correlogram(np.linspace(-reach, reach, _BINS + 1), rates, mean, "target's raw rate")
-    return drawings.curve(kernel, "fitted effect", log=spans_decades), panel
+    size, along = _axis(result, reach)
+    bounds = np.linspace(-reach, reach, _BINS + 1) / size
+    panel = drawings.correlogram(bounds, size * rates, size * mean, "target's raw rate", along)
+    return _kernel_panel(result, kernel, reach, log=spans_decades), panel
+
+
+def _axis(result: Result, reach: float) -> tuple[float, str]:
+    """The size of the unit in which a pair of panels gives lags and rates, and the label that names it."""
+    size, unit = result._clock.unit_for(reach)
+    return size, f"{unit or 'time'} after the source's event"
+
+
+def _kernel_panel(result: Result, kernel: pd.DataFrame, reach: float, *, log: bool = False) -> Markup:
+    size, along = _axis(result, reach)
+    is_rate = isinstance(result, Pairwise) or not result.model.link_function.multiplicative
+    kernel = (kernel * (size if is_rate else 1.0)).assign(lag=kernel["lag"] / size)
+    return drawings.curve(kernel, "fitted effect", along, log=log)
 
 
 def rates_around(

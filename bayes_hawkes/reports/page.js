@@ -12,3 +12,4 @@ for (const head of document.querySelectorAll("th")) {
     head.setAttribute("aria-sort", sign > 0 ? "ascending" : "descending");
   });
 }
+addEventListener("beforeprint", () => document.querySelectorAll("details").forEach((each) => (each.open = true)));

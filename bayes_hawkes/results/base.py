@@ -14,6 +14,7 @@ from bayes_hawkes.data.clock import Clock
 from bayes_hawkes.data.conversions import as_numbers
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.findings import Finding
+from bayes_hawkes.data.labels import counted
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.scales import memberships, offspring, weight_unit
@@ -278,12 +279,10 @@ class Result(ABC):
         edges = self.edges()
         facts = {
             "model": repr(self.model),
-            "data": f"{self._layout.counts.sum():,} events on {len(self.names)} nodes",
+            "data": f"{self._layout.counts.sum():,} events on {counted(len(self.names), 'node')}{self._clock.in_units}",
             "edges": f"{edges['selected'].sum():,} selected of {len(edges):,} candidates",
             "spectral radius": f"{self.spectral_radius:.3f}",
         }
-        if self._clock.seconds_per_unit:
-            facts["data"] += f", in units of {self._clock.lag(1.0, 3)}"
         if self.shapes:
             facts["learned"] = ", ".join(f"{name} ({how})" for name, how in self.shapes.items())
         if self.quadrature_error:

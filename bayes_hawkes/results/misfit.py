@@ -60,11 +60,9 @@ def misfits(
     excess = (np.maximum(z - allowed, 0.0) ** 2).sum(axis=0)
     failed = excess > scipy.stats.chi2.isf(_LEVEL / excess.size, len(targets))
     return {
-        kind: Misfit(
-            scales[failed[row]], f"{words} (at lags of about {lag}, it misses by up to {worst:.0f} standard errors)"
-        )
+        kind: Misfit(scales[failed[row]], f"{words} (at lags of about {lag}, by up to {top:.0f} standard errors)")
         for row, (kind, words) in enumerate(_WORDS.items())
-        for lag, worst in [(problem.events._clock.lag(scales[excess[row].argmax()]), z[:, row].max())]
+        for lag, top in [(problem.events._clock.lag(scales[excess[row].argmax()]), z[:, row].max())]
         if failed[row].any()
     }
 
