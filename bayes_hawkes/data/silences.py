@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_hawkes.data.calendar import as_dates
 from bayes_hawkes.data.observation import Spans, Stretches, as_frame, holding, of_any_node, throughout
 from bayes_hawkes.data.slips import change_of_unit
 
@@ -53,6 +54,7 @@ def silence_warning(events: Any) -> str | None:
         return None
     at_an_end, before = (np.minimum(before, after) < 0).any(), before[np.minimum(before, after) >= 0]
     quiet, active = silences(events), active_spans(events)
+    quiet = quiet.assign(**{end: as_dates(events._clock, quiet[end].to_numpy()) for end in ("start", "end")})
     text = (
         f"No node has an event in {len(quiet)} stretch{'es' * (len(quiet) > 1)} far longer than the other gaps "
         f"can explain: {_pairs(quiet)}. Such silences count as watched, which makes false edges. "
@@ -62,7 +64,7 @@ def silence_warning(events: Any) -> str | None:
     lone = cuts[1:][np.diff(cuts) == 1]
     lone = lone[np.isin(lone, before) | np.isin(lone - 1, before)]
     if lone.size:
-        times = ", ".join(map(repr, events.times[lone[:_SHOWN]].tolist()))
+        times = ", ".join(map(str, as_dates(events._clock, events.times[lone[:_SHOWN]])))
         text += f"The event at {times} is far from all others: if its time is mistyped, correct or remove it. "
     if at_an_end:
         text += "The window reaches far beyond the events: check start= and end=, and that they are in the same unit. "
@@ -71,7 +73,7 @@ def silence_warning(events: Any) -> str | None:
 
 
 def _pairs(frame: pd.DataFrame) -> str:
-    pairs = [repr(pair) for pair in zip(frame["start"][:_SHOWN].tolist(), frame["end"][:_SHOWN].tolist(), strict=True)]
+    pairs = [f"({row.start}, {row.end})" for row in frame.head(_SHOWN).itertuples()]
     return f"[{', '.join(pairs + ['...'] * (len(frame) > _SHOWN))}]"
 
 

@@ -1,12 +1,12 @@
 """The report's section on root causes."""
 
-import pandas as pd
+from functools import partial
 
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.labels import counted
 from bayes_hawkes.predictive.attribution import incidents
-from bayes_hawkes.reports.markup import Markup, date, joined, table, tag
-from bayes_hawkes.reports.summary import with_warnings
+from bayes_hawkes.reports.markup import Markup, joined, table, tag
+from bayes_hawkes.reports.summary import length, when, with_warnings
 from bayes_hawkes.results.base import Result
 from bayes_hawkes.results.fit import Fit
 from bayes_hawkes.results.posterior import Posterior
@@ -33,17 +33,16 @@ def root_causes(result: Result, events: Events) -> tuple[str, Markup]:
     largest = found.nlargest(_LARGEST, "size").rename(columns={"time": "began", "size": "events"})
     if largest["duration"].dtype.kind == "m":
         largest["duration"] = events._length(largest["duration"], "duration")
+    top, moment = largest.to_dict("records")[0], partial(when, events._clock)
     headline = (
-        f"About {found['size'].sum() / len(events):.0%} of the events come in cascades, where one sets off others."
+        f"Going by each event's likeliest cause, the largest cascade began with {top['node']} "
+        f"at {moment(top['began'])}, and had {top['events']:,} events over {length(events._clock, top['duration'])}."
     )
-    if events.n_nodes > 1:
-        node, _, size, _ = roots.astype(object).iloc[0]
-        headline += f" Those that start with {node} hold the most, {size / len(events):.0%} of all events."
     cascades = table(
         largest.drop(columns=["node", "nodes"] * (events.n_nodes == 1)),
-        began=lambda time: date(time) if isinstance(time, pd.Timestamp) else f"{time:,.10g}",
+        began=moment,
         duration=events._clock.lag,
-        nodes=lambda names: ", ".join(map(str, names[:4])) + f" and {len(names) - 4} more" * (len(names) > 4),
+        nodes=lambda names: ", ".join(map(str, names[:3])) + f" and {len(names) - 3} more" * (len(names) > 3),
     )
     parts = [tag("p", _METHOD), *[tag("h3", "Which nodes start cascades"), table(roots)] * (events.n_nodes > 1)]
     parts += [tag("h3", f"The largest of {counted(len(found), 'cascade')}"), cascades]

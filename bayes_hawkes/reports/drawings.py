@@ -15,10 +15,10 @@ import pandas as pd
 
 from bayes_hawkes import plots
 from bayes_hawkes.data.units import plain
-from bayes_hawkes.plots.style import BLUE, GREY, VERMILION, side
+from bayes_hawkes.plots.style import side
 from bayes_hawkes.reports.markup import Markup, joined, tag
 
-_WIDTH, _HEIGHT = 380, 170  # of a panel, in pixels
+_UNDER, _BESIDE = {"y": 16, "text_anchor": "middle"}, {"x": -6, "y": 4, "text_anchor": "end"}  # a tick's label
 
 
 def picture(draw: Callable[[Any], Any], title: str, width: float = 6.4, height: float = 4.2) -> Markup:
@@ -36,80 +36,31 @@ def picture(draw: Callable[[Any], Any], title: str, width: float = 6.4, height: 
 
 
 def network(edges: pd.DataFrame, names: Sequence[Any]) -> Markup:
-    size = side(len(names))
+    size = side(len(names)) + 1.5 * (len(names) > 12)
     figure = picture(lambda on: plots.network(edges, on.add_subplot(), nodes=names), "The network", size, size + 0.3)
     return joined([tag("p", "Arrows go from source to target. A wider arrow has a larger weight."), figure])
 
 
-def curve(frame: pd.DataFrame, title: str, along: str, *, log: bool = False) -> Markup:
-    """A kernel's `value` by `lag`, with its band if it has `lower` and `upper`.
+def panel(shapes: Sequence[tuple[str, Any, Any]], title: str, along: str, *, log: bool = False) -> Markup:
+    """Each shape is its class in the style sheet, its x and its y. With `log`, x is on the log scale."""
+    from matplotlib.ticker import LogLocator, MaxNLocator
 
-    On the log scale, values are multiplied by their lags, so that equal weights still have equal areas.
-    """
-    if log:
-        frame, title = frame.mul(frame["lag"], axis=0).assign(lag=frame["lag"]), f"{title} times its lag"
-    band = frame.filter(["lower", "upper"])
-    axes = _Axes(frame["lag"], np.append(frame.drop(columns="lag"), 0.0), log=log)
-    marks = [axes.line(frame["lag"], 0 * frame["lag"], GREY), axes.line(frame["lag"], frame["value"], BLUE, 2.0)]
-    if band.size:
-        outline = axes.place(np.append(frame["lag"], frame["lag"][::-1]), np.append(band["lower"], band["upper"][::-1]))
-        marks.append(tag("polygon", points=_points(outline), fill=BLUE, opacity=0.2))
-    return axes.svg(marks, title, along)
+    _, xs, ys = zip(*shapes, strict=True)
+    across, up = ([min(map(np.min, each)), max(map(np.max, each))] for each in (xs, ys))
 
+    def points(x: Any, y: Any) -> list[str]:
+        x = np.interp(*(np.log(each) if log else each for each in (x, across)), [56, 358])
+        return [f"{left:.1f},{top:.1f}" for left, top in np.broadcast(x, np.interp(y, up, [134, 26]))]
 
-def correlogram(
-    bounds: np.ndarray, rates: np.ndarray, mean: float, title: str, along: str, background: Any = ()
-) -> Markup:
-    """A fitted `background` has a value for each bin, or NaN where its line breaks."""
-    axes = _Axes(bounds, np.r_[rates, np.nan_to_num(background), 0.0, mean])
-    steps = axes.place(bounds.repeat(2), np.pad(rates.repeat(2), 1))
-    marks = [
-        tag("polygon", points=_points(steps), fill="#b8bec4"),
-        axes.line(bounds[[0, -1]], np.full(2, mean), "#222", dashes="4 3"),
-        axes.line(np.zeros(2), axes.y, "#222"),
-    ]
-    drawn, middles = np.flatnonzero(np.isfinite(background)), (bounds[1:] + bounds[:-1]) / 2
-    for run in np.split(drawn, np.flatnonzero(np.diff(drawn) > 1) + 1) if drawn.size else ():
-        marks.append(axes.line(middles[run], background[run], VERMILION, 1.5))
-    return axes.svg(marks, title, along)
-
-
-class _Axes:
-    """From data to the picture, with x on the log scale if `log`. Points are complex numbers."""
-
-    def __init__(self, x: Any, y: Any, *, log: bool = False) -> None:
-        self.x, self.y = (np.min(each) + np.array([0.0, np.ptp(each) or 1.0]) for each in (x, y))
-        self.log = log
-
-    def place(self, x: Any, y: Any) -> np.ndarray:
-        x, ends = (np.log(each) if self.log else each for each in (x, self.x))
-        return np.interp(x, ends, [56, _WIDTH - 22]) + 1j * np.interp(y, self.y, [_HEIGHT - 36, 26])
-
-    def line(self, x: Any, y: Any, colour: str, width: float = 1.0, dashes: str = "none") -> Markup:
-        look = {"stroke": colour, "stroke_width": width, "stroke_dasharray": dashes}
-        return tag("polyline", points=_points(self.place(x, y)), fill="none", **look)
-
-    def svg(self, marks: list[Markup], title: str, along: str) -> Markup:
-        from matplotlib.ticker import LogLocator, MaxNLocator
-
-        texts = [
-            tag("text", title, x=56, y=14),
-            tag("text", along, x=_WIDTH / 2 + 17, y=_HEIGHT - 3, text_anchor="middle"),
+    marks = [tag("polyline", points=" ".join(points(x, y)), class_=kind) for kind, x, y in shapes]
+    marks += [tag("text", title, x=56, y=14), tag("text", along, x=207, y=167, text_anchor="middle")]
+    for locator, ends, look in (
+        (LogLocator(numticks=5) if log and across[1] > 30 * across[0] else MaxNLocator(4), across, _UNDER),
+        (MaxNLocator(4), up, _BESIDE),
+    ):
+        ticks = [tick for tick in locator.tick_values(*ends) if ends[0] <= tick <= ends[1]]
+        places = points(ticks, up[0]) if ends is across else points(across[0], ticks)
+        marks += [
+            tag("text", plain(x), transform=f"translate({at})", **look) for x, at in zip(ticks, places, strict=True)
         ]
-        across = LogLocator(numticks=7) if self.log and self.x[1] > 30 * self.x[0] else MaxNLocator(4)
-        xs, ys = (
-            [t for t in locator.tick_values(*ends) if ends[0] <= t <= ends[1]]
-            for locator, ends in ((across, self.x), (MaxNLocator(4), self.y))
-        )
-        for value, at in zip(xs, self.place(xs, 0).real, strict=True):
-            texts.append(tag("text", plain(value), x=at, y=_HEIGHT - 20, text_anchor="middle"))
-        for value, at in zip(ys, self.place(self.x[0], ys).imag, strict=True):
-            texts.append(tag("text", plain(value), x=50, y=at + 4, text_anchor="end"))
-        box = f"0 0 {_WIDTH} {_HEIGHT}"
-        return tag(
-            "svg", *marks, tag("g", *texts, class_="small"), viewBox=box, role="img", aria_label=title, class_="plot"
-        )
-
-
-def _points(points: Any) -> str:
-    return " ".join(f"{each.real:.1f},{each.imag:.1f}" for each in points)
+    return tag("svg", *marks, viewBox="0 0 380 170", role="img", aria_label=title, class_="panel")

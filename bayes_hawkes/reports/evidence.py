@@ -1,5 +1,7 @@
 """The report's evidence for each edge: its fitted kernel, beside the correlogram that it came from."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -12,8 +14,8 @@ from bayes_hawkes.data.labels import counted
 from bayes_hawkes.data.sites import hops_between
 from bayes_hawkes.data.timeline import Instants, Timeline
 from bayes_hawkes.execution.workers import Workers
-from bayes_hawkes.reports import drawings
-from bayes_hawkes.reports.markup import Markup, folded, tag
+from bayes_hawkes.reports.drawings import panel
+from bayes_hawkes.reports.markup import Markup, folded, joined, tag
 from bayes_hawkes.results.base import Result
 
 _MOST_KERNELS, _MOST_SYNAPSES = 40, 300
@@ -47,23 +49,23 @@ def evidence(result: Result, events: Events, chosen: pd.DataFrame) -> Markup | N
         "and the cross-correlogram, which is the target's rate around the source's events, "
     )
     captions = (tag("figcaption", f"{edge.source} → {edge.target}") for edge in shown.itertuples())
-    figures = [tag("figure", caption, *own) for caption, own in zip(captions, panels, strict=True)]
+    figures = [tag("figure", caption, own) for caption, own in zip(captions, panels, strict=True)]
     return folded(f"Show {counted(len(shown), 'edge')}", tag("p", opening + text), *figures) if figures else None
 
 
-def _fitted_panels(result: Pairwise, source: object, target: object) -> tuple[Markup, Markup]:
+def _fitted_panels(result: Pairwise, source: object, target: object) -> Markup:
     bins = result.correlogram(source, target)
     bins = bins[bins["lag"].abs() < 1.7 * result._bins.window]
     bounds = np.append(bins["lag"] - bins["width"] / 2, (bins["lag"] + bins["width"] / 2).iloc[-1])
     found, fitted = (ratio(bins[name].to_numpy(), bins["independent"].to_numpy()) for name in ("count", "background"))
-    (size, along), fitted = _axis(result, bounds[-1]), np.where(bins["used"], fitted, np.nan)
-    panel = drawings.correlogram(bounds / size, found, 1.0, "target's relative rate", along, fitted)
-    return _kernel_panel(result, result.kernel_curve(source, target).iloc[::2], bounds[-1]), panel
+    (size, along), used = _axis(result, bounds[-1]), np.flatnonzero(bins["used"])
+    runs = np.split(used, np.flatnonzero(np.diff(used) > 1) + 1)
+    background = [("background", bins["lag"].iloc[run] / size, fitted[run]) for run in runs if run.size]
+    correlogram = panel([*_bars(bounds / size, found, 1.0), *background], "target's relative rate", along)
+    return joined([_kernel(result.kernel_curve(source, target).iloc[::2], size, size, along), correlogram])
 
 
-def _raw_panels(
-    result: Result, timeline: Timeline, source: object, target: object, lag: float
-) -> tuple[Markup, Markup]:
+def _raw_panels(result: Result, timeline: Timeline, source: object, target: object, lag: float) -> Markup:
     kinks = result.model.kernel.kinks
     reach = min(4 * lag, kinks[-1] if kinks.size else np.inf, timeline.horizon / 2)
     ends = result._layout.index(source), result._layout.index(target)
@@ -72,9 +74,9 @@ def _raw_panels(
     kernel = result.kernel_curve(source, target, lags[::2] if spans_decades else np.linspace(reach / 1e4, reach, 60))
     rates, mean = rates_around(timeline, *ends, reach, result.model.hops or 0)
     size, along = _axis(result, reach)
-    bounds = np.linspace(-reach, reach, _BINS + 1) / size
-    panel = drawings.correlogram(bounds, size * rates, size * mean, "target's raw rate", along)
-    return _kernel_panel(result, kernel, reach, log=spans_decades), panel
+    bars = _bars(np.linspace(-reach, reach, _BINS + 1) / size, size * rates, size * mean)
+    effect = _kernel(kernel, size, 1.0 if result.model.link_function.multiplicative else size, along, spans_decades)
+    return joined([effect, panel(bars, "target's raw rate", along)])
 
 
 def _axis(result: Result, reach: float) -> tuple[float, str]:
@@ -83,11 +85,19 @@ def _axis(result: Result, reach: float) -> tuple[float, str]:
     return size, f"{unit or 'time'} after the source's event"
 
 
-def _kernel_panel(result: Result, kernel: pd.DataFrame, reach: float, *, log: bool = False) -> Markup:
-    size, along = _axis(result, reach)
-    is_rate = isinstance(result, Pairwise) or not result.model.link_function.multiplicative
-    kernel = (kernel * (size if is_rate else 1.0)).assign(lag=kernel["lag"] / size)
-    return drawings.curve(kernel, "fitted effect", along, log=log)
+def _kernel(curve: pd.DataFrame, size: float, factor: float, along: str, log: bool = False) -> Markup:
+    """On the log scale, values are multiplied by their lags, so that equal weights still have equal areas."""
+    lags = curve["lag"].to_numpy() / size
+    curve = curve.mul(factor * (lags if log else 1.0), axis=0)
+    shapes = [("zero", lags[[0, -1]], 0.0), ("effect", lags, curve["value"])]
+    if "lower" in curve:
+        shapes.append(("band", np.append(lags, lags[::-1]), np.append(curve["lower"], curve["upper"][::-1])))
+    return panel(shapes, "fitted effect" + " times its lag" * log, along, log=log)
+
+
+def _bars(bounds: np.ndarray, rates: np.ndarray, mean: float) -> list[tuple[str, Any, Any]]:
+    steps = bounds.repeat(2), np.pad(rates.repeat(2), 1)
+    return [("bars", *steps), ("mean", bounds[[0, -1]], mean), ("zero", 0.0, [0.0, max(*rates, mean)])]
 
 
 def rates_around(

@@ -68,10 +68,6 @@ def facts(rows: Iterable[tuple[str, Any]]) -> Markup:
     return tag("dl", *(joined([tag("dt", name), tag("dd", text)]) for name, text in rows))
 
 
-def date(moment: pd.Timestamp) -> str:
-    return f"{moment.day} {moment:%B %Y, %H:%M:%S %Z}".strip()
-
-
 def percent(chance: float) -> str:
     """Nothing is called certain."""
     return "over 99%" if chance > 0.99 else "under 1%" if chance < 0.01 else "" if np.isnan(chance) else f"{chance:.0%}"

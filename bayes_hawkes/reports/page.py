@@ -78,12 +78,12 @@ def _sections(result: Result, events: Events, lasso: Any) -> dict[str, Markup | 
         lasso = with_warnings(partial(compare_lasso, lasso=lasso), result, events)[0]
     edges = result.edges()
     sureness = edges.get("probability", 1.0 * edges["selected"])
-    edges = edges.iloc[np.lexsort((-edges["weight"].abs(), -sureness.round(2)))]
+    edges = edges.iloc[np.lexsort((-edges["weight"].abs(), edges["source"] == edges["target"], -sureness.round(2)))]
     chosen, doubts = edges.query("selected"), doubts_of(result, events)
     headline, causes = root_causes(result, events)
     opening = summary(
-        f"{recording(events)} {_found(result, chosen)} {headline}",
-        strongest(chosen, result._clock, result._weight_meaning()),
+        f"{_found(result, chosen)} {headline}",
+        joined([strongest(chosen, result._clock, result._weight_meaning()), tag("p", recording(events))]),
         result.converged,
         doubts,
         None if checks is None else checks["rejected"].sum(),
@@ -118,12 +118,17 @@ def _page(sections: dict[str, Markup]) -> str:
 
 def _found(result: Result, chosen: pd.DataFrame) -> str:
     between = chosen[chosen["source"] != chosen["target"]]
-    found = [f"The analysis found {counted(len(between), 'edge')} between different nodes."] * (len(result.names) > 1)
+    own, found = len(chosen) - len(between), []
+    if len(result.names) == 1:
+        found.append(
+            f"The rate of {result.names[0]} {'depends' if own else 'does not seem to depend'} on its own past."
+        )
+    else:
+        found.append(f"The analysis found {counted(len(between), 'edge')} between different nodes.")
     if inhibiting := (between["weight"] < 0).sum():
         found.append(f"In {inhibiting:,} of those, the source makes the target's events less likely.")
-    own = len(chosen) - len(between)
-    if own or len(result.names) == 1:
-        found.append(f"For {counted(own, 'node')}, the node's own past events change its rate.")
+    if own and len(result.names) > 1:
+        found.append(f"Another {own:,} {'goes' if own == 1 else 'go'} from a node to itself.")
     if "probability" in chosen and len(chosen):
         false = (1 - chosen["probability"]).sum()
         count = f"about {false:,.0f}" if false >= 1 else "fewer than one"

@@ -13,7 +13,7 @@ from bayes_hawkes.data.clock import Clock
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.data.labels import counted
 from bayes_hawkes.data.units import plain
-from bayes_hawkes.reports.markup import Markup, bullets, date, joined, tag
+from bayes_hawkes.reports.markup import Markup, bullets, joined, tag
 from bayes_hawkes.results.base import Result
 
 _STRONGEST = 5
@@ -45,12 +45,12 @@ def in_full(doubts: Sequence[str]) -> Markup:
 
 def recording(events: Events) -> str:
     """How many events there are, and when they were recorded."""
-    text = f"{counted(len(events), 'event')} of {counted(events.n_nodes, 'node')}"
+    text = f"The recording has {counted(len(events), 'event')} of {counted(events.n_nodes, 'node')}"
     text += f" in {counted(events.n_trials, 'trial')} of up to" if events.n_trials > 1 else " over"
-    text += f" {_length(events._clock, events.durations.max())}"
+    text += f" {length(events._clock, events.durations.max())}"
     if "date" in events._clock.kind:
-        first, last = map(date, as_dates(events._clock, np.array([events.starts.min(), events._ends.max()])))
-        return f"{text}, from {first} to {last}."
+        first, last = as_dates(events._clock, np.array([events.starts.min(), events._ends.max()]))
+        return f"{text}, from {when(events._clock, first)} to {when(events._clock, last)}."
     return f"{text}." + " The times came without a unit, so all lags are in theirs." * (not events._seconds_per_unit)
 
 
@@ -60,7 +60,7 @@ def strongest(edges: pd.DataFrame, clock: Clock, meaning: str) -> Markup:
     ranked = (between if len(between) else edges).sort_values("weight", key=abs, ascending=False)
     for edge in ranked.head(_STRONGEST).to_dict("records"):
         rate = ["its own rate"] if edge["source"] == edge["target"] else ["the rate of ", tag("b", edge["target"])]
-        lag = f", typically {_length(clock, edge['lag'])} later" if "lag" in edge else ""
+        lag = f", typically {length(clock, edge['lag'])} later" if "lag" in edge else ""
         size = f". The weight is {plain(edge['weight'], 2)}"
         if "lower" in edge:
             size += f" (95% interval {plain(edge['lower'], 2)} to {plain(edge['upper'], 2)})"
@@ -69,7 +69,7 @@ def strongest(edges: pd.DataFrame, clock: Clock, meaning: str) -> Markup:
     return joined([tag("h3", "The strongest edges"), bullets(sentences), tag("p", meaning)] * bool(sentences))
 
 
-def summary(found: str, edges: Markup, converged: bool, doubts: Sequence[str], rejected: int | None) -> Markup:
+def summary(found: str, details: Markup, converged: bool, doubts: Sequence[str], rejected: int | None) -> Markup:
     """`rejected` counts the nodes that fail the goodness of fit, and is None if that was not tested.
 
     A warning's first sentence says what is wrong. The rest is for the analyst, and is left to the checks.
@@ -88,8 +88,15 @@ def summary(found: str, edges: Markup, converged: bool, doubts: Sequence[str], r
     trust = tag(
         "div", tag("strong", verdict), *more * bool(reasons), class_="doubt" if reasons or not converged else "fine"
     )
-    return joined([tag("p", found, class_="lead"), trust, edges, tag("p", _TERMS)])
+    return joined([tag("p", found, class_="lead"), trust, details, tag("p", _TERMS)])
 
 
-def _length(clock: Clock, length: float) -> str:
-    return clock.lag(length) + " time units" * (not clock.seconds_per_unit)
+def length(clock: Clock, value: float) -> str:
+    return clock.lag(value) + " time units" * (not clock.seconds_per_unit)
+
+
+def when(clock: Clock, time: Any) -> str:
+    """A date, or a time on the events' own clock."""
+    if isinstance(time, pd.Timestamp):
+        return f"{time:%H:%M:%S %Z}".strip() + f" on {time.day} {time:%B %Y}"
+    return f"{time:,.10g}" if (unit := clock.seconds_per_unit) is None else f"{time * unit:,.10g} seconds"

@@ -57,9 +57,9 @@ def _doubts(result: Result, problem: Problem) -> Iterator[str]:
     yield from _scale_doubts(result, problem)
     if result.quadrature_error > 0.5:
         yield (
-            f"The quadrature moves some weight by about {result.quadrature_error:.1f} standard errors even at its "
-            "finest, so treat borderline edges with care. Its grid can be finer with fewer basis functions or in "
-            "float32, and is exact for steps (BSpline with degree=0)."
+            f"A numerical approximation moves some weight by about {result.quadrature_error:.1f} standard errors, so "
+            "treat borderline edges with care. The quadrature is at its finest. Its grid can be finer with fewer basis "
+            "functions or in float32, and is exact for steps (BSpline with degree=0)."
         )
     if not problem.link.signed and (radius := result.spectral_radius) >= 1:
         yield (
