@@ -75,7 +75,7 @@ def test_a_dated_file_gives_dates_durations_and_the_reader_s_warning(events, mod
     for words in (
         "over 17 days, from 08:00:00 CET on 1 March 2024 to 00:00:00 CET on 18 March 2024",
         "cause raises the rate of effect, typically 1 hour later",
-        f"began with {top['node']} at {began}, and had {top['size']} events",
+        f"began with an event of {top['node']} at {began}. It had {top['size']} events",
         "seemed a footer",
     ):
         assert words in said["What was found"]
@@ -83,6 +83,13 @@ def test_a_dated_file_gives_dates_durations_and_the_reader_s_warning(events, mod
     assert "hours after the source's event" in said[EVIDENCE]
     assert "in units of 1 hour" in repr(fit) and "seemed a footer" in repr(fit) and not fit.warnings
     assert not bh.Events([1.0, 2.0])._findings  # the warning stays with the events that were read
+
+
+def test_a_node_without_candidate_edges_is_still_drawn(events, model, tmp_path):
+    with pytest.warns(bh.AccuracyWarning):
+        fit = bh.fit(events, dataclasses.replace(model, mask=np.diag([1, 0])))
+    bh.report(fit, events, tmp_path / "page.html")
+    assert ">effect</text>" in (tmp_path / "page.html").read_text(encoding="utf-8")
 
 
 def test_a_panel_puts_its_ticks_where_its_points_are():

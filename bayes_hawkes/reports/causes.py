@@ -35,8 +35,8 @@ def root_causes(result: Result, events: Events) -> tuple[str, Markup]:
         largest["duration"] = events._length(largest["duration"], "duration")
     top, moment = largest.to_dict("records")[0], partial(when, events._clock)
     headline = (
-        f"Going by each event's likeliest cause, the largest cascade began with {top['node']} "
-        f"at {moment(top['began'])}, and had {top['events']:,} events over {length(events._clock, top['duration'])}."
+        f"Going by each event's likeliest cause, the largest cascade began with an event of {top['node']} "
+        f"at {moment(top['began'])}. It had {top['events']:,} events over {length(events._clock, top['duration'])}."
     )
     cascades = table(
         largest.drop(columns=["node", "nodes"] * (events.n_nodes == 1)),

@@ -1,7 +1,7 @@
 """The report's figures, as SVG. The browser sets their text, so names are drawn in any script that it knows.
 
 They are those of `plots`, but for the small panels of each edge. Those can be hundreds, which matplotlib would take
-a hundred times as long to draw.
+fifty times as long to draw.
 """
 
 import io
@@ -17,6 +17,7 @@ from bayes_hawkes import plots
 from bayes_hawkes.data.units import plain
 from bayes_hawkes.plots.style import side
 from bayes_hawkes.reports.markup import Markup, joined, tag
+from bayes_hawkes.results.base import Result
 
 _UNDER, _BESIDE = {"y": 16, "text_anchor": "middle"}, {"x": -6, "y": 4, "text_anchor": "end"}  # a tick's label
 
@@ -32,12 +33,12 @@ def picture(draw: Callable[[Any], Any], title: str, width: float = 6.4, height: 
         draw(figure := Figure((width, height), layout="constrained"))
         figure.savefig(text, format="svg", dpi=200, metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     box, marks = re.findall(r'viewBox="(.*?)".*?>(.*)</svg>', text.getvalue(), re.DOTALL)[0]
-    return tag("svg", Markup(marks), viewBox=box, width=110 * figure.get_figwidth(), role="img", aria_label=title)
+    return tag("svg", Markup(marks), viewBox=box, width=130 * figure.get_figwidth(), role="img", aria_label=title)
 
 
-def network(edges: pd.DataFrame, names: Sequence[Any]) -> Markup:
-    size = side(len(names)) + 1.5 * (len(names) > 12)
-    figure = picture(lambda on: plots.network(edges, on.add_subplot(), nodes=names), "The network", size, size + 0.3)
+def network(result: Result | pd.DataFrame, n_nodes: int) -> Markup:
+    size = side(n_nodes)
+    figure = picture(lambda on: plots.network(result, on.add_subplot()), "The network", size, size + 0.3)
     return joined([tag("p", "Arrows go from source to target. A wider arrow has a larger weight."), figure])
 
 

@@ -38,12 +38,13 @@ def evidence(result: Result, events: Events, chosen: pd.DataFrame) -> Markup | N
         panels = [_raw_panels(result, timeline, edge.source, edge.target, edge.lag) for edge in shown.itertuples()]
         text = (
             "as it was recorded. The dashed line is its mean rate. A real edge shows on the right of zero only; a hump "
-            "on both sides points to a shared drive. Rates are per unit of the time axis."
+            "on both sides points to a shared drive."
         )
         if result.model.kernel.for_target(0).for_sources(0).lags_to_draw()[0]:
             text += " The effect's lags are on the log scale, and its area shows the weight at each time scale."
         text += " The rate is averaged over the sites that an edge can reach." * bool(result.model.hops)
         text += " Times are spread over their tick, which blurs an edge to both sides." * bool(events.resolution)
+    text += " Rates are per unit of the time axis."
     opening = (
         f"For {len(shown):,} of the {counted(len(chosen), 'selected edge')}: the fitted effect of one source event, "
         "and the cross-correlogram, which is the target's rate around the source's events, "

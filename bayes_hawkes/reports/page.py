@@ -80,13 +80,14 @@ def _sections(result: Result, events: Events, lasso: Any) -> dict[str, Markup | 
     sureness = edges.get("probability", 1.0 * edges["selected"])
     edges = edges.iloc[np.lexsort((-edges["weight"].abs(), edges["source"] == edges["target"], -sureness.round(2)))]
     chosen, doubts = edges.query("selected"), doubts_of(result, events)
+    rejected = None if checks is None else checks["rejected"].sum()
     headline, causes = root_causes(result, events)
     opening = summary(
         f"{_found(result, chosen)} {headline}",
         joined([strongest(chosen, result._clock, result._weight_meaning()), tag("p", recording(events))]),
         result.converged,
-        doubts,
-        None if checks is None else checks["rejected"].sum(),
+        doubts if rejected else [*doubts, *complaints],
+        rejected,
     )
     lines = [line for line in result._lines() if line[0] != "warning" and line[1] not in doubts]
     checked = [
@@ -128,7 +129,7 @@ def _found(result: Result, chosen: pd.DataFrame) -> str:
     if inhibiting := (between["weight"] < 0).sum():
         found.append(f"In {inhibiting:,} of those, the source makes the target's events less likely.")
     if own and len(result.names) > 1:
-        found.append(f"Another {own:,} {'goes' if own == 1 else 'go'} from a node to itself.")
+        found.append(f"Another {counted(own, 'edge')} {'goes' if own == 1 else 'go'} from a node to itself.")
     if "probability" in chosen and len(chosen):
         false = (1 - chosen["probability"]).sum()
         count = f"about {false:,.0f}" if false >= 1 else "fewer than one"
@@ -144,7 +145,7 @@ def _found(result: Result, chosen: pd.DataFrame) -> str:
 
 def _network(result: Result, edges: pd.DataFrame) -> Markup:
     if len(result.names) <= _MOST_ON_A_CIRCLE:
-        figure = network(edges, result.names) if len(result.names) > 1 else ""
+        figure = network(result, len(result.names)) if len(result.names) > 1 else ""
     else:
         figure = picture(lambda on: plots.matrix(result, on.add_subplot()), "The network", 7.5, 6.5)
     likely = edges["selected"] | (edges.get("probability", 0.0) >= 0.05)

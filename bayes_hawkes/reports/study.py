@@ -35,7 +35,8 @@ def study_sections(study: Study, recordings: Any) -> dict[str, Markup | None]:
     population = study.population().sort_values("probability", ascending=False, kind="stable")
     shown, meaning = population[population["probability"] >= _DOUBTFUL], first._weight_meaning()
     found = f"{counted(len(study), 'recording')} on {counted(len(study.names), 'node')} have"
-    found += f" from {checks['edges'].min():,} to {checks['edges'].max():,} edges each."
+    fewest, most = checks["edges"].min(), checks["edges"].max()
+    found += f" from {fewest:,} to" * int(fewest < most) + f" {counted(most, 'edge')} each."
     if study.ordered:
         found += f" Probably {counted(int((population['changed'] > 0.5).sum()), 'edge')} changed."
         legend = "The weight is an edge's mean while it is there, and the prevalence the share of recordings with it."
@@ -43,6 +44,7 @@ def study_sections(study: Study, recordings: Any) -> dict[str, Markup | None]:
         found += f" The population has {counted(int(population['selected'].sum()), 'edge')}."
         legend = "The weight is typical of subjects with the edge, and the prevalence the chance that a new one has it."
     edges = strongest(population.query("selected"), first._clock, f"{meaning} {legend}")
+    rejected = checks["nodes_rejected"].sum()
     checked = (
         "If the model is right, nothing is left to explain in the timing of each node's events; the table counts the "
         "nodes that fail a test of that. The computation has settled if r hat is under 1.05 and ess, the effective "
@@ -50,19 +52,17 @@ def study_sections(study: Study, recordings: Any) -> dict[str, Markup | None]:
     )
     model = folded("The model, and how it was fitted", facts(line for line in study._lines() if line[0] != "warning"))
     return {
-        "What was found": summary(found, edges, study.converged, doubts, checks["nodes_rejected"].sum()),
+        "What was found": summary(found, edges, study.converged, doubts if rejected else doubts + complaints, rejected),
         "The network at any time" if study.ordered else "The population's network": joined(
             [
-                network(population, study.names),
+                network(population, len(study.names)),
                 tag("p", f"Edges with a probability under {_DOUBTFUL:.0%} are left out."),
                 table(shown.head(_MOST_ROWS), changed=percent),
             ]
         ),
         "Edges by recording": _grid(study),
         "Weights through time": _curves(study) if study.ordered else None,
-        "How alike the recordings are": table(
-            study.hyperparameters(), entry=lambda labels: ", ".join(map(str, labels))
-        ),
+        "How alike the recordings are": table(study.hyperparameters()),
         "The checks": joined([tag("p", checked), table(checks), in_full([*doubts, *complaints]), model]),
     }
 

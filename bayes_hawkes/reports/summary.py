@@ -79,7 +79,9 @@ def summary(found: str, details: Markup, converged: bool, doubts: Sequence[str],
         reasons.append(
             f"The model describes the timing of {counted(rejected, 'node')} poorly, which can make false edges."
         )
-    verdict = "It raised no warning." if rejected is None else "The computation settled, and no check raised a doubt."
+    verdict = (
+        "The method raised no warning." if rejected is None else "The computation settled, and no check raised a doubt."
+    )
     if not converged:
         verdict = "Do not rely on these edges yet: the computation did not settle on an answer."
     elif reasons:
@@ -92,11 +94,12 @@ def summary(found: str, details: Markup, converged: bool, doubts: Sequence[str],
 
 
 def length(clock: Clock, value: float) -> str:
-    return clock.lag(value) + " time units" * (not clock.seconds_per_unit)
+    text = clock.lag(value)
+    return text if clock.seconds_per_unit else f"{text} time unit{'s' * (text != '1')}"
 
 
 def when(clock: Clock, time: Any) -> str:
     """A date, or a time on the events' own clock."""
     if isinstance(time, pd.Timestamp):
         return f"{time:%H:%M:%S %Z}".strip() + f" on {time.day} {time:%B %Y}"
-    return f"{time:,.10g}" if (unit := clock.seconds_per_unit) is None else f"{time * unit:,.10g} seconds"
+    return f"time {time:,.10g}" if (unit := clock.seconds_per_unit) is None else f"{time * unit:,.10g} seconds"
