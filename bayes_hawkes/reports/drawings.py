@@ -50,7 +50,7 @@ def panel(shapes: Sequence[tuple[str, Any, Any]], title: str, along: str, *, log
     across, up = ([min(map(np.min, each)), max(map(np.max, each))] for each in (xs, ys))
 
     def points(x: Any, y: Any) -> list[str]:
-        x = np.interp(*(np.log(each) if log else each for each in (x, across)), [56, 358])
+        x = np.interp(np.log(x), np.log(across), [56, 358]) if log else np.interp(x, across, [56, 358])
         return [f"{left:.1f},{top:.1f}" for left, top in np.broadcast(x, np.interp(y, up, [134, 26]))]
 
     marks = [tag("polyline", points=" ".join(points(x, y)), class_=kind) for kind, x, y in shapes]
