@@ -1,5 +1,7 @@
 """The report's evidence for each edge: its fitted kernel, beside the correlogram that it came from."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -12,8 +14,8 @@ from bayes_hawkes.data.labels import counted
 from bayes_hawkes.data.sites import hops_between
 from bayes_hawkes.data.timeline import Instants, Timeline
 from bayes_hawkes.execution.workers import Workers
-from bayes_hawkes.reports import drawings
-from bayes_hawkes.reports.markup import Markup, joined, tag
+from bayes_hawkes.reports.drawings import panel
+from bayes_hawkes.reports.markup import Markup, folded, joined, tag
 from bayes_hawkes.results.base import Result
 
 _MOST_KERNELS, _MOST_SYNAPSES = 40, 300
@@ -42,27 +44,29 @@ def evidence(result: Result, events: Events, chosen: pd.DataFrame) -> Markup | N
             text += " The effect's lags are on the log scale, and its area shows the weight at each time scale."
         text += " The rate is averaged over the sites that an edge can reach." * bool(result.model.hops)
         text += " Times are spread over their tick, which blurs an edge to both sides." * bool(events.resolution)
+    text += " Rates are per unit of the time axis."
     opening = (
         f"For {len(shown):,} of the {counted(len(chosen), 'selected edge')}: the fitted effect of one source event, "
         "and the cross-correlogram, which is the target's rate around the source's events, "
     )
     captions = (tag("figcaption", f"{edge.source} → {edge.target}") for edge in shown.itertuples())
-    figures = [tag("figure", caption, *own) for caption, own in zip(captions, panels, strict=True)]
-    return joined([tag("p", opening + text), *figures]) if figures else None
+    figures = [tag("figure", caption, own) for caption, own in zip(captions, panels, strict=True)]
+    return folded(f"Show {counted(len(shown), 'edge')}", tag("p", opening + text), *figures) if figures else None
 
 
-def _fitted_panels(result: Pairwise, source: object, target: object) -> tuple[Markup, Markup]:
+def _fitted_panels(result: Pairwise, source: object, target: object) -> Markup:
     bins = result.correlogram(source, target)
     bins = bins[bins["lag"].abs() < 1.7 * result._bins.window]
     bounds = np.append(bins["lag"] - bins["width"] / 2, (bins["lag"] + bins["width"] / 2).iloc[-1])
     found, fitted = (ratio(bins[name].to_numpy(), bins["independent"].to_numpy()) for name in ("count", "background"))
-    panel = drawings.correlogram(bounds, found, 1.0, "target's relative rate", np.where(bins["used"], fitted, np.nan))
-    return drawings.curve(result.kernel_curve(source, target).iloc[::2], "fitted effect"), panel
+    (size, along), used = _axis(result, bounds[-1]), np.flatnonzero(bins["used"])
+    runs = np.split(used, np.flatnonzero(np.diff(used) > 1) + 1)
+    background = [("background", bins["lag"].iloc[run] / size, fitted[run]) for run in runs if run.size]
+    correlogram = panel([*_bars(bounds / size, found, 1.0), *background], "target's relative rate", along)
+    return joined([_kernel(result.kernel_curve(source, target).iloc[::2], size, size, along), correlogram])
 
 
-def _raw_panels(
-    result: Result, timeline: Timeline, source: object, target: object, lag: float
-) -> tuple[Markup, Markup]:
+def _raw_panels(result: Result, timeline: Timeline, source: object, target: object, lag: float) -> Markup:
     kinks = result.model.kernel.kinks
     reach = min(4 * lag, kinks[-1] if kinks.size else np.inf, timeline.horizon / 2)
     ends = result._layout.index(source), result._layout.index(target)
@@ -70,8 +74,31 @@ def _raw_panels(
     spans_decades = bool(lags[0] > 0)
     kernel = result.kernel_curve(source, target, lags[::2] if spans_decades else np.linspace(reach / 1e4, reach, 60))
     rates, mean = rates_around(timeline, *ends, reach, result.model.hops or 0)
-    panel = drawings.correlogram(np.linspace(-reach, reach, _BINS + 1), rates, mean, "target's raw rate")
-    return drawings.curve(kernel, "fitted effect", log=spans_decades), panel
+    size, along = _axis(result, reach)
+    bars = _bars(np.linspace(-reach, reach, _BINS + 1) / size, size * rates, size * mean)
+    effect = _kernel(kernel, size, 1.0 if result.model.link_function.multiplicative else size, along, spans_decades)
+    return joined([effect, panel(bars, "target's raw rate", along)])
+
+
+def _axis(result: Result, reach: float) -> tuple[float, str]:
+    """The size of the unit in which a pair of panels gives lags and rates, and the label that names it."""
+    size, unit = result._clock.unit_for(reach)
+    return size, f"{unit or 'time'} after the source's event"
+
+
+def _kernel(curve: pd.DataFrame, size: float, factor: float, along: str, log: bool = False) -> Markup:
+    """On the log scale, values are multiplied by their lags, so that equal weights still have equal areas."""
+    lags = curve["lag"].to_numpy() / size
+    curve = curve.mul(factor * (lags if log else 1.0), axis=0)
+    shapes = [("zero", lags[[0, -1]], 0.0), ("effect", lags, curve["value"])]
+    if "lower" in curve:
+        shapes.append(("band", np.append(lags, lags[::-1]), np.append(curve["lower"], curve["upper"][::-1])))
+    return panel(shapes, "fitted effect" + " times its lag" * log, along, log=log)
+
+
+def _bars(bounds: np.ndarray, rates: np.ndarray, mean: float) -> list[tuple[str, Any, Any]]:
+    steps = bounds.repeat(2), np.pad(rates.repeat(2), 1)
+    return [("bars", *steps), ("mean", bounds[[0, -1]], mean), ("zero", 0.0, [0.0, max(*rates, mean)])]
 
 
 def rates_around(
