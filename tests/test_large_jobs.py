@@ -96,4 +96,5 @@ def test_a_devices_own_memory_counts():
     memory.require_memory(2e6, "It", "")
     with pytest.raises(MemoryError, match="the device"):
         memory.require_memory(2e6, "It", "", small)
-    assert Workers("float32", [small]).batch_size(10_000) == 3
+    problem = SimpleNamespace(size_of=lambda target: 10_000 if target else 20_000)
+    assert Workers("float32", [small]).batches(problem, range(6)) == [[0], [1, 2, 3], [4, 5]]

@@ -36,6 +36,14 @@ def test_each_observed_term_is_a_node_in_a_block_given_the_past(events, model):
         traced(handlers.uncondition(lambda: likelihood.observe("events", params)))
 
 
+def test_predictive_draws_counts_about_the_compensator(events, model):
+    likelihood, params = bh.Likelihood(events, model, blocks=4), bh.Params(BASELINE, WEIGHTS)
+    counts = infer.Predictive(lambda: likelihood.observe("events", params), num_samples=1000)(KEY)["events"]
+    means = np.diff(bh.compensator(events, model, params, 100 * np.arange(5)), axis=0)
+    assert (np.abs(counts.mean(axis=0) - means) < 4 * np.sqrt(means / 1000)).all()
+    np.testing.assert_allclose(counts.var(axis=0), means, rtol=4 * np.sqrt(2 / 1000))
+
+
 def test_substituted_values_reach_the_likelihood(events, hawkes):
     sites = traced(hawkes, weight=WEIGHTS, baseline=BASELINE, decay=1.5)
     expected = bh.log_likelihood(events, bh.Hawkes(bh.kernels.Exponential(1.5)), bh.Params(BASELINE, WEIGHTS))

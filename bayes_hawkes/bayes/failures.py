@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from bayes_hawkes.bayes.diagnostics import LEAST_ESS, MOST_ERROR, R_HAT_LIMIT, hyperparameter_mixing
 from bayes_hawkes.bayes.runs import Sampled
 from bayes_hawkes.bayes.summaries.reduction import LARGE
 from bayes_hawkes.results.base import Layout
+from bayes_hawkes.results.diagnostics import LEAST_ESS, MOST_ERROR, R_HAT_LIMIT, hyperparameter_mixing
 
 _ROUGHEST = 0.5  # standard errors by which a quadrature may move a weight
 _NAMED = 8  # edges in one warning

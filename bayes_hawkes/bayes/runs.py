@@ -9,8 +9,8 @@ import scipy.sparse
 
 from bayes_hawkes import _checks
 from bayes_hawkes._memory import require_memory
-from bayes_hawkes.bayes.diagnostics import Mixing
 from bayes_hawkes.bayes.priors.base import Prior
+from bayes_hawkes.results.diagnostics import Mixing
 
 _BYTES_A_DRAW = 100  # of one target, at the least
 

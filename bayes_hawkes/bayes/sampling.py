@@ -19,7 +19,7 @@ from bayes_hawkes.bayes.runs import Schedule
 from bayes_hawkes.data.events import Events
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
-from bayes_hawkes.model.hawkes import Hawkes, with_shapes
+from bayes_hawkes.model.hawkes import Hawkes, is_auto, with_shapes
 from bayes_hawkes.preparation.entry import placeholder, prepared
 from bayes_hawkes.results.base import Layout, Result
 from bayes_hawkes.results.cautions import announce
@@ -98,18 +98,20 @@ def sample(
     problem, ties = learned.problem.whole, holders(learned.problem)
     samples = tuple(in_whole(learned.problem, index, target.coefficients) for index, target in enumerate(run.targets))
     means = np.array([own.astype(float).mean(axis=0) for own in samples])
+    medians = {label: plain(np.median(values, axis=(0, 1))) for label, values in run.shapes.items()}
+    problem = problem.with_model(with_shapes(problem.model, medians)) if medians else problem
     with workers.context():
         layout = Layout.of(problem)
-    medians = {label: plain(np.median(values, axis=(0, 1))) for label, values in run.shapes.items()}
+    fixed = [label for label in learned.shapes if label not in run.shapes] + _chosen(model, problem.model)
     diagnosed = [(np.nan, np.nan) if sampler == "svi" else target.mixing for target in run.targets]
     posterior = Posterior(
-        model=with_shapes(problem.model, medians),
+        model=problem.model,
         converged=True,
         shapes={label: "sampled" if label in run.shapes else "plugged in" for label in learned.shapes},
         quadrature_error=run.quadrature_error,
         settings={"sampler": sampler, "prior": prior, **schedule._asdict(), "precision": workers.precision},
         choices=choices,
-        plugged_in=("nuisance_ties",) * (ties is not None),
+        plugged_in=(*fixed, *["nuisance_ties"] * (ties is not None)),
         _layout=layout,
         _coefficients=means if ties is None else np.take_along_axis(means, layout.columns.held_in(ties), axis=1),
         prior=run.prior,
@@ -123,6 +125,8 @@ def sample(
     )
     unmixed = () if sampler == "svi" else failures(layout, run, prior.has_spike, problem.link.signed)
     failed = [*learned.failures(), *run.failures, *unmixed]
+    with workers.context():
+        posterior = posterior._with_offspring(problem)
     return announce(posterior, problem, workers, failed, [*cautions, *learned.doubts()])
 
 
@@ -142,3 +146,11 @@ def _pair(prior: Prior | None, sampler: str) -> tuple[Prior, str]:
     if not discrete and sampler == "gibbs":
         raise ValueError(f"sampler='gibbs' serves only priors.SpikeSlab. For {prior!r} use sampler='nuts'.")
     return prior, sampler
+
+
+def _chosen(asked: Any, model: Hawkes) -> list[str]:
+    """What "auto" has learned and fixed."""
+    given = getattr(getattr(asked, "marks", None), "coefficient", None)
+    return ["time_scales", *["mark_coefficient"] * (hasattr(model.marks, "coefficient") and given is None)] * is_auto(
+        asked
+    )

@@ -1,6 +1,7 @@
 """Living inside other people's traces: JAX's, which belong to one thread, and NumPyro's, which all threads share."""
 
 import threading
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -14,6 +15,8 @@ from jaxtyping import Float, Int
 from bayes_hawkes._arrays import Array, default_device, in_float64
 
 Value = TypeVar("Value")
+
+_MOST = 1e9  # events that a block is expected to hold. A prior under the exp link can expect any number
 
 # NumPyro has one stack of handlers for all threads. Hold this while a model is traced; compiled programs need none.
 NUMPYRO_LOCK = threading.RLock()
@@ -48,7 +51,13 @@ class _Terms(dist.Distribution):
         raise TypeError("This site cannot draw new events. Give each draw's Params to simulate.")
 
 
-def observed(name: str, terms: Float[Array, "block target"], counts: Int[Array, "block target"]) -> None:
+def observed(name: str, terms: Float[Array, "block target"], counts: Int[Array, "block target"], means: Array) -> None:
+    """NumPyro's `Predictive` masks every site and seeds the model. The counts are then drawn, about these `means`."""
+    if numpyro.get_mask() is False:
+        with warnings.catch_warnings():  # a model that is masked for another reason may have no seed
+            warnings.simplefilter("ignore")
+            key = numpyro.prng_key()
+        counts = counts if key is None else jax.random.poisson(key, jnp.clip(means, 0.0, _MOST))
     blocks, targets = terms.shape
     with numpyro.plate(f"{name}_block", blocks, dim=-2), numpyro.plate(f"{name}_target", targets, dim=-1):
         numpyro.sample(name, _Terms(terms, counts), obs=counts)

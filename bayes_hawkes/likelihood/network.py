@@ -82,13 +82,14 @@ class Likelihood:
             model: The same parts with other shapes, which may be traced. Without it the features are not made again,
                 which is far quicker.
         """
-        return _terms(self._columns, *self._arguments(params, model)).sum()
+        return _terms(self._columns, *self._arguments(params, model))[0].sum()
 
     def observe(self, name: str, params: Params, model: Hawkes | None = None) -> None:
         """Add the events to a NumPyro model, as an observed site of shape (block, target).
 
         Each term is one node's log-likelihood in one block of time given all earlier events, which is what
-        `az.loo` leaves out. The site's value is the count of events. To draw new events, use `simulate`.
+        `az.loo` leaves out. The site's value is the count of events. Under `Predictive` the counts are drawn: as an
+        approximation, each is Poisson about the compensator of the observed past. To draw new events, use `simulate`.
 
         Args:
             name: The site's. Its plates are `{name}_block` and `{name}_target`.
@@ -101,7 +102,8 @@ class Likelihood:
             >>> numpyro.infer.log_likelihood(lambda: likelihood.observe("events", params), {})["events"].shape
             (1, 50, 2)
         """
-        observed(name, _terms(self._columns, *self._arguments(params, model)), self._arrays.counts)
+        terms, means = _terms(self._columns, *self._arguments(params, model))
+        observed(name, terms, self._arrays.counts, means)
 
     def quadrature_error(self, params: Params, model: Hawkes | None = None) -> jax.Array:
         """About how far the fixed quadrature puts the log-likelihood off, in nats; zero where there is a closed form.
@@ -173,17 +175,18 @@ def permitted(columns: Columns, shapes: Reshaped, candidates: Array, coefficient
 @partial(jax.jit, static_argnums=0)
 def _terms(
     columns: Columns, arrays: Arrays, shapes: Reshaped, coefficients: Coefficients
-) -> Float[jax.Array, "block target"]:
+) -> tuple[Float[jax.Array, "block target"], ...]:
+    """The terms of the log-likelihood, and the expected counts."""
     filters, slabs, size = shapes.filters, arrays.slabs, len(arrays.counts)
     at_events = slabs.predictors(filters, arrays.stream, coefficients)
     logs = log_intensities(filters.link, at_events, slabs.counts)
     masses = arrays.segments.masses(filters, arrays.stream, coefficients)
     terms = jnp.zeros(arrays.counts.shape, logs.dtype).at[arrays.slab_blocks, slabs.target[:, None]].add(logs)
-    terms -= jax.ops.segment_sum(masses.T, arrays.segment_blocks, size)
+    terms -= (means := jax.ops.segment_sum(masses.T, arrays.segment_blocks, size))
     # Added, so that the gradient at a forbidden weight still points the way.
     allowed = permitted(columns, shapes, arrays.candidates, coefficients)
     terms = jnp.where(allowed | jnp.isfinite(terms), terms, 0.0) + jnp.where(allowed, 0.0, -jnp.inf)
-    return terms * jnp.where(shapes.served, 1.0, jnp.nan)
+    return terms * jnp.where(shapes.served, 1.0, jnp.nan), means
 
 
 @jax.jit

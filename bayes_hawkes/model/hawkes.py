@@ -193,7 +193,7 @@ class Hawkes(Part):
 
     def unknowns(self, timeline: Timeline) -> dict[str, Unknown]:
         return {
-            _prefix(role) + name: unknown
+            shape_label(role, name): unknown
             for role, part in self._shaped.items()
             for name, unknown in part.unknowns(timeline).items()
         }
@@ -228,6 +228,11 @@ def shape_of(model: Hawkes, label: str) -> tuple[Values, str]:
     role, name = _locate(model, label)
     part = getattr(model, role)
     return getattr(part, name, None), getattr(part, "share", "all") if name == "decay" else "all"
+
+
+def shape_label(role: str, name: str) -> str:
+    """What `unknowns` calls the field `name` of the part in this role."""
+    return _prefix(role) + name
 
 
 def _prefix(role: str) -> str:

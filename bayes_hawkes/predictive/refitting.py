@@ -16,6 +16,8 @@ from bayes_hawkes.results.posterior import Posterior
 def as_sampled(posterior: Posterior, events: Events) -> Events:
     """The posterior's own events, if it can be sampled again from them alone."""
     _checks.instance("posterior", posterior, Posterior, "sample(events)")
+    if posterior.prior is None:
+        raise ValueError("This posterior is from your own draws, and cannot be sampled again without your model.")
     if "recordings" in posterior.settings:
         raise ValueError(
             "This posterior is one recording of a study, and its prior came from all of them. Sampled again by itself "

@@ -118,6 +118,8 @@ def observation_groups(
         if blocks is not None:
             raise ValueError("blocks= divides the events. Pass them too, as in to_arviz(events, blocks=50).")
         return {}
+    if predictive and posterior.settings["prior"] is None:
+        raise ValueError("The prior of your own draws is not known here. Use NumPyro's Predictive on your model.")
     events = fitted_events(posterior, events)
     warn_of_ticks(events)
     layout, posterior = posterior._layout, with_stand_ins(posterior, events)

@@ -1,8 +1,9 @@
 """A posterior over networks."""
 
 import itertools
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,9 +13,13 @@ from bayes_hawkes import _checks
 from bayes_hawkes._arrays import plain
 from bayes_hawkes._memory import require_memory
 from bayes_hawkes.data.events import Events
+from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.floors import least_effect
-from bayes_hawkes.model.hawkes import Hawkes, Params, with_shapes
+from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.likelihood.scales import offspring
+from bayes_hawkes.model.hawkes import Hawkes, Params, shape_of, with_shapes
 from bayes_hawkes.results.base import Result
+from bayes_hawkes.results.cautions import announce
 from bayes_hawkes.results.export import (
     edge_variables,
     entry_labels,
@@ -23,6 +28,8 @@ from bayes_hawkes.results.export import (
     observation_groups,
 )
 from bayes_hawkes.results.monte_carlo import probability_errors
+from bayes_hawkes.results.own_draws import own_fields
+from bayes_hawkes.results.summary import summary_table
 
 _THRESHOLD = 0.05  # of the weights' unit: what counts as an edge under a continuous prior
 
@@ -32,10 +39,11 @@ class Posterior(Result):
     """What `sample` returns. It has the attributes of every result, and `prior`.
 
     Attributes:
-        prior: The prior, with typical values of what all targets share filled in. It can be passed back.
-        plugged_in: The names of any such values that could not be sampled. Intervals leave their uncertainty out.
-            "nuisance_ties" means that each target had a few candidate sources, and one set of nuisance weights for
-            all others.
+        prior: The prior, with typical values of what all targets share filled in. It can be passed back. It is None
+            for draws of your own.
+        plugged_in: The names of what was learned and then held fixed, such as a window's `width` or the `time_scales`
+            that "auto" chose. Intervals leave their uncertainty out. "nuisance_ties" means that each target had a few
+            candidate sources, and one set of nuisance weights for all others.
 
     Example:
         >>> posterior = bh.sample(events, model)
@@ -52,6 +60,43 @@ class Posterior(Result):
     _hyperparameters: dict[str, np.ndarray]  # each (chain, draw, ...)
     _shape_draws: dict[str, np.ndarray]  # each (chain, draw, ...)
     _mixing: np.ndarray  # (target, 2): the worst R-hat and the least ESS
+    # (chain · draw, weight): the events that a unit of each weight causes at the draw's shapes, over the layout's.
+    _offspring: np.ndarray | None = None
+
+    @classmethod
+    def from_draws(
+        cls,
+        events: Events,
+        model: Hawkes,
+        *,
+        baseline: Any,
+        weights: Any,
+        nuisance: Any = None,
+        shapes: Mapping[str, Any] | None = None,
+    ) -> Self:
+        """A posterior from the draws of a model of your own, for edges, plots, forecasts, checks and the report.
+
+        It checks that the draws have mixed. It does not know your prior, so it cannot be sampled again.
+
+        Args:
+            events: Those that the draws were conditioned on.
+            model: The one that the `Likelihood` was called with. Shapes that were sampled may be left as None.
+            baseline: (chain, draw, target[, basis]), as in `Params`.
+            weights: (chain, draw, target, source[, channel][, basis]). An array of xarray's is matched to the nodes by
+                the labels of its axes `target` and `source`.
+            nuisance: (chain, draw, target, source or pool[, basis]), for a model with a nuisance kernel.
+            shapes: Each sampled shape's draws (chain, draw, ...), by a name such as "decay" or "mark_coefficient".
+
+        Example:
+            >>> drawn = bh.sample(events, model).to_arviz().posterior
+            >>> own = bh.Posterior.from_draws(events, model, baseline=drawn["baseline"], weights=drawn["weight"])
+            >>> own.edges().query("selected")["source"].tolist()
+            ['cause']
+        """
+        parts = {"baseline": baseline, "weights": weights, "nuisance": nuisance}
+        with (workers := Workers()).context():
+            problem, fields, failures = own_fields(events, model, parts, shapes or {})
+            return announce(cls(**fields)._with_offspring(problem), problem, workers, failures)
 
     @property
     def approximate(self) -> bool:
@@ -132,6 +177,23 @@ class Posterior(Result):
             table["selected"] = within_fdr(table["probability"].to_numpy(), _checks.fraction("fdr", fdr))
         return table
 
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """A paper's table: each `baseline`, selected edge's `weight` and sampled shape, and the `spectral_radius`.
+
+        Args:
+            level: The mass of the central interval.
+
+        Returns:
+            One row for each `name` and `entry` of it, with `mean`, `sd`, `lower`, `upper`, `r_hat` and the bulk `ess`.
+            An entry is a tuple of labels along the axes that `to_arviz` gives, so a weight's is (target, source). From
+            about 50 nodes on, the spectral radius is of fewer draws.
+
+        Example:
+            >>> bh.sample(events, model).summary()[["name", "entry"]].to_numpy().tolist()[1:]
+            [['baseline', ('effect',)], ['weight', ('effect', 'cause')], ['spectral_radius', ()]]
+        """
+        return summary_table(self, level)
+
     def hyperparameters(self, *, level: float = 0.95) -> pd.DataFrame:
         """What was sampled besides the baselines and weights: the prior's own values, and shapes such as the decay.
 
@@ -169,7 +231,7 @@ class Posterior(Result):
             >>> bh.sample(events, model).spectral_radii(50).shape
             (50,)
         """
-        return np.array([self._layout.spectral_radius(self._coefficients_at(k)) for k in self._spaced(draws)])
+        return self._radii(self._spaced(draws))
 
     def to_arviz(
         self,
@@ -255,6 +317,25 @@ class Posterior(Result):
         draws = self._samples[target].toarray()
         return draws if self._ties is None else draws[:, self._layout.columns.held_in(self._ties[target])]
 
+    def _radii(self, indices: np.ndarray) -> np.ndarray:
+        ratios, size = self._offspring, self._layout.columns.n_baseline
+        factors = np.ones((indices.size, 1)) if ratios is None else np.pad(ratios[indices], ((0, 0), (size, 0)))
+        return np.array(
+            [self._layout.spectral_radius(self._coefficients_at(k) * x) for k, x in zip(indices, factors, strict=True)]
+        )
+
+    def _with_offspring(self, problem: Problem) -> Self:
+        """A weight is a number of offspring whatever the shapes, unless marks scale it or its kernel is unusual."""
+        usual = all(x.marks is None and x.kernel.additive and not x.kernel.heavy_tailed for x in self.model.terms)
+        if usual or not self._shape_draws:
+            return self
+        first, indices = self._layout.columns.n_baseline, np.arange(self._samples[0].shape[0])
+        ratios = np.ones((indices.size, self._layout.columns.size - first), np.float32)
+        typical = self._layout.offspring[0, first:]
+        for model, own in self._shape_groups(indices):
+            ratios[own] = offspring(problem.with_model(model))[0, first:] / np.where(typical > 0, typical, 1.0)
+        return replace(self, _offspring=ratios)
+
     def _spaced(self, most: int) -> np.ndarray:
         total = self._samples[0].shape[0]
         return np.linspace(0, total - 1, min(_checks.whole("draws", most, 1), total)).round().astype(int)
@@ -280,17 +361,30 @@ class Posterior(Result):
         _, firsts, group = np.unique(shapes, axis=0, return_index=True, return_inverse=True)
         return [(self._model_at(indices[first]), np.flatnonzero(group == k)) for k, first in enumerate(firsts)]
 
+    def _target_groups(self, indices: np.ndarray) -> list[tuple[Hawkes, list[np.ndarray]]]:
+        """As `_shape_groups`, with the places for each target. Each one's own decays need far fewer models so."""
+        if {shape_of(self.model, label)[1] for label in self._shape_draws} != {"target"}:
+            return [(model, [own] * len(self.names)) for model, own in self._shape_groups(indices)]
+        flat = {label: values.reshape(-1, *values.shape[2:])[indices] for label, values in self._shape_draws.items()}
+        table, targets = np.dstack([x.reshape(*x.shape[:2], -1) for x in flat.values()]), range(len(self.names))
+        ranks = [np.unique(table[:, target], axis=0, return_inverse=True)[1] for target in targets]
+        places = [[np.flatnonzero(own == min(k, own.max())) for own in ranks] for k in range(np.max(ranks) + 1)]
+        firsts = ([own[0] for own in each] for each in places)
+        models = (with_shapes(self.model, {k: x[at, targets].astype(float) for k, x in flat.items()}) for at in firsts)
+        return [*zip(models, places, strict=True)]
+
     def _curve(self, axis: str, points: np.ndarray, values: np.ndarray, level: float) -> pd.DataFrame:
         lower, upper = np.quantile(values, _checks.tails(level), axis=0)
         return super()._curve(axis, points, values, level).assign(lower=lower, upper=upper)
 
     def _facts(self) -> dict[str, str]:
         settings = self.settings
-        sampler = f"{settings['sampler']}, {settings['chains']} chains of {settings['draws']} draws"
+        name = "your own" if self.prior is None else settings["sampler"]
+        sampler = f"{name}, {settings['chains']} chains of {settings['draws']} draws"
         facts = {
             "sampler": "svi: an APPROXIMATION, with intervals that are too narrow" if self.approximate else sampler
         }
-        facts["prior"] = repr(self.prior)
+        facts["prior"] = "your own" if self.prior is None else repr(self.prior)
         if self._exact_zeros and self._hyperparameters:
             facts["prior"] += ", typical of what was sampled"
         if "recordings" in settings:
@@ -298,6 +392,9 @@ class Posterior(Result):
         if self.plugged_in:
             facts["plugged in"] = ", ".join(self.plugged_in)
         facts |= super()._facts()
+        if not self._exact_zeros:
+            least = "the model's min_z standard errors" if self._least_weight is None else f"{self._least_weight:.2g}"
+            facts["probability"] = f"that a weight exceeds {least} in size, since under this prior none is exactly zero"
         if self.approximation_error:
             facts["likelihood"] = f"approximated by summaries, to {max(self.approximation_error, 0.01):.2f} nats"
         elif "approximation_error" in self._stats and not self.quadrature_error:

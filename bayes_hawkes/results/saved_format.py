@@ -93,7 +93,8 @@ MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
     },
     3: {
         "Layout": _adding(mean_times=None, windows=None, trials=()),
-        **dict.fromkeys(("Fit", "EdgeTests", "Posterior", "Pairwise"), _adding(findings=())),
+        **dict.fromkeys(("Fit", "EdgeTests", "Pairwise"), _adding(findings=())),
+        "Posterior": _adding(findings=(), _offspring=None),
     },
 }
 

@@ -24,13 +24,14 @@ def by_draw(
     indices = np.arange(0, draw_count(result), step)
     job = f"{indices.size:,} draws for {blocks.size:,} blocks and {len(result.names):,} nodes"
     require_memory(32 * indices.size * blocks.size * len(result.names), job, "Ask for fewer blocks or draws.")
-    groups = result._shape_groups(indices)
-    if len(groups) == 1:
+    if not getattr(result, "_shape_draws", None):
         return of_blocks(problem, lambda target: result._draws(target)[::step], blocks)
     values = np.empty((indices.size, blocks.size, len(result.names)))
-    for model, own in groups:
-        draws = [samples[indices[own]].toarray() for samples in result._samples]
-        values[own] = of_blocks(problem.with_model(model), draws.__getitem__, blocks)
+    for model, places in result._target_groups(indices):
+        places = [np.resize(own, max(map(len, places))) for own in places]
+        draws = [samples[indices[own]].toarray() for samples, own in zip(result._samples, places, strict=True)]
+        found = of_blocks(problem.with_model(model), draws.__getitem__, blocks)
+        values[np.transpose(places), :, np.arange(len(places))] = found.swapaxes(1, 2)
     return values
 
 

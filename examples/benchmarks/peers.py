@@ -7,7 +7,7 @@ import numpy as np
 from workloads import f1
 
 import bayes_hawkes as bh
-from bayes_hawkes.bayes.diagnostics import mixing
+from bayes_hawkes.results.diagnostics import mixing
 
 
 def by_node(events: bh.Events) -> list[np.ndarray]:

@@ -17,7 +17,9 @@ from scipy import stats
 import bayes_hawkes as bh
 from bayes_hawkes.bayes.shared.switches import SwitchPrior
 from bayes_hawkes.bayes.summaries import reduction
-from bayes_hawkes.model.part import Unknown, log_grid
+from bayes_hawkes.data.timeline import Timeline
+from bayes_hawkes.model.hawkes import with_shapes
+from bayes_hawkes.model.part import Unknown
 
 
 class Setting(NamedTuple):
@@ -30,14 +32,29 @@ class Setting(NamedTuple):
     exact_rows: int | None = None  # of each summary, if so few that its quadratic is in use
 
 
-class BoundedDecay(bh.kernels.Exponential):
-    """The decay's range usually follows from the events. A prior to draw from has to come before them."""
+class Bounded:
+    """A shape's range usually follows from the events. A prior to draw from has to come before them."""
 
     def unknowns(self, timeline: Any) -> dict[str, Unknown]:
-        return {"decay": Unknown(*DECAYS, log_grid(*DECAYS))} if self.decay is None else {}
+        found = super().unknowns(timeline)
+        starts = {
+            name: np.geomspace(*RANGES[name], np.size(x.starts[0]) + 2)[1:-1].squeeze() for name, x in found.items()
+        }
+        return {name: Unknown(*RANGES[name], (starts[name],)) for name in found}
 
 
-DECAYS = (0.3, 6.0)
+class BoundedDecay(Bounded, bh.kernels.Exponential): ...
+
+
+class BoundedPowerLaw(Bounded, bh.kernels.PowerLaw): ...
+
+
+class BoundedMarks(bh.marks.Exponential):
+    def unknowns(self, timeline: Any) -> dict[str, Unknown]:
+        return {"coefficient": Unknown(*COEFFICIENTS, (0.5,), positive=False)} if self.coefficient is None else {}
+
+
+RANGES, COEFFICIENTS = {"decay": (0.3, 6.0), "exponent": (1.2, 4.0), "cutoff": (0.05, 2.0)}, (-0.5, 1.5)
 LINEAR = bh.Hawkes(bh.kernels.Exponential(1.0))
 SETTINGS = {
     "spike-and-slab, linear": Setting(
@@ -74,6 +91,22 @@ SETTINGS = {
     "everything learned": Setting(
         bh.Hawkes(BoundedDecay()), bh.priors.SpikeSlab(baseline_scale=0.6), 4, 50, 256, {"draws": 250}
     ),
+    "power law and marks": Setting(
+        bh.Hawkes(BoundedPowerLaw(), marks=BoundedMarks(reference=0.0)),
+        bh.priors.SpikeSlab(0.5, 0.3, baseline_scale=0.6),
+        2,
+        100,
+        256,
+        {"draws": 100},
+    ),
+    "two decays, softplus": Setting(
+        bh.Hawkes(BoundedDecay(size=2), link="softplus", knee=0.5),
+        bh.priors.SpikeSlab(0.5, 0.4, baseline_scale=0.6),
+        2,
+        100,
+        256,
+        {"draws": 100},
+    ),
     "NUTS, horseshoe": Setting(
         LINEAR,
         bh.priors.Horseshoe(0.05, 0.3, baseline_scale=0.6),
@@ -87,10 +120,11 @@ SETTINGS = {
 
 def draw_shared(setting: Setting, rng: np.random.Generator) -> dict[str, float]:
     """What the setting leaves to be learned. This and the next are written from the priors' definitions."""
-    if setting.model.kernel.n_basis > 1 or setting.model.kernel.decay is not None:
-        return {}
-    shared = {"decay": stats.loguniform(*DECAYS).rvs(random_state=rng)}
-    for prefix in ("", "self_"):
+    shared = {}
+    for name, unknown in setting.model.unknowns(Timeline(bh.Events([1.0, 2.0], marks=[0, 1]))).items():
+        law = stats.loguniform(*unknown[:2]) if unknown.positive else stats.uniform(unknown.lower, np.ptp(unknown[:2]))
+        shared[name] = np.sort(law.rvs(np.size(unknown.starts[0]), random_state=rng)).squeeze()[()]
+    for prefix in ("", "self_") * (setting.prior.scale is None):
         shared[f"{prefix}inclusion"] = rng.beta(1, 2)
         shared[f"{prefix}scale"] = rng.lognormal(np.log(0.3), 1)
         shared[f"{prefix}concentration"] = np.exp(stats.truncnorm(0, np.log(20) / 1.5, 0, 1.5).rvs(random_state=rng))
@@ -101,7 +135,7 @@ def draw_from_prior(setting: Setting, shared: dict[str, float], rng: np.random.G
     prior, shape, size = setting.prior, (setting.n_nodes, setting.n_nodes, 1), setting.model.kernel.n_basis
 
     def value(name: str) -> Any:
-        if not shared:
+        if prior.scale is not None:
             return getattr(prior, name) or 1.0
         return np.where(np.eye(setting.n_nodes)[..., None], shared[f"self_{name}"], shared[name])
 
@@ -129,9 +163,10 @@ def posteriors(setting: Setting, count: int) -> Iterator[tuple[bh.Params, dict[s
     while count:
         shared = draw_shared(setting, rng)
         truth, seed = draw_from_prior(setting, shared, rng), int(rng.integers(2**31))
-        model = bh.Hawkes(bh.kernels.Exponential(shared["decay"])) if shared else setting.model
+        model = with_shapes(setting.model, {k: x for k, x in shared.items() if k in (*RANGES, "mark_coefficient")})
+        marks = None if model.marks is None else lambda rng: rng.random()
         try:
-            events = bh.simulate(model, truth, end=setting.end, seed=seed, max_events=setting.most_events)
+            events = bh.simulate(model, truth, end=setting.end, seed=seed, marks=marks, max_events=setting.most_events)
         except RuntimeError:
             continue
         if events.counts.all():
@@ -166,10 +201,11 @@ def ranks(setting: Setting, count: int) -> pd.DataFrame:
         drawn = statistics(data["baseline"].to_numpy(), data["weight"].to_numpy())
         row = {k: rank(drawn[k], true) for k, true in statistics(truth.baseline, truth.weights.sum(axis=-1)).items()}
         for name, true in shared.items():
-            # A value that was plugged in counts as a posterior with no spread.
-            owner = posterior.model.kernel if name == "decay" else posterior.prior
-            values = data[name].to_numpy() if name in data else np.full(drawn["edges"].shape[:2], getattr(owner, name))
-            row[name] = rank(values[..., None], np.array([true]))
+            values = np.sort(data[name].to_numpy().reshape(*drawn["edges"].shape[:2], -1))
+            row |= {
+                f"{name} {k + 1}".removesuffix(" 1"): rank(values[..., [k]], x[None])
+                for k, x in enumerate(np.ravel(true))
+            }
         rows.append(pd.DataFrame(row))
     return pd.concat(rows)
 
@@ -212,7 +248,7 @@ def main() -> None:
     parser.add_argument("--networks", type=int, default=100, help="for each setting's ranks")
     only, one, count = vars(parser.parse_args()).values()
     if only != "reliability":
-        print(f"Kolmogorov-Smirnov p-values for uniform ranks, from {count} networks of four targets each")
+        print(f"Kolmogorov-Smirnov p-values for uniform ranks, from {count} networks each")
         rows = {name: uniformity(ranks(SETTINGS[name], count)) for name in ([one] if one else SETTINGS)}
         if not one:
             with wrong_acceptance_ratio():

@@ -7,12 +7,12 @@ from scipy import sparse, special, stats
 
 import bayes_hawkes as bh
 from bayes_hawkes.bayes import progress
-from bayes_hawkes.bayes.diagnostics import Mixing, hyperparameter_mixing, reported_mixing
 from bayes_hawkes.bayes.gibbs import chains, review, sampler, stopping
 from bayes_hawkes.bayes.gibbs.sampler import restart_from
 from bayes_hawkes.bayes.summaries.parabolas import Parabolas
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.problem import Problem
+from bayes_hawkes.results.diagnostics import Mixing, hyperparameter_mixing, reported_mixing
 from examples.validation.calibration import exact_rows
 from tests.bayes.helpers import reading_of
 

@@ -68,7 +68,7 @@ def test_exact_draws_stay_exact(few_events, link, kernel):
         draw = group.noise.draw
         if move == "patterns":
             group.noise.draw = lambda *given: np.where(np.arange(7) == 3, np.inf, draw(*given))
-        return group.advance(prior, np.ones((1, 1)), np.zeros(CHAINS), np.array([0.5]), rng).dense(5)[0]
+        return group.advance(prior, np.ones((1, CHAINS, 1)), np.array([0.5]), rng).dense(5)[0]
 
     for move in ["leaps", "jumps", *["patterns"] * (tuning.proposals.patterns is not None)]:
         ends = moved(move)

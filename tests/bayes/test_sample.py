@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 
 import bayes_hawkes as bh
-from bayes_hawkes.bayes.diagnostics import mixing
-from bayes_hawkes.bayes.shared import shapes
+from bayes_hawkes.results.diagnostics import mixing
 
 TRUE = [False, False, True, False]
 
@@ -26,16 +25,9 @@ def test_the_default_finds_the_edge_and_the_decay(events):
     assert posterior.converged
     assert posterior.edges()["selected"].tolist() == TRUE
     assert posterior.shapes == {"decay": "sampled"}
-    assert bh.sample(events, sample_shapes=False).shapes == {"decay": "plugged in"}
+    fixed = bh.sample(events, sample_shapes=False)
+    assert (fixed.shapes, fixed.plugged_in, posterior.plugged_in) == ({"decay": "plugged in"}, ("decay",), ())
     assert 0.5 < posterior.model.kernel.decay < 2
-
-
-def test_a_grid_that_cuts_the_decay_off_warns_with_a_remedy_that_works(events, monkeypatch):
-    monkeypatch.setattr(shapes, "_REACH", 0.5)
-    monkeypatch.setattr(shapes.ShapeGrid, "refitted", lambda grid, cells: grid)
-    with pytest.warns(bh.ConvergenceWarning, match="end of their grid. Plug it in with sample_shapes=False"):
-        assert not bh.sample(events).converged
-    assert bh.sample(events, sample_shapes=False).converged
 
 
 @pytest.mark.parametrize(("factor", "origin"), [(1000.0, 0.0), (1.0, 1.7e9), (1e9, 1.7e18)])
@@ -123,7 +115,6 @@ def test_masked_edges_are_absent(events):
         ({"sampler": "hmc"}, "'gibbs', 'nuts', 'svi', got 'hmc'"),
         ({"sampler": "nuts", "prior": bh.priors.SpikeSlab()}, "cannot switch"),
         ({"sampler": "gibbs", "prior": bh.priors.Laplace()}, "use sampler='nuts'"),
-        ({"sample_shapes": True, "model": bh.Hawkes(link="exp")}, "only if it is one number"),
         ({"chains": 0}, "chains must be a whole number, 1 or more, got 0"),
         ({"precision": "half"}, "'float32', 'float64'"),
     ],

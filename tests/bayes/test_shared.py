@@ -11,7 +11,6 @@ from numpyro.diagnostics import effective_sample_size
 from scipy import special, stats
 
 import bayes_hawkes as bh
-from bayes_hawkes.bayes.diagnostics import mixing
 from bayes_hawkes.bayes.priors.base import Setting
 from bayes_hawkes.bayes.shared import initial_hyperparameters
 from bayes_hawkes.bayes.shared.base import Targets
@@ -19,6 +18,7 @@ from bayes_hawkes.bayes.shared.nuisance import NuisancePrior
 from bayes_hawkes.bayes.shared.slab import lattice_step
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.predictive.checks import prior_draws
+from bayes_hawkes.results.diagnostics import mixing
 
 SIZE = 5
 BETWEEN = ~np.eye(SIZE, dtype=bool)

@@ -57,7 +57,7 @@ def calls(bh):
     def spread():
         alone = bh.fit(events, model, prior=priors.Laplace(0.02), devices=[HOST], **quiet)
         both = bh.fit(events, model, prior=priors.Laplace(0.02), devices=ACCELERATORS, **quiet)
-        assert used["solve"] == used["_gathered"] == set(ACCELERATORS)
+        assert used["_solve"] == used["_gathered"] == set(ACCELERATORS)
         np.testing.assert_allclose(both.params.weights, alone.params.weights, atol=1e-3)
 
     def results():
@@ -91,8 +91,10 @@ def calls(bh):
 if __name__ == "__main__":
     jax.jit = watched_jit
     jax.config.update("jax_default_device", ACCELERATORS[0])
-    workers = importlib.import_module("bayes_hawkes.execution.workers")
-    workers._accelerated = lambda devices: (devices[0] if devices else jax.config.jax_default_device) != HOST
+    importlib.import_module("bayes_hawkes")
+    for module in [each for each in sys.modules.values() if each.__name__.startswith("bayes_hawkes.")]:
+        if hasattr(module, "is_accelerated"):
+            module.is_accelerated = lambda devices=None: (devices or [jax.config.jax_default_device])[0] != HOST
     warnings.simplefilter("ignore")  # the runs are short
     for label, job in calls(importlib.import_module("bayes_hawkes")).items():
         if label in sys.argv[1:] or not sys.argv[1:]:

@@ -92,12 +92,6 @@ def test_a_checkpoint_of_an_older_release_is_refused_and_left_whole(tmp_path):
     assert {path.name: path.read_bytes() for path in folder.iterdir()} == before
 
 
-def test_a_failed_rehearsal_is_reported(monkeypatch):
-    monkeypatch.setattr(workers, "core_count", lambda: 2)
-    with pytest.warns(RuntimeWarning, match="ZeroDivisionError"), workers.Workers().meanwhile(lambda: 1 / 0):
-        pass
-
-
 def test_a_checkpoint_leaves_a_foreign_folder_alone(events, model, tmp_path):
     (tmp_path / "notes.txt").write_text("mine")
     with pytest.raises(ValueError, match="holds other files"):
@@ -185,7 +179,7 @@ from bayes_hawkes.execution.workers import Workers
 first, second = jax.devices()
 def used(workers):
     seen = workers.run([lambda: jnp.zeros(1).device])
-    with workers.context(), workers.meanwhile(lambda: seen.append(jnp.zeros(1).device)):
+    with workers.context():
         seen.append(jnp.zeros(1).device)
     return set(seen)
 with jax.default_device(second):

@@ -58,10 +58,7 @@ def test_the_default_lasso_ignores_the_unit_and_the_order_of_nodes(events):
 
 
 def test_a_fit_that_does_not_converge_says_so(events, model, monkeypatch):
-    monkeypatch.setattr(
-        targets.Target,
-        "solve",
-        lambda self, *a, solve=targets.Target.solve, **k: solve(self, *a, **k)._replace(converged=False),
-    )
+    solve = targets.Batch.solve
+    monkeypatch.setattr(targets.Batch, "solve", lambda *given: [x._replace(converged=False) for x in solve(*given)])
     with pytest.warns(bh.ConvergenceWarning, match="'cause', 'effect'"):
         assert not bh.fit(events, model).converged

@@ -13,7 +13,6 @@ from bayes_hawkes.bayes.across.joint import JointSummary, Places, joint_proposal
 from bayes_hawkes.bayes.across.models import Models
 from bayes_hawkes.bayes.across.paths import REACH
 from bayes_hawkes.bayes.across.population import Population
-from bayes_hawkes.bayes.diagnostics import Mixing, hyperparameter_mixing, mixing, reported_mixing
 from bayes_hawkes.bayes.gibbs.chains import Chains, Position, Trace
 from bayes_hawkes.bayes.gibbs.groups import Group, Member, Sizes
 from bayes_hawkes.bayes.gibbs.iteration import Inputs, Outcome
@@ -35,6 +34,7 @@ from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.likelihood.poisson_rows import PoissonRows
 from bayes_hawkes.likelihood.scales import target_scales
 from bayes_hawkes.model.links import Link
+from bayes_hawkes.results.diagnostics import Mixing, hyperparameter_mixing, mixing, reported_mixing
 from bayes_hawkes.results.monte_carlo import probability_errors
 from bayes_hawkes.shapes.search import Learned
 

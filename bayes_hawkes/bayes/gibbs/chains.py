@@ -9,7 +9,6 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float, Int
 
-from bayes_hawkes.bayes.diagnostics import Mixing, hyperparameter_mixing, reported_mixing
 from bayes_hawkes.bayes.gibbs.groups import Group, Member, Sizes, grouped
 from bayes_hawkes.bayes.gibbs.iteration import Outcome
 from bayes_hawkes.bayes.gibbs.review import Request, Tuning, review
@@ -23,6 +22,7 @@ from bayes_hawkes.bayes.summaries.verdicts import Evidence, Verdict
 from bayes_hawkes.execution.workers import Workers
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.refinement import corrections
+from bayes_hawkes.results.diagnostics import Mixing, hyperparameter_mixing, reported_mixing
 
 _ACCEPTANCE, _LONGEST_STEP = 0.75, 0.8  # of the Hamiltonian move
 _COEFFICIENTS_A_DRAW = 2**18  # of all chains. With more, up to eight iterations share a draw of the hyperparameters

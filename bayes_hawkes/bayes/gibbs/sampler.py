@@ -15,9 +15,9 @@ from bayes_hawkes.bayes.progress import Progress
 from bayes_hawkes.bayes.runs import Sampled, Schedule
 from bayes_hawkes.bayes.shared import initial_hyperparameters
 from bayes_hawkes.bayes.shared.base import Targets
-from bayes_hawkes.bayes.shared.shapes import Space, to_be_sampled
+from bayes_hawkes.bayes.shared.shapes import ShapeGrid, Space, to_be_sampled
 from bayes_hawkes.bayes.shared.switches import SwitchPrior
-from bayes_hawkes.bayes.summaries.knots import Knots, first_grid
+from bayes_hawkes.bayes.summaries.knots import Knots, Laplace
 from bayes_hawkes.bayes.summaries.reduction import FIRST_SIZE, NEGLIGIBLE, ORDINARY, SIZES
 from bayes_hawkes.bayes.summaries.rows import first_draws
 from bayes_hawkes.execution.blas import one_blas_thread
@@ -73,7 +73,8 @@ def start_chains(
     hyperparameters, draws, knots = initial_hyperparameters(problem, prior, schedule.chains), [None] * count, None
     if sample_shapes and (unknowns := to_be_sampled(learned.unknowns)):  # the first fits say where their cells go
         draws = workers.map(partial(first_draws, schedule=schedule), problem, label="First fits")
-        grid = first_grid(problem, *Space.of(learned.shapes, unknowns), draws, workers)
+        space, start = Space.of(learned.shapes, unknowns)
+        grid = ShapeGrid.around(space, *Laplace.of(problem, space, start, draws, workers)[:2])
         knots = Knots.of(problem, grid, draws, workers)
     priors = [*map(SwitchPrior.of(targets, hyperparameters, schedule.chains).typical, range(count))]
     task = partial(started, schedule=schedule, knots=knots, recordings=recordings)

@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from bayes_hawkes.bayes.diagnostics import SLACK, Goal
 from bayes_hawkes.bayes.gibbs.chains import Chains, Trace
 from bayes_hawkes.bayes.priors import SpikeSlab
 from bayes_hawkes.bayes.runs import Sampled, TargetDraws
 from bayes_hawkes.bayes.shared.base import Hyperparameter, Named
 from bayes_hawkes.bayes.summaries.reduction import LARGE
 from bayes_hawkes.bayes.summaries.verdicts import Verdict
+from bayes_hawkes.results.diagnostics import SLACK, Goal
 
 _BATCHES = 4  # that make up the draws asked for
 _LEAST_EFFORT, _MOST_EFFORT = 0.4, 16.0

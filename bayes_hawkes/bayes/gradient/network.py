@@ -30,7 +30,8 @@ from bayes_hawkes.optimize.settling import settle
 from bayes_hawkes.preparation.true_times import with_true_times
 from bayes_hawkes.shapes.search import Learned, learn_shapes
 
-_SHAPE_STEP = 0.03  # of a shape's logit within its range, per unit of the sampled variable
+_CLEAR = 4.0  # standard errors
+SHAPE_STEP = 0.03  # of a shape's logit within its range, per unit of the sampled variable
 
 
 class Member(NamedTuple):
@@ -43,6 +44,8 @@ class Member(NamedTuple):
     free: Bool[Array, " column"]
     errors: Point  # standard errors given the other edges
     pilot: Float[Array, " always_on_column"]
+    strong: Point  # the pilot fit, where it is clearly not zero
+    root: Float[Array, "column column"]  # of the covariance of those coefficients, in their `errors`; else of ones
     centre: Float[Array, " always_on_column"]  # the prior's mean
     spread: Float[Array, " always_on_column"]  # the prior's scale
     is_self: Bool[Array, " block"]
@@ -133,7 +136,7 @@ def numpyro_model(events: Events, model: Hawkes | None = None, *, prior: Prior |
         sites.require_effect(["coefficients", "baseline", *shapes, *["weight"] * has_one_weight])
         params = Params(**parts | {"weights": weight} if has_one_weight else parts)
         coefficients = columns.pack(params)
-        possible = (form.signed or (coefficients >= 0).all()) & ((coefficients == 0) | _by_target(arrays).free).all()
+        possible = (form.signed or (coefficients >= 0).all()) & ((coefficients == 0) | by_target(arrays).free).all()
         numpyro.factor("events", jnp.where(possible, _log_likelihood(arrays, shapes, coefficients), -jnp.inf))
         return params
 
@@ -146,7 +149,7 @@ def network_model(form: Form, network: Network) -> None:
     numpyro.factor("events", _log_likelihood(network, shapes, coefficients))
 
 
-def _by_target(network: Network) -> Any:
+def by_target(network: Network) -> Any:
     """All that is small of every member, stacked in the order of the targets."""
     order = jnp.argsort(jnp.concatenate([group.node for group in network.groups]))
     stripped = [group._replace(likelihood=None) for group in network.groups]
@@ -154,7 +157,7 @@ def _by_target(network: Network) -> Any:
 
 
 def _sample(form: Form, network: Network) -> tuple[Array, dict[str, Any]]:
-    columns, signed, every = form.columns, form.signed, _by_target(network)
+    columns, signed, every = form.columns, form.signed, by_target(network)
     lead, floor = columns.n_always_on, every.min_scale[0]
     setting = Setting(columns, every.unit[0], every.noise, every.is_self, floor, signed, form.multiplicative)
     scales, on = form.prior.block_scales(setting)
@@ -188,12 +191,26 @@ def _sample(form: Form, network: Network) -> tuple[Array, dict[str, Any]]:
     return numpyro.deterministic("coefficients", coefficients), shapes
 
 
-def _sample_shape(label: str, bounds: Range, logged: bool) -> jax.Array:
+def _sample_shape(label: str, bounds: Range, logged: bool) -> Any:
     # The sigmoid of a logistic variable is uniform. The shift puts the sampler's origin at the pilot.
-    scores = dist.Logistic(-bounds.start / _SHAPE_STEP, 1 / _SHAPE_STEP).to_event(bounds.start.ndim)
-    place = jax.nn.sigmoid(bounds.start + _SHAPE_STEP * numpyro.sample(f"_{label}", scores))
-    value = bounds.lower + (bounds.upper - bounds.lower) * place
-    return numpyro.deterministic(label, jnp.exp(value) if logged else value)
+    scores = dist.Logistic(-bounds.start / SHAPE_STEP, 1 / SHAPE_STEP).to_event(bounds.start.ndim)
+    return numpyro.deterministic(label, shape_at(bounds, numpyro.sample(f"_{label}", scores), logged))
+
+
+def shape_at(bounds: Range, score: Any, logged: bool) -> jax.Array:
+    value = bounds.lower + (bounds.upper - bounds.lower) * jax.nn.sigmoid(bounds.start + SHAPE_STEP * score)
+    return jnp.exp(value) if logged else value
+
+
+def at_shapes(network: Network, shapes: dict[str, Array]) -> Network:
+    """With each target's design in the place of its blueprint, if it has one."""
+    if (common := network.common) is None:
+        return network
+
+    def built(member: Member) -> Member:
+        return member._replace(likelihood=member.likelihood.at(common, shapes, member.node).design)
+
+    return network._replace(groups=tuple(map(jax.vmap(built), network.groups)), common=None)
 
 
 @jax.jit
@@ -201,10 +218,9 @@ def _log_likelihood(
     network: Network, shapes: dict[str, Array], coefficients: Float[Array, "target column"]
 ) -> jax.Array:
     def gain(member: Member, point: Point) -> Array:
-        if network.common is None:
-            return -LikelihoodLoss(member.likelihood, member.rest).value(point)
-        return -member.likelihood.at(network.common, shapes, member.node).value(point)
+        return -LikelihoodLoss(member.likelihood, member.rest).value(point)
 
+    network = at_shapes(network, shapes)
     # Each target's row, in the order of the groups. A network of one target has only its own.
     places = jnp.argsort(jnp.argsort(jnp.concatenate([group.node for group in network.groups])))
     pieces = jnp.split(coefficients[places], np.cumsum([len(group.node) for group in network.groups])[:-1])
@@ -218,6 +234,9 @@ def member(problem: Problem, index: int, prior: Prior, sample_shapes: bool = Fal
     errors = (np.diag(pilot.hessian) + target.scales.ridge) ** -0.5
     lead = columns.n_always_on
     centre, spread = prior.always_on(columns, scales, problem.link.signed)
+    clear = (np.abs(pilot.coefficients) > _CLEAR * errors) | (np.arange(columns.size) < lead * problem.link.signed)
+    correlations = (pilot.hessian + np.diag(scales.ridge)) * np.outer(*[errors * clear] * 2)
+    precision = correlations + np.diag(np.where(clear, 1e-3, 1.0))
     return Member(
         node=np.array(index, np.int32),
         likelihood=problem.blueprint(index, scales.rest, level) if sample_shapes else design,
@@ -226,6 +245,8 @@ def member(problem: Problem, index: int, prior: Prior, sample_shapes: bool = Fal
         free=scales.free,
         errors=errors,
         pilot=target.restricted(np.False_).pilot().coefficients[:lead] if problem.link.signed else scales.rest[:lead],
+        strong=pilot.coefficients * clear,
+        root=np.linalg.inv(np.linalg.cholesky(precision)).T,
         centre=centre,
         spread=spread,
         is_self=columns.is_self(index),

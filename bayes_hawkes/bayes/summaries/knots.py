@@ -95,22 +95,28 @@ def rows_of(
     return rows._replace(features=features, totals=np.ravel(shaped.totals(target)).astype(float))
 
 
-def first_grid(
-    problem: Problem, space: Space, start: np.ndarray, draws: Sequence[np.ndarray], workers: Workers
-) -> ShapeGrid:
-    """By a step of Fisher's scoring from the problem's own shapes, which lie at `start` (owner, shape)."""
-    spans = space.upper - space.lower
-    units = np.where(space.packing.flatten(dict(zip(*space.packing[::2], strict=True))), 1.0, spans / 20)
-    steps = _STEP * units * np.where(start > space.upper - spans / 2, -1, 1)
-    task = partial(_efficient_score, space=space, start=start, steps=steps)
-    scores, information = map(np.array, zip(*workers.map(task, problem, draws), strict=True))
-    if not space.per_target:
-        scores, information = scores.sum(axis=0, keepdims=True), information.sum(axis=0, keepdims=True)
-    covariance = np.linalg.inv(information + np.diag(12 / spans**2))
-    move = (covariance @ scores[..., None])[..., 0]
-    return ShapeGrid.around(
-        space, start + move / np.maximum(4 * np.abs(move / units).max(1, keepdims=True), 1), covariance
-    )
+class Laplace(NamedTuple):
+    """The normal approximation of the shapes' posterior, and how the weights follow the shapes."""
+
+    centre: Float[np.ndarray, "owner shape"]
+    covariance: Float[np.ndarray, "owner shape shape"]
+    regression: Float[np.ndarray, "target column shape"]
+
+    @classmethod
+    def of(
+        cls, problem: Problem, space: Space, start: np.ndarray, draws: Sequence[np.ndarray], workers: Workers
+    ) -> "Laplace":
+        """By a step of Fisher's scoring from the problem's own shapes, which lie at `start` (owner, shape)."""
+        spans = space.upper - space.lower
+        units = np.where(space.packing.flatten(dict(zip(*space.packing[::2], strict=True))), 1.0, spans / 20)
+        steps = _STEP * units * np.where(start > space.upper - spans / 2, -1, 1)
+        task = partial(_efficient_score, space=space, start=start, steps=steps)
+        scores, information, regression = map(np.array, zip(*workers.map(task, problem, draws), strict=True))
+        if not space.per_target:
+            scores, information = scores.sum(axis=0, keepdims=True), information.sum(axis=0, keepdims=True)
+        covariance = np.linalg.inv(information + np.diag(12 / spans**2))
+        move = (covariance @ scores[..., None])[..., 0]
+        return cls(start + move / np.maximum(4 * np.abs(move / units).max(1, keepdims=True), 1), covariance, regression)
 
 
 def _shaped(problem: Problem, space: Space, positions: Float[np.ndarray, "owner shape"]) -> Problem:
@@ -119,8 +125,8 @@ def _shaped(problem: Problem, space: Space, positions: Float[np.ndarray, "owner 
 
 def _efficient_score(
     problem: Problem, target: int, draws: np.ndarray, space: Space, start: np.ndarray, steps: np.ndarray
-) -> tuple[Float[np.ndarray, " shape"], Float[np.ndarray, "shape shape"]]:
-    """With its information. Both allow for the weights' uncertainty, and discount edges that chance could have made."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """With its information and the weights' regression. They discount the edges that chance could have made."""
     point, ridge = draws.mean(axis=0), target_scales(problem, target).ridge
     used, level = point != 0, level_at(problem, target, point)
     rows = rows_of(problem, problem, target, level, used)
@@ -138,7 +144,10 @@ def _efficient_score(
     table, count = np.array(features), used.sum()
     scores, hessian = table @ fit.slope - totals, (table * fit.curvature) @ table.T
     regression = np.linalg.solve(hessian[:count, :count] + np.diag(ridge[used]), hessian[:count, count:]).T
-    return scores[count:] - regression @ scores[:count], hessian[count:, count:] - regression @ hessian[:count, count:]
+    following = np.zeros((point.size, len(regression)))
+    following[used] = -regression.T
+    information = hessian[count:, count:] - regression @ hessian[:count, count:]
+    return scores[count:] - regression @ scores[:count], information, following
 
 
 def _probe(problem: Problem, target: int, mean: np.ndarray, squares: np.ndarray, grid: ShapeGrid) -> np.ndarray:

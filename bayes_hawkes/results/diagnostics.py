@@ -65,7 +65,7 @@ class Goal(NamedTuple):
 
 
 def mixing(values: Draws) -> Mixing:
-    r_hat, ess = _each_mixing(values)
+    r_hat, ess = each_mixing(values)
     return Mixing(float(r_hat.max()), float(ess.min()))
 
 
@@ -98,7 +98,7 @@ def reported_mixing(
     fits = [] if log_likelihood is None else [log_likelihood.ravel()]
     others = np.column_stack([always_on[:, : columns.n_baseline], slow, *fits])
     watched = np.hstack([weights[:, selected].toarray(), others[:, others.any(axis=0)]])  # some are held at zero
-    r_hat, ess = _each_mixing(watched.reshape(chains, total // chains, -1))
+    r_hat, ess = each_mixing(watched.reshape(chains, total // chains, -1))
     failed = selected[((r_hat > R_HAT_LIMIT) | (ess < LEAST_ESS))[: selected.size]]
     in_doubt = np.union1d(failed, np.flatnonzero(errors > MOST_ERROR))
     return Mixing(float(r_hat.max()), float(ess.min())), float(errors.max()), tuple(in_doubt.tolist())
@@ -125,7 +125,7 @@ def target_mixing(columns: Columns, draws: Draws) -> Mixing:
     return reported_mixing(columns, scipy.sparse.csr_array(draws.reshape(-1, columns.size)), len(draws))[0]
 
 
-def _each_mixing(values: Draws) -> tuple[np.ndarray, np.ndarray]:
+def each_mixing(values: Draws) -> tuple[np.ndarray, np.ndarray]:
     none = np.zeros(values.shape[2])
     if values.shape[1] < 8:
         return none + np.nan, none
