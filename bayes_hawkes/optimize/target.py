@@ -132,7 +132,7 @@ class Batch(NamedTuple):
             own = objectives, self.roundings(width), points, limits
             solutions = for_each(_solve, (first.problem.columns,), self.losses, *own)
             points = [each.coefficients for each in solutions]
-        finite = np.isfinite([each.loss for each in solutions])
+        finite = np.isfinite([float(each.loss) for each in solutions])
         if not (finite | cold).all():  # a start made an event impossible
             return self.solve([x if kept else None for x, kept in zip(starts, finite, strict=True)], within, changes)
         return solutions

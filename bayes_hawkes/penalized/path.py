@@ -95,8 +95,8 @@ def follow_paths(
             break
     descent.last, best = leaders, [int(np.argmin(own)) for own in scores]
     solutions = descent.solve(None, term=terms, strength=strengths[range(len(best)), best].tolist())
-    for own, step, solution in zip(points, best, solutions, strict=True):
-        own[step] = solution.coefficients
+    for visited, step, solution in zip(points, best, solutions, strict=True):
+        visited[step] = solution.coefficients
     return solutions, [*map(Path.of, targets, strengths, scores, points, best)]
 
 
@@ -144,5 +144,7 @@ def _step(target: Target, term: Term, strength: float, solution: Solution) -> St
 
 
 def _threshold(columns: Columns, signed: bool, term: Term, empty: Solution, free: Array) -> Array:
-    thresholds = term.thresholds(*map(columns.blocks, (empty.gradient, jnp.diag(empty.hessian))), jnp.bool_(signed))
+    thresholds = term.thresholds(
+        columns.blocks(empty.gradient), columns.blocks(jnp.diag(empty.hessian)), jnp.bool_(signed)
+    )
     return thresholds.max(where=columns.blocks(free)[:, 0], initial=0.0)

@@ -134,7 +134,7 @@ def fit_tasks(tasks: Sequence[Task], banned: Collection[int] = ()) -> list[Outco
     scores = [path.scores[path.chosen] if path else each.loss for path, each in zip(paths, solutions, strict=True)]
     if any(strengths) and not estimator.searches:
         sizes = for_each(_size, (), None, terms, [columns.blocks(each.coefficients) for each in solutions])
-        scores = np.add(scores, np.multiply(strengths, sizes, dtype=float)).tolist()
+        scores = [float(loss) + x * float(size) for loss, x, size in zip(scores, strengths, sizes, strict=True)]
     outcomes = _outcomes(tasks, batch, solutions, strengths, scores)
     return [outcome._replace(path=path) for outcome, path in zip(outcomes, paths, strict=True)]
 

@@ -21,7 +21,7 @@ def summary_table(posterior: Any, level: float) -> pd.DataFrame:
         moments = values.mean(axis=(0, 1)), values.std(axis=(0, 1)), *np.quantile(values, tails, axis=(0, 1))
         # What is held at one value has no mixing to report.
         mixing = [np.ravel(each_mixing(x[..., None])) if np.ptp(x) else [np.nan] * 2 for x in values.transpose(2, 0, 1)]
-        rows += [(name, *row) for row in zip(entries, *moments, *np.transpose(mixing), strict=True)]
+        rows += [(name, *row) for row in zip(entries, *moments, *np.array(mixing).T, strict=True)]
     return pd.DataFrame(rows, columns=["name", "entry", "mean", "sd", "lower", "upper", "r_hat", "ess"])
 
 

@@ -53,8 +53,8 @@ class _JointGroup(Group):
 
     def _iterate(self, counts: np.ndarray, inputs: Inputs, rng: np.random.Generator) -> Outcome:
         (*lead, size), blocks = self.paths.shape, self.columns.n_blocks
-        shapes = (blocks, 3), (inputs.for_jumps.shape[2] // JUMPS_A_VISIT + 1, 4)
-        noise = (rng.uniform(1e-7, 1 - 1e-7, (*lead, *each, size // blocks + 1)) for each in shapes)
+        visits, each = inputs.for_jumps.shape[2] // JUMPS_A_VISIT + 1, (3, size // blocks + 1)
+        noise = (rng.uniform(1e-7, 1 - 1e-7, (*lead, *own)) for own in ((blocks, *each), (blocks,), (visits, *each)))
         given = self.tables, self.state, self.paths, inputs, Uniforms._make(x.astype(self.paths.dtype) for x in noise)
         self.state, outcome = quickly_compiled(iterate_jointly, 1)(self.columns, self.link, counts, *given)
         self.paths = outcome.further  # type: ignore[assignment]
@@ -130,26 +130,23 @@ class JointChains(Chains):
         targets = Targets.of(whole, prior, range(n_nodes))
         free = np.hstack([free, targets.free[:, whole.columns.n_always_on :]])
         targets = targets._replace(columns=columns, free=free, always_on=always_on)
-        shared = [x for x in initial_hyperparameters(whole, prior, schedule.chains) if isinstance(x, Slab | TimeScales)]
+        hyperparameters: list[Hyperparameter] = [kind.start(targets, count, schedule.chains)]
+        shared = initial_hyperparameters(whole, prior, schedule.chains)
+        hyperparameters += [each for each in shared if isinstance(each, Slab | TimeScales)]
         for at, own in recordings:
-            shared += [
-                _Background.start(x, at, own.targets) for x in own.now.hyperparameters if isinstance(x, NuisancePrior)
-            ]  # type: ignore[misc]
-        hyperparameters = [kind.start(targets, count, schedule.chains), *shared]
+            nuisances = (each for each in own.now.hyperparameters if isinstance(each, NuisancePrior))
+            hyperparameters += [_Background.start(each, at, own.targets) for each in nuisances]
         now = Position(
             _first_points(targets, recordings), hyperparameters, recordings[0][1].now.cells, np.full(n_nodes, 0.3)
         )
-        given: Any = (
-            _Whole(whole.link, columns),
-            targets,
-            schedule,
-            workers,
-            None,
-            now,
-            [None] * n_nodes,
+        joint: Any = _Whole(whole.link, columns)
+        tunings, efforts, restarts = (
+            list[Any]([None] * n_nodes),
             np.ones(n_nodes),
+            np.zeros((n_nodes, schedule.chains), int),
         )
-        chains = cls(*given, np.zeros((n_nodes, schedule.chains), int), on_iteration, recordings=recordings)  # type: ignore[misc]
+        chains = cls(joint, targets, schedule, workers, None, now, tunings, efforts, restarts, on_iteration)
+        chains.recordings = recordings
         chains._join(range(n_nodes))
         return chains
 
@@ -242,7 +239,7 @@ class JointChains(Chains):
         """Take up the recordings' present tunings."""
         places = [at for at, _ in self.recordings]
         for target in targets:
-            own = {at.recording: each.tunings[node] for at, each, node in self.of_target(target)}
+            own: dict[int, Any] = {at.recording: each.tunings[node] for at, each, node in self.of_target(target)}
             summaries, proposals = ([own[k][part] if k in own else None for k in range(len(places))] for part in (0, 1))
             summary: Any = JointSummary(places, summaries)
             error, first = max(each.error for each in own.values()), own[min(own)]
@@ -252,7 +249,7 @@ class JointChains(Chains):
 
     def _make_possible(self, target: int) -> None:
         """Shrink each chain towards the fit without edges, until the ReLU leaves no event impossible."""
-        points, shares, rests = self.now.points[target], np.ones((self.schedule.chains, 1)), []
+        points, shares, rests = self.now.points[target], np.ones((self.schedule.chains, 1)), list[Any]()
         for at, own, node in self.of_target(target):
             mine, rest = at.of(points), target_scales(own.problem, node).rest
             moved = inside(own.problem, node, PoissonRows.of(own.problem, node), Pilot(mine, np.ones_like(shares)))

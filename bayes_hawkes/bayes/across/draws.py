@@ -43,7 +43,7 @@ def sorted_out(chains: JointChains, run: Sampled, kind: type[Population], ordere
         typical.append(scipy.sparse.csr_array(usual.sum(axis=2) * counts_as_edge(usual, floors), dtype=points.dtype))
         prevalence.append(scipy.sparse.csr_array(shares.reshape(by_source).max(axis=2), dtype=points.dtype))
         weights = (np.moveaxis(paths, 2, 0)[..., None] * kernels).reshape(count, *by_source)
-        differs = _differs(weights, present.reshape(columns.n_nodes, -1, count).any(axis=1), floors) & ordered
+        differs = _differs(weights, present.reshape(columns.n_nodes, -1, count).sum(axis=1) > 0, floors) & ordered
         changed.append(differs.mean(axis=1).T)
         ever_changed.append(differs.any(axis=0).mean(axis=0))
     joined = (scipy.sparse.hstack(each, format="csr") for each in (typical, prevalence))

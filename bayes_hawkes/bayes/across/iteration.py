@@ -20,13 +20,14 @@ from bayes_hawkes.bayes.summaries.summary import Summary
 from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.model.links import Link
 
-JUMPS_A_VISIT = 10
+JUMPS_A_VISIT = 8
 _SHIFTS = 9  # among which a kernel's scale is drawn
 
 
 class Uniforms(NamedTuple):
     for_spares: Float[Array, "block 3 recording+1"]
-    for_visits: Float[Array, "visit 4 recording+1"]
+    for_order: Float[Array, " block"]
+    for_visits: Float[Array, "visit 3 recording+1"]
 
 
 class Visited(NamedTuple):
@@ -61,7 +62,9 @@ def iterate_jointly(
         spares = jax.vmap(PathPrior.spare)(priors, interest, uniforms.for_spares)
         paths = jnp.where(paths.any(axis=1, keepdims=True), paths, spares)
         excess = jax.vmap(PathPrior.log_excess)(priors, paths, interest).repeat(per_edge)
-        prior = inputs.prior._replace(switches=inputs.prior.switches.at[2 + (per_edge > 1), :-1].add(excess))
+        prior = inputs.prior._replace(
+            switches=jnp.asarray(inputs.prior.switches).at[2 + (per_edge > 1), :-1].add(excess)
+        )
         sizes = jnp.pad(paths.repeat(per_edge, axis=0), ((0, 1), (0, 0)), constant_values=1.0)
         density = JointDensity.of(link, each, prior, sizes)
         state, outcome, predictor = moves(columns, counts, density, at_paths(proposals, sizes), state, inputs)
@@ -71,10 +74,11 @@ def iterate_jointly(
         parts = Parts(density.scaling_parts(members * state.always_on), (members * prior.free).sum(axis=1), levels)
         residuals = take(each.residual[:, 0], (slice(None), state.switches))
         visit = partial(_visit, density, parts, take(proposals.giving_way, state.switches), residuals, state.switches)
+        on = (edges == jnp.arange(n_blocks)[:, None]).any(axis=1, keepdims=True)
+        order = jnp.argsort(uniforms.for_order - on[:, 0])  # the edges that are on come first
 
         def visit_one(count: Index, now: Visited) -> Visited:
-            noise = take(uniforms.for_visits, count)
-            edge = take(edges, (noise[2, 0] * (edges < n_blocks).sum()).astype(int)).clip(max=n_blocks - 1)
+            edge, noise = take(order, count % jnp.maximum(on.sum(), 1)), take(uniforms.for_visits, count)
             return visit(PathPrior._make(take(own, edge) for own in priors), edge, edges == edge, now, noise)
 
         now = Visited(paths, state.weights, predictor, jnp.ones(len(members)))
@@ -85,7 +89,6 @@ def iterate_jointly(
         fits = density.by_recording(Density.log_likelihood, now.predictor) - squares / 2
         stats = jnp.concatenate([fits.sum(keepdims=True), outcome.stats[1:], fits])
         always_on = now.predictor[density.summary.of_prior] if link.signed else state.always_on
-        on = (edges == jnp.arange(n_blocks)[:, None]).any(axis=1, keepdims=True)
         return state, Outcome(always_on, *state[1:], stats, (now.paths * on).ravel())
 
     return jax.vmap(jax.vmap(one, (None, 0, 0, 0, 0)))(tables, states, paths, inputs, uniforms)
@@ -101,7 +104,7 @@ def _visit(
     edge: Index,
     mine: Array,
     now: Visited,
-    noise: Float[Array, "4 recording+1"],
+    noise: Float[Array, "3 recording+1"],
 ) -> Visited:
     """A new path for one edge, whose slots are `mine`. As in a jump, the always-on parts give way."""
     old, kernel, signed = take(now.paths, edge), now.weights * mine[:, None], density.link.signed
@@ -128,7 +131,7 @@ def _visit(
     # A kernel times any number, with its path divided by it, gives the same weights. That number is drawn on a lattice.
     (precision, concentration), count = density.priors(switches)[:2], mine.sum() * kernel.shape[1]
     spacing = (new_sizes(path).sum() / prior.spread**2 + 2 * kernel.shape[1] * dot(concentration, 1.0 * mine)) ** -0.5
-    shifts = (np.arange(_SHIFTS) - jnp.floor(noise[2, 1] * _SHIFTS)) * spacing * (0.5 + noise[3, 0])
+    shifts = (np.arange(_SHIFTS) - jnp.floor(noise[2, 1] * _SHIFTS)) * spacing * (0.5 + noise[2, 0])
     factors = jnp.outer(jnp.array([1.0, -1.0][: 1 + signed]), jnp.exp(shifts)).ravel()
     logs = prior.log_sizes(path / factors[:, None], new_sizes(path)).sum(axis=1) + count * jnp.log(jnp.abs(factors))
     logs += log_slab(precision, concentration, kernel * factors[:, None, None]).sum(axis=1)

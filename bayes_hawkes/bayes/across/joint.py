@@ -27,12 +27,12 @@ class Places(NamedTuple):
     joint: Columns
     own: Columns
     recording: int
-    count: int  # of recordings
+    n_recordings: int
     nodes: Int[np.ndarray, " node"]
 
     @property
     def width(self) -> int:
-        return self.joint.n_always_on // self.count
+        return self.joint.n_always_on // self.n_recordings
 
     @property
     def always_on(self) -> slice:
@@ -54,9 +54,9 @@ class Places(NamedTuple):
             [points[..., self.always_on], weights[..., self.blocks, :].reshape(*points.shape[:-1], -1)], -1
         )
 
-    def spread(self, table: np.ndarray, fill: Any, axis: int = 0) -> np.ndarray:
+    def spread(self, table: Array, fill: Any, axis: int = 0) -> np.ndarray:
         """A table of the recording's own switches, as one of all switches."""
-        own = np.moveaxis(table, axis, 0)
+        own = np.moveaxis(np.asarray(table), axis, 0)
         whole = np.full((self.joint.switches.n_blocks + 1, *own.shape[1:]), fill, own.dtype)
         whole[self.switches] = own
         return np.moveaxis(whole, 0, axis)

@@ -7,7 +7,7 @@ A path that is empty throughout belongs to an edge that is off, so the paths her
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -66,7 +66,7 @@ class PathPrior(NamedTuple):
         kind, first = jnp.divmod(_pick(self.openings(count).ravel(), pick), count)
         _, begins, ends, resizes = take(self.chances, kind)
 
-        def step(last: Array, now: tuple[Array, ...]) -> tuple[Array, Array]:
+        def step(last: Any, now: tuple) -> tuple:
             place, level, size = now
             held = jnp.where(level < ends, 0.0, jnp.where(level < ends + resizes, size, last))
             last = jnp.where(
@@ -74,7 +74,7 @@ class PathPrior(NamedTuple):
             )
             return last, last
 
-        drawn = jax.lax.scan(step, 0 * sizes[0], (jnp.arange(count), levels, sizes))[1]
+        drawn: Array = jax.lax.scan(step, 0 * sizes[0], (jnp.arange(count), levels, sizes))[1]
         return jnp.where(mixture < 0.5, drawn, sizes * (jnp.arange(count) == _pick(interest, pick)))
 
 
@@ -89,7 +89,7 @@ def redrawn(prior: PathPrior, old: Path, heights: Callable[[Path], Path], signed
     is then a hidden Markov chain, and is drawn by forward filtering and backward sampling.
     """
     approximate, absent = _approximation(heights, signed, old), heights(0 * old)
-    logs = np.arange(-REACH + _CELL / 2, REACH, _CELL, old.dtype)
+    logs = np.arange(-REACH + _CELL / 2, REACH, _CELL)
     grid = np.outer([1, -1][: 1 + signed], np.exp(logs)).astype(old.dtype).ravel()
     table = jnp.column_stack([absent, approximate(grid[:, None]).T])
     table = jnp.exp(table - table.max(axis=1, keepdims=True))
@@ -109,7 +109,7 @@ def _approximation(heights: Callable[[Path], Path], signed: bool, like: Path) ->
     """About each recording's best size, with the skew of a Poisson count's log-likelihood. It starts from one."""
     ones = jnp.ones_like(like)
 
-    def step(sizes: Path, count: Index) -> tuple[Path, tuple[Path, ...]]:
+    def step(sizes: Any, count: Index) -> tuple:
         (height, slope), (_, bend) = jax.jvp(lambda at: jax.jvp(heights, (at,), (ones,)), (sizes,), (ones,))
         move = slope / (bend := jnp.maximum(-bend, 1e-3))
         if signed:
@@ -120,7 +120,7 @@ def _approximation(heights: Callable[[Path], Path], signed: bool, like: Path) ->
         aside = sizes + jnp.minimum(bend**-0.5, 1.0)
         return jnp.where(count < _NEWTON_STEPS, moved, aside), (sizes, height, slope, bend)
 
-    found = jax.lax.scan(step, ones, jnp.arange(_NEWTON_STEPS + 2))[1]
+    found: tuple = jax.lax.scan(step, ones, jnp.arange(_NEWTON_STEPS + 2))[1]
     (best, height, slope, bend), (aside, _, _, further) = ([each[k] for each in found] for k in (-2, -1))
     skew = jnp.nan_to_num((jnp.sqrt(bend / further) - 1) / (aside - best))
 
@@ -153,7 +153,7 @@ def _sampled(prior: PathPrior, grid: np.ndarray, masses: Array, table: Array, no
     kind, state = jnp.divmod(_pick((last * (states > 0)).ravel(), levels[0]), states.size)
     opens, closes, changes, holds = (take(each[:, 0], kind) for each in (begins, ends, resizes, stays))
 
-    def backward(later: tuple[Array, Array], now: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
+    def backward(later: tuple, now: tuple) -> tuple:
         (state, jitter), (before, level, fresh) = later, now
         to_size = take(masses, jnp.maximum(state - 2, 0)) * jnp.where(states < 2, opens, changes)
         to_absent = jnp.where(states == 1, 1 - opens, closes * (states > 1))

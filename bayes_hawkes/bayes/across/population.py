@@ -6,12 +6,21 @@ from typing import Self
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.special import betaln, expit, log_expit, ndtr
+from scipy.special import betainc, betaincinv, betaln, expit, log_expit, ndtr
 
 from bayes_hawkes.bayes.across.joint import paths_of
 from bayes_hawkes.bayes.across.paths import REACH, PathPrior
 from bayes_hawkes.bayes.priors.base import sparsity
-from bayes_hawkes.bayes.shared.base import Conditional, Hyperparameter, Named, Points, Targets, by_kind, for_each
+from bayes_hawkes.bayes.shared.base import (
+    Conditional,
+    Hyperparameter,
+    Named,
+    Points,
+    Targets,
+    by_kind,
+    for_each,
+    overrelaxed,
+)
 from bayes_hawkes.bayes.shared.slab import lattice_step
 
 _SPREAD, _SPREAD_DOUBT = 0.3, 0.7  # the median of the subjects' spread of log sizes, and the spread of its own log
@@ -29,7 +38,7 @@ class Population(Hyperparameter):
     @classmethod
     def start(cls, targets: Targets, count: int, chains: int) -> Self:  # type: ignore[override]
         values = cls.first_values(targets, count) | {"flips": np.array(targets.signed * _FLIPS[0] / sum(_FLIPS))}
-        return cls(for_each(chains, values), count, targets.kinds.any(axis=(0, 1)))
+        return cls(for_each(chains, values), count, targets.kinds.sum(axis=(0, 1)) > 0)
 
     @classmethod
     @abstractmethod
@@ -176,38 +185,34 @@ class Epochs(Population):
     @classmethod
     def first_values(cls, targets: Targets, count: int) -> Named:
         # If the spread were learned, sizes could come to differ by next to nothing, and any edge might change for free.
-        means = {name: each / each.sum(axis=1, keepdims=True) for name, each in cls._counts(targets, count).items()}
-        return means | {"spread": np.array(0.5)}
+        counts = cls._counts(targets, count)
+        return {"chances": counts[0] / counts.sum(axis=0), "spread": np.array(0.5)}
 
     @staticmethod
-    def _counts(targets: Targets, count: int) -> Named:
-        """Dirichlet priors (kind, outcome). One edge in three or four is expected to change in all the recordings."""
-        absences, stays = np.array([sparsity(targets.columns.n_blocks), 2.0]), 2.0 * count
-        return {
-            "at first": np.column_stack([absences, [1.0, 1.0]]),  # absent or present
-            "if absent": np.column_stack([stays * absences, [0.5, 0.5]]),
-            "if present": np.tile([0.5, stays, 0.5], (2, 1)),  # ends, stays or resizes
-        }
+    def _counts(targets: Targets, count: int) -> Float[np.ndarray, "2 kind 4"]:
+        """The beta priors of the four chances, of which the last is given that the edge does not end.
+
+        One edge in three or four is expected to change in all the recordings.
+        """
+        absences, stays = np.array([sparsity(targets.columns.n_blocks), 2.0]), np.full(2, 2.0 * count)
+        return np.array([[[1.0, 0.5, 0.5, 0.5]] * 2, np.column_stack([absences, stays * absences, stays + 0.5, stays])])
 
     def _chances(self) -> Named:
-        first, absent, held = (self.values[name] for name in ("at first", "if absent", "if present"))
-        return {"inclusion": first[..., 1], "begins": absent[..., 1], "ends": held[..., 0], "resizes": held[..., 2]}
+        first, begins, ends, resizes = np.moveaxis(self.values["chances"], 2, 0)
+        return {"inclusion": first, "begins": begins, "ends": ends, "resizes": resizes * (1 - ends)}
 
     def chains(self, targets: Targets) -> tuple[np.ndarray, np.ndarray]:
         chances = targets.by_block(np.stack([*self._chances().values()], axis=2))[..., None, :]
         return np.ones(chances.shape[:4]), chances
 
     def learned(self, targets: Targets, paths: Paths, rng: np.random.Generator) -> Named:
-        before, after, found = paths[..., :-1], paths[..., 1:], {}
-        outcomes = (
-            [before[..., :1] == 0, before[..., :1] != 0],
-            [(before == 0) & (after == 0), (before == 0) & (after != 0)],
-            [(before != 0) & each for each in (after == 0, after == before, (after != before) & (after != 0))],
-        )
-        for (name, prior), each in zip(self._counts(targets, self.count).items(), outcomes, strict=True):
-            gammas = rng.gamma(prior + np.stack([targets.totals(1.0 * own.sum(axis=3)) for own in each], axis=2))
-            found[name] = _inside(gammas / gammas.sum(axis=2, keepdims=True))
-        return found
+        before, after = paths[..., :-1], paths[..., 1:]
+        was, now = before != 0, after != 0
+        tried = np.ones_like(was[..., :1]), ~was, was, was & now
+        happened = was[..., :1], ~was & now, was & ~now, was & now & (after != before)
+        trials, hits = (np.dstack([targets.totals(1.0 * x.sum(axis=3)) for x in each]) for each in (tried, happened))
+        counts = self._counts(targets, self.count)[:, None] + [hits, trials - hits]
+        return {"chances": _inside(betaincinv(*counts, overrelaxed(betainc(*counts, self.values["chances"]), rng)))}
 
     def variables(self) -> Named:
         return self._by_kind(self._chances())

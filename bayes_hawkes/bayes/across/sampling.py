@@ -121,7 +121,7 @@ def _posterior(
         converged=True,
         shapes=dict.fromkeys(models.learned.shapes, "plugged in"),
         quadrature_error=own.quadrature_error(),
-        settings=settings | {"prior": SpikeSlab(), "recordings": at.count},
+        settings=settings | {"prior": SpikeSlab(), "recordings": at.n_recordings},
         choices=models.choices[k],
         plugged_in=tuple(models.learned.shapes),
         _layout=Layout.of(problem),

@@ -70,7 +70,11 @@ def start_chains(
 ) -> Chains:
     problem, count = learned.problem.pointwise(), learned.problem.events.n_nodes
     targets, starts = Targets.of(problem, prior, range(count)), earlier.points if earlier else [None] * count
-    hyperparameters, draws, knots = initial_hyperparameters(problem, prior, schedule.chains), [None] * count, None
+    hyperparameters, draws, knots = (
+        initial_hyperparameters(problem, prior, schedule.chains),
+        list[Any]([None] * count),
+        None,
+    )
     if sample_shapes and (unknowns := to_be_sampled(learned.unknowns)):  # the first fits say where their cells go
         draws = workers.map(partial(first_draws, schedule=schedule), problem, label="First fits")
         space, start = Space.of(learned.shapes, unknowns)

@@ -61,7 +61,8 @@ def alternatives(
         squares = (residual * weights[..., None] * weights[..., None, :]).sum(axis=(1, 2, 3))
         fits, deviations = jax.vmap(density.log_likelihood)(predictor) - squares / 2, predictor[:, summary.of_prior]
         heights = fits - dot((deviations - prior.centre) ** 2, prior.precision) / 2 + log_jacobians
-        heights += log_slab(*density.priors(state.switches)[:2], weights).sum(axis=1)
+        precision, concentration = density.priors(state.switches)[:2]
+        heights += log_slab(precision, concentration, weights).sum(axis=1)
         always_on = deviations if link.signed else moved[:, :lead]
         return Alternatives(heights, fits, always_on, moved[:, :lead], weights)
 

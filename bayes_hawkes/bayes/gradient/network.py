@@ -197,7 +197,7 @@ def _sample_shape(label: str, bounds: Range, logged: bool) -> Any:
     return numpyro.deterministic(label, shape_at(bounds, numpyro.sample(f"_{label}", scores), logged))
 
 
-def shape_at(bounds: Range, score: Any, logged: bool) -> jax.Array:
+def shape_at(bounds: Range, score: Any, logged: bool) -> Array:
     value = bounds.lower + (bounds.upper - bounds.lower) * jax.nn.sigmoid(bounds.start + SHAPE_STEP * score)
     return jnp.exp(value) if logged else value
 

@@ -8,7 +8,7 @@ Shapes that all targets share have one *owner*. A decay for each target has an o
 """
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -43,7 +43,7 @@ class Space(NamedTuple):
     def of(cls, shapes: Shapes, unknowns: dict[str, Unknown]) -> tuple["Space", Float[np.ndarray, "owner shape"]]:
         """Also where these shapes lie in it."""
         per_target = any(each.share == "target" for each in unknowns.values())
-        owners = range(len(shapes[next(iter(unknowns))])) if per_target else [()]
+        owners: Any = range(len(shapes[next(iter(unknowns))])) if per_target else [()]
         own = [{label: np.asarray(shapes[label])[owner] for label in unknowns} for owner in owners]
         packing = Packing.of(own[0], unknowns)
         return cls(packing, *packing.bounds(unknowns), per_target), np.array([*map(packing.pack, own)])
@@ -59,7 +59,7 @@ class Space(NamedTuple):
         places = self.packing.unflatten(np.arange(centre.size)).values()
         for own in itertools.compress(places, self.packing.logged):
             allowed &= (np.diff(points[:, own.ravel()[np.argsort(centre[own.ravel()])]]) > 0).all(axis=1)
-        return allowed
+        return np.asarray(allowed)
 
 
 class ShapeGrid(NamedTuple):

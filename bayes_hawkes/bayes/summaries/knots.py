@@ -7,13 +7,14 @@ what they leave unexplained. So the first knot's share is one in every cell, and
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from bayes_hawkes.bayes.shared.shapes import Cells, ShapeGrid, Space
 from bayes_hawkes.bayes.summaries.parabolas import Parabolas
+from bayes_hawkes.data.timeline import Instants
 from bayes_hawkes.execution.stacks import fetched
 from bayes_hawkes.execution.workers import Workers, stop_if_interrupted
 from bayes_hawkes.likelihood.poisson_rows import PoissonRows
@@ -195,7 +196,9 @@ def _corrected(
     )
 
     def corrected(shaped: Problem, own: PoissonRows) -> PoissonRows:
-        at_fine = shaped.shared(f"at {exact.size}", target, partial(shaped.features, target, fine.grid, exact.size))
+        at_fine = shaped.shared(
+            f"at {exact.size}", target, partial(shaped.features, target, cast(Instants, fine.grid), exact.size)
+        )
         missing = np.asarray(at_fine) @ np.asarray(exact) + extra - own.features[:, -count:] @ np.asarray(rough)[:count]
         return own._replace(totals=own.totals + missing)
 
