@@ -18,6 +18,7 @@ from bayes_hawkes.likelihood.evaluate import compensator, intensity, log_likelih
 from bayes_hawkes.likelihood.network import Likelihood
 from bayes_hawkes.model import baselines, kernels, marks, presets
 from bayes_hawkes.model.hawkes import Hawkes, Params
+from bayes_hawkes.monitoring.monitor import Monitor
 from bayes_hawkes.penalized import penalties
 from bayes_hawkes.penalized.choosing import choose_basis_sizes, choose_window
 from bayes_hawkes.penalized.fitting import fit
@@ -56,6 +57,7 @@ __all__ = [
     "Hawkes",
     "LassoComparison",
     "Likelihood",
+    "Monitor",
     "Pairwise",
     "Params",
     "Posterior",

@@ -3,11 +3,13 @@
 import argparse
 import dataclasses
 import inspect
+import itertools
+import json
 import re
 import sys
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,7 @@ import pandas as pd
 import bayes_hawkes as bh
 from bayes_hawkes import _checks, device_check
 from bayes_hawkes._files import atomic_path, require_writable
+from bayes_hawkes.monitoring import following
 
 _COMPARISON_FILES = ("lasso.nc", "disagreements.csv", "agreement.png")
 _FIT_FILES = ("edges.csv", "posterior.nc", *_COMPARISON_FILES, "networks.png", "goodness_of_fit.png", "report.html")
@@ -39,6 +42,8 @@ _READ_OPTIONS = {
     "counts": "the column of counts; 'all' if each node has one; 'none' if each row is one event",
     "neighbours": "a CSV file of the pairs of trials that act on each other, or 'all'",
 }
+_ROW_OPTIONS = ("time", "node", "trial", "unit", "date_order", "timezone", "decimal")  # that hold for each row alone
+_SAVE_EVERY = 60.0  # seconds
 _MODEL_OPTIONS: dict[str, dict[str, Any]] = {
     "window": {"help": "the longest lag of an edge, for --pairwise (default: 25 ms, with numbers as seconds)"},
     "blind": {"help": "the longest lag that is not used, for --pairwise (default: a fortieth of the window)"},
@@ -76,7 +81,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="bayes-hawkes", description=bh.__doc__)
     parser.add_argument("--version", action="version", version=bh.__version__)
-    commands = parser.add_subparsers(required=True, metavar="{demo,fit,check-device}")
+    commands = parser.add_subparsers(required=True, metavar="{demo,fit,watch,check-device}")
     demo = commands.add_parser("demo", help="simulate a network, and recover it by posterior and by lasso")
     demo.set_defaults(command=_demo)
     demo.add_argument("--out", type=Path, default=Path(), metavar="DIR", help="the figure's folder (default: here)")
@@ -85,9 +90,7 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("file", type=Path, metavar="FILE", help="anything that read_events reads")
     fit.add_argument("--out", type=Path, metavar="DIR", help="the results' folder (default: FILE's name + -results)")
     fit.add_argument("--overwrite", action="store_true", help="replace earlier results in that folder")
-    for name, text in _READ_OPTIONS.items():
-        fit.add_argument("--" + name.replace("_", "-"), action="append" if name == "node" else "store", help=text)
-    fit.add_argument("--marks", nargs="+", metavar="COLUMN", help="columns of marks: one magnitude, or several shares")
+    _add_reading(fit, _READ_OPTIONS)
     model = fit.add_mutually_exclusive_group()
     model.add_argument("--auto", action="store_true", help="choose the model from the events; best for real recordings")
     model.add_argument("--pairwise", action="store_true", help="brief edges, such as synapses, from correlograms")
@@ -96,6 +99,16 @@ def _parser() -> argparse.ArgumentParser:
         fit.add_argument("--" + name.replace("_", "-"), **settings)
     fit.add_argument("--draws", type=int, default=500, help="draws per chain (default: 500)")
     fit.add_argument("--hold-out", type=float, metavar="SHARE", help="keep back this last share, to score both on")
+    watch = commands.add_parser("watch", help="follow a stream of events, and print alerts as JSON lines")
+    watch.set_defaults(command=_watch)
+    watch.add_argument("result", type=Path, metavar="RESULT", help="a saved fit, posterior or monitor")
+    watch.add_argument("file", nargs="?", type=Path, metavar="FILE", help="a growing CSV file (default: the input)")
+    watch.add_argument("--history", type=Path, metavar="FILE", help="earlier events (default: FILE's fitted rows)")
+    watch.add_argument("--false-alerts", type=float, metavar="N", help="borne in the history's length (default: 1)")
+    watch.add_argument("--save", type=Path, metavar="FILE", help="keep the monitor here, to pass as RESULT next time")
+    watch.add_argument("--once", action="store_true", help="stop at the end of the file")
+    watch.add_argument("--delay", type=float, metavar="SECONDS", help="follow the computer's clock, so far behind it")
+    _add_reading(watch, (*_ROW_OPTIONS, "encoding", "resolution"))
     check = commands.add_parser("check-device", help="hold a GPU's or TPU's results to the CPU's, and time both")
     check.set_defaults(command=_check_device)
     check.add_argument("--nodes", type=int, default=100, help="the size of the simulated network (default: 100)")
@@ -103,6 +116,19 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--seed", type=int, default=0, help="the same seed gives the same result")
         command.add_argument("--quiet", action="store_true", help="show no progress bars")
     return parser
+
+
+def _add_reading(command: argparse.ArgumentParser, names: Iterable[str]) -> None:
+    for name in names:
+        action = "append" if name == "node" else "store"
+        command.add_argument("--" + name.replace("_", "-"), action=action, help=_READ_OPTIONS[name])
+    command.add_argument("--marks", nargs="+", metavar="COLUMN", help="columns of marks: a magnitude, or shares")
+
+
+def _reading(options: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """The arguments of `read_events` that the marks' flag and these others give."""
+    given = {name: _typed(name, text) for name in names if (text := getattr(options, name, None)) is not None}
+    return given | {"marks": options.marks and [_typed("time", text) for text in options.marks]}
 
 
 def _demo(options: argparse.Namespace) -> None:
@@ -135,9 +161,7 @@ def _fit(options: argparse.Namespace) -> None:
     if taken and not options.overwrite:
         raise FileExistsError(f"{out / taken[0]} exists. Pass --overwrite to replace it, or another --out.")
     model = _model(options)
-    given = {name: getattr(options, name) for name in _READ_OPTIONS if getattr(options, name) is not None}
-    columns = options.marks and [_typed("time", text) for text in options.marks]
-    events = bh.read_events(options.file, marks=columns, **{name: _typed(name, text) for name, text in given.items()})
+    events = bh.read_events(options.file, **_reading(options, _READ_OPTIONS))
     require_writable(out, files)
     print(f"{events}\n")
     if isinstance(model, dict):
@@ -185,6 +209,41 @@ def _write_both_ways(events: bh.Events, model: bh.Hawkes | str, options: argpars
     _write(out / "goodness_of_fit.png", _plots().goodness_of_fit(posterior, events).figure.savefig)
     _write(out / "agreement.png", _plots().agreement(comparison).savefig)
     bh.report(posterior, events, out / "report.html", lasso=comparison)
+
+
+def _watch(options: argparse.Namespace) -> None:
+    monitor, reading = bh.load(options.result), _reading(options, _ROW_OPTIONS)
+    file = None if options.file == Path("-") else options.file
+    if _checks.positive_number("--delay", options.delay) and file is None:
+        raise ValueError("--delay needs a FILE, since the standard input is read only when a line comes.")
+    if options.save is not None:
+        if options.save.exists() and not (isinstance(monitor, bh.Monitor) and options.save.samefile(options.result)):
+            raise FileExistsError(f"{options.save} exists. Pass it as RESULT to go on from it, or name another --save.")
+        require_writable(options.save.parent)
+    incoming = following.tables(file, not options.once, options.encoding or "utf-8")
+    if not isinstance(monitor, bh.Monitor | bh.Fit | bh.Posterior):
+        raise ValueError(f"{options.result} holds a {type(monitor).__name__}. Pass a saved fit, posterior or monitor.")
+    if not isinstance(monitor, bh.Monitor):
+        if options.history is None:
+            history, rows = following.fitted_rows(monitor, incoming, _reading(options, (*_ROW_OPTIONS, "resolution")))
+            incoming = itertools.chain([rows], incoming)
+        else:
+            history = bh.read_events(options.history, **_reading(options, _READ_OPTIONS))
+        monitor = bh.Monitor(monitor, history, false_alerts=1 if options.false_alerts is None else options.false_alerts)
+    elif (options.history, options.false_alerts, options.resolution) != (None, None, None):
+        raise ValueError("A saved monitor has its history. Leave out --history, --false-alerts and --resolution.")
+    print(f"Watching with {monitor}. Earlier rows are passed over.", file=sys.stderr, flush=True)
+    saved = time.monotonic()
+    try:
+        for alerts in following.alerts(monitor, incoming, reading, options.delay):
+            for row in alerts.to_dict("records"):
+                print(json.dumps(row, default=lambda date: date.isoformat()), flush=True)
+            if options.save and (len(alerts) or time.monotonic() > saved + _SAVE_EVERY):
+                monitor.save(options.save)
+                saved = time.monotonic()
+    finally:
+        if options.save:
+            monitor.save(options.save)
 
 
 def _check_device(options: argparse.Namespace) -> None:

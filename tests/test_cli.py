@@ -1,3 +1,6 @@
+import json
+from types import SimpleNamespace
+
 import jax
 import pandas as pd
 import pytest
@@ -6,6 +9,7 @@ import bayes_hawkes as bh
 from bayes_hawkes import cli, device_check
 from bayes_hawkes.cli import main
 from bayes_hawkes.execution import workers
+from bayes_hawkes.monitoring import following
 
 
 @pytest.fixture
@@ -131,3 +135,68 @@ def test_the_device_check_passes_batches_in_float32_and_catches_a_flaw(flawed, c
     monkeypatch.setattr(device_check, "accelerator", lambda: jax.devices()[0])
     assert main(["check-device", "--nodes", "4", "--quiet"]) == 2 * flawed
     assert "speed-up" in capsys.readouterr().out
+
+
+STORM = "".join(f"{401 + k / 100},effect\n" for k in range(30))
+
+
+@pytest.fixture
+def watched(lasso, events, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    lasso.save("fit.nc")
+    events.to_frame().to_csv("log.csv", index=False)
+    return tmp_path / "log.csv"
+
+
+def printed_alerts(capsys):
+    return [(each["node"], each["kind"]) for each in map(json.loads, capsys.readouterr().out.splitlines())]
+
+
+def test_watch_follows_a_file_through_half_lines_and_rotation_and_goes_on_after_a_restart(watched, capsys, monkeypatch):
+    def append(text):
+        watched.write_text(watched.read_text() + text)
+
+    def rotate():
+        watched.rename("old.csv")
+        watched.write_text("node,time\n=new,402\n")
+
+    def interrupt():
+        raise KeyboardInterrupt
+
+    steps = [lambda: append(STORM[:20]), lambda: append(STORM[20:]), rotate, interrupt]
+    monkeypatch.setattr(following.time, "sleep", lambda seconds: steps.pop(0)())
+    assert main(["watch", "fit.nc", "log.csv", "--save", "monitor.nc"]) == 130
+    assert printed_alerts(capsys) == [("effect", "excess"), ("=new", "excess")]
+    append("effect,450")
+    assert main(["watch", "fit.nc", "log.csv", "--save", "monitor.nc"]) == 2
+    assert main(["watch", "monitor.nc", "log.csv", "--save", "monitor.nc", "--once"]) == 0
+    assert printed_alerts(capsys) == [("cause", "deficit")]
+    assert bh.load("monitor.nc").time == 450
+
+
+def test_watch_reads_the_standard_input(watched, capsys, monkeypatch):
+    watched.with_name("new.csv").write_text("time,node\n" + STORM)
+    for flags, status in ([], 2), (["--history", "log.csv"], 0):
+        with open("new.csv") as stream:
+            monkeypatch.setattr("sys.stdin", stream)
+            assert main(["watch", "fit.nc", *flags]) == status
+        assert status == 0 or "--history" in capsys.readouterr().err
+    assert printed_alerts(capsys) == [("effect", "excess")]
+
+
+def test_watch_tells_a_silence_by_the_clock_and_warns_of_late_rows(lasso, events, watched, capsys, monkeypatch):
+    def sleep(seconds):
+        if not lines:
+            raise KeyboardInterrupt
+        watched.write_text(watched.read_text() + lines.pop(0))
+
+    lines = ["", "1970-01-01T00:07:00Z,effect\n" * 2]
+    events.to_frame().assign(time=pd.to_datetime(events.times, unit="s", utc=True).round("ms")).to_csv(
+        watched, index=False
+    )
+    monkeypatch.setattr(following, "time", SimpleNamespace(time=lambda: 450.0, sleep=sleep))
+    assert main(["watch", "fit.nc", "log.csv", "--delay", "5"]) == 130
+    out, err = capsys.readouterr()
+    first = json.loads(out.splitlines()[0])
+    assert first["time"].startswith("1970-01-01T00:0") and (first["node"], first["kind"]) == ("cause", "deficit")
+    assert "2 rows are older than 1970-01-01 00:07:25+00:00" in err

@@ -21,7 +21,7 @@ LAYERS = ["data", "model", "execution", "likelihood", "optimize", "shapes", "sel
 LAYERS += ["preparation", "penalized", "bayes", "significance", "predictive", "monitoring", "comparisons", "plots"]
 LAYERS += ["reports", "datasets", "__init__", "device_check", "cli"]
 WITH_MEMBERS = (bh.Events, bh.Fit, bh.Posterior, bh.EdgeTests, bh.Pairwise, bh.Forecast, bh.Comparison)
-WITH_MEMBERS += (bh.LassoComparison, bh.Study, bh.Likelihood)
+WITH_MEMBERS += (bh.LassoComparison, bh.Study, bh.Likelihood, bh.Monitor)
 
 
 def imports():
@@ -78,7 +78,7 @@ def public():
 
 
 def described(value):
-    if value in WITH_MEMBERS[1:-1]:
+    if value in WITH_MEMBERS[1:-2]:
         names = {field.name for field in dataclasses.fields(value)}
         names |= {name for name, member in inspect.getmembers(value) if isinstance(member, property)}
         return ": " + ", ".join(sorted(name for name in names if name[0] != "_"))

@@ -50,7 +50,7 @@ def save(result: Any, path: str | os.PathLike) -> None:
 
 
 def load(path: str | os.PathLike, *, functions: Mapping[str, Any] | None = None) -> Any:
-    """Open a result that `result.save(path)` wrote. No code in the file is run.
+    """Open a result or a `Monitor` that its `save(path)` wrote. No code in the file is run.
 
     Args:
         path: The NetCDF file.
@@ -118,6 +118,8 @@ def _encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
         return {"frame": fields((key, column.to_numpy()) for key, column in value.items())}
     if isinstance(value, Part):
         return {"part": [stable_name(type(value)), fields(value._fields().items())]}
+    if stable_name(type(value)) == "Monitor":
+        return {"monitor": fields(value.__getstate__().items())}
     if kind := stable_name(type(value)):
         record: Any = value
         keys = record._fields if hasattr(record, "_fields") else [field.name for field in dataclasses.fields(record)]
@@ -173,6 +175,10 @@ def _decode(node: Any, dataset: xr.Dataset, functions: Mapping[str, Any]) -> Any
             part: Part = object.__new__(named_class(name))  # it was checked when it was made
             part._set(**current(name, items))
             return part
+        case "monitor", items:
+            monitor: Any = object.__new__(named_class("Monitor"))
+            monitor.__setstate__(current("Monitor", items))
+            return monitor
         case "function", name:
             return functions.get(name) or _MissingFunction(name)
     raise ValueError(

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from bayes_hawkes._arrays import Array, Index, Values, pad
 from bayes_hawkes.data.timeline import Instants, Timeline
+from bayes_hawkes.model.kernels.trackers import Past
 from bayes_hawkes.model.part import Part
 
 
@@ -48,6 +49,8 @@ class Stretches(NamedTuple):
 class Tracker(Protocol):
     """A kernel's drive on every target, carried forward event by event in a simulation."""
 
+    reach: float  # for how long `sweep` needs to be shown an event
+
     def add(self, time: float, node: int, factors: np.ndarray) -> None:
         """Take in an event. Times never go back."""
 
@@ -56,6 +59,12 @@ class Tracker(Protocol):
 
     def ceiling(self, time: float) -> tuple[np.ndarray, float]:
         """A bound on the drive just after `time`, and until when it holds if no event comes."""
+
+    def sweep(self, state: Any, past: Past, at: np.ndarray) -> tuple[np.ndarray, Any]:
+        """The drive (instant, target) at increasing times, and the state at the last of them.
+
+        The `state` is that at the first, and is zero before any event. Neither it nor the tracker is changed.
+        """
 
 
 class Kernel(Part, ABC):

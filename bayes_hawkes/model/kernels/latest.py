@@ -38,3 +38,6 @@ class LatestTracker(ModeTracker):
         if time > self.latest:
             self.state = np.zeros_like(self.state)
         super().add(time, node, factors)
+
+    def _kept(self, times: np.ndarray) -> np.ndarray:
+        return np.diff(times[1:], prepend=-np.inf) == 0

@@ -1,0 +1,1 @@
+"""Alerts on a live stream of events."""
