@@ -97,7 +97,7 @@ def _fetched(original: _Original) -> Path:
 
 def _hippocampus(path: Path) -> Events:
     """The file nests days, epochs, tetrodes and clusters. It has one day and one epoch, and many empty clusters."""
-    cells = {}
+    cells: dict[str, np.ndarray] = {}
     for tetrode, clusters in enumerate(scipy.io.loadmat(path)["spikes"][0, 0][0, 0].ravel(), 1):
         trains = [cluster["time"].item().ravel() for cluster in clusters.ravel() if cluster.size]
         cells |= {f"t{tetrode:02}u{unit:02}": times for unit, times in enumerate(filter(len, trains), 1)}

@@ -184,6 +184,7 @@ def test_watch_reads_the_standard_input(watched, capsys, monkeypatch):
     assert printed_alerts(capsys) == [("effect", "excess")]
 
 
+@pytest.mark.slow
 def test_watch_tells_a_silence_by_the_clock_and_warns_of_late_rows(lasso, events, watched, capsys, monkeypatch):
     def sleep(seconds):
         if not lines:

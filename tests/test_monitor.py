@@ -60,7 +60,7 @@ def test_a_storm_on_top_of_a_long_excess_has_an_alert_of_its_own(fit, events):
     assert early < 430 and storm > 600
 
 
-@pytest.mark.parametrize("tick", [None, 0.25])
+@pytest.mark.parametrize("tick", [pytest.param(None, marks=pytest.mark.slow), 0.25])
 def test_cuts_and_a_restart_change_nothing(fit, events, model, tick, tmp_path):
     frame, history = troubled(model), events.to_frame()
     if tick:
@@ -116,12 +116,32 @@ def test_time_that_was_not_watched_is_no_deficit(fit, events):
     assert monitor.update(until=1000)["node"].tolist() == ["cause", "effect"]
 
 
+@pytest.mark.slow
+def test_a_device_is_not_missed_before_its_own_start(model):
+    frame = bh.simulate(model, PARAMS, end=400, trials=2).to_frame().query("trial == 0 or time > 300")
+    history = bh.Events.from_frame(frame, start=[0, 300], end=400)
+    monitor = bh.Monitor(known(history, model, PARAMS), history)
+    np.testing.assert_allclose([each.expected[0] for each in monitor._devices], [200, 50], atol=1)
+    with pytest.raises(ValueError, match="one end="):
+        bh.Monitor(known(history, model, PARAMS), history.split(fraction=0.5)[0])
+
+
+@pytest.mark.slow
+def test_a_placeholder_for_a_missing_mark_is_replaced_as_in_the_fit(events, model):
+    history = bh.Events.from_frame(events.to_frame().assign(size=1.0), marks="size", start=0, end=400)
+    fit = known(history, bh.Hawkes(model.kernel, marks=bh.marks.Exponential(1.0, 1.0)), PARAMS)
+    mended = bh.Fit(**vars(fit) | {"findings": (Finding("placeholder", "", ("size",), (99.0,)),)})
+    batch = bh.Events([400.5], ["cause"], marks={"size": [99.0]}, start=400, end=403)
+    assert [bh.Monitor(each, history).update(batch)["kind"].tolist() for each in (fit, mended)] == [["deficit"], []]
+
+
 def test_repeats_that_the_fit_left_out_are_no_excess(fit, events):
     frame = pd.DataFrame({"time": np.repeat([401.0, 403.0], 9), "node": "cause"})
     mended = bh.Fit(**vars(fit) | {"findings": (Finding("repeats", "", ("cause",), (0.0,)),)})
     assert [len(fed(bh.Monitor(each, events), frame, [400, 402, 404])) > 0 for each in (fit, mended)] == [True, False]
 
 
+@pytest.mark.slow
 def test_devices_and_dates(model):
     def dated(frame):
         return frame.assign(time=origin + pd.to_timedelta(frame["time"], "s").dt.round("us"))
@@ -167,7 +187,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize(
-    "name", [name if name == "truncated" else pytest.param(name, marks=pytest.mark.slow) for name in MODELS]
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "truncated")) for name in MODELS]
 )
 def test_intensities_and_their_integrals_are_the_likelihoods(name, monkeypatch, tmp_path):
     rng, options, seen = np.random.default_rng(0), {"marks": "mark"}, []

@@ -153,7 +153,7 @@ def raised(ladders: tuple[Ladder, ...], peaks: list[np.ndarray], false_alerts: f
     table = scipy.linalg.block_diag(*peaks, np.zeros((1, 0)))
     ranks = np.where(table > base, scipy.stats.rankdata(-table, "ordinal", axis=0), np.inf).min(axis=1)
     passing = np.searchsorted(np.sort(ranks), np.arange(1, len(table) + 1), side="right")
-    k = max(np.searchsorted(passing, false_alerts, side="right"), 1)
+    k = max(int((passing <= false_alerts).sum()), 1)
     levels = np.sort(table, axis=0)[-k]
     levels = np.where(levels > base, levels + np.log(max(passing[0] / false_alerts, 1.0)), base)
     parts = np.split(levels, np.cumsum([each.factor.size for each in ladders])[:-1])

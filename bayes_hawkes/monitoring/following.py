@@ -1,6 +1,7 @@
 """From the lines of a growing CSV file to a monitor's alerts."""
 
 import io
+import itertools
 import os
 import sys
 import time
@@ -13,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_hawkes.data.events import Events
+from bayes_hawkes.monitoring.arrivals import slack
 from bayes_hawkes.monitoring.monitor import Monitor
 from bayes_hawkes.results.base import Result
 
@@ -60,22 +62,18 @@ def fitted_rows(
     result: Result, incoming: Iterator[pd.DataFrame], reading: dict[str, Any]
 ) -> tuple[Events, pd.DataFrame]:
     """The history, from the first rows of a stream that begins with the fitted events; and all the rows read."""
-    seen, windows = [], result._layout.windows
-    for table in incoming if windows is not None else ():
-        if table.empty:
-            break
+    if (windows := result._layout.windows) is None:
+        raise ValueError("This result of an earlier release does not know its window. Pass its events with --history.")
+    seen, size, (length, end) = [], result._layout.counts.sum(), windows[windows[:, 0].argmax()]
+    for table in itertools.takewhile(len, incoming):
         seen.append(table)
-        if (
-            sum(map(len, seen)) >= result._layout.counts.sum()
-            and _read(table, reading).times.max() > windows[:, 1].max()
-        ):
+        if _read(table, reading).times.max() > end:
             break
-    if seen and windows is not None:
-        events, (length, end) = _read(pd.concat(seen), reading), windows[windows[:, 1].argmax()]
-        if (
-            own := (events.times >= end - length * (1 + 1e-9)) & (events.times <= end)
-        ).sum() >= result._layout.counts.sum():
-            return _within(events, own, min(end - length, events.times[own].min()), end), pd.concat(seen)
+    if seen:
+        events = _read(rows := pd.concat(seen), reading)
+        fitted = (events.times >= end - length - slack(events, end)) & (events.times <= end)
+        if fitted.sum() >= size:
+            return _within(events, fitted, events.times[fitted].min(initial=end - length), end), rows
     raise ValueError("The stream does not begin with the events that were fitted. Pass those with --history.")
 
 
@@ -95,8 +93,8 @@ def alerts(
             yield monitor.update(_within(events, new, monitor._time, events.times.max(initial=monitor._time)))
         elif delay is not None and (now := (time.time() - delay) / (clock.seconds_per_unit or 1)) > monitor._time:
             yield monitor.update(until=now)
-    if monitor._waiting.times.size:  # the last tick of a coarse clock is now whole
-        yield monitor.update(until=monitor._waiting.times.max())
+    if (waiting := monitor._arrivals.waiting.times).size:  # the last tick of a coarse clock is now whole
+        yield monitor.update(until=waiting.max())
 
 
 def _read(table: pd.DataFrame, reading: dict[str, Any]) -> Events:

@@ -13,27 +13,11 @@ from bayes_hawkes.likelihood.columns import Columns
 from bayes_hawkes.model.baselines import Moments
 from bayes_hawkes.model.hawkes import Hawkes
 from bayes_hawkes.model.kernels.trackers import Past
+from bayes_hawkes.monitoring.arrivals import Stream, Watching
 from bayes_hawkes.predictive.process import laid_out
 
 _HORIZON = 100  # lengths of the history, up to which a power law is followed
 _FEWEST_LAGS = 32
-
-
-class Stream(NamedTuple):
-    """Events in the order of time."""
-
-    times: np.ndarray  # drawn within the tick, if the clock is coarse
-    recorded: np.ndarray
-    nodes: np.ndarray
-    devices: np.ndarray
-    given: np.ndarray
-    marks: np.ndarray  # (event, column)
-
-    def take(self, index: Any) -> "Stream":
-        return Stream(*(values[index] for values in self))
-
-    def plus(self, later: "Stream") -> "Stream":
-        return Stream(*map(np.concatenate, zip(self, later, strict=True)))
 
 
 class Device(NamedTuple):
@@ -43,38 +27,6 @@ class Device(NamedTuple):
     heard: Stream
     states: tuple[Any, ...]  # of the trackers
     expected: np.ndarray  # (node,): the integrated intensity so far
-
-
-class Watching(NamedTuple):
-    """Which nodes of which devices were watched during a batch."""
-
-    edges: np.ndarray  # the times at which that changes
-    table: np.ndarray  # (stretch between edges, device, node)
-
-    @classmethod
-    def of(cls, events: Events, nodes: np.ndarray, devices: np.ndarray) -> "Watching":
-        """`nodes` and `devices` are positions in the batch. One that it lacks is -1, and is watched if any other is."""
-        if events._spans is None:
-            return cls(np.empty(0), np.ones((1, devices.size, nodes.size), bool))
-        edges = np.unique(np.concatenate([[0.0, events.durations[0]], *events._spans.opens, *events._spans.closes]))
-        middles, trials = (edges[1:, None] + edges[:-1, None]) / 2, np.arange(events.n_trials)
-        table = np.stack([events._watched(group, trials, middles) for group in events._spans.group], axis=2)
-        for axis in 1, 2:
-            table = np.append(table, table.any(axis=axis, keepdims=True), axis=axis)
-        return cls(events.starts[0] + edges[1:-1], table[:, devices][:, :, nodes])
-
-    def following(self, time: float, last: np.ndarray) -> "Watching":
-        """With an edge at the batch's start, if what was watched `last` (device, node) changes there."""
-        if (self.table[0] == last).all():
-            return self
-        return Watching(np.append(time, self.edges), np.vstack([last[None], self.table]))
-
-    @property
-    def has_gaps(self) -> bool:
-        return not self.table.all()
-
-    def before(self, times: np.ndarray, devices: Any, nodes: Any) -> np.ndarray:
-        return self.table[self.edges.searchsorted(times), devices, nodes]
 
 
 class Intensities:
@@ -89,13 +41,11 @@ class Intensities:
     ) -> None:
         """`frame` has no events, and has the history's nodes, trials and window."""
         self.stand_ins = stand_ins  # (target, source): what replaces a source while it is not watched
-        self.frame, self.link, horizon = frame, model.link_function, _HORIZON * frame.durations[0]
+        self.frame, self.link, horizon = frame, model.link_function, _HORIZON * frame.durations.max()
         self.baseline, self.origins = model.baseline.on_clock(Timeline(frame)), frame._origins - frame.starts
         _, self.levels, channels = laid_out(model, columns, coefficients)
-        hops, n_hops = (
-            hops_between(frame) if model.hops else np.eye(frame.n_trials, dtype=int) - 1,
-            1 + (model.hops or 0),
-        )
+        n_hops = 1 + (model.hops or 0)
+        hops = hops_between(frame) if model.hops else np.eye(frame.n_trials, dtype=int) - 1
         self.hops = np.where(hops < n_hops, hops, -1)  # (listener, speaker), and -1 where it is not heard
         self.trackers = [
             (each.kernel.tracker(weights, horizon), each.marks, hop)
@@ -124,8 +74,9 @@ class Intensities:
             drive, state = tracker.sweep(state, Past(own.times, own.nodes, factors), at)
             predictors += drive
             states.append(state)
-        watched = watching.before(cuts[:, None], code, np.arange(self.frame.n_nodes)) if watching.has_gaps else True
-        if watching.has_gaps and self.stand_ins is not None:
+        has_gaps = not watching.table.all()
+        watched = watching.before(cuts[:, None], code, np.arange(self.frame.n_nodes)) if has_gaps else np.True_
+        if has_gaps and self.stand_ins is not None:
             predictors += np.repeat(~watched @ self.stand_ins.T, 2, axis=0)[1:]
         rates = self.link.intensity(predictors)
         masses = rates[1::2] * (np.diff(cuts, prepend=0.0)[:, None] * watched)[1:]

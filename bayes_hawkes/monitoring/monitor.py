@@ -11,11 +11,10 @@ import pandas as pd
 from bayes_hawkes import _checks
 from bayes_hawkes.data.calendar import as_dates
 from bayes_hawkes.data.events import Events
-from bayes_hawkes.data.inspection import own_gaps
-from bayes_hawkes.data.labels import preview
 from bayes_hawkes.data.timeline import Timeline
+from bayes_hawkes.monitoring.arrivals import Arrivals, Stream, Watching, places, slack
 from bayes_hawkes.monitoring.evidence import Evidence, Ladder, Records, raised, weighed
-from bayes_hawkes.monitoring.intensities import Device, Intensities, Stream, Watching
+from bayes_hawkes.monitoring.intensities import Device, Intensities
 from bayes_hawkes.predictive.inputs import checked_events
 from bayes_hawkes.results import storage
 from bayes_hawkes.results.fit import Fit
@@ -39,7 +38,7 @@ class Monitor:
     Args:
         result: From `fit` or `sample`.
         history: Ordinary events, usually the fitted ones. The stream goes on from their end. If they have trials, each
-            is a device, and all share one window.
+            is a device, and all end at the same time.
         false_alerts: How many false alerts are borne, over all nodes, in a time as long as the history. This is a
             bound if the model is true. Otherwise the thresholds are raised to what the history needs, which is an
             approximation.
@@ -53,39 +52,29 @@ class Monitor:
 
     def __init__(self, result: Fit | Posterior, history: Events, *, false_alerts: float = 1) -> None:
         false_alerts = _checks.positive_number("false_alerts", false_alerts)
-        arranged = checked_events(result, history)
-        if not arranged._shared or arranged.given.all() or not arranged.durations[0]:
-            raise ValueError(
-                "The history needs events, and its trials are devices on one clock. Give it one start= and one end=, "
-                "and say with observed= when each device was watched."
-            )
-        model, shape = result.model.resolved(Timeline(arranged)), (arranged.n_trials, arranged.n_nodes)
-        self._frame = arranged._subset(slice(0), _spans=None)
+        mended, end = checked_events(result, history), _end(history)
+        if mended.given.all():
+            raise ValueError("The history has no events to judge by. Pass the fitted events.")
+        model, (n_devices, n_nodes) = result.model.resolved(Timeline(mended)), (mended.n_trials, mended.n_nodes)
+        self._frame = mended._subset(slice(0), _spans=None)  # its names, clock and window
         self._fitted = model, result._layout.columns, result._coefficients.astype(float), result._stand_ins
         self._intensities = Intensities(*self._fitted, self._frame)
-        self._findings = {each.kind: each for each in result.findings}
-        self._tick = float(np.array(arranged._node_ticks)[arranged.counts > 0].min())
-        self._time = start = float(arranged.starts[0])
-        counts = np.bincount(arranged.trials * shape[1] + arranged.nodes, minlength=np.prod(shape)).reshape(shape)
-        self._step = arranged.durations[0] / counts.max()  # between checks
-        self._rates = np.maximum(counts.sum(axis=0), 0.5) / arranged.durations.sum()
-
-        self._count, self._strangers, self._last, self._watched = 0, (), np.full(shape, -np.inf), np.ones(shape, bool)
-        marks = np.empty((0, len(arranged.mark_names) if model.marks or model.baseline.follows_events else 0))
-        self._waiting = Stream(*np.empty((2, 0)), *np.empty((2, 0), int), np.empty(0, bool), marks)
+        self._arrivals = Arrivals.of(mended, result.findings, model.marks is not None or model.baseline.follows_events)
+        self._time, self._watched = float(mended.starts.min()), np.ones((n_devices, n_nodes), bool)
+        self._strangers: tuple[str, ...] = ()
         states = (0.0,) * len(self._intensities.trackers)
-        self._devices = (Device(start, self._waiting, states, np.zeros(shape[1])),) * shape[0]
+        self._devices = (Device(self._time, self._arrivals.waiting, states, np.zeros(n_nodes)),) * n_devices
 
-        pooled, cells = shape[0] > 1, shape[0] + (shape[0] > 1)
-        tests = (1 + pooled) * len(arranged) * _EXTRA.size + (len(arranged) + pooled * counts.max() * shape[1]) * 3
+        most, pooled = np.bincount(mended.trials * n_nodes + mended.nodes).max(), n_devices > 1
+        self._step = mended.durations.max() / most  # between checks for a deficit
+        self._rates = np.maximum(mended.counts, 0.5) / mended.durations.sum()
+        tests = len(mended) * (_EXTRA.size + _FACTORS.size)
+        tests += pooled * (len(mended) * _EXTRA.size + most * n_nodes * _FACTORS.size)
         base = np.log(max(tests / false_alerts, 100.0))
-        extra = np.outer(self._rates, _EXTRA), np.zeros((shape[1], _FACTORS.size))
-        self._ladders = tuple(
-            Ladder(factor, own, base, np.full(factor.size, np.inf))
-            for factor, own in zip((np.ones(_EXTRA.size), _FACTORS), extra, strict=True)
-        )
-        self._evidence = tuple(Evidence.none((shape[1], cells, own.shape[1]), start) for own in extra)
-        ended = self._advance(history, float(history._ends[0]))[1]
+        rungs = (np.ones(_EXTRA.size), np.outer(self._rates, _EXTRA)), (_FACTORS, np.zeros((n_nodes, _FACTORS.size)))
+        self._ladders = tuple(Ladder(factor, extra, base, np.inf * factor) for factor, extra in rungs)
+        self._evidence = tuple(Evidence.none((n_nodes, n_devices + pooled, own.size), self._time) for own, _ in rungs)
+        ended = self._advance(history, end)[1]
         peaks = [np.vstack([*own.peak, each]) for own, each in zip(self._evidence, ended, strict=True)]
         self._ladders = raised(self._ladders, peaks, false_alerts)
 
@@ -115,13 +104,13 @@ class Monitor:
             events, end = self._frame, float(self._frame._time(until, "until"))
         else:
             end = self._checked_end(events)
-        if not self._time <= end <= self._time + _LONGEST * self._frame.durations[0]:
+        if not self._time <= end <= self._time + _LONGEST * self._frame.durations.max():
             raise ValueError(
                 f"The monitor is at {self.time}, and cannot go back, or leap {_LONGEST:,} lengths of its "
                 f"history ahead. It was asked to go to {end:.13g}. Check the times and their unit."
             )
         later = copy.copy(self)  # so that an error or an interruption leaves this one as it was
-        rows = later._advance(events, end)[0]
+        rows = later._new_names(events) + later._advance(events, end)[0]
         vars(self).update(vars(later))
         rows.sort(key=lambda row: (row[0], str(row[1]), row[2], str(row[6])))
         times, nodes, kinds, since, observed, expected, trials = zip(*rows, strict=True) if rows else [()] * 7
@@ -172,25 +161,25 @@ class Monitor:
         unit, other = own.seconds_per_unit, theirs.seconds_per_unit
         if unit and other and not (math.isclose(unit, other) and own.kind == theirs.kind):
             raise ValueError("These events are not on the history's clock. Read them with its unit= and timezone=.")
-        if events.has_trials != self._frame.has_trials or not events._shared:
-            raise ValueError("Give trials= exactly if the history had them, with one start= and one end= for all.")
-        start, slack = events.starts[0], 4 * np.spacing(abs(self._time) + self._frame.durations[0])
-        if (early := events.times.min(initial=start + self._tick)) < self._time - slack or start > self._time + slack:
-            shown = as_dates(own, np.array([min(early, start)]))[0]
+        if events.has_trials != self._frame.has_trials:
+            raise ValueError("Give the events trials= if the history has them, and otherwise leave that out.")
+        # A window that was widened to hold its last tick may overlap the next by as much.
+        start, rounding = events.starts.min(), slack(self._frame, self._time)
+        if (
+            events.times.min(initial=start + self._arrivals.tick) < self._time - rounding
+            or start > self._time + rounding
+        ):
             raise ValueError(
-                f"These events begin at {shown}, but the last ones ended at {self.time}. Give them in order, with "
-                "start=monitor.time. If the time in between was not watched, say so with observed=."
+                f"These events begin at {as_dates(own, np.array([start]))[0]}, but the last ones ended at {self.time}. "
+                "Give them in order, with start=monitor.time. If some time was not watched, say so with observed=."
             )
-        return max(float(events._ends[0]), self._time)
+        return max(_end(events), self._time)
 
     def _advance(self, events: Events, end: float) -> tuple[list[tuple], list[np.ndarray]]:
         """Go on to `end`, and give the alerts and each kind's peaks. Attributes are replaced, and never changed."""
-        frame = self._frame
-        nodes, devices = _places(events.names, frame.names), _places(events.trial_names, frame.trial_names)
-        alerts = self._new_names(events, nodes, devices)
-        places = _places(frame.names, events.names), _places(frame.trial_names, events.trial_names)
-        watching = Watching.of(events, *places).following(self._time, self._watched)
-        stream = self._due(self._mended(events, nodes, devices), end)
+        frame, alerts = self._frame, []
+        watching = Watching.of(events, frame, self._time, end, self._watched)
+        self._arrivals, stream = self._arrivals.taking(events, frame, self._time, end)
         steps = (np.array([self._time, end]) - frame.starts[0]) // self._step
         checks = frame.starts[0] + self._step * np.arange(steps[0], steps[1] + 2)
         checks = np.union1d(checks[(checks > self._time) & (checks <= end)], watching.edges)
@@ -211,55 +200,16 @@ class Monitor:
         self._time, self._watched = end, watching.table[-1].copy()
         return alerts, [np.vstack(each) for each in zip(*peaks, strict=True)]
 
-    def _new_names(self, events: Events, nodes: np.ndarray, devices: np.ndarray) -> list[tuple]:
+    def _new_names(self, events: Events) -> list[tuple]:
         """An alert at the first event of each node that the history lacks, and of each such device."""
-        alerts = []
-        strange = np.flatnonzero((nodes[events.nodes] < 0) | (devices[events.trials] < 0))
-        for row in strange[np.argsort(events.times[strange], kind="stable")]:
-            node, trial, time = (
-                events.names[events.nodes[row]],
-                events.trial_names[events.trials[row]],
-                events.times[row],
-            )
-            if (name := f"node {node}" if nodes[events.nodes[row]] < 0 else f"trial {trial}") not in self._strangers:
+        new_node, alerts = places(events.names, self._frame.names)[events.nodes] < 0, []
+        rows = np.flatnonzero(new_node | (places(events.trial_names, self._frame.trial_names)[events.trials] < 0))
+        for row in rows[np.argsort(events.times[rows], kind="stable")]:
+            node, trial = events.names[events.nodes[row]], events.trial_names[events.trials[row]]
+            if (name := f"node {node}" if new_node[row] else f"trial {trial}") not in self._strangers:
                 self._strangers += (name,)
-                alerts.append((time, node, "excess", time, 1, 0.0, trial))
+                alerts.append((events.times[row], node, "excess", events.times[row], 1, 0.0, trial))
         return alerts
-
-    def _mended(self, events: Events, nodes: np.ndarray, devices: np.ndarray) -> Stream:
-        """The events of known nodes and devices, without the repeats that the fit left out."""
-        wanted = self._frame.mark_names[: self._waiting.marks.shape[1]]
-        if missing := [name for name in wanted if name not in events.mark_names]:
-            raise ValueError(f"The events lack the marks {preview(missing)}. Load them as those of the history.")
-        marks = events.marks[:, _places(wanted, events.mark_names)] if wanted else np.empty((len(events), 0))
-        times = np.maximum(events.times, self._time)
-        stream = Stream(times, times, nodes[events.nodes], devices[events.trials], events.given, marks)
-        kept = (stream.nodes >= 0) & (stream.devices >= 0)
-        if "repeats" in self._findings:
-            cells, gaps = (stream.devices, stream.nodes), own_gaps(events)[0]
-            lags = np.array(self._findings["repeats"].by_name(self._frame.names, -1.0))
-            gaps, self._last = np.minimum(gaps, times - self._last[cells]), self._last.copy()
-            np.maximum.at(self._last, (stream.devices[kept], stream.nodes[kept]), times[kept])
-            kept &= gaps > lags[stream.nodes]
-        return stream.take(kept)
-
-    def _due(self, new: Stream, end: float) -> Stream:
-        """The events up to `end`. On a coarse clock each gets a time within its tick, and waits until that has come.
-
-        The random numbers go by an event's place in the whole stream, whatever batch it came in.
-        """
-        stream = self._waiting.plus(new)
-        stream = stream.take(np.lexsort((stream.devices, stream.nodes, stream.recorded)))
-        if self._tick:
-            fresh = stream.recorded >= self._time
-            draws = np.random.Generator(np.random.PCG64(0).advance(self._count)).random(fresh.sum())
-            stream.times[fresh] = np.maximum(
-                stream.recorded[fresh] + self._tick * draws, np.nextafter(self._time, np.inf)
-            )
-            self._count += int((fresh & (stream.recorded < end)).sum())
-            stream = stream.take(np.argsort(stream.times, kind="stable"))
-        self._waiting = stream.take(stream.times > end)
-        return stream.take(stream.times <= end)
 
     def _records(self, new: Stream, checks: np.ndarray, end: float, watching: Watching) -> Records:
         n_nodes, n_devices, scored = self._frame.n_nodes, self._frame.n_trials, new.take(~new.given)
@@ -271,9 +221,9 @@ class Monitor:
         rates, totals, after = _LEAST_RATE * self._rates[nodes], np.empty((times.size, n_devices)), []
         for code, device in enumerate(self._devices):
             device, cuts, intensities, expected = self._intensities.advanced(code, device, new, checks, end, watching)
-            places, own = cuts.searchsorted(times, side="right") - 1, devices == code
-            rates[own] = np.maximum(rates[own], intensities[places[own], nodes[own]])
-            totals[:, code] = expected[places, nodes]
+            panels, own = cuts.searchsorted(times, side="right") - 1, devices == code
+            rates[own] = np.maximum(rates[own], intensities[panels[own], nodes[own]])
+            totals[:, code] = expected[panels, nodes]
             after.append(device)
         self._devices = tuple(after)
         watched = 1.0 * watching.before(times[:, None], np.arange(n_devices), nodes[:, None])
@@ -282,7 +232,10 @@ class Monitor:
         return Records(nodes, devices, times, recorded, rates, totals, watched)
 
 
-def _places(names: tuple[Any, ...], among: tuple[Any, ...]) -> np.ndarray:
-    """The position of each name, or -1."""
-    codes = {str(name): code for code, name in enumerate(among)}
-    return np.array([codes.get(str(name), -1) for name in names], int)
+def _end(events: Events) -> float:
+    if np.ptp(events._ends) > (events.resolution or 0.0):  # `split` moves a cut out of an event's tick
+        raise ValueError(
+            "A monitor's trials are devices on one clock, and these end at different times. Give them one end=, and "
+            "say with observed= when each was watched."
+        )
+    return float(events._ends.min())

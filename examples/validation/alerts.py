@@ -139,13 +139,13 @@ if __name__ == "__main__":
     kernels = {"one exponential": MODEL.kernel, "five time scales": bh.kernels.Multiscale([0.3, 1, 3, 10], delays=[2])}
     tables = {
         "false alerts": {
-            "1 asked": (partial(false_alerts, 1, None, False), 10),
-            "20 asked": (partial(false_alerts, 20, None, False), 5),
-            "1 asked, 3 devices": (partial(false_alerts, 1, 3, False), 3),
-            "1 asked, hidden drift": (partial(false_alerts, 1, None, True), 10),
+            "1 asked": (partial(false_alerts, 1, None, False), 6),
+            "20 asked": (partial(false_alerts, 20, None, False), 3),
+            "1 asked, 3 devices": (partial(false_alerts, 1, 3, False), 2),
+            "1 asked, hidden drift": (partial(false_alerts, 1, None, True), 6),
         },
         "delays": {"silent": (partial(delay, "deficit"), 50), "tripled": (partial(delay, "excess"), 50)},
-        "speed": {name: (partial(speed, kernel), 1) for name, kernel in kernels.items()},
+        "speed": {name: (partial(speed, kernel), 2) for name, kernel in kernels.items()},
         "roots": {"20 nodes": (roots, 3)},
         "recordings": {name: (partial(second_half, name), 1) for name in ("alarms", "hippocampus")},
         "storms": {"one device": (partial(storms, False), 3), "any device": (partial(storms, True), 1)},
