@@ -7,7 +7,7 @@ from scipy import sparse, special, stats
 
 import bayes_hawkes as bh
 from bayes_hawkes.bayes import progress
-from bayes_hawkes.bayes.gibbs import chains, review, sampler, stopping
+from bayes_hawkes.bayes.gibbs import chains, review, sampler
 from bayes_hawkes.bayes.gibbs.sampler import restart_from
 from bayes_hawkes.bayes.summaries.parabolas import Parabolas
 from bayes_hawkes.likelihood.columns import Columns
@@ -76,14 +76,14 @@ def test_an_edge_that_they_still_lack_is_named(alarms, model, asleep, monkeypatc
 
 def lagging(monkeypatch, ess):
     """Target 1 never has more than so many effective draws. Returns a list that gets each run's length and efforts."""
-    mixing, run, runs = stopping._mixing, chains.Chains.run, []
+    mixing, run, runs = chains.Chains.mixing, chains.Chains.run, []
 
     def recorded(self, length, *others):
         runs.append((length, *self.efforts))
         return run(self, length, *others)
 
     slow = Mixing(1.0, ess), 0.0, (0,)
-    monkeypatch.setattr(stopping, "_mixing", lambda *given: slow if given[-1] == 1 else mixing(*given))
+    monkeypatch.setattr(chains.Chains, "mixing", lambda *given: slow if given[-1] == 1 else mixing(*given))
     monkeypatch.setattr(chains.Chains, "run", recorded)
     return runs
 
@@ -161,10 +161,7 @@ def test_the_diagnostics_are_arvizs_on_the_exported_draws(posterior):
 
 
 def test_a_rough_quadrature_counts_against_convergence(events, model, monkeypatch):
-    keep = sampler.keep_draws
-    monkeypatch.setattr(
-        sampler, "keep_draws", lambda chains, prior, rough, *rest: keep(chains, prior, rough + 0.9, *rest)
-    )
+    monkeypatch.setattr(chains.Chains, "quadrature_error", lambda self: 0.9)
     with pytest.warns(bh.ConvergenceWarning, match="quadrature is too rough"), pytest.warns(bh.AccuracyWarning):
         assert not bh.sample(events, model).converged
 

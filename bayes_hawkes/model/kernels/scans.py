@@ -7,8 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-_RUN = 32  # instants that the parallel recursion takes in order
-
 
 def carried_forward(carry: jax.Array, inflow: jax.Array) -> jax.Array:
     """The states. They solve a bidiagonal system, so a derivative is the same recursion again, and keeps no tape."""
@@ -45,24 +43,14 @@ def one_by_one(carry: jax.Array, inflow: jax.Array) -> jax.Array:
 
 @jax.jit
 def in_parallel(carry: jax.Array, inflow: jax.Array) -> jax.Array:
-    """In short runs side by side. What each run starts from is the same recursion over the runs' ends."""
-    size, powers = len(inflow), np.arange(inflow.shape[-1])
+    """By doubling, which an accelerator needs."""
+    powers = np.arange(inflow.shape[-1])
     apart = powers[:, None] - powers
 
     def advance(state: jax.Array, by: jax.Array) -> jax.Array:  # in few operations, as every platform traces this
         return state * by if powers.size == 1 else (state[..., None, :] * by[..., apart] * (apart >= 0)).sum(axis=-1)
 
-    def step(so_far: tuple, row: tuple) -> tuple[tuple, tuple]:
-        so_far = advance(so_far[0], row[0]), advance(so_far[1], row[0]) + row[1]
-        return so_far, so_far
+    def joined(early: tuple, late: tuple) -> tuple:
+        return advance(early[0], late[0]), advance(early[1], late[0]) + late[1]
 
-    def in_runs(values: jax.Array) -> jax.Array:
-        values = jnp.pad(values, [(0, -size % _RUN)] + [(0, 0)] * (values.ndim - 1))
-        return values.reshape(-1, _RUN, *values.shape[1:]).swapaxes(0, 1)
-
-    carry, inflow = in_runs(carry), in_runs(inflow)
-    first = jnp.zeros_like(carry[0]) + (powers == 0), jnp.zeros_like(inflow[0])
-    ends, (ageing, states) = jax.lax.scan(step, first, (carry, inflow), unroll=True)
-    if size > _RUN:
-        states += advance(jnp.concatenate([first[1][:1], in_parallel(*ends)[:-1]]), ageing)
-    return states.swapaxes(0, 1).reshape(-1, *states.shape[2:])[:size]
+    return jax.lax.associative_scan(joined, (carry, inflow))[1]
