@@ -41,8 +41,8 @@ def restricted(problem: Problem, workers: Workers) -> tuple[Problem, tuple[str, 
     ranked = np.argsort(-chances, axis=1, kind="stable")
     words = (
         f"As an approximation, each target had edges only from itself and from the {count - 1} sources that pairwise "
-        f"found likeliest, with a window of {window:.3g}. All others have a probability of zero here, and of at most "
-        f"{np.take_along_axis(chances, ranked[:, count:], axis=1).max():.2g} there."
+        f"found likeliest, with a window of {events._clock.lag(window)}. All others have a probability of zero here, "
+        f"and of at most {np.take_along_axis(chances, ranked[:, count:], axis=1).max():.2g} there."
     )
     return Restricted(problem, ranked[:, : count + 1]), (words,)
 

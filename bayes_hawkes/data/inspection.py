@@ -35,15 +35,15 @@ def inspected(timeline: Timeline, *, marks: bool) -> tuple[Events, Float[np.ndar
     return _without_placeholders(events) if marks else events, ticks
 
 
-def on_clock(events: Events, ticks: Float[np.ndarray, " node"]) -> Events:
-    """The events with their clock stated, as `resolution=` does."""
+def on_clock(events: Events, ticks: Float[np.ndarray, " node"], treatment: str = "") -> Events:
+    """The events with their clock stated, as `resolution=` does. The `treatment` ends the finding's text."""
     used = ticks[events.counts > 0]
     coarsest = events._clock.lag(used.max(), 3)
     text = f"Times are rounded to {coarsest}, and the method has allowed for that."
     if used.min() < used.max() / 1.5:
         coarse = [name for name, tick in zip(events.names, ticks, strict=True) if tick > 1.5 * used.min()]
         text = f"The times of {preview(coarse)} are rounded, to up to {coarsest}. The method has allowed for that."
-    finding = Finding("clock", text, events.names, tuple(ticks.tolist()))
+    finding = Finding("clock", text + treatment, events.names, tuple(ticks.tolist()))
     return _noting(events, finding, resolution=float(used.max()))
 
 

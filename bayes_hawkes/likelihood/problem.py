@@ -309,8 +309,9 @@ class _Pointwise(Problem):
 
 def warn_of_ticks(events: Events) -> None:
     if events.resolution is not None:
+        tick = events._clock.lag(events.resolution, 3)
         message = (
-            f"The true times are unknown within each tick of {events.resolution:.3g}, so this is an approximation, at "
+            f"The true times are unknown within each tick of {tick}, so this is an approximation, at "
             "times drawn at random. It is good if the tick is short beside the kernel."
         )
         warnings.warn(message, AccuracyWarning, stacklevel=4)

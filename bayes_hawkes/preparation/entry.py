@@ -22,7 +22,7 @@ from bayes_hawkes.preparation.true_times import hides_order, is_felt, simultaneo
 from bayes_hawkes.selection.choice import choose_model
 from bayes_hawkes.selection.given import given_parts, with_given
 
-DRAWN = "were drawn once, and plugged in."
+_DRAWN = " The true times within each tick were drawn once, and plugged in."
 _MANY_NODES, _FEW_EVENTS = 200, 10  # together, they suggest the wrong column
 _MANY_NEURONS, _MUCH_WORK = 32, 4e6  # the second is nodes times events
 _BRIEF = 0.004  # of a node's mean interval, and so the share of a Poisson process's intervals that are shorter
@@ -63,20 +63,19 @@ def prepared(
     stated = events.resolution is not None and all(each.kind != "clock" for each in events._findings)
     rounded = on_clock(found, ticks) if ticks @ found.counts else found
     if auto and known is not None:
-        chosen = with_given(known[0], given_parts(model))
-        choices = tuple(each for each in known[1] if DRAWN not in each)
+        chosen, choices = with_given(known[0], given_parts(model)), known[1]
     elif auto:
         spread = rounded.dithered(rounded.resolution) if rounded.resolution else rounded
         chosen, choices = choose_model(spread, workers, model, 0.0 if stated else ticks[found.counts > 0].min())
     chosen = allowing_for_unwatched(chosen, found)
     if rounded.resolution is not None and (stated or hides_order(rounded, chosen)):
-        found, doubts = with_true_times(rounded, chosen, workers)
-        choices += (f"The true times within each tick of {rounded.resolution:.3g} {DRAWN}",)
+        found, doubts = with_true_times(on_clock(found, ticks, _DRAWN), chosen, workers)
     elif rounded.resolution is not None and is_felt(rounded, chosen):
         found = rounded.dithered(rounded.resolution)
     elif rounded.resolution is not None and (ties := simultaneous(rounded)):
+        tick = events._clock.lag(rounded.resolution, 3)
         doubts.append(
-            f"{ties:,} events have exactly the time of another, far more than a tick of {rounded.resolution:.3g} "
+            f"{ties:,} events have exactly the time of another, far more than a tick of {tick} "
             "explains. They have no order, so no edge rests on them. If they are one event under two names, as when "
             "a sorter counts a spike twice, remove one of each. If one causes the other, record with a finer clock."
         )

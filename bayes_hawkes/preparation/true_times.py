@@ -76,7 +76,7 @@ def with_true_times(recorded: Events, model: Hawkes, workers: Workers) -> tuple[
     """One draw of the true times, and any doubts. They are drawn under the model's linear counterpart."""
     tick, rng, local = recorded.resolution or 0.0, np.random.default_rng(0), Workers(workers.precision, workers.devices)
     times, linear, shapes = TrueTimes.at_random(recorded, rng), _linear(model, tick), None
-    sizes: list[float] = []
+    sizes, lag = list[float](), recorded._clock.lag
     with local.context(), workers.bar(None, "Drawing true times", "round") as bar:
         for done in range(_MOST_ROUNDS):
             problem = Problem(times.events, linear)
@@ -92,7 +92,7 @@ def with_true_times(recorded: Events, model: Hawkes, workers: Workers) -> tuple[
                 times = times.redrawn(problem, coefficients, rng)
             except TooCoarse:
                 return times.events, [
-                    f"So many events share each tick of {tick:.3g} that their order was left to chance. Weights are "
+                    f"So many events share each tick of {lag(tick)} that their order was left to chance. Weights are "
                     "biased, and edges may be reversed. Use a finer clock, or a shorter record."
                 ]
             bar.update()
@@ -102,19 +102,19 @@ def with_true_times(recorded: Events, model: Hawkes, workers: Workers) -> tuple[
                 break
     if _across_unknown_links(problem, coefficients) and tick > _SHORT * np.nanmin(lags):
         return times.events, [
-            f"Edges across sites do not shape the times within a tick of {tick:.3g} while every site may hear every "
+            f"Edges across sites do not shape the times within a tick of {lag(tick)} while every site may hear every "
             "other, so their weights are too low and some may be reversed. Give the links in neighbours=."
         ]
     np.fill_diagonal(lags, np.nan)  # a self-edge has no direction to lose
     if hidden := int((_HIDDEN * lags < tick).sum()):
         return times.events, [
-            f"The tick of {tick:.3g} is too coarse to tell the direction of {hidden} edges, whose typical lags are "
-            f"down to {np.nanmin(lags):.2g}: most causes share a tick with their effects. Read them as links of "
+            f"The tick of {lag(tick)} is too coarse to tell the direction of {hidden} edges, whose typical lags are "
+            f"down to {lag(np.nanmin(lags))}: most causes share a tick with their effects. Read them as links of "
             "unknown direction, or record with a finer clock."
         ]
     if not shapes and _HIDDEN * problem.model.kernel.typical_lags(len(lags)).max() < tick:
         return times.events, [
-            f"The kernel is finer than the clock, whose tick is {tick:.3g}, so the events can hardly show its edges. "
+            f"The kernel is finer than the clock, whose tick is {lag(tick)}, so the events can hardly show its edges. "
             "Use a slower kernel, or leave its time scale to be learned."
         ]
     return times.events, []

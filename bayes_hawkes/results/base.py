@@ -101,7 +101,7 @@ class Result(ABC):
         shapes: For each learned shape, "plugged in" or "sampled".
         quadrature_error: How far a finer quadrature moves any weight, in standard errors; zero if exact.
         settings: The arguments that the result was made with.
-        choices: In sentences, what "auto" chose and why, and how a coarse clock was treated.
+        choices: In sentences, what "auto" chose and why.
         findings: What was found in the events. Each has a `kind` ("clock", "repeats", "overlap", "waits",
             "placeholder" or "reading"), a `text`, and the `labels` and `values` that it concerns.
     """

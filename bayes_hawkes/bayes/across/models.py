@@ -17,7 +17,7 @@ from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.model import baselines
 from bayes_hawkes.model.baselines.unwatched import allowing_for_unwatched
 from bayes_hawkes.model.hawkes import Hawkes, is_auto, require_concrete
-from bayes_hawkes.preparation.entry import DRAWN, placeholder, prepared
+from bayes_hawkes.preparation.entry import placeholder, prepared
 from bayes_hawkes.selection.choice import choose_model
 from bayes_hawkes.selection.given import summed
 from bayes_hawkes.shapes.search import Learned, learn_shapes
@@ -29,7 +29,6 @@ _FEW_ROWS = 4096  # up to which all recordings are padded alike, to share their 
 class Models(NamedTuple):
     problems: list[Problem]
     learned: Learned  # on all recordings together
-    choices: list[tuple[str, ...]]  # of each recording
     common_choices: tuple[str, ...]
     doubts: list[list[str]]
 
@@ -45,7 +44,7 @@ class Models(NamedTuple):
             checked = Problem(events, _for_recording(first, recordings, k))
             wanted = _for_recording(asked, recordings, k) if isinstance(asked, Hawkes) else asked
             own.append(prepared(events, checked, wanted, workers))
-        alone, notes, doubts = zip(*own, strict=True)
+        alone, _, doubts = zip(*own, strict=True)
         exact = [each.events for each in alone]
         merged, reasons = as_trials(exact, recordings.names), tuple[str, ...]()
         if is_auto(model):
@@ -57,16 +56,15 @@ class Models(NamedTuple):
         else:
             whole = first._with(baseline=_with_levels(first.baseline, merged))
         learned = learn_shapes(Problem(merged, allowing_for_unwatched(whole, merged)), workers, sparse=True)
-        problems, choices = [], []
+        problems = []
         for k, (events, each) in enumerate(zip(exact, alone, strict=True)):
             common = _for_recording(learned.problem.model._with(baseline=first.baseline), recordings, k, is_auto(model))
             common = _with_background(common, each.model, learned) if is_auto(model) else common
             problems.append(Problem(events, allowing_for_unwatched(common, events)))
-            choices.append((*reasons, *(text for text in notes[k] if DRAWN in text)))
         common_size = min(max(max(each.sizes) for each in problems), _FEW_ROWS)
         for problem in problems:
             problem.sizes = [max(size, common_size) for size in problem.sizes]
-        return cls(problems, learned, choices, reasons, list(doubts))
+        return cls(problems, learned, reasons, list(doubts))
 
 
 def _on_all_nodes(model: Hawkes, recordings: Recordings) -> Hawkes:

@@ -122,7 +122,7 @@ def _posterior(
         shapes=dict.fromkeys(models.learned.shapes, "plugged in"),
         quadrature_error=own.quadrature_error(),
         settings=settings | {"prior": SpikeSlab(), "recordings": at.n_recordings},
-        choices=models.choices[k],
+        choices=models.common_choices,
         plugged_in=tuple(models.learned.shapes),
         _layout=Layout.of(problem),
         _coefficients=np.array([each.astype(float).mean(axis=0) for each in samples]),
