@@ -14,6 +14,7 @@ from study import Scores, Study, main, parser, recovery
 import bayes_hawkes as bh
 
 ZEROS, LOST = "zeros found %", "edges lost %"
+ENDS = [f"topic {k}, {end}" for k in (1, 2, 3) for end in ("lower", "upper")]  # of the 95% intervals of the weights
 Entries = tuple[list[float], list[float]]  # how often each true zero, and each true edge, was estimated as zero, in %
 
 
@@ -53,7 +54,9 @@ def study(
         return {method: recovery(result, params.weights) for method, result in fits.items()}
 
     def posterior(events: bh.Events, _: Any) -> Scores:
-        return {"posterior": recovery(bh.sample(events, model, progress=False), params.weights)}
+        result = bh.sample(events, model, progress=False)
+        ends = result.edges(by_mark=True)[["lower", "upper"]].to_numpy().ravel().tolist() if marks else []
+        return {"posterior": recovery(result, params.weights) | dict(zip(ENDS, ends, strict=False))}
 
     def simulate(seed: int) -> bh.Events:
         return bh.simulate(true_model, params, end=end, seed=seed, marks=marks)
@@ -130,4 +133,4 @@ STUDIES = [
 ]
 
 if __name__ == "__main__":
-    main(STUDIES, [ZEROS, LOST, "F1"], parser(__doc__).parse_args())
+    main(STUDIES, [ZEROS, LOST, "F1", *ENDS], parser(__doc__).parse_args())

@@ -94,7 +94,9 @@ def order_book(name: str, path: Path, cutoff: float | None) -> Study:
         return {k: scores(bh.fit(events, model, penalty=penalty, solver=v, progress=False)) for k, v in solvers.items()}
 
     def posterior(events: bh.Events, _: Any) -> Scores:
-        return {"posterior": scores(bh.sample(events, model, progress=False))}
+        result = bh.sample(events, model, progress=False)
+        shapes = result.summary().set_index("name").loc[list(result.shapes), ["lower", "upper"]]
+        return {"posterior": scores(result) | {" ".join(key): end for key, end in shapes.stack().items()}}
 
     figures = {"exponent": 1.36, "least baseline": 0.22, "greatest baseline": 0.37}
     published = {(method, k): (figure, np.nan) for k, figure in figures.items() for method in ("Newton", "AA-iPALM")}
@@ -120,6 +122,7 @@ MEASURES = [
         "decay",
         "exponent",
         "cutoff",
+        *(f"{name} {end}" for name in ("exponent", "cutoff") for end in ("lower", "upper")),
         "weight error",
         "least baseline",
         "greatest baseline",

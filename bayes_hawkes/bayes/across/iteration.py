@@ -78,11 +78,11 @@ def iterate_jointly(
         order = jnp.argsort(uniforms.for_order - on[:, 0])  # the edges that are on come first
 
         def visit_one(count: Index, now: Visited) -> Visited:
-            edge, noise = take(order, count % jnp.maximum(on.sum(), 1)), take(uniforms.for_visits, count)
+            edge, noise = take(order, count), take(uniforms.for_visits, count)
             return visit(PathPrior._make(take(own, edge) for own in priors), edge, edges == edge, now, noise)
 
         now = Visited(paths, state.weights, predictor, jnp.ones(len(members)))
-        now = jax.lax.fori_loop(0, counts[1] // JUMPS_A_VISIT + 1, visit_one, now)
+        now = jax.lax.fori_loop(0, jnp.minimum(counts[1] // JUMPS_A_VISIT + 1, on.sum()), visit_one, now)
         state = State(state.always_on * take(now.scales, members.argmax(axis=0)), state.switches, now.weights)
         weights = take(now.paths, edges.clip(max=n_blocks - 1)).T[..., None] * now.weights
         squares = (residuals * weights[..., None] * weights[..., None, :]).sum(axis=(1, 2, 3))

@@ -121,14 +121,16 @@ class Chains:
         self.now = now._replace(compiled=tuple(dict.fromkeys([*now.compiled, *(each.sizes for each in groups)])))
         rng, *streams = self.schedule.generator(len(self.tunings), now.iterations).spawn(1 + len(groups))
         every = np.clip(now.points.size // _COEFFICIENTS_A_DRAW, 1, 8)
+        # A draw of one shape is nearly independent of the last, and in a large network costs a third of an iteration.
+        period = 3 if self.knots and self.knots.grid.centre.shape[1] == 1 and len(groups) > 4 else 1
         prior, outcomes, history, last = self.prior(), list[list[Outcome]](), [], False
         with self.workers.repeatedly(len(groups)) as run:
             while not last:
                 now = self.now
                 given = prior, self._given(), now.steps
                 outcomes.append(run([partial(k.advance, *given, own) for k, own in zip(groups, streams, strict=True)]))
-                # The first few iterations only leave the starts behind.
-                if (settled := now.iterations >= self.schedule.warmup // 24) and self.knots:
+                settled = now.iterations >= self.schedule.warmup // 24  # the first few only leave the starts behind
+                if settled and self.knots and (self.is_early or now.iterations % period == 0):
                     outcomes[-1] = self._draw_shapes(groups, outcomes[-1], prior, run, rng)
                 values = {name: own for k in now.hyperparameters if k.sampled for name, own in k.values.items()}
                 history.append(values | {"cells": self.now.cells})
