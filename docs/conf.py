@@ -18,6 +18,7 @@ autodoc_typehints = "none"
 napoleon_use_ivar = True
 
 _RETURNED = (bh.Posterior, bh.Fit, bh.EdgeTests, bh.Pairwise, bh.Study, bh.Forecast, bh.Comparison, bh.LassoComparison)
+_WITH_MEMBERS = (*_RETURNED, bh.Events, bh.Likelihood, bh.Monitor)
 
 
 def _entry(name: str, value: Any) -> list[str]:
@@ -27,8 +28,7 @@ def _entry(name: str, value: Any) -> list[str]:
         return [f".. autofunction:: bayes_hawkes::{name}", ""]
     # Users never construct a result, so its constructor is not shown.
     signature = "()" if value in _RETURNED else ""
-    has_members = "." not in name and value is not bh.Hawkes
-    options = ["   :members:", "   :inherited-members: Mapping, BaseException, tuple"] if has_members else []
+    options = ["   :members:", "   :inherited-members: Mapping"] if value in _WITH_MEMBERS else []
     return [f".. autoclass:: bayes_hawkes::{name}{signature}", *options, ""]
 
 
