@@ -89,7 +89,8 @@ def incidents(result: Fit | Posterior, events: Events, history: Events | None = 
 
     The arguments are those of `attribute`. Only the likeliest parents are followed, so a real cascade may be split
     into several. The roots of the later pieces then have a low `probability`. So has an event whose likeliest parent
-    is in the history, which also begins a cascade here.
+    is in the history, which also begins a cascade here. Prefer a posterior: a fit without a penalty has many small
+    false edges, which make the probabilities too low.
 
     Returns:
         One row per cascade, in the order of `events`. Its index is the root's row in `events`, as in the `cascade`

@@ -9,7 +9,7 @@ import copy
 import itertools
 import pickle
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache, partial
 
 import numpy as np
@@ -31,7 +31,7 @@ def batches(events: bh.Events, cuts: np.ndarray) -> Iterator[bh.Events]:
 
 
 def false_alerts(asked: int, devices: int | None, drifting: bool, seed: int) -> Row:
-    """Ten nodes, fitted to one length and watched for 20. A drift is a baseline that the model does not know."""
+    """Ten nodes, fitted to one length and watched for 20. A drift is a baseline that the model lacks."""
     model, truth, end = MODEL, network(10, seed), 21 * LENGTH
     if drifting:
         times = np.arange(0, end, 50.0)
@@ -126,13 +126,13 @@ def storms(spread: bool, seed: int) -> Row:
     }
 
 
-def roots(seed: int) -> Row:
+def roots(method: Callable, seed: int) -> Row:
     """Among the tenths of probability with at least 1,000 roots, whose binomial error is under 0.016."""
     times, nodes, parents = family_tree(network(20, seed), 10_000, np.random.default_rng(seed))
     events = bh.Events(times, nodes, start=0, end=10_000)
-    found = bh.incidents(bh.fit(events, MODEL, progress=False), events)
+    found = bh.incidents(method(events, MODEL, progress=False), events)
     tenths = ((parents[found.index] < 0) - found["probability"]).groupby((10 * found["probability"]).astype(int))
-    return {"roots": len(found), "worst tenth": tenths.mean()[tenths.size() >= 1000].abs().max()}
+    return {"cascades": len(found), "worst tenth": tenths.mean()[tenths.size() >= 1000].abs().max()}
 
 
 if __name__ == "__main__":
@@ -146,7 +146,7 @@ if __name__ == "__main__":
         },
         "delays": {"silent": (partial(delay, "deficit"), 50), "tripled": (partial(delay, "excess"), 50)},
         "speed": {name: (partial(speed, kernel), 2) for name, kernel in kernels.items()},
-        "roots": {"20 nodes": (roots, 3)},
+        "roots": {"posterior": (partial(roots, bh.sample), 3), "no penalty": (partial(roots, bh.fit), 3)},
         "recordings": {name: (partial(second_half, name), 1) for name in ("alarms", "hippocampus")},
         "storms": {"one device": (partial(storms, False), 3), "any device": (partial(storms, True), 1)},
     }
