@@ -10,6 +10,7 @@ from bayes_hawkes import cli, device_check
 from bayes_hawkes.cli import main
 from bayes_hawkes.execution import workers
 from bayes_hawkes.monitoring import following
+from tests.predictive.helpers import known
 
 
 @pytest.fixture
@@ -201,3 +202,11 @@ def test_watch_tells_a_silence_by_the_clock_and_warns_of_late_rows(lasso, events
     first = json.loads(out.splitlines()[0])
     assert first["time"].startswith("1970-01-01T00:0") and (first["node"], first["kind"]) == ("cause", "deficit")
     assert "2 rows are older than 1970-01-01 00:07:25+00:00" in err
+
+
+@pytest.mark.slow
+def test_watch_takes_the_devices_from_the_result_however_many_rows_it_has_read(model):
+    history = bh.Events([1.0, 2.0], trials=["a", "a"], start=0, end={"a": 3, "late": 3})
+    rows = pd.DataFrame({"time": ["1", "2", "4"], "trial": ["a", "a", "new"]})
+    result = known(history, model, bh.Params([0.5], [[0.0]]))
+    assert following.fitted_rows(result, iter([rows]), {"node": False})[0] == history

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_hawkes.data.events import Events
-from bayes_hawkes.monitoring.arrivals import slack
+from bayes_hawkes.monitoring.arrivals import places, slack
 from bayes_hawkes.monitoring.monitor import Monitor
 from bayes_hawkes.results.base import Result
 
@@ -71,10 +71,12 @@ def fitted_rows(
             break
     if seen:
         events = _read(rows := pd.concat(seen), reading)
-        fitted = (events.times >= end - length - slack(events, end)) & (events.times <= end)
+        trials = result._layout.trials  # some may have had no events yet
+        events = events._with(trials=places(events.trial_names, trials)[events.trials], trial_names=trials)
+        fitted = (events.times >= end - length - slack(events, end)) & (events.times <= end) & (events.trials >= 0)
         if fitted.sum() >= size:
             return _within(events, fitted, events.times[fitted].min(initial=end - length), end), rows
-    raise ValueError("The stream does not begin with the events that were fitted. Pass those with --history.")
+    raise ValueError("The stream does not begin with the fitted events. Name the same columns, or pass --history.")
 
 
 def alerts(
