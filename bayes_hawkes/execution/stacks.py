@@ -73,7 +73,7 @@ def for_each(program: Callable[..., Value], static: tuple, kept: Stack | None, *
         members = (each.member(each.own) for each in stacks)
         return [jax.device_get(quickly_compiled(program, len(static))(*static, *members))]
     leaves, structure = jax.tree.flatten(run_stacked(program, static, count, stacks))
-    parts = [[Lane(each, k) for k in range(count)] if each.ndim > 2 else np.asarray(each) for each in leaves]
+    parts = [[Lane(each, k) for k in range(count)] if each.ndim > 2 else jax.device_get(each) for each in leaves]
     return [jax.tree.unflatten(structure, [part[k] for part in parts]) for k in range(count)]
 
 

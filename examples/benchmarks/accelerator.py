@@ -27,7 +27,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-sys.path.append(str(Path(__file__).parents[1] / "validation"))
+sys.path += [str(Path(__file__).parents[1] / name) for name in ("validation", "replications")]
 
 from jobs import gradient
 from probe import probe

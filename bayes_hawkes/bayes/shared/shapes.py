@@ -19,7 +19,8 @@ from bayes_hawkes.model.part import Unknown
 from bayes_hawkes.shapes.packing import Packing, Shapes
 
 _FREEDOM, _WIDER = 4, 1.25  # the t law's degrees of freedom, and its scale over the posterior's
-_CELLS = (32, 128, 256)  # for one, two and more numbers. Checks and scores build features for each, so more cost time
+# For one number, two, and so on. Checks and scores build features for each cell, so more cells cost time.
+_CELLS = (64, 128, 256, 512, 1024)
 _CANDIDATES = 8  # cells that one draw chooses among
 
 Cells = Int[np.ndarray, "... owner"]
@@ -54,10 +55,13 @@ class Space(NamedTuple):
         return {k: plain(np.reshape([own[k] for own in each], lead + each[0][k].shape)) for k in self.packing.labels}
 
     def allows(self, points: Float[np.ndarray, "point shape"], centre: np.ndarray) -> Bool[np.ndarray, " point"]:
-        """The terms of a sum, such as two decays, could swap. They keep the order that they have at the `centre`."""
+        """The terms of a sum, such as two decays, could swap. Up to four keep the order that they have at the `centre`.
+
+        Of more terms, too few points might have that order.
+        """
         allowed = ((points > self.lower) & (points < self.upper)).all(axis=1)
         places = self.packing.unflatten(np.arange(centre.size)).values()
-        for own in itertools.compress(places, self.packing.logged):
+        for own in (each for each in itertools.compress(places, self.packing.logged) if each.size <= 4):
             allowed &= (np.diff(points[:, own.ravel()[np.argsort(centre[own.ravel()])]]) > 0).all(axis=1)
         return np.asarray(allowed)
 
@@ -104,7 +108,7 @@ class ShapeGrid(NamedTuple):
         (_, count, size), halves = self.positions.shape, np.array_split(cells, 2)
         early, late = (np.array([np.bincount(x[..., k].ravel(), minlength=count) for k in self.owners]) for x in halves)
         shared = (early * late).sum(axis=1) / np.maximum(early.sum(axis=1) * late.sum(axis=1), 1)
-        return (shared * count > 3 * 1.25**size) | ((cells >= 0.9 * count).mean(axis=(0, 1)) > 0.25)
+        return (shared * count > 3 * 1.25 ** min(size, 8)) | ((cells >= 0.9 * count).mean(axis=(0, 1)) > 0.25)
 
     def refitted(self, cells: Int[np.ndarray, "draw chain owner"]) -> "ShapeGrid":
         """The grid itself or, if these draws miss it or lie off its centre, another that has their moments."""
@@ -123,13 +127,13 @@ class ShapeGrid(NamedTuple):
 
 def _cells(space: Space, centre: np.ndarray, root: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The first points of Sobol's sequence that the prior allows, with their squared distances from the centre."""
-    sequence, scores = stats.qmc.Sobol(centre.size, seed=0), np.empty((0, centre.size))
+    scores, size = np.empty((0, centre.size)), count
     while len(scores) < count:
-        # A multivariate t is drawn one number after another, each given those before it.
-        more = sequence.random(max(sequence.num_generated, count))
-        for k in range(centre.size):
-            scale = np.sqrt((_FREEDOM + (more[:, :k] ** 2).sum(axis=1)) / (_FREEDOM + k))
-            more[:, k] = scale * stats.t.ppf(more[:, k], _FREEDOM + k)
-        scores = np.vstack([scores, more[space.allows(centre + more @ root.T, centre)]])
+        # Each point is moved to the middle of its stratum, which the tails need most.
+        scores = (np.floor(stats.qmc.Sobol(centre.size, seed=0).random(size) * size) + 0.5) / size
+        for k in range(centre.size):  # a multivariate t is drawn one number after another, each given those before it
+            scale = np.sqrt((_FREEDOM + (scores[:, :k] ** 2).sum(axis=1)) / (_FREEDOM + k))
+            scores[:, k] = scale * stats.t.ppf(scores[:, k], _FREEDOM + k)
+        scores, size = scores[space.allows(centre + scores @ root.T, centre)], 2 * size
     scores = scores[np.argsort((scores[:count] ** 2).sum(axis=1))]
     return centre + scores @ root.T, (scores**2).sum(axis=1)
