@@ -19,6 +19,8 @@ import pandas as pd
 import bayes_hawkes as bh
 from bayes_hawkes import _checks, device_check
 from bayes_hawkes._files import atomic_path, require_writable
+from bayes_hawkes.data.clock import Clock
+from bayes_hawkes.data.units import unit_name
 from bayes_hawkes.monitoring import following
 
 _COMPARISON_FILES = ("lasso.nc", "disagreements.csv", "agreement.png")
@@ -212,7 +214,13 @@ def _write_both_ways(events: bh.Events, model: bh.Hawkes | str, options: argpars
 
 
 def _watch(options: argparse.Namespace) -> None:
-    monitor, reading = bh.load(options.result), _reading(options, _ROW_OPTIONS)
+    monitor = bh.load(options.result)
+    if not isinstance(monitor, bh.Monitor | bh.Fit | bh.Posterior):
+        raise ValueError(f"{options.result} holds a {type(monitor).__name__}. Pass a saved fit, posterior or monitor.")
+    clock = monitor._frame._clock if isinstance(monitor, bh.Monitor) else Clock.of(monitor._layout.clock)
+    if clock.kind != "number" and clock.seconds_per_unit:  # dates are read as the fitted ones were
+        options.unit = options.unit or unit_name(clock.seconds_per_unit).strip("'")
+        options.timezone = options.timezone or clock.spelling.timezone
     file = None if options.file == Path("-") else options.file
     if _checks.positive_number("--delay", options.delay) and file is None:
         raise ValueError("--delay needs a FILE, since the standard input is read only when a line comes.")
@@ -221,8 +229,6 @@ def _watch(options: argparse.Namespace) -> None:
             raise FileExistsError(f"{options.save} exists. Pass it as RESULT to go on from it, or name another --save.")
         require_writable(options.save.parent)
     incoming = following.tables(file, not options.once, options.encoding or "utf-8")
-    if not isinstance(monitor, bh.Monitor | bh.Fit | bh.Posterior):
-        raise ValueError(f"{options.result} holds a {type(monitor).__name__}. Pass a saved fit, posterior or monitor.")
     if not isinstance(monitor, bh.Monitor):
         if options.history is None:
             history, rows = following.fitted_rows(monitor, incoming, _reading(options, (*_ROW_OPTIONS, "resolution")))
@@ -235,7 +241,7 @@ def _watch(options: argparse.Namespace) -> None:
     print(f"Watching with {monitor}. Earlier rows are passed over.", file=sys.stderr, flush=True)
     saved = time.monotonic()
     try:
-        for alerts in following.alerts(monitor, incoming, reading, options.delay):
+        for alerts in following.alerts(monitor, incoming, _reading(options, _ROW_OPTIONS), options.delay):
             for row in alerts.to_dict("records"):
                 print(json.dumps(row, default=lambda date: date.isoformat()), flush=True)
             if options.save and (len(alerts) or time.monotonic() > saved + _SAVE_EVERY):

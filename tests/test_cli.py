@@ -210,3 +210,14 @@ def test_watch_takes_the_devices_from_the_result_however_many_rows_it_has_read(m
     rows = pd.DataFrame({"time": ["1", "2", "4"], "trial": ["a", "a", "new"]})
     result = known(history, model, bh.Params([0.5], [[0.0]]))
     assert following.fitted_rows(result, iter([rows]), {"node": False})[0] == history
+
+
+@pytest.mark.slow
+def test_watch_reads_dates_in_the_fitted_unit_and_zone(model, tmp_path, capsys):
+    file, days = tmp_path / "log.csv", pd.date_range("2024-01-01", "2024-01-31")
+    file.write_text("time,node\n" + "".join(f"{day},a\n" for day in days))
+    history = bh.read_events(file, unit="days", timezone="Asia/Tokyo")
+    known(history, model, bh.Params([1.0], [[0.0]])).save(tmp_path / "fit.nc")
+    file.write_text(file.read_text() + "2024-02-01 09:00:00,new\n")
+    assert main(["watch", str(tmp_path / "fit.nc"), str(file), "--once"]) == 0
+    assert json.loads(capsys.readouterr().out)["time"] == "2024-02-01T09:00:00+09:00"
