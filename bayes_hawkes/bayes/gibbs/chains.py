@@ -122,7 +122,7 @@ class Chains:
         rng, *streams = self.schedule.generator(len(self.tunings), now.iterations).spawn(1 + len(groups))
         every = np.clip(now.points.size // _COEFFICIENTS_A_DRAW, 1, 8)
         # A draw of one shape is nearly independent of the last, and in a large network costs a third of an iteration.
-        period = 3 if self.knots and self.knots.grid.centre.shape[1] == 1 and len(groups) > 4 else 1
+        period = 3 if self.knots and self.knots.grid.centre.shape[1] == 1 and len(self.tunings) > 32 else 1
         prior, outcomes, history, last = self.prior(), list[list[Outcome]](), [], False
         with self.workers.repeatedly(len(groups)) as run:
             while not last:

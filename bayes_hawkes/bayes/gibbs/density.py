@@ -13,6 +13,8 @@ from bayes_hawkes.bayes.summaries.summary import Summary
 from bayes_hawkes.likelihood.poisson_rows import log_terms
 from bayes_hawkes.model.links import Link
 
+_FEW_KNOTS = 4  # whose sum is written out, so that it fuses with what follows
+
 
 class State(NamedTuple):
     """The switches that are on fill the first slots, in any order. The others hold the blank one, at zero."""
@@ -48,9 +50,12 @@ class Density(NamedTuple):
         return self.summary.residual.shape[1] - 1
 
     def features(self, switches: Int[Array, " k"]) -> Float[Array, "k·basis row"]:
-        by_knot = self.summary.switched
-        mixed = take(by_knot[0], switches) if len(by_knot) == 1 else dot(self.shares, _by_knot(by_knot, switches))
-        return mixed.reshape(-1, self.summary.origin.size)
+        by_knot, rows = self.summary.switched, self.summary.origin.size
+        if len(by_knot) == 1:
+            return take(by_knot[0], switches).reshape(-1, rows)
+        if len(by_knot) <= _FEW_KNOTS:
+            return sum(share * take(by_knot, (k, switches)) for k, share in enumerate(self.shares)).reshape(-1, rows)
+        return dot(self.shares, take(by_knot, (slice(None), switches)).reshape(len(by_knot), -1)).reshape(-1, rows)
 
     def of_always_on(self, weights: Float[Array, " always_on"]) -> Float[Array, " row"]:
         """Their part of the predictor."""
@@ -82,10 +87,6 @@ class Density(NamedTuple):
 
     def priors(self, switches: Int[Array, " k"]) -> Float[Array, "4 k"]:
         return take(self.prior.switches.T, switches).T
-
-
-def _by_knot(switched: Array, switches: Int[Array, " k"]) -> Float[Array, "knot k·basis·row"]:
-    return take(switched, (slice(None), switches)).reshape(len(switched), -1)
 
 
 def take(values: Any, index: Any) -> Array:

@@ -25,7 +25,7 @@ from bayes_hawkes.model.hawkes import with_shapes
 
 _COUNTS = (2, 4, 8, 16, 32)  # of knots. Each is compiled for
 _TOLERANCE = 0.1  # nats of error in the whole network's log-likelihood, near the centre
-_PROBES, _PROBED_EVENTS = 8, 10_000  # targets at most, and the events in them that suffice
+_PROBES, _PROBED_EVENTS = 8, 5_000  # targets at most, and the events in them that suffice
 _STEP = 0.01  # of a finite difference in the log of a shape
 
 
@@ -42,7 +42,7 @@ class Knots(NamedTuple):
         if grid.space.per_target:
             grams = workers.map(partial(_probe, grid=grid), problem, means, squares)
         else:
-            targets = problem.spread_targets(int(np.clip(_PROBED_EVENTS / problem.counts.mean(), 1, _PROBES)))
+            targets = problem.spread_targets(min(int(np.ceil(_PROBED_EVENTS / problem.counts.mean())), _PROBES))
             task = partial(_probe, squares=np.mean(squares, axis=0), grid=grid)
             grams = [len(draws) * np.mean(workers.map(task, problem, means, targets=targets), axis=0)]
         # Far cells are seldom visited, and may be rougher.
