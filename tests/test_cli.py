@@ -114,7 +114,8 @@ def test_the_demo_recovers_its_network(tmp_path, capsys):
     assert (tmp_path / "networks-2.png").exists()
 
 
-def test_the_device_check_needs_a_device(capsys):
+def test_the_device_check_needs_a_device(capsys, monkeypatch):
+    monkeypatch.setattr(jax, "devices", lambda cpus=jax.devices("cpu"): cpus)  # also where there is one
     assert main(["check-device"]) == 2
     assert "no GPU or TPU" in capsys.readouterr().err
 
@@ -128,7 +129,7 @@ def test_the_device_check_passes_batches_in_float32_and_catches_a_flaw(flawed, c
     def timed(call):
         calls.append(second := len(calls) % 2 == 1)
         with monkeypatch.context() as patch:
-            patch.setattr(workers, "_accelerated", lambda devices: second)
+            patch.setattr(workers, "is_accelerated", lambda devices: second)
             model = bh.Hawkes(bh.kernels.Exponential(1.2 if flawed and second else 1.0))
             return real(lambda: call.func(call.args[0], model, **call.keywords))
 
