@@ -115,7 +115,8 @@ def test_the_demo_recovers_its_network(tmp_path, capsys):
 
 
 def test_the_device_check_needs_a_device(capsys, monkeypatch):
-    monkeypatch.setattr(jax, "devices", lambda cpus=jax.devices("cpu"): cpus)  # also where there is one
+    cpus = jax.devices("cpu")
+    monkeypatch.setattr(jax, "devices", lambda: cpus)  # also where there is one
     assert main(["check-device"]) == 2
     assert "no GPU or TPU" in capsys.readouterr().err
 

@@ -18,6 +18,7 @@ from bayes_hawkes.shapes.profile import Evaluation, profile, profile_loss
 
 _SCAN_WORK = 1.5e8  # rows times columns squared, over the targets that a scan uses
 _ENOUGH_EVENTS = 200_000  # in the targets that settle a plugged-in shape; that fixes a decay to about 1%
+_RIVAL = 5.0  # nats
 _ROUGH = 0.05  # nats: enough for a shape that is then plugged in
 
 
@@ -27,6 +28,7 @@ class Learned(NamedTuple):
     shapes: Shapes
     converged: bool
     at_bound: tuple[str, ...] = ()
+    reach: float = 0.0  # how far off, on the log scale, the scan found a value of a single shape that is nearly as good
 
     def failures(self) -> list[str]:
         text = f"The search for {' and '.join(self.shapes)} did not converge. Give values, or use precision='float64'."
@@ -105,7 +107,14 @@ def locate_shapes(problem: Problem, workers: Workers, start: Shapes | None = Non
             bend = max(lower + upper - 2 * middle, abs(upper - lower) / 2, _ROUGH)
             centre = tried[0] + step * (lower - upper) / (2 * bend)
     shapes = {label: plain(np.exp(np.clip(centre, *bounds)))}
-    return Learned(_filled(problem, shapes), unknowns, shapes, True, (label,) * _on_bound(shapes[label], unknown))
+    starts = unknown.starts * (start is None)
+    scanned = np.array([np.inf, *(_score(problem, workers, True, {label: each}) for each in starts), np.inf])
+    dips = (scanned[1:-1] < scanned[:-2]) & (scanned[1:-1] < scanned[2:])  # a mode may lie well below its nearest score
+    distances, rivals = np.abs(np.log(starts) - centre), scanned[1:-1] < min(scores) + _RIVAL * (1 + 3 * dips)
+    reach = float(distances[rivals & (distances > 1)].max(initial=0.0))
+    return Learned(
+        _filled(problem, shapes), unknowns, shapes, True, (label,) * _on_bound(shapes[label], unknown), reach
+    )
 
 
 def scan_shapes(problem: Problem, workers: Workers, unknowns: dict[str, Unknown], *, sparse: bool = True) -> Shapes:
@@ -155,8 +164,13 @@ def _rearranged(
 def _score(problem: Problem, workers: Workers, sparse: bool, shapes: Shapes) -> float:
     """The profile loss of as many targets as a scan can afford."""
     targets = problem.spread_targets(max(12, int(_SCAN_WORK / (max(problem.sizes) * problem.columns.size**2))))
-    fits = workers.map(partial(profile, sparse=sparse), _filled(problem, shapes), targets=targets)
-    return sum(fit.score for fit in fits)
+
+    def total() -> float:
+        fits = workers.map(partial(profile, sparse=sparse), _filled(problem, shapes), targets=targets)
+        return sum(fit.score for fit in fits)
+
+    key = sparse, *((label, *np.ravel(value).tolist()) for label, value in shapes.items())
+    return problem.remember("score", key, total)
 
 
 def at_first_shapes(problem: Problem) -> Problem:

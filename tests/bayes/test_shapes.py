@@ -135,3 +135,36 @@ def test_each_draw_is_scored_and_counted_under_its_own_shapes(events):
     assert posterior.spectral_radii(1)[0] == pytest.approx(
         np.abs(np.linalg.eigvals(params.weights * factors)).max(), rel=1e-4
     )
+
+
+@pytest.mark.slow
+@pytest.mark.sampler
+@pytest.mark.parametrize("seed", range(3))
+def test_a_faint_edge_has_its_probability_over_all_decays(model, seed):
+    """No first fit has the edge, and the decay's posterior is nearly its prior."""
+    events = bh.simulate(model, bh.Params([0.5, 0.4], [[0, 0], [0.15, 0]]), end=300, seed=seed)
+    prior = bh.priors.SpikeSlab(0.5, 0.3, baseline_scale=1.0)
+    posterior = bh.sample(events, bh.Hawkes(mask=[[0, 0], [1, 0]]), prior=prior, draws=1500)
+    causes, effects = (events.times[events.nodes == node] for node in (0, 1))
+    bounds, lags = bh.Hawkes().unknowns(Problem(events, None).timeline)["decay"][:2], effects[:, None] - causes
+    levels, weights = np.linspace(0.1, 0.9, 80)[:, None], (np.arange(200) + 0.5) / 200
+
+    def evidence(drive, total):
+        """The weight's half-normal prior has all but a thousandth of its mass under one."""
+        logs = np.log(levels[..., None] + weights[:, None] * drive).sum(axis=2) - 300 * levels - total * weights
+        return special.logsumexp(logs - levels**2 / 2 - (weights / 0.3) ** 2 / 2)
+
+    on = [
+        evidence(x * np.exp(-x * np.where(lags > 0, lags, np.inf)).sum(axis=1), -np.expm1(x * (causes - 300)).sum())
+        for x in np.geomspace(*bounds, 201)[1::2]
+    ]
+    expected = special.expit(special.logsumexp(on) - np.log(len(on)) - evidence(0 * effects, 0.0))
+    [(probability, error)] = posterior.edges()[["probability", "probability_error"]].to_numpy()
+    assert abs(probability - expected) < 4 * error + 1e-3, (probability, expected)
+
+
+@pytest.mark.slow
+def test_nuts_samples_the_decay_beside_a_node_with_few_events(model):
+    events = bh.simulate(model, bh.Params([0.5, 0.2, 0.02], np.diag([0.6, 0], -1)), end=300)
+    decay = bh.sample(events, sampler="nuts", chains=2).summary().query("name == 'decay'").iloc[0]
+    assert events.counts[2] < 16 and decay["lower"] < 1 < decay["upper"] < 3

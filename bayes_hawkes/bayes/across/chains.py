@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
+import jax
 import numpy as np
 import scipy.sparse
 from jaxtyping import Float
@@ -56,7 +57,9 @@ class _JointGroup(Group):
         visits, each = inputs.for_jumps.shape[2] // JUMPS_A_VISIT + 1, (3, size // blocks + 1)
         noise = (rng.uniform(1e-7, 1 - 1e-7, (*lead, *own)) for own in ((blocks, *each), (blocks,), (visits, *each)))
         given = self.tables, self.state, self.paths, inputs, Uniforms._make(x.astype(self.paths.dtype) for x in noise)
-        self.state, outcome = quickly_compiled(iterate_jointly, 1)(self.columns, self.link, counts, *given)
+        self.state, outcome, self.stretches = quickly_compiled(iterate_jointly, 1)(
+            self.columns, self.link, counts, *given
+        )
         self.paths = outcome.further  # type: ignore[assignment]
         return outcome
 
@@ -98,6 +101,7 @@ class JointChains(Chains):
     """Its points are joint ones, and its first hyperparameter is the population."""
 
     recordings: list[tuple[Places, Chains]] = field(default_factory=list)
+    powers: Float[np.ndarray, "chain power"] = field(default_factory=lambda: np.empty(0))  # of the present iteration
 
     group = _JointGroup
 
@@ -219,7 +223,33 @@ class JointChains(Chains):
         return [judged for *_, judged in judged_hyperparameters(variables)]
 
     def _given(self) -> Any:
-        return self.now.hyperparameters[0].priors(self.targets)  # type: ignore[attr-defined]
+        population: Any = self.now.hyperparameters[0]
+        self.powers = population.powers(self.schedule.generator(0, self.now.iterations, 4))
+        return population.priors(self.targets), np.broadcast_to(self.powers, (len(self.tunings), *self.powers.shape))
+
+    def _take_up(self, groups: list[Any], outcomes: list[Outcome], adaptation: float, with_points: bool) -> None:
+        """The sizes are then stretched, along with their spread."""
+        super()._take_up(groups, outcomes, adaptation, with_points)
+        if not (with_points and self.powers.size):
+            return
+        (points, hyperparameters), columns = self.now[:2], self.problem.columns
+        found = [
+            jax.tree.map(lambda x, count=each.targets.size: np.asarray(x)[:count], each.stretches) for each in groups
+        ]
+        heights, rng = (
+            sum(x.heights.sum(axis=0, dtype=float) for x in found),
+            self.schedule.generator(0, self.now.iterations, 5),
+        )
+        population, picks = cast(Population, hyperparameters[0]).stretched(
+            paths_of(columns, points), self.powers, heights, rng
+        )
+        chosen = np.arange(picks.size), picks
+        for group, own in zip(groups, found, strict=True):
+            paths = np.asarray(group.paths)
+            group.paths = (np.sign(paths) * np.abs(paths) ** self.powers[chosen][:, None]).astype(paths.dtype)
+            points[group.targets, :, columns.size :] = group.paths[: group.targets.size]
+            points[group.targets, :, : columns.n_always_on] = own.always_on[:, *chosen]
+        self.now = self.now._replace(hyperparameters=[population, *hyperparameters[1:]])
 
     def _parts(self, trace: Trace, iterations: np.ndarray, due: Iterable[int]) -> list[Trace]:
         """Each recording's own trace of these iterations, for the targets that are `due`."""

@@ -39,6 +39,13 @@ class Visited(NamedTuple):
     scales: Float[Array, " part"]  # of the always-on parts
 
 
+class Stretches(NamedTuple):
+    """What the log posterior and the always-on weights would be, if all sizes were raised to each of some powers."""
+
+    heights: Float[Array, "... power"]  # without the prior of the sizes
+    always_on: Float[Array, "... power always_on"]
+
+
 def iterate_jointly(
     columns: Columns,
     link: Link,
@@ -48,15 +55,15 @@ def iterate_jointly(
     paths: Float[Array, "target chain block·recording"],
     inputs: Inputs,
     uniforms: Uniforms,
-) -> tuple[State, Outcome]:
-    """As `gibbs.iteration.iterate`. What is `given` is each edge's `PathPrior`.
+) -> tuple[State, Outcome, Stretches]:
+    """As `gibbs.iteration.iterate`. What is `given` is each edge's `PathPrior`, and the powers for `Stretches`.
 
     An outcome's stats go on with each recording's log-likelihood, and its `further` values are the paths.
     """
     per_edge, n_blocks = columns.switches_per_edge, columns.n_blocks
 
-    def one(tables: tuple, state: State, paths: Array, inputs: Inputs, uniforms: Uniforms) -> tuple[State, Outcome]:
-        (each, proposals), priors, paths = tables, inputs.given, paths.reshape(n_blocks, -1)
+    def one(tables: tuple, state: State, paths: Array, inputs: Inputs, uniforms: Uniforms) -> tuple:
+        (each, proposals), (priors, powers), paths = tables, inputs.given, paths.reshape(n_blocks, -1)
         interest = proposals.births[:-1].reshape(n_blocks, per_edge, paths.shape[1], -1).sum(axis=(1, 3)) + 1e-20
         interest /= interest.sum(axis=1, keepdims=True)
         spares = jax.vmap(PathPrior.spare)(priors, interest, uniforms.for_spares)
@@ -84,12 +91,20 @@ def iterate_jointly(
         now = Visited(paths, state.weights, predictor, jnp.ones(len(members)))
         now = jax.lax.fori_loop(0, jnp.minimum(counts[1] // JUMPS_A_VISIT + 1, on.sum()), visit_one, now)
         state = State(state.always_on * take(now.scales, members.argmax(axis=0)), state.switches, now.weights)
-        weights = take(now.paths, edges.clip(max=n_blocks - 1)).T[..., None] * now.weights
-        squares = (residuals * weights[..., None] * weights[..., None, :]).sum(axis=(1, 2, 3))
-        fits = density.by_recording(Density.log_likelihood, now.predictor) - squares / 2
+        own, effects = take(now.paths, edges.clip(max=n_blocks - 1)), density.unscaled(state.switches)
+        effects = (now.weights[..., None, None] * effects).sum(axis=1)
+        squares = (residuals * now.weights[..., None] * now.weights[:, None]).sum(axis=(2, 3)).T / 2
+
+        def stretched(power: Array) -> Stretches:
+            sizes = jnp.sign(own) * jnp.abs(own) ** power
+            predictor = now.predictor + ((sizes - own)[..., None] * effects).sum(axis=0).ravel()
+            always_on = predictor[density.summary.of_prior] if link.signed else state.always_on
+            return Stretches(density.of_rows(predictor) - (squares * sizes**2).sum(), always_on)
+
+        fits = density.by_recording(Density.log_likelihood, now.predictor) - (squares * own**2).sum(axis=0)
         stats = jnp.concatenate([fits.sum(keepdims=True), outcome.stats[1:], fits])
         always_on = now.predictor[density.summary.of_prior] if link.signed else state.always_on
-        return state, Outcome(always_on, *state[1:], stats, (now.paths * on).ravel())
+        return state, Outcome(always_on, *state[1:], stats, (now.paths * on).ravel()), jax.vmap(stretched)(powers)
 
     return jax.vmap(jax.vmap(one, (None, 0, 0, 0, 0)))(tables, states, paths, inputs, uniforms)
 

@@ -1,7 +1,7 @@
 """The prior of the edges' paths, as a hyperparameter. Self-edges have values of their own."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -25,6 +25,7 @@ from bayes_hawkes.bayes.shared.slab import lattice_step
 
 _SPREAD, _SPREAD_DOUBT = 0.3, 0.7  # the median of the subjects' spread of log sizes, and the spread of its own log
 _SHAPE, _SHAPE_DOUBT = 5.0, 1.2  # the median of a - 1, and the spread of its log
+_SPREADS, _POWERS = (0.02, 10.0), 7  # the range of the spread, and how many values a stretch chooses among
 _FLIPS = (0.5, 4.5)  # the beta prior of the chance that a size is negative
 
 Paths = Float[np.ndarray, "target chain block recording"]
@@ -68,6 +69,26 @@ class Population(Hyperparameter):
 
         The `paths` are (chain, draw, block, recording). `present` (block, recording) says which have both nodes.
         """
+
+    def powers(self, rng: np.random.Generator) -> Float[np.ndarray, "chain power"]:
+        """To which all sizes may be raised, with their spread growing by that factor. None if that is not learned."""
+        return np.ones((len(self.values["spread"]), 0))
+
+    def stretched(
+        self, paths: Paths, powers: np.ndarray, heights: np.ndarray, rng: np.random.Generator
+    ) -> tuple[Self, np.ndarray]:
+        """A Gibbs step among those powers, given the rest of the log posterior (chain, power). Also gives its picks.
+
+        Where the events say little of each size, the spread could not otherwise go far, since the sizes hold it.
+        """
+        spreads, count = self.values["spread"][:, None] * powers, (paths != 0).sum(axis=(0, 2, 3))[:, None]
+        furthest = np.abs(np.log(np.abs(paths) + (paths == 0))).max(axis=(0, 2, 3))[:, None]
+        possible = (
+            (furthest * powers < REACH) & (spreads > _SPREADS[0]) & (spreads < _SPREADS[1]) & np.isfinite(heights)
+        )
+        heights = np.where(possible | (powers == 1), heights + _log_spread(np.log(spreads), count), -np.inf)
+        picks = (heights + rng.gumbel(size=heights.shape)).argmax(axis=1)
+        return replace(self, values=self.values | {"spread": spreads[np.arange(picks.size), picks]}), picks
 
     def priors(self, targets: Targets) -> PathPrior:
         classes, chances = self.chains(targets)
@@ -145,15 +166,19 @@ class Subjects(Population):
         found = {"logs": np.stack(logs, axis=1), "prevalence": _inside(prevalence).swapaxes(0, 1).astype(np.float32)}
         return found | {"spread": self._spread(paths, rng)}
 
+    def powers(self, rng: np.random.Generator) -> Float[np.ndarray, "chain power"]:
+        """A lattice, on which the present spread is any point with equal chance."""
+        shape = len(self.values["spread"]), 1
+        return np.exp((np.arange(_POWERS) - rng.integers(_POWERS, size=shape)) * 0.03 * 10 ** rng.random(shape))
+
     def _spread(self, paths: Paths, rng: np.random.Generator) -> np.ndarray:
         count = (paths != 0).sum(axis=(0, 2, 3))[:, None]
         squares = (np.log(np.abs(paths) + (paths == 0)) ** 2).sum(axis=(0, 2, 3))[:, None]
 
         def log_density(at: np.ndarray) -> np.ndarray:
-            prior, inside = -(((at - np.log(_SPREAD)) / _SPREAD_DOUBT) ** 2) / 2, 2 * ndtr(REACH * np.exp(-at)) - 1
-            return prior - count * (at + np.log(inside)) - squares * np.exp(-2 * at) / 2
+            return _log_spread(at, count) - count * at - squares * np.exp(-2 * at) / 2
 
-        logs = lattice_step(np.log(self.values["spread"])[:, None], log_density, 2 + 2 * count, (0.02, 10.0), rng)
+        logs = lattice_step(np.log(self.values["spread"])[:, None], log_density, 2 + 2 * count, _SPREADS, rng)
         return np.exp(logs[:, 0])
 
     def variables(self) -> Named:
@@ -229,6 +254,11 @@ class Epochs(Population):
     ) -> tuple[np.ndarray, np.ndarray]:
         have = ((paths != 0) & present).sum(axis=3)
         return (paths * present).sum(axis=3) / np.maximum(have, 1), have / np.maximum(present.sum(axis=1), 1)
+
+
+def _log_spread(logs: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """The log prior of the spread's log, with the constant that so many sizes have from their bounds."""
+    return -(((logs - np.log(_SPREAD)) / _SPREAD_DOUBT) ** 2) / 2 - count * np.log(2 * ndtr(REACH * np.exp(-logs)) - 1)
 
 
 def _inside(chances: np.ndarray) -> np.ndarray:

@@ -78,7 +78,11 @@ def start_chains(
     if sample_shapes and (unknowns := to_be_sampled(learned.unknowns)):  # the first fits say where their cells go
         draws = workers.map(partial(first_draws, schedule=schedule), problem, label="First fits")
         space, start = Space.of(learned.shapes, unknowns)
-        grid = ShapeGrid.around(space, *Laplace.of(problem, space, start, draws, workers)[:2])
+        centre, covariance, _ = Laplace.of(problem, space, start, draws, workers)
+        # The cells must also hold any second mode.
+        grid = ShapeGrid.around(
+            space, centre, np.maximum(covariance, learned.reach**2 / 4) if learned.reach else covariance
+        )
         knots = Knots.of(problem, grid, draws, workers)
     priors = [*map(SwitchPrior.of(targets, hyperparameters, schedule.chains).typical, range(count))]
     task = partial(started, schedule=schedule, knots=knots, recordings=recordings)

@@ -38,14 +38,18 @@ class Whitening(NamedTuple):
         if learned is None or any(learned.unknowns[label].share != "all" for label in network.ranges):
             return fixed
         space, start = Space.of(learned.shapes, {label: learned.unknowns[label] for label in sorted(network.ranges)})
-        laplace = Laplace.of(learned.problem.pointwise(), space, start, every.strong[:, None], workers or Workers())
+        points = np.where(clear, every.strong, every.rest)[:, None]  # a baseline that is not clear must not be zero
+        laplace = Laplace.of(learned.problem.pointwise(), space, start, points, workers or Workers())
         places = expit(space.packing.flatten({label: own.start for label, own in network.ranges.items()}))
         slopes, root = (
             SHAPE_STEP * (space.upper - space.lower) * places * (1 - places),
             np.linalg.cholesky(laplace[1][0]),
         )
         units = steps if form.signed else np.where(clear, every.strong, 1.0)
-        shear = np.clip(laplace.regression @ root / units[..., None], *([None] * 2 if form.signed else [-0.5, 0.5]))
+        shear = np.clip(
+            clear[..., None] * laplace.regression @ root / units[..., None],
+            *([None] * 2 if form.signed else [-0.5, 0.5]),
+        )
         return fixed._replace(shear=shear, shape_root=root / slopes[:, None])
 
     def scores(self, network: Network, shapes: Float[Array, " shape"]) -> Sites:

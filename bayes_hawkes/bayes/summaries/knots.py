@@ -20,7 +20,7 @@ from bayes_hawkes.execution.workers import Workers, stop_if_interrupted
 from bayes_hawkes.likelihood.poisson_rows import PoissonRows
 from bayes_hawkes.likelihood.problem import Problem
 from bayes_hawkes.likelihood.quadrature import COARSE, FIRST_FINENESS, Level, rates_and_totals
-from bayes_hawkes.likelihood.scales import target_scales
+from bayes_hawkes.likelihood.scales import poisson_information, target_scales
 from bayes_hawkes.model.hawkes import with_shapes
 
 _COUNTS = (2, 4, 8, 16, 32)  # of knots. Each is compiled for
@@ -39,6 +39,7 @@ class Knots(NamedTuple):
     def of(cls, problem: Problem, grid: ShapeGrid, draws: Sequence[np.ndarray], workers: Workers) -> "Knots":
         """From each target's `draws` (draw, column). Shared shapes are tried on a few targets that stand for all."""
         means, squares = ([np.mean(own**power, axis=0) for own in draws] for power in (1, 2))
+        squares = [own + _faint_edge(problem, target) for target, own in enumerate(squares)]
         if grid.space.per_target:
             grams = workers.map(partial(_probe, grid=grid), problem, means, squares)
         else:
@@ -149,6 +150,16 @@ def _efficient_score(
     following[used] = -regression.T
     information = hessian[count:, count:] - regression @ hessian[:count, count:]
     return scores[count:] - regression @ scores[:count], information, following
+
+
+def _faint_edge(problem: Problem, target: int) -> Float[np.ndarray, " column"]:
+    """Mean squares that amount to one weight of three standard errors. Any may come on, though no draw has it yet."""
+    scales, information = target_scales(problem, target), poisson_information(problem, target)
+    variances = np.where(
+        information > 0, 1 / (information + scales.ridge), scales.unit**2 / (1 + problem.counts[target])
+    )
+    possible = scales.free & (np.arange(scales.free.size) >= problem.columns.n_baseline)
+    return 9 * variances * possible / max(possible.sum(), 1)
 
 
 def _probe(problem: Problem, target: int, mean: np.ndarray, squares: np.ndarray, grid: ShapeGrid) -> np.ndarray:
