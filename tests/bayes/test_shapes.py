@@ -57,9 +57,9 @@ def test_cells_that_miss_the_posterior_are_moved_and_otherwise_warn(events, monk
     for stuck in False, True:
         made = []
 
-        def first_astray(space, centre, covariance, made=made):
+        def first_astray(space, centre, *spread, made=made):
             made.append(centre)
-            return around(space, centre + (len(made) == 1), covariance)
+            return around(space, centre + (len(made) == 1), *spread)
 
         monkeypatch.setattr(ShapeGrid, "around", staticmethod(first_astray))
         if stuck:

@@ -79,10 +79,7 @@ def start_chains(
         draws = workers.map(partial(first_draws, schedule=schedule), problem, label="First fits")
         space, start = Space.of(learned.shapes, unknowns)
         centre, covariance, _ = Laplace.of(problem, space, start, draws, workers)
-        # The cells must also hold any second mode.
-        grid = ShapeGrid.around(
-            space, centre, np.maximum(covariance, learned.reach**2 / 4) if learned.reach else covariance
-        )
+        grid = ShapeGrid.around(space, centre, covariance, learned.reach)
         knots = Knots.of(problem, grid, draws, workers)
     priors = [*map(SwitchPrior.of(targets, hyperparameters, schedule.chains).typical, range(count))]
     task = partial(started, schedule=schedule, knots=knots, recordings=recordings)

@@ -74,14 +74,16 @@ class ShapeGrid(NamedTuple):
     root: Float[np.ndarray, "owner shape shape"]  # of the t law's scale matrix
     positions: Float[np.ndarray, "owner cell shape"]
     log_masses: Float[np.ndarray, "owner cell"]
+    reach: float  # how far off a single shape may have a second mode, which the cells must hold too
 
     @classmethod
-    def around(cls, space: Space, centre: np.ndarray, covariance: np.ndarray) -> "ShapeGrid":
+    def around(cls, space: Space, centre: np.ndarray, covariance: np.ndarray, reach: float = 0.0) -> "ShapeGrid":
+        covariance = np.maximum(covariance, reach**2 / 4) if reach else covariance
         size, count = space.lower.size, _CELLS[min(space.lower.size, len(_CELLS)) - 1]
         centre, root = np.clip(centre, space.lower, space.upper), _WIDER * np.linalg.cholesky(covariance)
         found = [_cells(space, *each, count) for each in zip(centre, root, strict=True)]
         positions, squares = map(np.array, zip(*found, strict=True))
-        return cls(space, centre, root, positions, (_FREEDOM + size) / 2 * np.log1p(squares / _FREEDOM))
+        return cls(space, centre, root, positions, (_FREEDOM + size) / 2 * np.log1p(squares / _FREEDOM), reach)
 
     @property
     def owners(self) -> Int[np.ndarray, " owner"]:
@@ -122,7 +124,9 @@ class ShapeGrid(NamedTuple):
         spread += np.eye(size) * count ** (-2 / size) + np.einsum("oi,oj->oij", mean, mean) * far / 2
         spread = np.where(due[:, None, None], spread, np.eye(size) / _WIDER**2)
         centre = self.centre + (self.root @ (mean * due[:, None])[..., None])[..., 0]
-        return self.around(self.space, centre, self.root @ spread @ self.root.mT)
+        # Draws that crowd into very few cells show that the other mode has no mass.
+        reach = self.reach * (spread.max() > 0.01)
+        return self.around(self.space, centre, self.root @ spread @ self.root.mT, reach)
 
 
 def _cells(space: Space, centre: np.ndarray, root: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
