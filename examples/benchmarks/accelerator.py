@@ -62,7 +62,7 @@ KERNELS = {
     "decay for each target": kernels.Exponential(np.linspace(0.8, 1.2, 5), "target"),
     "alpha": kernels.Alpha(0.5, delays=(0.0, 0.5)),
     "splines": kernels.BSpline(4.0, 4),
-    "polynomial": kernels.ExpPolynomial(1, 1.5, 0.0),
+    "polynomial": kernels.ExpPolynomial(1, 1.5, None),
     "power law": kernels.PowerLaw(2.0, 1.0, 50.0),
     "window": kernels.Window(1.0),
     "time scales": kernels.Multiscale([0.3, 1.0, 3.0]),
