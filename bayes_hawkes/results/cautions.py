@@ -115,4 +115,5 @@ def _misfits(result: Result, problem: Problem, point: np.ndarray, workers: Worke
         causes = "; and ".join(each.words for each in found.values())
         remedy = advice.for_false_edges(result, {kind: each.lags for kind, each in found.items()})
         risk = "Some edges may be false, however sure they look" if selected.any() else "Edges may have been missed"
+        risk = "The estimates may be off" if size == 1 else risk
         yield f"{risk}: {causes}. {remedy}"

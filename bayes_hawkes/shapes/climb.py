@@ -1,6 +1,7 @@
 """Minimizing a smooth loss over named shapes, within their bounds."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from bayes_hawkes.model.part import Unknown
 from bayes_hawkes.shapes.packing import Packing, Shapes
 
 _FIRST_STEP = 0.25  # on the log scale
+_LEAST_STEP = 1e-6  # of a first step. Over less, the loss changes by no more than its rounding
 
 
 def climb(
@@ -30,6 +32,8 @@ def climb(
     reached: list[float] = []
 
     def objective(position: np.ndarray) -> tuple[float, np.ndarray]:
+        if visited and 0 < np.abs(position - visited[-1][1]).max() < _LEAST_STEP:
+            raise StopIteration
         value, gradient = loss(outward(position))
         slope = packing.flatten(gradient) * np.exp(position * unit * logged) * unit
         if not np.isfinite([value, *slope]).all():  # an event became impossible: send the line search back
@@ -43,15 +47,16 @@ def climb(
             raise StopIteration
 
     lower, upper = (bound / unit for bound in packing.bounds(unknowns))
-    result = scipy.optimize.minimize(
-        objective,
-        packing.pack(start) / unit,
-        jac=True,
-        method="L-BFGS-B",
-        bounds=scipy.optimize.Bounds(lower, upper),
-        callback=stop_when_flat,
-        options={"ftol": 0.0, "gtol": np.sqrt(within) / 10, "maxiter": 300, "maxls": 8},
-    )
+    with suppress(StopIteration):
+        scipy.optimize.minimize(
+            objective,
+            packing.pack(start) / unit,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=scipy.optimize.Bounds(lower, upper),
+            callback=stop_when_flat,
+            options={"ftol": 0.0, "gtol": np.sqrt(within) / 10, "maxiter": 300, "maxls": 8},
+        )
     if not visited:
         return start, False
     _, best, slope = min(visited, key=lambda entry: entry[0])
@@ -62,4 +67,4 @@ def climb(
         for _, at, other in visited
         if np.abs(at - best).max() > 1e-3
     ]
-    return outward(best), result.nit < 300 and bool(slope @ slope < 0.2 * max([*bends, 1.0]))
+    return outward(best), len(reached) < 300 and bool(slope @ slope < 0.2 * max([*bends, 1.0]))
