@@ -236,10 +236,8 @@ class JointChains(Chains):
         found = [
             jax.tree.map(lambda x, count=each.targets.size: np.asarray(x)[:count], each.stretches) for each in groups
         ]
-        heights, rng = (
-            sum(x.heights.sum(axis=0, dtype=float) for x in found),
-            self.schedule.generator(0, self.now.iterations, 5),
-        )
+        heights = np.sum([x.heights.sum(axis=0, dtype=float) for x in found], axis=0)
+        rng = self.schedule.generator(0, self.now.iterations, 5)
         population, picks = cast(Population, hyperparameters[0]).stretched(
             paths_of(columns, points), self.powers, heights, rng
         )

@@ -54,7 +54,8 @@ class Density(NamedTuple):
         if len(by_knot) == 1:
             return take(by_knot[0], switches).reshape(-1, rows)
         if len(by_knot) <= _FEW_KNOTS:
-            return sum(share * take(by_knot, (k, switches)) for k, share in enumerate(self.shares)).reshape(-1, rows)
+            first, *others = (share * take(by_knot, (k, switches)) for k, share in enumerate(self.shares))
+            return sum(others, first).reshape(-1, rows)
         return dot(self.shares, take(by_knot, (slice(None), switches)).reshape(len(by_knot), -1)).reshape(-1, rows)
 
     def of_always_on(self, weights: Float[Array, " always_on"]) -> Float[Array, " row"]:
