@@ -112,9 +112,9 @@ def test_the_posterior_is_that_of_numerical_integration(ordered, link, size):
     study = bh.sample_across(recordings, model, ordered=ordered, chains=32, warmup=100, draws=draws, progress=False)
     drawn = np.stack([each._draws(1)[:, 1 : 1 + size] for each in study.values()], axis=1)
     found = summaries(drawn, study._population_draws(1)[0, :, 0] != 0)
-    # A rare outcome may never be drawn. Its variance is then that of its true chance, and it mixes like the slowest.
-    ess, varies = np.maximum(effective_size(split(found.reshape(32, draws, -1))), 1), np.ptp(found, axis=0) > 0
-    errors = np.where(varies, found.var(axis=0) / ess, np.abs(expected * (1 - expected)) / ess[varies].min())
+    # The draws cannot estimate the variance of an outcome that they hardly contain, but its true chance gives it.
+    spreads = np.where(np.isin(found, (0, 1)).all(axis=0), np.abs(expected * (1 - expected)), found.var(axis=0))
+    errors = spreads / np.clip(effective_size(split(found.reshape(32, draws, -1))), 1, len(found))
     errors = np.sqrt(errors + variances)
     assert errors.max() < 0.02
     np.testing.assert_array_less(np.abs(found.mean(axis=0) - expected), 4 * errors + 1e-9)
