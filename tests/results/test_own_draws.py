@@ -21,8 +21,8 @@ def test_the_summary_has_the_moments_of_the_draws(posterior, drawn):
 
 
 def test_draws_give_their_posterior_back_whatever_the_order_of_their_labels(posterior, drawn, events, model, tmp_path):
-    turned = drawn.isel(target=[1, 0]).transpose("source", "target", ...)
-    own = bh.Posterior.from_draws(events, model, baseline=turned["baseline"], weights=turned["weight"])
+    baseline, weights = (drawn[name].isel(target=[1, 0]).transpose("target", ...) for name in ("baseline", "weight"))
+    own = bh.Posterior.from_draws(events, model, baseline=baseline, weights=weights.transpose("source", ...))
     own.save(tmp_path / "own.nc")
     own = bh.load(tmp_path / "own.nc")
     assert own.converged and "your own" in repr(own)
