@@ -22,6 +22,14 @@ def shared_compilation(tmp_path_factory):
         compilation_cache.reset_cache()
 
 
+@pytest.fixture(scope="module", autouse=True)
+def released_programs(pytestconfig):
+    """Each compiled program holds memory maps, and the slow tests would together exceed Linux's limit on those."""
+    yield
+    if pytestconfig.option.markexpr.startswith("slow"):
+        jax.clear_caches()
+
+
 @pytest.fixture(autouse=True)
 def closed_figures():
     yield
