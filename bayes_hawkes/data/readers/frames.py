@@ -245,7 +245,7 @@ def _labels(column: pd.Series) -> pd.Series:
     if suspect:
         warn(
             f"Column {column.name!r} holds {preview(suspect)}, kept as a label of its own. If it means a "
-            "missing value or for another label, correct those rows."
+            "missing value or another label, correct those rows."
         )
     return column
 
